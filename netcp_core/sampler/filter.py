@@ -144,7 +144,13 @@ def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: in
     held = count_before(particles.since[:old], reference)
     if held == old or particles.since[held] != reference or mass[held] == 0.0:
         held = -1
-    resample(mass[:old], history.limit - (count - old), history.floor * total, held, work.random)
+    # A change within `min_gap` cannot be followed yet. Were the floor set by its mass, a poor
+    # reference lifted to the floor would outweigh all that can be, and the chain would stick.
+    able = count_before(particles.since[:count], lattice.tick[node] - lattice.min_gap + 1)
+    floor = 1e-290
+    for particle in range(able):
+        floor += history.floor * before[particle]
+    resample(mass[:old], history.limit - (count - old), floor, held, work.random)
     survivors = 0
     for particle in range(count):
         if mass[particle] > 0.0:

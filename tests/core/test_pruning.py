@@ -29,6 +29,17 @@ def test_skipping_and_thinning_leave_the_exact_posterior():
     np.testing.assert_allclose(posterior.change_probability[0], exact, atol=0.02)
 
 
+@pytest.mark.parametrize("strays", [0, 1])
+def test_plain_onsets_are_all_found_by_the_first_sweep(strays):
+    """Each onset has two ticks. With or without a stray one first, some block ends between them."""
+    evidence = np.full(60_000, -np.inf)
+    evidence[1000::1000] = evidence[1001::1000] = 30.0
+    evidence[1 : 1 + strays] = -10.0
+    alone = nc.DelayedGraph([[0]], 0.5, 20.0, 0.1, 1e-5, 200)
+    posterior = nc.fit(evidence[None], nc.Onsets(min_gap=20), graph=alone, chains=4, sweeps=1)
+    assert posterior.count_trace.ravel().tolist() == [59] * 4
+
+
 @pytest.mark.parametrize("impulse", problems.IMPULSES.values())
 def test_replaying_blocks_gives_the_same_draws_as_keeping_them(impulse, monkeypatch):
     truth = nc.simulate_scenario("S1", "mean", 300)
