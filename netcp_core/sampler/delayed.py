@@ -9,7 +9,7 @@ import math
 from netcp_core.jit import inline, step
 from netcp_core.model.impulses import Floats
 from netcp_core.sampler.network import Network, background_rate, strength
-from netcp_core.sampler.particles import Particles, rescale
+from netcp_core.sampler.particles import Particles, multiply, rescale
 from netcp_core.sampler.paths import FOREVER, Paths, change_at, changes_of, count_before
 
 MAX_FOLLOW = 1.0 - 1e-9  # not following must stay possible, for its chance is divided by
@@ -75,7 +75,7 @@ def edge_hazard(network: Network, edge: int, lag: int) -> float:
     return max(1.0 - unanswered(curve, lag) / unanswered(curve, lag - 1), 0.0)
 
 
-@step
+@inline
 def carry(
     network: Network,
     paths: Paths,
@@ -121,7 +121,7 @@ def carry(
                 hazard[particle] += chance * (1.0 - hazard[particle])
 
 
-@step
+@inline
 def _heed_follower(
     network: Network,
     paths: Paths,
@@ -191,14 +191,7 @@ def log_prior(network: Network, paths: Paths, series: int, hazard: Floats) -> fl
             if 0 < lag <= until - cause:
                 chance = max(1.0 - unanswered(curve, lag) / survival, 0.0)
                 hazard[answer] += chance * (1.0 - hazard[answer])
-            result, product = _multiply(result, product, survival)
+            result, product = multiply(result, product, survival)
     for index in range(len(own)):
-        result, product = _multiply(result, product, hazard[index])
+        result, product = multiply(result, product, hazard[index])
     return result + math.log(product)
-
-
-@inline
-def _multiply(log_part: float, product: float, factor: float) -> tuple[float, float]:
-    """A running product that takes a logarithm only when it is about to underflow."""
-    product *= factor
-    return (log_part + math.log(product), 1.0) if product < 1e-200 else (log_part, product)

@@ -15,7 +15,7 @@ from netcp_core.jit import inline, step
 from netcp_core.model.impulses import GEOMETRIC, Floats
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler import delayed, geometric
-from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level
+from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level, prefetch
 from netcp_core.sampler.network import Network
 from netcp_core.sampler.particles import History, Particles, new_particles, rescale
 from netcp_core.sampler.paths import Paths, count_before
@@ -83,7 +83,8 @@ def advance(
         while not last and able > 0 and tick - particles.since[able - 1] < lattice.min_gap:
             able -= 1
             inflow[able] = 0.0
-        total = _masses(lattice, particles, node, inflow[:able])
+        ahead = node if last else history.visited[visit + 1]
+        total = _masses(lattice, particles, node, ahead, inflow[:able])
         if by_hazard:
             for particle in range(count):
                 weight[particle] *= 1.0 / hazard[particle] - 1.0
@@ -105,15 +106,18 @@ def _last_follower_tick(network: Network, paths: Paths, series: int) -> int:
 
 
 @inline
-def _masses(lattice: Lattice, particles: Particles, node: int, mass: Floats) -> float:
-    """Fill `mass` with that of the first particles at `node`, and return its sum."""
+def _masses(lattice: Lattice, particles: Particles, node: int, ahead: int, mass: Floats) -> float:
+    """Fill `mass` with that of the first particles at `node`, and return its sum.
+
+    Levels outgrow the processor's cache, so those of the node `ahead` are sent for meanwhile.
+    """
     total = 0.0
     if lattice.density == FLAT:
         for particle in range(len(mass)):
             mass[particle] = particles.weight[particle]
             total += mass[particle]
         return total
-    cached, row = 0, lattice.row[node]
+    cached, row, next_row = 0, lattice.row[node], lattice.row[ahead]
     while cached < len(mass) and particles.node[cached] < lattice.oldest[node]:
         height = fresh_level(lattice, particles.node[cached], node, particles.statistics)
         mass[cached] = particles.weight[cached] * height
@@ -123,17 +127,18 @@ def _masses(lattice: Lattice, particles: Particles, node: int, mass: Floats) -> 
     for particle in range(len(rest)):
         # An unsigned index needs no test for wrapping round.
         value = weight[particle] * lattice.levels[np.uint64(row + starts[particle])]
+        prefetch(lattice.levels, next_row + starts[particle])
         rest[particle] = value
         total += value
     return total
 
 
-@step
+@inline
 def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: int) -> int:
     """Resample, keeping the particle whose change is at tick `reference`. Returns the new count."""
     particles, history = work.particles, work.history
     mass, before = particles.spare[:count], particles.importance[:count]
-    total = _masses(lattice, particles, node, before) + 1e-290
+    total = _masses(lattice, particles, node, node, before) + 1e-290
     for particle in range(count):
         # Any positive numbers may stand for the masses here, since survivors are weighted back.
         if node < lattice.reach[particles.node[particle]] and before[particle] > 0.0:
@@ -153,10 +158,10 @@ def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: in
     resample(mass[:old], history.limit - (count - old), floor, held, work.random)
     survivors = 0
     for particle in range(count):
-        if mass[particle] > 0.0:
-            particles.node[survivors] = particles.node[particle]
-            particles.since[survivors] = particles.since[particle]
-            gain = mass[particle] / before[particle]
-            particles.weight[survivors] = particles.weight[particle] / total * gain
-            survivors += 1
+        # The dead are copied too, and then overwritten: which die is too random to branch on.
+        particles.node[survivors] = particles.node[particle]
+        particles.since[survivors] = particles.since[particle]
+        gain = mass[particle] / before[particle] if mass[particle] > 0.0 else 0.0
+        particles.weight[survivors] = particles.weight[particle] / total * gain
+        survivors += mass[particle] > 0.0
     return survivors

@@ -13,7 +13,7 @@ from netcp_core.jit import inline, step
 from netcp_core.model.draws import Indices
 from netcp_core.model.impulses import Floats
 from netcp_core.sampler.network import MIN_RATE, Network, background_rate, strength
-from netcp_core.sampler.particles import Particles, rescale
+from netcp_core.sampler.particles import LANES, MAX_BLOCK, Particles, multiply, rescale
 from netcp_core.sampler.paths import NEVER, Paths, change_at, changes_of, count_before
 
 CHUNK = 256  # ticks whose hazards are computed together
@@ -26,6 +26,7 @@ class Pulses(NamedTuple):
 
     edge: Indices
     cursor: Indices
+    due: Indices  # the tick of a leader's next change
     height: Floats  # of an impulse in its first tick
     fade: Floats
     faded: Floats  # (edges, CHUNK): the powers of `fade`
@@ -44,6 +45,7 @@ def new_pulses(network: Network, particles: Particles) -> Pulses:
     return Pulses(
         edge=np.zeros(edges, np.int64),
         cursor=np.zeros(edges, np.int64),
+        due=np.zeros(edges, np.int64),
         height=np.zeros(edges),
         fade=np.zeros(edges),
         faded=np.ones((edges, CHUNK)),
@@ -100,6 +102,8 @@ def load_impulses(pulses: Pulses, since: Indices, tick: int) -> None:
     """Give each particle the impulses that it has at `tick`."""
     for slot in range(pulses.followers[0]):
         value, lag, oldest = pulses.height[slot], 1, len(since)
+        for particle in range(min(len(since) + MAX_BLOCK + LANES, pulses.carried.shape[1])):
+            pulses.carried[slot, particle] = 0.0
         while oldest > 0 and tick - since[oldest - 1] <= pulses.reach[slot]:
             oldest -= 1
             wait, lag = tick - since[oldest] - lag, tick - since[oldest]
@@ -131,10 +135,11 @@ def carry(
         for slot in range(followers):
             oldest = pulses.cursor[slot]
             while oldest < count and tick - particles.since[oldest] > pulses.reach[slot]:
+                pulses.carried[slot, oldest] = 0.0
                 oldest += 1
             pulses.cursor[slot] = oldest
             if oldest < count:
-                _heed(pulses, slot, particles.weight[:count], oldest, tick - pulses.chunk[0], ticks)
+                _heed(pulses, slot, particles.weight, count, tick - pulses.chunk[0], ticks)
                 felt = True
         tick = tick + ticks if felt else max(last, tick + ticks)
     for slot in range(followers):
@@ -143,20 +148,22 @@ def carry(
 
 
 @inline
-def _heed(pulses: Pulses, slot: int, weights: Floats, oldest: int, first: int, ticks: int) -> None:
-    """Weight the particles from `oldest` on by up to four ticks of one follower, in one pass."""
+def _heed(pulses: Pulses, slot: int, weights: Floats, count: int, first: int, ticks: int) -> None:
+    """Weight the particles by up to four ticks of one follower, in one pass."""
     response, faded = pulses.response[slot, first:], pulses.faded[slot]
     a = response[0]
     b = response[1] * faded[1] if ticks > 1 else 0.0
     c = response[2] * faded[2] if ticks > 2 else 0.0
     d = response[3] * faded[3] if ticks > 3 else 0.0
-    weight, impulse, fade = weights[oldest:], pulses.carried[slot, oldest:], faded[ticks]
+    # Whole vectors are quicker, and the particles that fill them out carry no impulse.
+    start, stop = pulses.cursor[slot] & -LANES, (count + LANES - 1) & -LANES
+    weight, impulse, fade = weights[start:stop], pulses.carried[slot, start:], faded[ticks]
     for particle in range(len(weight)):
         x = impulse[particle]
         weight[particle] *= (1.0 + x * a) * (1.0 + x * b) * (1.0 + x * c) * (1.0 + x * d)
         impulse[particle] = x * fade
     if max(a, b, c, d) > 0.0:
-        rescale(weights)
+        rescale(weights[:count])
 
 
 @step
@@ -219,41 +226,63 @@ def log_prior(network: Network, paths: Paths, series: int, pulses: Pulses) -> fl
             pulses.edge[leaders] = series - channel + network.leader[edge]
             pulses.height[leaders] = strength(network, edge) / total * decay / (1.0 - quiet)
             pulses.fade[leaders], pulses.value[leaders], pulses.cursor[leaders] = 1.0 - decay, 0, 0
+            pulses.due[leaders] = change_at(changes_of(paths, pulses.edge[leaders]), 0)
             leaders += 1
     own, passed = changes_of(paths, series), 0
     # Every tick is first counted as quiet, and impulses are in units of a quiet tick's chance.
-    result, tick = (paths.end[series] - 1) * math.log1p(-quiet), 1
+    result, product, tick = (paths.end[series] - 1) * math.log1p(-quiet), 1.0, 1
     while tick < paths.end[series]:
         event = min(change_at(own, passed), paths.end[series] - 1)
         for slot in range(leaders):
-            event = min(event, change_at(changes_of(paths, pulses.edge[slot]), pulses.cursor[slot]))
-        result += _log_survival(pulses, leaders, event - tick)
+            event = min(event, pulses.due[slot])
+        strong, survival = _strong_survival(pulses, leaders, event - tick)
+        result += _faint_log_survival(pulses, leaders, event - tick - strong)
         impulse = 0.0
         for slot in range(leaders):
             impulse += pulses.value[slot]
             pulses.value[slot] *= pulses.fade[slot]
-            if change_at(changes_of(paths, pulses.edge[slot]), pulses.cursor[slot]) == event:
+            if pulses.due[slot] == event:
                 pulses.value[slot] = pulses.height[slot]
                 pulses.cursor[slot] += 1
+                causes = changes_of(paths, pulses.edge[slot])
+                pulses.due[slot] = change_at(causes, pulses.cursor[slot])
         changed = change_at(own, passed) == event
-        result += math.log(quiet / (1.0 - quiet) + impulse if changed else 1.0 - impulse)
+        chance = quiet / (1.0 - quiet) + impulse if changed else 1.0 - impulse
+        result, product = multiply(result, product, survival * chance)
         passed, tick = passed + changed, event + 1
-    return result
+    return result + math.log(product)
 
 
 @inline
-def _log_survival(pulses: Pulses, leaders: int, ticks: int) -> float:
-    """The sum of log(1 - impulse) over the next `ticks`, through which the impulses fade."""
-    value, fade, last = pulses.value, pulses.fade, pulses.last_value
-    survival, impulse = 1.0, 1.0
-    while ticks > 0 and impulse > SERIES_BELOW:
-        impulse = 0.0
+def _strong_survival(pulses: Pulses, leaders: int, ticks: int) -> tuple[int, float]:
+    """For how many of the next `ticks` the impulses are strong, and the product of 1 - impulse."""
+    value, fade = pulses.value, pulses.fade
+    done, survival, d = 0, 1.0, 0.0
+    for slot in range(leaders):
+        d += value[slot]
+    while done + 4 <= ticks and d > SERIES_BELOW:  # one tick at a time would wait on memory
+        a = b = c = d = 0.0
         for slot in range(leaders):
-            impulse += value[slot]
+            x, square = value[slot], fade[slot] * fade[slot]
+            a, b, c, d = a + x, b + x * fade[slot], c + x * square, d + x * fade[slot] * square
+            value[slot] = x * (square * square)
+        done, survival = done + 4, survival * ((1.0 - a) * (1.0 - b) * (1.0 - c) * (1.0 - d))
+    while done < ticks and d > SERIES_BELOW:
+        d = 0.0
+        for slot in range(leaders):
+            d += value[slot]
             value[slot] *= fade[slot]
-        survival *= 1.0 - impulse
-        ticks -= 1
-    result = math.log(survival)
+        done, survival = done + 1, survival * (1.0 - d)
+    return done, survival
+
+
+@inline
+def _faint_log_survival(pulses: Pulses, leaders: int, ticks: int) -> float:
+    """The sum of log(1 - impulse) over the next `ticks`, through which faint impulses fade."""
+    value, fade, last = pulses.value, pulses.fade, pulses.last_value
+    result = 0.0
+    if ticks == 0:
+        return result
     for slot in range(leaders):
         last[slot] = value[slot] * fade[slot] ** ticks if value[slot] > 1e-100 else 0.0
         result -= (value[slot] - last[slot]) / (1.0 - fade[slot])

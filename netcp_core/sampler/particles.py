@@ -1,14 +1,16 @@
 """The filter's working memory. A particle is a guess at where the open segment began."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from netcp_core.jit import step
+from netcp_core.jit import inline, step
 from netcp_core.model.draws import Indices
 from netcp_core.model.impulses import Floats
 
 MAX_BLOCK = 16
+LANES = 4  # particles in one vector of the processor
 MAX_INFLOW = 2**22  # numbers; a longer series keeps one block's, and replays the rest
 # Shares of the total mass below which particles are resampled even when there is room. The second
 # leaves all that could ever matter again, and so makes a filter with enough particles exact.
@@ -46,7 +48,7 @@ def new_particles(limit: int, nodes: int, width: int, exact: bool) -> tuple[Part
     """Room to filter a series of up to `nodes` nodes with `limit` particles."""
     block = min(max(limit // 4, 1), MAX_BLOCK)
     limit = min(limit, nodes + block)
-    room, blocks = limit + block + 2, nodes // block + 1
+    room, blocks = limit + block + 2 + LANES, nodes // block + 1
     whole = np.zeros(room, np.int64)
     particles = Particles(
         whole, whole.copy(), np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(width)
@@ -75,3 +77,12 @@ def rescale(weight: Floats) -> None:
         largest = max(largest, weight[particle])
     for particle in range(len(weight)):
         weight[particle] /= largest
+
+
+@inline
+def multiply(log_part: float, product: float, factor: float) -> tuple[float, float]:
+    """A running product that takes a logarithm only when it nears the end of its range."""
+    product *= factor
+    return (
+        (log_part + math.log(product), 1.0) if not 1e-200 < product < 1e200 else (log_part, product)
+    )

@@ -29,12 +29,12 @@ def choose_nodes(
     """Fill `history.visited`, from root to terminal, and return how many there are."""
     root, stop = lattice.roots[row], lattice.roots[row + 1]
     ticks, chance = lattice.tick[root:stop], history.chance[: stop - root]
-    least = 1.0
+    planned, skips = lattice.visit_chance[root:stop], False
     for node in range(len(chance)):
-        chance[node] = lattice.visit_chance[root + node]
-        least = min(least, chance[node])
+        chance[node] = planned[node]
+        skips |= chance[node] < 1.0
     channel = series % len(network.background)
-    if least < 1.0:
+    if skips:
         for edge in range(network.into[channel], network.into[channel + 1]):
             if network.present[edge]:
                 _mark(ticks, chance, changes_of(paths, series - channel + network.leader[edge]), 1)
@@ -44,11 +44,14 @@ def choose_nodes(
                 _mark(ticks, chance, answers, -NEAR)
     current = changes_of(paths, series)
     history.visited[0], visits, passed = root, 1, count_before(current, ticks[0] + 1)
+    # One random number serves for a whole run of skipped nodes.
+    due, skipping, luck = change_at(current, passed), 1.0, uniform(random)
     for node in range(1, len(ticks) - 1):
-        changed = change_at(current, passed) == ticks[node]
-        passed += changed
-        history.visited[visits] = root + node
-        visits += changed | (uniform(random) < chance[node])
+        skipping *= 1.0 - chance[node]
+        if skipping < luck or ticks[node] == due:
+            history.visited[visits] = root + node
+            visits, passed = visits + 1, passed + (ticks[node] == due)
+            due, skipping, luck = change_at(current, passed), 1.0, uniform(random)
     history.visited[visits] = stop - 1
     return visits + 1
 
