@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 SYNTHETIC = [
-    *("engine", "latency", "daemon", "viewers", "fit", "startup", "replay_memory"),
+    *("engine", "latency", "daemon", "viewers", "fit", "cluster", "startup", "replay_memory"),
     *("restarts", "soak", "fuzz", "calibration"),
 ]
 RECORDED = ["sweep", "mixing", "picks", "events", "plant", "bardarbunga", "paper", "evidence"]

@@ -81,6 +81,9 @@ def fit(
         Path | None, _flag("GRAPH", "Start from an earlier graph.", "--warm-start", "--start-from")
     ] = None,
     scheduler: Annotated[str | None, _flag("ADDRESS", "Sample on this Dask scheduler.")] = None,
+    parts: Annotated[
+        int | None, _flag("N", "Tasks to cut each sweep into. Default: what a cluster can use.")
+    ] = None,
 ) -> None:
     """Learn which channels lead which, and write the graph that `serve` and `detect` take.
 
@@ -115,6 +118,7 @@ def fit(
         budget=budget,
         seed=seed,
         warm_start=read_graph(warm_start) if warm_start else None,
+        parts=parts,
     )
     recordings = open_recordings(files, reading, separate)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:  # noqa: SIM117

@@ -1,17 +1,21 @@
 """`fit`: checks its arguments, starts the chains, and returns their posterior."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netcp_core.batch.dispatch import Dispatcher
+from netcp_core.batch.parts import SplitChains
 from netcp_core.batch.posterior import Posterior
 from netcp_core.batch.problem import Problem
-from netcp_core.batch.rounds import Draw, State
-from netcp_core.batch.run import Progress, Run
+from netcp_core.batch.rounds import Draw, State, run_round
+from netcp_core.batch.run import Progress, Run, Sampler
 from netcp_core.errors import InputError
 from netcp_core.model.checks import positive, whole
 from netcp_core.model.draws import GraphDraws
@@ -44,6 +48,7 @@ def fit(
     until_agreed: float | None = None,
     on_progress: Callable[[Progress], object] | None = None,
     executor: Any = None,
+    parts: int = 1,
 ) -> Posterior:
     """Sample the changes and the graph by particle Gibbs. The defaults are the paper's model.
 
@@ -59,6 +64,8 @@ def fit(
         until_agreed: a budget in seconds. Go on past `sweeps` until the chains agree or it ends.
         on_progress: called a few times a second. Ctrl-C returns what has been sampled.
         executor: has `submit`, as a Dask client does. Threads by default; the result is the same.
+        parts: cuts each sweep into this many tasks, to use more workers than there are chains.
+            The draws differ, but not the posterior. It pays once a part takes a tenth of a second.
     """
     segments = AR() if segments is None else segments
     chains, sweeps = whole("chains", chains, least=1), whole("sweeps", sweeps, least=1)
@@ -76,14 +83,27 @@ def fit(
     particles = whole("particles", particles, least=2)
     problem = Problem(recordings, segments, impulse, candidates, particles, graph is None, burn_in)
     states = _first_states(problem, start, chains, whole("seed", seed, least=0))
-    threads = ThreadPoolExecutor(min(chains, os.cpu_count() or 1), "netcp-chain")
-    try:
-        seconds = LOCAL_ROUND_SECONDS if executor is None else REMOTE_ROUND_SECONDS
-        run = Run(problem, states, executor or threads, seconds, on_progress)
+    seconds = LOCAL_ROUND_SECONDS if executor is None else REMOTE_ROUND_SECONDS
+    with _sampler(problem, executor, chains, whole("parts", parts, least=1)) as sample:
+        run = Run(problem, states, sample, seconds, on_progress)
         stopped = run.complete(sweeps, budget)
+    return Posterior(problem, run.record, run.sweeps, stopped)
+
+
+@contextmanager
+def _sampler(problem: Problem, executor: Any, chains: int, parts: int) -> Iterator[Sampler]:
+    threads = ThreadPoolExecutor(os.cpu_count() or 1, "netcp-chain")
+    drivers = ThreadPoolExecutor(chains, "netcp-driver")
+    dispatcher = Dispatcher(problem, executor or threads)
+    try:
+        if parts == 1:
+            yield partial(dispatcher.run, run_round)
+        else:
+            split = SplitChains(dispatcher, parts)
+            yield lambda rounds: list(drivers.map(lambda each: split.run_round(*each), rounds))
     finally:
         threads.shutdown(wait=False)
-    return Posterior(problem, run.record, run.sweeps, stopped)
+        drivers.shutdown(wait=False)
 
 
 def _impulse_for(asked: Impulse | None, start: GraphDraws | None, channels: int) -> Impulse:

@@ -1,7 +1,6 @@
 """What all chains of a fit share. It travels to other processes without its cached densities."""
 
 import threading
-import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +12,6 @@ from netcp_core.sampler.lattice import Lattice, build_lattice
 from netcp_core.sampler.pilot import focus_visits
 
 _building = threading.Lock()
-_last_received: dict[str, list[Lattice]] = {}
 
 
 @dataclass(eq=False)
@@ -25,7 +23,6 @@ class Problem:
     particles: int
     learn_graph: bool
     burn_in: int
-    _token: str = field(default_factory=lambda: uuid.uuid4().hex)
     _built: list[Lattice] = field(default_factory=list)
 
     def lattice(self) -> Lattice:
@@ -38,10 +35,3 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_built": []}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A worker gets the problem anew with each task, and keeps the lattice of the latest."""
-        built = _last_received.get(state["_token"], [])
-        _last_received.clear()
-        _last_received[state["_token"]] = built
-        self.__dict__.update(state, _built=built)

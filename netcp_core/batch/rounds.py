@@ -52,6 +52,10 @@ class Strides:
     trace: int
     draw: int
 
+    def traced(self, first: int) -> slice:
+        """Which sweeps are traced, of a round that begins `first` after the count does."""
+        return slice(-first % self.trace, None, self.trace)
+
 
 @dataclass(frozen=True, eq=False)
 class Round:
@@ -63,14 +67,32 @@ class Round:
     count_trace: NDArray[np.int32]
     draws: list[Draw]
 
+    @classmethod
+    def of(
+        cls,
+        state: State,
+        changes: Floats,
+        present: NDArray[np.bool_],
+        counts: NDArray[np.int32],
+        draws: list[Draw],
+        traced: slice,
+    ) -> Round:
+        """`present` and `counts` have a row for every sweep."""
+        traces = present[traced].copy(), counts[traced].copy()
+        return cls(state, len(present), changes, present.sum(axis=0), *traces, draws)
+
+
+def schedule_at(problem: Problem, sweep: int) -> tuple[Schedule, int]:
+    """What this sweep does, and the sweep from which its record counts."""
+    if sweep < problem.burn_in:
+        return Schedule(problem.learn_graph, BURN_IN_REVERSALS, BURN_IN_REVERSALS), 0
+    return Schedule(problem.learn_graph, 0.0, MOST_REVERSALS), problem.burn_in
+
 
 def run_round(problem: Problem, state: State, first: int, stop: int, strides: Strides) -> Round:
     """Sweeps `first` to `stop`, which lie on one side of the end of burn-in."""
     lattice, chain = problem.lattice(), _restore(problem, state)
-    burning = first < problem.burn_in
-    least, most = (BURN_IN_REVERSALS, BURN_IN_REVERSALS) if burning else (0.0, MOST_REVERSALS)
-    schedule = Schedule(problem.learn_graph, least, most)
-    origin = 0 if burning else problem.burn_in
+    schedule, origin = schedule_at(problem, first)
     network = chain.network
     changes, present, counts, reach = new_tally(lattice, network, stop - first)
     draws, done = [], 0
@@ -82,9 +104,15 @@ def run_round(problem: Problem, state: State, first: int, stop: int, strides: St
         done += sweeps
         if sweeps == to_draw:
             draws.append(Draw.of(network))
-    traced = slice((origin - first) % strides.trace, None, strides.trace)
-    traces = present[traced].copy(), counts[traced].copy()
-    return Round(_capture(chain), stop - first, changes, present.sum(axis=0), *traces, draws)
+    traced = strides.traced(first - origin)
+    return Round.of(_capture(chain), changes, present, counts, draws, traced)
+
+
+def sweep_some(problem: Problem, state: State, series: Indices, schedule: Schedule) -> State:
+    """One sweep that redraws the changes of these series only."""
+    lattice, chain = problem.lattice(), _restore(problem, state)._replace(series=series.copy())
+    run_sweeps(lattice, chain, schedule, 1, new_tally(lattice, chain.network))
+    return _capture(chain)
 
 
 def _restore(problem: Problem, state: State) -> Chain:

@@ -3,13 +3,15 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.record import Record, strides_for
-from netcp_core.batch.rounds import State, Strides, run_round
+from netcp_core.batch.rounds import Round, State, Strides
 
 Stop = Literal["sweeps", "agreed", "budget", "interrupted"]
+# Takes each chain through a round, given its state, first sweep, stop and strides.
+Sampler = Callable[[list[tuple[State, int, int, Strides]]], list[Round]]
 
 GROWTH = 1.3  # from one test of agreement to the next; testing more often would find it by luck
 MAX_ROUND_CELLS = 20_000_000  # sweeps times edges
@@ -36,11 +38,11 @@ class Run:
         self,
         problem: Problem,
         states: list[State],
-        executor: Any,
+        sample: Sampler,
         round_seconds: float,
         on_progress: Callable[[Progress], object] | None,
     ) -> None:
-        self._problem, self._executor, self._on_progress = problem, executor, on_progress
+        self._problem, self._sample, self._on_progress = problem, sample, on_progress
         self._round_seconds, self._round_sweeps = round_seconds, 1
         self._position = _Position(0, states, None)
         self._agreed: bool | None = None
@@ -86,7 +88,8 @@ class Run:
         edges, stop = problem.candidates.leader.size, min(first + self._round_sweeps, end)
         strides = strides_for(end - origin, len(states), edges)
         began = time.monotonic()
-        latest, states = self._sample(states, first, stop, strides)
+        rounds = self._sample([(state, first, stop, strides) for state in states])
+        latest, states = Record.of(rounds, strides), [each.state for each in rounds]
         if record is not None and first != origin:
             latest = record.thinned(strides).followed_by(latest)
         self._position = _Position(stop, states, latest)
@@ -94,18 +97,3 @@ class Run:
         self._round_sweeps = max(int(min(affordable, MAX_ROUND_CELLS / (edges + 1))), 1)
         if self._on_progress:
             self._on_progress(Progress(stop, planned, self._agreed))
-
-    def _sample(
-        self, states: list[State], first: int, stop: int, strides: Strides
-    ) -> tuple[Record, list[State]]:
-        futures = [
-            self._executor.submit(run_round, self._problem, state, first, stop, strides)
-            for state in states
-        ]
-        try:
-            rounds = [future.result() for future in futures]
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-        return Record.of(rounds, strides), [each.state for each in rounds]

@@ -14,7 +14,7 @@ from netcp_core.sampler.priors import (
     MAX_COORDINATE,
     MAX_SPREAD,
     MIN_SPREAD,
-    log_logistic_density,
+    logistic_density,
     to_coordinate,
     to_value,
 )
@@ -34,7 +34,7 @@ def birth_log_ratio(
     """log(prior / proposal) at the edge's parameters, which `draw` first draws afresh."""
     centre, scale = _bump(network, paths, edge, lags)
     informed = draw and uniform(random) > PRIOR_SHARE
-    log_prior, log_bump = 0.0, 0.0
+    bump_over_prior = 1.0
     for which in range(2 if network.family == GEOMETRIC else 3):
         if draw:
             coordinate = logistic(random)
@@ -45,10 +45,9 @@ def birth_log_ratio(
         else:
             value = network.parameters[edge, which]
             coordinate = to_coordinate(network.family, network.max_delay, which, value)
-        log_prior += log_logistic_density(coordinate)
-        log_bump += log_logistic_density((coordinate - centre[which]) / scale[which])
-        log_bump -= math.log(scale[which])
-    return -math.log(PRIOR_SHARE + (1.0 - PRIOR_SHARE) * math.exp(log_bump - log_prior))
+        bump = logistic_density((coordinate - centre[which]) / scale[which]) / scale[which]
+        bump_over_prior *= bump / logistic_density(coordinate)
+    return -math.log(PRIOR_SHARE + (1.0 - PRIOR_SHARE) * bump_over_prior)
 
 
 @step

@@ -50,6 +50,7 @@ class Chain(NamedTuple):
     work: Workspace
     moves: Moves
     trade: Trade
+    series: Indices  # those that a sweep redraws
 
 
 def new_chain(
@@ -70,11 +71,12 @@ def new_chain(
         score=np.zeros(candidates.channels),
         hazard=np.zeros(nodes.max()),
         lags=np.zeros(MAX_LAGS),
+        memo=np.zeros(work.memo.shape[1]),
         pulses=work.pulses,
         random=random,
     )
     trade = new_trade(network, empty_paths(nodes, ends))
-    return Chain(network, empty_paths(nodes, ends), work, moves, trade)
+    return Chain(network, empty_paths(nodes, ends), work, moves, trade, np.arange(nodes.size))
 
 
 def new_tally(lattice: Lattice, network: Network, sweeps: int = 0) -> Tally:
@@ -87,9 +89,9 @@ def new_tally(lattice: Lattice, network: Network, sweeps: int = 0) -> Tally:
 def run_sweeps(
     lattice: Lattice, chain: Chain, schedule: Schedule, sweeps: int, tally: Tally
 ) -> None:
-    network, paths, work, moves, trade = chain
+    network, paths, work, moves, trade, redrawn = chain
     for sweep in range(sweeps):
-        for series in range(len(paths.count)):
+        for series in redrawn:
             update_path(lattice, series, network, paths, series, work, schedule.smooth)
             if schedule.smooth:
                 root = lattice.roots[series]

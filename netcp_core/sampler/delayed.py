@@ -49,7 +49,7 @@ def forget(network: Network, channel: int, memo: Floats) -> None:
 
 @inline
 def _recalled(curve: Curve, memo: Floats, lag: int) -> float:
-    """`unanswered`, whose power the filter would otherwise take again for every particle."""
+    """`unanswered`, whose power would otherwise be taken again for every particle or change."""
     if not 0 <= lag < len(memo):
         return unanswered(curve, lag)
     if memo[lag] == 0.0:
@@ -170,8 +170,8 @@ def _hazard_without(network: Network, paths: Paths, series: int, without: int, i
 
 
 @step
-def log_prior(network: Network, paths: Paths, series: int, hazard: Floats) -> float:
-    """The log probability of a series' changes given its leaders'. `hazard` is scratch."""
+def log_prior(network: Network, paths: Paths, series: int, hazard: Floats, memo: Floats) -> float:
+    """The log probability of a series' changes given its leaders'. The arrays are scratch."""
     channel, own = series % len(network.background), changes_of(paths, series)
     rate, last_tick = background_rate(network, channel), paths.end[series] - 1
     for index in range(len(own)):
@@ -182,14 +182,16 @@ def log_prior(network: Network, paths: Paths, series: int, hazard: Floats) -> fl
             continue
         changes = changes_of(paths, series - channel + network.leader[edge])
         curve, answer = curve_of(network, edge), 0
+        for lag in range(len(memo)):
+            memo[lag] = 0.0
         for index in range(len(changes)):
             cause, until = changes[index], min(change_at(changes, index + 1), last_tick)
             while change_at(own, answer) < cause:
                 answer += 1
             lag = change_at(own, answer) - cause
-            survival = unanswered(curve, min(lag - 1, until - cause))
+            survival = _recalled(curve, memo, min(lag - 1, until - cause))
             if 0 < lag <= until - cause:
-                chance = max(1.0 - unanswered(curve, lag) / survival, 0.0)
+                chance = max(1.0 - _recalled(curve, memo, lag) / survival, 0.0)
                 hazard[answer] += chance * (1.0 - hazard[answer])
             result, product = multiply(result, product, survival)
     for index in range(len(own)):

@@ -13,7 +13,7 @@ from netcp_core.sampler import delayed, geometric
 from netcp_core.sampler.births import birth_log_ratio
 from netcp_core.sampler.network import NONE, Network
 from netcp_core.sampler.paths import Paths
-from netcp_core.sampler.priors import MAX_COORDINATE, log_logistic_density, to_coordinate, to_value
+from netcp_core.sampler.priors import MAX_COORDINATE, logistic_density, to_coordinate, to_value
 from netcp_core.sampler.random import Random, accepts, below, logistic, uniform
 
 
@@ -26,6 +26,7 @@ class Moves(NamedTuple):
     score: Floats  # by channel: the log prior of its changes under the graph as it stands
     hazard: Floats  # by change
     lags: Floats
+    memo: Floats  # by lag
     pulses: geometric.Pulses
     random: Random
 
@@ -38,7 +39,7 @@ def channel_score(network: Network, paths: Paths, channel: int, moves: Moves) ->
         if network.family == GEOMETRIC:
             total += geometric.log_prior(network, paths, series, moves.pulses)
         else:
-            total += delayed.log_prior(network, paths, series, moves.hazard)
+            total += delayed.log_prior(network, paths, series, moves.hazard, moves.memo)
     return total
 
 
@@ -131,7 +132,7 @@ def walk(network: Network, paths: Paths, channel: int, moves: Moves, edge: int, 
         return
     values[which] = to_value(family, network.max_delay, which, stop)
     score = channel_score(network, paths, channel, moves)
-    log_prior_ratio = log_logistic_density(stop) - log_logistic_density(start)
+    log_prior_ratio = math.log(logistic_density(stop) / logistic_density(start))
     if accepts(moves.random, score - moves.score[channel] + log_prior_ratio):
         moves.score[channel] = score
     else:

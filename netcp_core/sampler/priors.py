@@ -35,8 +35,9 @@ def log_link_odds(pairs: int) -> Floats:
 
 
 @step
-def log_logistic_density(coordinate: float) -> float:
-    return -abs(coordinate) - 2.0 * math.log1p(math.exp(-abs(coordinate)))
+def logistic_density(coordinate: float) -> float:
+    tail = math.exp(-abs(coordinate))
+    return tail / (1.0 + tail) ** 2
 
 
 @step

@@ -11,6 +11,7 @@ from typing import Any
 import netcp_core as nc
 from netcp_stream.graph_file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.message import format_time
+from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Watcher, prepare
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
@@ -66,6 +67,7 @@ def fit_recordings(
         start=start,
         on_progress=watcher.sampling,
         executor=executor,
+        parts=settings.parts or useful_parts(executor, settings.chains, material.ticks),
         **_sampling(settings),
     )
     graph = GraphFile(

@@ -42,9 +42,11 @@ class FitSettings:
     budget: float | None = None
     seed: int = 0
     warm_start: GraphFile | None = None
+    parts: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("chains", "sweeps", "particles", "budget", "neighbours", "max_distance"):
+        positive = "chains", "sweeps", "particles", "budget", "neighbours", "max_distance", "parts"
+        for name in positive:
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}")
         if self.sweeps and self.budget:

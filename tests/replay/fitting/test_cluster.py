@@ -3,10 +3,12 @@
 import os
 import signal
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+import netcp_core as nc
 from netcp_core.errors import InputError
 from replay_tools import open_recording
 from replay_tools.fitting import FitSettings, Watcher, cluster, fit_recordings
@@ -15,7 +17,7 @@ from tests.support.waiting import free_port, wait_until
 
 distributed = pytest.importorskip("distributed")
 
-SETTINGS = FitSettings(sweeps=600)
+WHOLE_CHAINS, IN_PARTS = FitSettings(sweeps=600), FitSettings(sweeps=60, chains=1, parts=2)
 
 
 class KillsAWorker:
@@ -27,7 +29,7 @@ class KillsAWorker:
 
     def submit(self, *task):
         self.submitted += 1
-        if self.submitted != 2 * SETTINGS.chains + 1:
+        if self.submitted != 2 * WHOLE_CHAINS.chains + 1:
             return self.executor.submit(*task)
         # Both are stopped first, so that the task cannot finish before its worker dies.
         for pid in self.pids.values():
@@ -40,30 +42,46 @@ class KillsAWorker:
         return future
 
 
-def test_a_fit_that_loses_a_worker_equals_the_local_one(tmp_path):
+@pytest.fixture
+def scheduler(tmp_path):
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+    ) as workers:
+        yield workers.scheduler_address
+
+
+@pytest.mark.parametrize("settings", [WHOLE_CHAINS, IN_PARTS])
+def test_a_fit_that_loses_a_worker_equals_the_local_one(tmp_path, scheduler, settings):
     network = wave_network(4, 200, rate=50)
     recordings = [open_recording([network.write(tmp_path / "network.mseed")])]
-    local = fit_recordings(recordings, SETTINGS)
+    local = fit_recordings(recordings, settings)
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=tmp_path,
-        ) as workers,
-        distributed.Client(workers, set_as_default=False) as client,
-        cluster.dask_executor(workers.scheduler_address) as executor,
+        distributed.Client(scheduler, set_as_default=False) as client,
+        cluster.dask_executor(scheduler) as executor,
     ):
         unlucky = KillsAWorker(executor, client)
-        remote = fit_recordings(recordings, SETTINGS, Watcher(), unlucky)
+        remote = fit_recordings(recordings, settings, Watcher(), unlucky)
         assert unlucky.killed and unlucky.killed not in client.nthreads()
     assert remote.graph.likely_edges() == set(network.edges)
     assert remote.graph.edges == local.graph.edges
     np.testing.assert_array_equal(
         remote.posterior.change_probability, local.posterior.change_probability
     )
+
+
+@pytest.mark.parametrize(
+    ("threads", "ticks", "parts"), [(2, 10**7, 1), (64, 10**5, 1), (64, 10**6, 2), (32, 10**7, 8)]
+)
+def test_a_sweep_is_cut_only_for_spare_threads_and_enough_work(threads, ticks, parts):
+    executor = cluster.Cluster(SimpleNamespace(nthreads=lambda: {"worker": threads}))
+    recording = nc.Ticks(ticks // 100, np.zeros((100, ticks // 100, 1)))
+    assert cluster.useful_parts(executor, 4, [recording]) == parts
+    assert cluster.useful_parts(None, 4, [recording]) == 1
 
 
 def test_an_absent_scheduler_is_a_clear_error(monkeypatch):
