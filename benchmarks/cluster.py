@@ -1,7 +1,8 @@
 """One chain of the paper's model on a Dask scheduler with a worker a core, whole and in parts.
 
-The data are one recording of 16 channels in one line of edges, so every cut falls on an edge. The
-first sweeps, in which each worker is sent the data and caches its densities, are not timed.
+The 16 channels form one line of edges, so in a single recording every cut falls on an edge. The
+chain starts from the true graph. Its first sweeps, in which each worker is sent the data and caches
+its densities, are not timed.
 """
 
 import argparse
@@ -15,16 +16,20 @@ from distributed import LocalCluster
 import netcp_core as nc
 from replay_tools.fitting.cluster import Cluster, dask_executor
 
-CHANNELS, BURN_IN, TIMED = 16, 20, 60
+CHANNELS, BURN_IN, TIMED = 16, 10, 100
+LINE = nc.Graph(np.eye(CHANNELS, k=1), 2.0, 0.2, 1.0, 0.015)
+SEGMENTS = nc.GaussianMean(0.25, 9.0)
 
 
-def seconds_a_sweep(y: np.ndarray, executor: Cluster | None, parts: int) -> float:
+def seconds_a_sweep(y: list[np.ndarray], executor: Cluster, parts: int) -> float:
     clock: dict[int, float] = {}
     nc.fit(
         y,
+        SEGMENTS,
         chains=1,
         sweeps=BURN_IN + TIMED,
         burn_in=BURN_IN,
+        start=LINE.draws(),
         on_progress=lambda progress: clock.update({progress.sweeps: time.perf_counter()}),
         executor=executor,
         parts=parts,
@@ -35,9 +40,9 @@ def seconds_a_sweep(y: np.ndarray, executor: Cluster | None, parts: int) -> floa
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    lengths = [2000] if parser.parse_args(argv).quick else [8000, 32_000, 128_000]
-    line, cores = nc.Graph(np.eye(CHANNELS, k=1), 2.0, 0.2, 1.0, 0.015), os.cpu_count() or 1
-    print(f"    ticks  ms a sweep: local  Dask, whole  Dask, {cores} parts")
+    cases = [(2, 1000)] if parser.parse_args(argv).quick else [(1, 8000), (1, 80_000), (10, 8000)]
+    cores = os.cpu_count() or 1
+    print(f"recordings    ticks  ms a sweep: whole  {cores} parts")
     with (
         LocalCluster(
             n_workers=cores,
@@ -48,13 +53,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         ) as workers,
         dask_executor(workers.scheduler_address) as executor,
     ):
-        for length in lengths:
-            y = nc.simulate(line, length, nc.AR()).y
-            local, whole, split = (
-                1000 * seconds_a_sweep(y, *how)
-                for how in [(None, 1), (executor, 1), (executor, cores)]
-            )
-            print(f"{y.size:9,}{local:19.0f}{whole:13.0f}{split:15.0f}", flush=True)
+        for recordings, length in cases:
+            y = [nc.simulate(LINE, SEGMENTS, length, seed)[0] for seed in range(recordings)]
+            whole, split = (1000 * seconds_a_sweep(y, executor, parts) for parts in (1, cores))
+            ticks = recordings * CHANNELS * length
+            print(f"{recordings:10}{ticks:9,}{whole:19.0f}{split:9.0f}", flush=True)
 
 
 if __name__ == "__main__":

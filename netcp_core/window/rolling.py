@@ -133,7 +133,7 @@ class Window:
         block = np.array(statistics, float, order="C")
         if not (rows.shape == firsts.shape == counts.shape == block.shape[:1]):
             raise InputError("each row needs one first tick, one count and one set of statistics")
-        if block.shape[2:] != (self.segments.width,) or counts.max(initial=0) > block.shape[1]:
+        if block.shape[2:] != (self.segments.width,) or max([0, *counts.tolist()]) > block.shape[1]:
             raise InputError(
                 f"statistics must be (rows, ticks, {self.segments.width}), not {block.shape}"
             )
@@ -218,6 +218,6 @@ class Window:
     def _checked_rows(self, rows: ArrayLike) -> Indices:
         """Kernels do not check their indices."""
         checked = np.array(rows, np.int64, ndmin=1)
-        if checked.view(np.uint64).max(initial=0) >= self._rows and checked.size:
+        if max(checked.view(np.uint64).ravel().tolist(), default=-1) >= self._rows:
             raise InputError(f"rows must be from 0 to {self._rows - 1}, not {checked}")
         return checked

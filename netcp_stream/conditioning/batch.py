@@ -1,6 +1,7 @@
 """What goes into conditioning, what comes out, and the table that holds its state."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ Samples = NDArray[Any] | Sequence[NDArray[Any]]
 
 # A sample larger than this is a fill value, and its square would overflow in a sum.
 LARGEST_SAMPLE = 1e100
+_NO_SAMPLES = np.zeros(0)
 
 
 class Batch(NamedTuple):
@@ -26,20 +28,15 @@ class Batch(NamedTuple):
 
     @classmethod
     def gather(cls, rows: ArrayLike, start_ns: ArrayLike, samples: Samples) -> "Batch":
-        bounds = np.arange(len(samples) + 1, dtype=np.int64)
-        if isinstance(samples, np.ndarray):
-            bounds *= samples.shape[1]
-            joined = samples.astype(np.float64, order="C").ravel()
-        else:
-            np.cumsum([len(packet) for packet in samples], dtype=np.int64, out=bounds[1:])
-            joined = np.concatenate([*samples, ()], dtype=np.float64)
+        bounds = np.array([0, *accumulate(map(len, samples))], np.int64)
+        joined = np.concatenate([*samples, _NO_SAMPLES], dtype=np.float64)
         starts = np.empty(len(samples), np.int64)
         starts[:] = start_ns
         return cls(np.array(rows, np.int64).reshape(len(samples)), starts, bounds, joined)
 
     def most_steps(self, step_samples: Integers) -> int:
         """A bound on the steps that this batch completes, given each row's samples in a step."""
-        shortest = step_samples[self.rows].min(initial=len(self.samples) + 1)
+        shortest = min(step_samples[self.rows].tolist(), default=1)
         return int(len(self.samples) // shortest) + len(self.rows)
 
 

@@ -8,7 +8,7 @@ odds that is a Bayes factor, which is shared among the ticks where the onset may
 
 import math
 from collections.abc import Mapping
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -81,19 +81,22 @@ class OnsetEvidence:
         self._finder.gap(row)
 
     def process(self, batch: Batch) -> TickBlock:
-        lengths = batch.bounds[1:] - batch.bounds[:-1]
-        spans = (lengths - 1) * NS_PER_SECOND / self.table["channel"]["rate"][batch.rows]
-        first = tick_of(batch.start_ns, self._tick_ns)
-        last = tick_of(batch.start_ns + spans.astype(np.int64), self._tick_ns)
-        restated = self._admit_all(batch)
-        for place, tick in restated.items():
-            first[place] = min(first[place], tick)
-        counts = np.where(lengths > 0, last + 1 - first, 0)
-        statistics = np.full((len(counts), counts.max(initial=0), 1), -np.inf)
+        # Plain integers, because NumPy's cost for each call would outweigh a short packet's filter.
+        rows, rates = batch.rows.tolist(), self.table["channel"]["rate"][batch.rows].tolist()
+        packets = zip(batch.start_ns.tolist(), pairwise(batch.bounds.tolist()), rates, strict=True)
+        restated, firsts, counts = self._admit_all(batch), [], []
+        for place, (start_ns, (begin, end), rate) in enumerate(packets):
+            first = tick_of(start_ns, self._tick_ns)
+            firsts.append(min(first, restated.get(place, first)))
+            last = tick_of(start_ns + int((end - begin - 1) * NS_PER_SECOND / rate), self._tick_ns)
+            counts.append(last + 1 - firsts[-1] if end > begin else 0)
+        statistics = np.empty((len(counts), max(counts, default=0), 1))
+        statistics.fill(-np.inf)
         for place in restated:
-            for onset in self.onsets[int(batch.rows[place])]:
-                self._paint(onset, statistics[place, : counts[place], 0], int(first[place]))
-        return TickBlock(batch.rows, first, counts, statistics)
+            for onset in self.onsets[rows[place]]:
+                self._paint(onset, statistics[place, : counts[place], 0], firsts[place])
+        spans = np.array([firsts, counts], np.int64)
+        return TickBlock(batch.rows, spans[0], spans[1], statistics)
 
     def ticks(self, onset: Onset) -> tuple[int, int]:
         """The first and last tick with evidence of this onset. No two onsets share a tick."""
