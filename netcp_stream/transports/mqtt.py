@@ -15,6 +15,7 @@ from paho.mqtt.properties import Properties
 from netcp_stream.throttle import ThrottledLog
 from netcp_stream.transports.base import Backlog, Backoff, Intake, Link, Outgoing, Output
 from netcp_stream.transports.endpoint import Endpoint
+from netcp_stream.transports.read_ahead import read_ahead
 from netcp_stream.transports.security import MqttSettings
 
 log = logging.getLogger(__name__)
@@ -143,6 +144,10 @@ class MqttInput(_Session):
     ) -> None:
         super().__init__(endpoint, settings, f"{identifier}-in")
         self._filters, self._intake = filters, intake
+
+    def _new_client(self) -> aiomqtt.Client:
+        read_ahead(client := super()._new_client())
+        return client
 
     def _own_options(self) -> dict[str, Any]:
         intake = self._intake

@@ -5,7 +5,6 @@ import pickle
 from concurrent.futures import Future
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
