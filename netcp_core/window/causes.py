@@ -48,8 +48,8 @@ def find_causes(store: Store, graphs: Graphs, row: int, first: int, last: int) -
     by_tick = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
     by_edge = np.zeros(leaders.size), np.zeros(leaders.size), np.zeros(leaders.size, np.int64)
     suspects = _Suspects(*by_tick, *by_edge)
-    _blame(store, graphs, row, first, last, suspects)
-    blame = np.minimum(suspects.blame, 1.0)
+    changes = _blame(store, graphs, row, first, last, suspects)
+    blame = suspects.blame / max(changes, 1.0)
     return [
         Cause(int(leaders[slot]), float(blame[slot]), int(suspects.when[slot]))
         for slot in np.argsort(-blame, kind="stable")
@@ -60,12 +60,14 @@ def find_causes(store: Store, graphs: Graphs, row: int, first: int, last: int) -
 @lean_kernel
 def _blame(
     store: Store, graphs: Graphs, row: int, first: int, last: int, suspects: _Suspects
-) -> None:
-    edges, draws = graphs.edges, min(len(graphs.present), MAX_DRAWS)
+) -> float:
+    """Returns the expected number of changes, which is what the suspects share."""
+    edges, draws, changes = graphs.edges, min(len(graphs.present), MAX_DRAWS), 0.0
     oldest, length = oldest_tick(store, row), store.probability.shape[1]
     for tick in range(max(first, oldest), min(last + 1, store.paths.end[row])):
         if store.probability[row, tick % length] < LIKELY:
             continue
+        changes += store.probability[row, tick % length]
         for slot in range(len(suspects.blame)):
             leader = edges.leader[edges.into[row] + slot]
             _last_changes(store, leader, tick, suspects.ticks[slot], suspects.chance[slot])
@@ -74,6 +76,7 @@ def _blame(
         for draw in range(draws):
             network = network_of(graphs, draw * len(graphs.present) // draws)
             _share(network, row, tick, store.probability[row, tick % length] / draws, suspects)
+    return changes
 
 
 @step

@@ -13,6 +13,7 @@ from netcp_core.model.checks import positive, whole
 from netcp_core.model.draws import GraphDraws, Indices
 from netcp_core.model.graph import DelayedGraph
 from netcp_core.model.segments.base import Floats, Segments
+from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace, new_workspace
 from netcp_core.sampler.lattice import empty_lattice
 from netcp_core.sampler.paths import NEVER
@@ -27,9 +28,8 @@ from netcp_core.window.forecast import (
 )
 from netcp_core.window.graphs import Graphs, graphs_on_rows
 from netcp_core.window.store import by_row, empty_store, read_probability, write_ticks
-from netcp_core.window.sweeping import sweep_rows
-
-MAX_BAND = 1024  # nodes in a cached segment
+from netcp_core.window.sweeping import MAX_BAND, sweep_rows
+from netcp_core.window.weighing import weigh_span
 
 
 class _Sampler(NamedTuple):
@@ -82,6 +82,8 @@ class Window:
         window.probability(rows, 1)
         window.causes(1, 0, 1)
         window.forecast(2, 2)
+        if window._lattice.density != FLAT:  # onset evidence is too decisive to need weighing
+            window.weigh(1, 0, 1)
 
     @property
     def head(self) -> Indices:
@@ -151,6 +153,15 @@ class Window:
         probability = np.zeros((rows.size, ticks), np.float32)
         read_probability(self._store, rows, probability)
         return probability
+
+    def weigh(self, row: int, first: int, last: int) -> float:
+        """The chance of any change in ticks `first` to `last`, at the cost of many sweeps.
+
+        A sum of `probability` is noisier, and counts two changes close together twice.
+        """
+        graphs, work, _, _ = self._sampler()
+        span = self._checked(row), int(first), int(last)
+        return weigh_span(self._store, self.segments, graphs, work, *span)
 
     def causes(self, row: int, first: int, last: int) -> list[Cause]:
         """The leaders that may have caused a change in ticks `first` to `last`, likeliest first."""

@@ -23,6 +23,7 @@ from netcp_core.sampler.random import below
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import LIKELY, Store, oldest_tick, open_segment
 
+MAX_BAND = 1024  # nodes in a cached segment
 DEPTH = 96  # ticks that a shallow sweep takes before the first new one
 UNSETTLED = 32  # new data replace the probabilities of this many ticks before them
 REVISIT = 32  # the whole window is swept as the head passes each multiple of this
@@ -49,7 +50,7 @@ def sweep_rows(
         elif lattice.density != FLAT:
             advance, settled = max(advance, REVISIT), fresh - store.probability.shape[1] // 2
         if store.last_evidence[row] >= first:
-            nodes = _load(store, row, first, lattice, work.particles.statistics)
+            nodes = load_row(store, row, first, lattice, work.particles.statistics)
             alone = edges.into[row] == edges.into[row + 1] and edges.out[row] == edges.out[row + 1]
             passes = 1 if alone else sweeps  # alone, its probabilities depend on nothing sampled
             for node in range(nodes):
@@ -59,12 +60,12 @@ def sweep_rows(
                 update_path(lattice, 0, network, store.paths, row, work, True)
                 for node in range(nodes):
                     mean[node] += work.history.probability[node] / passes
-            _publish(store, row, first, lattice.tick, mean, advance, settled)
+            publish(store, row, first, lattice.tick, mean, advance, settled)
         store.fresh[row] = head
 
 
 @step
-def _load(store: Store, row: int, first: int, lattice: Lattice, scratch: Floats) -> int:
+def load_row(store: Store, row: int, first: int, lattice: Lattice, scratch: Floats) -> int:
     """Make the lattice's one series of the row's ticks from `first`. Returns its nodes."""
     head, length = store.paths.end[row], store.probability.shape[1]
     lattice.tick[0], node = first - 1, 1
@@ -94,7 +95,7 @@ def _load(store: Store, row: int, first: int, lattice: Lattice, scratch: Floats)
 
 
 @step
-def _publish(
+def publish(
     store: Store, row: int, first: int, ticks: Indices, mean: Floats, advance: int, settled: int
 ) -> None:
     """Store the new probabilities, averaged with earlier sweeps' before the tick `settled`.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 # Under `raw`, a peak needs this much probability, and this many ticks after it, to be looked at.
 SMALLEST_PEAK = 0.1
 SETTLING_TICKS = 3
+# A second opinion costs more the older a peak is, so one is sought only as its age grows this much.
+AGEING = 1.3
 
 
 class Candidate(NamedTuple):
@@ -26,6 +29,7 @@ class Candidate(NamedTuple):
     first_tick: int
     last_tick: int
     probability: float
+    rough: bool = False  # too noisy to publish without a second opinion
 
 
 def find_candidates(
@@ -88,6 +92,21 @@ def _peaks(
         )
         times = tick * tick_ns, min(low, tick) * tick_ns, (max(high, tick) + 1) * tick_ns
         onset = Onset(row, *times, 1.0, POWER, stage.power_ratio(row, tick, 2 * gap), 0.0, 0.0, 0.0)
-        mass = min(1.0, float(masses[peak]))
-        tilted = mass * preset.sensitivity / (mass * preset.sensitivity + 1 - mass)
-        yield Candidate(onset, tick - reach, tick + reach, tilted)
+        chance = _tilted(preset, min(1.0, float(masses[peak])))
+        yield Candidate(onset, tick - reach, tick + reach, chance, rough=True)
+
+
+def second_opinion(
+    preset: Preset, window: Window, candidate: Candidate, last_head: int
+) -> Candidate | None:
+    """A rough candidate with a careful probability, or None if it has hardly aged since a look."""
+    row, first, last = candidate.onset.row, candidate.first_tick, candidate.last_tick
+    before, now = (max(head - last, 1) for head in (last_head, int(window.head[row])))
+    if before > 1 and int(math.log(before, AGEING)) == int(math.log(now, AGEING)):
+        return None
+    chance = _tilted(preset, window.weigh(row, first, last))
+    return candidate._replace(probability=chance, rough=False)
+
+
+def _tilted(preset: Preset, chance: float) -> float:
+    return chance * preset.sensitivity / (chance * preset.sensitivity + 1 - chance)

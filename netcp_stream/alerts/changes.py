@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netcp_stream.alerts.candidates import Candidate, find_candidates
+from netcp_stream.alerts.candidates import Candidate, find_candidates, second_opinion
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.conditioning.batch import tick_of
 from netcp_stream.conditioning.evidence import LEVEL, WHAT
@@ -91,14 +91,14 @@ class ChangeDetector:
             row: min(head, self._heads.get(row, head - self._length)) - self._length // 2
             for row, head in heads.items()
         }
-        self._heads |= heads
         candidates = find_candidates(self._preset, window, conditioner, since)
         news: list[Change] = []
         for place, row in enumerate(heads):
             if row in candidates:
                 news += self._review(
-                    row, names[row], candidates[row], since[row], int(issued[place])
+                    window, row, names[row], candidates[row], since[row], int(issued[place])
                 )
+        self._heads |= heads
         return news
 
     def reset(self, row: int) -> None:
@@ -120,7 +120,13 @@ class ChangeDetector:
             self._published.setdefault(row, []).append(Change.of(row, time_ns, first, last, body))
 
     def _review(
-        self, row: int, name: str, candidates: list[Candidate], since: int, issued_ns: int
+        self,
+        window: Window,
+        row: int,
+        name: str,
+        candidates: list[Candidate],
+        since: int,
+        issued_ns: int,
     ) -> Iterator[Change]:
         """Match one channel's candidates with what was published, and say what differs."""
         oldest = since - self._length
@@ -131,8 +137,8 @@ class ChangeDetector:
             old = min(near, key=lambda old: self._distance(old, candidate), default=None)
             if old:
                 unmatched.remove(old)
-            new = self._judge(old, candidate, name, issued_ns)
-            if new:
+            news = self._news(window, old, candidate)
+            if new := news and self._publish(old, news, name, issued_ns):
                 yield new
             if latest := new or old:
                 current.append(latest)
@@ -152,16 +158,20 @@ class ChangeDetector:
     def _distance(old: Change, candidate: Candidate) -> int:
         return abs(old.time_ns - candidate.onset.time_ns)
 
-    def _judge(
-        self, old: Change | None, candidate: Candidate, name: str, issued_ns: int
-    ) -> Change | None:
-        """The revision that this candidate calls for, if any."""
-        onset, first, last, probability = candidate
-        if old is None or old.retracted:
-            if probability < PUBLISH_ABOVE:
-                return None
-        elif probability >= RETRACT_BELOW and not self._differs(old, candidate):
+    def _news(self, window: Window, old: Change | None, candidate: Candidate) -> Candidate | None:
+        """The candidate as it should be published, if it calls for a revision."""
+        if not self._differs(old, candidate):
             return None
+        if not candidate.rough:
+            return candidate
+        last_head = self._heads.get(candidate.onset.row, candidate.first_tick)
+        weighed = second_opinion(self._preset, window, candidate, last_head)
+        return weighed if weighed and self._differs(old, weighed) else None
+
+    def _publish(
+        self, old: Change | None, candidate: Candidate, name: str, issued_ns: int
+    ) -> Change:
+        onset, first, last, probability, _ = candidate
         fields = change_fields(candidate)
         if old is None:
             body = self._ledger.open("change", name, onset.time_ns, issued_ns, **fields)
@@ -173,10 +183,13 @@ class ChangeDetector:
             body = self._ledger.revise(kept, issued_ns, onset.time_ns, **fields)
         return Change.of(onset.row, onset.time_ns, first, last, body)
 
-    def _differs(self, old: Change, candidate: Candidate) -> bool:
+    def _differs(self, old: Change | None, candidate: Candidate) -> bool:
+        if old is None or old.retracted:
+            return candidate.probability >= PUBLISH_ABOVE
         size = _size(candidate)
         return (
-            abs(candidate.probability - old.probability) > PROBABILITY_STEP
+            candidate.probability < RETRACT_BELOW
+            or abs(candidate.probability - old.probability) > PROBABILITY_STEP
             or self._distance(old, candidate) > 2 * self._preset.tick_ns
             or WHAT[candidate.onset.what] != old.what
             or max(size, old.size) > SIZE_FACTOR * min(size, old.size)

@@ -52,6 +52,20 @@ def test_sweeps_with_a_graph_match_enumeration(model, family):
     np.testing.assert_allclose(mean, exact, atol=0.015)
 
 
+@pytest.mark.parametrize("family", problems.FAMILIES)
+def test_weighing_gives_the_chance_of_any_change_in_a_span(family):
+    segments, log_likelihood = problems.SEGMENTS["mean"]
+    (graph, hazard), y = problems.fixed_graph(family, 3), problems.observations("mean", 3, 5)
+    window, _ = filled(segments, segments.statistics(y), 16, graph=graph)
+    outcomes = naive.every_outcome(3, 5)
+    joint = naive.likelihoods(y, log_likelihood) * naive.prior(hazard, outcomes)
+    for row in range(3):
+        exact = outcomes[row, 2:].any(axis=0) @ joint / joint.sum()
+        weighed = np.mean([window.weigh(row, 2, 4) for _ in range(200)])
+        assert weighed == pytest.approx(exact, abs=0.02)
+    assert window.weigh(0, 5, 9) == window.weigh(0, 500, 509) == window.weigh(0, -9, 0) == 0
+
+
 def path_of_three(family):
     square = np.ones((3, 3))
     settings = {"adjacency": np.eye(3, k=1, dtype=bool), "background_rate": np.full(3, 1e-5)}
@@ -93,6 +107,15 @@ def test_each_leader_is_blamed_by_its_share_of_the_hazard(family):
     causes = sorted(window.causes(2, 6, 6))
     assert [(cause.leader, cause.tick) for cause in causes] == [(0, 4), (1, 5)]
     np.testing.assert_allclose([c.probability for c in causes], added / (quiet + added.sum()), 1e-4)
+
+
+def test_two_changes_in_a_span_are_blamed_as_one():
+    evidence = np.full((3, 20, 1), NOTHING)
+    evidence[[0, 0, 1, 1], [4, 6, 5, 7]] = CERTAIN
+    graph = nc.Graph(np.eye(3, k=1, dtype=bool), 1.0, 0.1, 1.0, 0.1)
+    window, _ = filled(nc.Onsets(), evidence, 100, graph=graph, hop=20)
+    [cause] = window.causes(1, 5, 7)
+    assert cause.probability == pytest.approx(0.5)  # the impulse and the background are equal
 
 
 def test_late_data_inside_the_window_are_folded_in():

@@ -12,7 +12,7 @@ from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.engine import Frontend
 from netcp_stream.graph_file import GraphFile
 from netcp_stream.message import parse_time
-from netcp_stream.presets import get_preset
+from netcp_stream.presets import NoFilter, get_preset
 from replay_tools.synthetic import wave_network
 from tests.support.onsets import SEISMIC, START_NS, delayed_graph, seconds
 from tests.support.streams import (
@@ -147,6 +147,16 @@ def test_the_raw_window_agrees_with_the_batch_fit(data):
                 first = round(seconds(entry["start"]) * 20)
                 settled[names.index(name), first : first + len(entry["ticks"])] = entry["ticks"]
     assert np.corrcoef(settled.ravel(), batch.ravel())[0, 1] >= 0.95
+
+
+def test_linked_raw_channels_do_not_talk_each_other_into_a_sure_change():
+    names, preset = list("abcd"), get_preset("raw", [20.0])
+    preset = preset.replace(conditioning=NoFilter(alpha=0.7, beta=0.7, delta=0.01))
+    graph = nc.Graph(np.eye(4, k=1, dtype=bool), 10.0, 0.25, 1.0, 0.01)
+    stream = packets(np.random.default_rng(0).normal(size=(4, 1500)), names, length=5, rate=20.0)
+    outcome = run(stream, GraphFile.from_draws(names, graph.draws(), preset), preset=preset)
+    assert outcome.engine.stats["samples"] == 6000
+    assert [alert for alert in outcome.alerts("change") if alert["probability"] > 0.9] == []
 
 
 def test_one_packet_longer_than_the_window_gives_the_same_onsets():
