@@ -86,7 +86,8 @@ class Run:
             (0, problem.burn_in) if first < problem.burn_in else (problem.burn_in, planned)
         )
         edges, stop = problem.candidates.leader.size, min(first + self._round_sweeps, end)
-        strides = strides_for(end - origin, len(states), edges)
+        # By the sweeps run, not those planned: any round may be the last.
+        strides = strides_for(stop - origin, len(states), edges)
         began = time.monotonic()
         rounds = self._sample([(state, first, stop, strides) for state in states])
         latest, states = Record.of(rounds, strides), [each.state for each in rounds]

@@ -56,6 +56,19 @@ def test_an_interrupt_keeps_what_was_sampled(network, recording):
     assert fit.graph.likely_edges() == set(network.edges)
 
 
+def test_a_fit_cut_short_keeps_as_much_as_one_planned_to_end_there(recording):
+    class Impatient(Watcher):
+        def sampling(self, progress):
+            if progress.sweeps > 300:
+                raise KeyboardInterrupt
+
+    settings = replace(BRIEF, sweeps=10**9, burn_in=100)
+    cut = fit_recordings([recording], settings, Impatient()).posterior
+    whole = fit_recordings([recording], replace(settings, sweeps=cut.sweeps)).posterior
+    np.testing.assert_array_equal(cut.edge_trace, whole.edge_trace)
+    np.testing.assert_array_equal(cut.draws.parameters, whole.draws.parameters)
+
+
 def test_forbidden_and_required_edges_hold(network, recording):
     first, second, _, last = network.names
     settings = replace(BRIEF, forbid=[f"{first}:{second}"], require=[f"{last}:{first}"])
