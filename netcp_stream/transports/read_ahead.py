@@ -2,7 +2,7 @@
 
 paho takes a message's header a byte at a time, and aiomqtt goes round the event loop for each
 message. Every one of those calls hands the interpreter to the engine's thread and waits to get it
-back, which would limit a busy daemon to about 1,500 messages a second.
+back, and with thousands of channels those waits alone put the daemon behind.
 """
 
 import socket
