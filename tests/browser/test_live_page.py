@@ -47,7 +47,8 @@ def test_a_cascade_from_an_empty_page_to_its_onsets(browser, tmp_path):
         replay.until(20.75)
         tab.wait_for_text("#warnings", f"{HOSTILE} after north")
         wait_until(lambda: tab.pixels("#map", "change") and tab.pixels("#map", "warning"))
-        assert "in " in tab.text("#warnings")
+        # The page's clock coasts past a burst of data before it settles on the last sample.
+        tab.wait_for_text("#warnings", f"{HOSTILE} after northin ")
 
         replay.until(28)
         tab.wait_for_text("#feed", "Event on 4 stations")
