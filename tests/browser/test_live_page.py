@@ -113,3 +113,28 @@ def test_of_two_thousand_channels_only_those_on_screen_are_fetched_and_drawn(bro
         assert 5 < max(url.count("%2C") for url in tab.requests) < 30
         assert tab.errors == []
         tab.page.close()
+
+
+_HEAR_A_BURST = """async (span) => {
+  const { DataClock } = await import(new URL("link.js", document.querySelector("script[src]").src));
+  const [clock, readings] = [new DataClock(), []];
+  let wall = 0;
+  performance.now = () => wall;
+  for (; wall < 10000; wall += 10) {
+    clock.hear(wall < 250 ? 1000 : 20000);
+    clock.advance(span);
+    readings.push(clock.now);
+  }
+  delete performance.now;
+  return readings;
+}"""
+
+
+def test_the_clock_stays_near_the_data_after_a_burst(browser, tmp_path):
+    with Daemon(tmp_path) as daemon:
+        tab = Tab(browser, daemon.http)
+        readings = tab.page.evaluate(_HEAR_A_BURST, 30_000)
+        tab.page.close()
+    assert readings[0] == 1000
+    assert max(readings) <= 20_000 + 30_000 / 20
+    assert readings[-1] == 20_000

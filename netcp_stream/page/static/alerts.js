@@ -47,10 +47,8 @@ export class AlertBook {
   }
 
   /** The warnings that still await their arrival, soonest first. */
-  openWarnings(now) {
-    return this.standing("warning")
-      .filter((warning) => warning.status === "open" && now < warning.at + 1000 * warning.horizon)
-      .sort((a, b) => a.at - b.at);
+  openWarnings() {
+    return this.standing("warning").filter((warning) => warning.status === "open").sort((a, b) => a.at - b.at);
   }
 
   /** A Map from each channel that is unwell to its latest health alert. */

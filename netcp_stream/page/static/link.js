@@ -68,8 +68,10 @@ export class DataClock {
     const [[firstWall, first], [lastWall, last]] = [this.#steps[0], this.#steps.at(-1)];
     const elapsed = Math.min(performance.now() - this.#read, EASE_MS);
     const speed = this.stillFor < COAST_MS ? (last - first) / (lastWall - firstWall || 1) : 0;
-    const target = last + Math.min(speed * this.stillFor, span / 20);
-    const coasted = (this.now ?? Infinity) + speed * elapsed;
+    // A backlog arrives far faster than real time, and its speed must not carry the clock away.
+    const furthest = last + Math.max(span / 20, COAST_MS);
+    const target = Math.min(last + speed * this.stillFor, furthest);
+    const coasted = Math.min((this.now ?? target) + speed * elapsed, furthest);
     const adrift = target - coasted;
     this.now = Math.abs(adrift) > span || Math.abs(adrift) < 1 ? target : coasted + (adrift * elapsed) / (2 * EASE_MS);
     this.#read = performance.now();

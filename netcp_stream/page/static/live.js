@@ -135,7 +135,7 @@ class LivePage {
     byId("channel-count").textContent = shown.length < names.length ? `${shown.length} of ${total}` : names.length ? total : "";
     this.faults = book.faults();
     this.changes = book.standing("change");
-    this.warnings = book.openWarnings(this.clock.now);
+    this.warnings = book.openWarnings();
     showHealth(this.faults, names.length);
     const recent = book.occurrences(FEED_LENGTH);
     if (chosen && !recent.includes(chosen)) recent.push(chosen);
