@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.forecasts import Run, brier, run
 from benchmarks.recordings import data_folder
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.presets import Preset
 from replay_tools import FitSettings, Recording, fit_recordings, open_recording

@@ -16,7 +16,7 @@ import netcp_core as nc
 from benchmarks.forecasts import Alert, Onsets, Pairs, Run, any_between, run
 from netcp_core.simulation.changes import simulate_changes
 from netcp_core.simulation.signals import simulate_samples
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.packet import Packet
 from netcp_stream.presets import NoFilter, get_preset

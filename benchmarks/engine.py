@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 import netcp_core as nc
 from netcp_stream import Engine, EngineSettings, Packet
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import get_preset
 from replay_tools.synthetic import WaveNetwork, wave_network
 

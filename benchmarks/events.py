@@ -15,9 +15,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.recordings import data_folder
+from netcp_stream.channels.names import station_of
 from netcp_stream.engine import EngineSettings
 from netcp_stream.message import parse_time
-from netcp_stream.presets import default_channels, get_preset, station_of
+from netcp_stream.presets import default_channels, get_preset
 from replay_tools import detect, open_recording
 
 OPENEEW = {

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import mannwhitneyu
 
 from benchmarks.processes import Cost, run_netcp
-from netcp_stream.graph_file import GraphFile, read_graph
+from netcp_stream.graph.file import GraphFile, read_graph
 from replay_tools.fitting import FitSettings
 from replay_tools.fitting.candidates import candidate_edges
 from replay_tools.synthetic import WaveNetwork, wave_network

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.engine import Engine, EngineSettings
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset

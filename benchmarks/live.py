@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.engine import true_graph
 from netcp_stream import Packet, subscribe
-from netcp_stream.graph_file import write_graph
+from netcp_stream.graph.file import write_graph
 from replay_tools.synthetic import WaveNetwork
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon

@@ -18,7 +18,7 @@ from netcp_stream.alerts.display import Summary, describe, is_headline
 from netcp_stream.client.subscription import Subscription
 from netcp_stream.daemon import Config, Service
 from netcp_stream.engine import Engine
-from netcp_stream.graph_file import write_graph
+from netcp_stream.graph.file import write_graph
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from replay_tools.fitting import Fit, FitSettings, Watcher, fit_recordings
 from replay_tools.fitting.wording import edge_table, format_duration

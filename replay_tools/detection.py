@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Protocol
 
 from netcp_stream.engine import Engine, EngineSettings
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import Message
 from netcp_stream.packet import Packet
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import list_names, matches_any
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.selection import list_names, matches_any
 
 MAX_DELAY_SECONDS = 3600  # Delayed packets are held in memory.
 MAX_OFFSET_SECONDS = 7e9

@@ -9,7 +9,7 @@ import numpy as np
 from netcp_core.errors import InputError
 from netcp_core.model.tags import to_tagged
 from netcp_core.simulation.scenarios import Simulation
-from netcp_stream.files import write_atomically
+from netcp_stream.files.atomic import write_atomically
 
 
 def write_simulation(path: Path, simulation: Simulation) -> Path:

@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from netcp_core.errors import InputError
-from netcp_stream.files import write_atomically
-from netcp_stream.graph_file import GraphEdge, GraphFile, write_graph
-from netcp_stream.presets import station_of
+from netcp_stream.channels.names import station_of
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.graph.file import GraphEdge, GraphFile, write_graph
 
 STARTS = 24
 PATIENCE = 100  # moves without a better split, after which a pass gives up

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks import events, forecasts, picks, plant
+from netcp_stream.channels.names import station_of
 from netcp_stream.message import parse_time
-from netcp_stream.presets import station_of
 from replay_tools import FitSettings, detect, fit_recordings, open_recording
 from replay_tools.synthetic import wave_network
 from tests.support.recordings import array_recording

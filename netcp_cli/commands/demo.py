@@ -35,7 +35,7 @@ def demo(
 
     from netcp_cli.compiling import compile_notice
     from netcp_cli.progress import FitProgress
-    from netcp_stream.stations import read_stations
+    from netcp_stream.channels.stations import read_stations
     from replay_tools import open_recording
     from replay_tools.demo import Demo
     from replay_tools.fitting import FitSettings

@@ -56,10 +56,10 @@ def detect(
     """
     from netcp_cli.compiling import compile_notice
     from netcp_stream.alerts.display import Summary, describe, is_headline
+    from netcp_stream.channels.stations import read_stations
     from netcp_stream.engine import EngineSettings
-    from netcp_stream.files import check_outputs
-    from netcp_stream.graph_file import read_graph
-    from netcp_stream.stations import read_stations
+    from netcp_stream.files.atomic import check_outputs
+    from netcp_stream.graph.file import read_graph
     from replay_tools import detect, open_recording
     from replay_tools.exports import Exports, Findings
 

@@ -31,7 +31,7 @@ def export(
     Each alert's last revision is written, unless it was retracted. `netcp detect` takes the same
     flags.
     """
-    from netcp_stream.files import check_outputs
+    from netcp_stream.files.atomic import check_outputs
     from replay_tools.exports import Exports, Findings
     from replay_tools.exports.saved import read_messages
 

@@ -90,7 +90,7 @@ def fit(
     The files may be one archive or separate events. Ctrl-C keeps what has been sampled.
     """
     from netcp_cli.progress import FitProgress
-    from netcp_stream.graph_file import read_graph
+    from netcp_stream.graph.file import read_graph
     from replay_tools.fitting import Preprocessing, fit_recordings
     from replay_tools.fitting.cluster import dask_executor
     from replay_tools.fitting.inputs import open_recordings
@@ -131,7 +131,7 @@ def fit(
 def read_settings(
     reading: ReadOptions, preset: str | None, stations: Path | None, **others: Any
 ) -> FitSettings:
-    from netcp_stream.stations import read_stations
+    from netcp_stream.channels.stations import read_stations
     from replay_tools.fitting import FitSettings
     from replay_tools.fitting.inputs import read_preset
 

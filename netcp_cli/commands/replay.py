@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from netcp_stream import addresses
+from netcp_stream.transports import addresses
 from replay_tools.readers.options import ReadOptions
 
 from ..options import Files, with_reading

@@ -49,7 +49,7 @@ def score(
     """Score `change` alerts against picks: found, false, onset error and delay."""
     from netcp_cli.compiling import compile_notice
     from netcp_stream.engine import EngineSettings
-    from netcp_stream.graph_file import read_graph
+    from netcp_stream.graph.file import read_graph
     from replay_tools import scoring
 
     if alerts and files:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from netcp_cli.options import Channels, Exclude, Graph, Preset, Sensitivity, Stations
-from netcp_stream import addresses
+from netcp_stream.transports import addresses
 
 ConfigFile = Annotated[
     Path | None,

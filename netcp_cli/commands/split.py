@@ -25,8 +25,8 @@ def split(
     seed: Seed = 0,
 ) -> None:
     """Split a graph's channels among daemons, cutting the fewest edges, and say which are cut."""
-    from netcp_stream.graph_file import read_graph
-    from netcp_stream.selection import list_names
+    from netcp_stream.channels.selection import list_names
+    from netcp_stream.graph.file import read_graph
     from replay_tools.fitting.wording import edge_table
     from replay_tools.split import split_graph, write_parts
 

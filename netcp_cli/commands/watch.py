@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from netcp_stream import addresses
+from netcp_stream.transports import addresses
 
 Url = Annotated[str, typer.Argument(metavar="[URL]", help="A daemon's publish URL, or its broker.")]
 Json = Annotated[bool, typer.Option("--json", help="One alert a line, with every revision.")]

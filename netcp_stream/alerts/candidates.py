@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.conditioning.evidence import POWER, Onset, OnsetEvidence
-from netcp_stream.conditioning.raw import RawStatistics
+from netcp_stream.detectors.evidence import POWER, Onset, OnsetEvidence
+from netcp_stream.detectors.raw import RawStatistics
 
 if TYPE_CHECKING:
     from netcp_core import Window
-    from netcp_stream.conditioning import Conditioner
+    from netcp_stream.detectors import Conditioner
     from netcp_stream.presets import Preset
 
 # Under `raw`, a peak needs this much probability, and this many ticks after it, to be looked at.

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from netcp_stream.alerts.candidates import Candidate, find_candidates, second_opinion
 from netcp_stream.alerts.ledger import Body, Ledger
-from netcp_stream.conditioning.batch import tick_of
-from netcp_stream.conditioning.evidence import LEVEL, WHAT
+from netcp_stream.detectors.batch import tick_of
+from netcp_stream.detectors.evidence import LEVEL, WHAT
 from netcp_stream.message import format_time
 
 if TYPE_CHECKING:
     from netcp_core import Window
-    from netcp_stream.conditioning import Conditioner
+    from netcp_stream.detectors import Conditioner
     from netcp_stream.presets import Preset
 
 PUBLISH_ABOVE = 0.5

@@ -13,8 +13,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from operator import attrgetter
 
-from netcp_stream.alerts.settings import NetworkSettings
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.presets.network import NetworkSettings
 
 HOUR = 3600.0
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from netcp_stream.alerts.recent import Seen
-from netcp_stream.presets import station_of
+from netcp_stream.channels.names import station_of
 
 
 class Glitches:

@@ -17,8 +17,8 @@ from netcp_stream.alerts.coincidence import Onset, Pool, StrayRates
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.alerts.regions import REST
+from netcp_stream.channels.names import station_of
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import station_of
 
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset

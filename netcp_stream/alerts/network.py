@@ -17,14 +17,15 @@ from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import RecentChanges, Seen
 from netcp_stream.alerts.regions import find_regions
 from netcp_stream.alerts.warning import Pending, Warnings
+from netcp_stream.channels.names import station_of
 from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import Preset, station_of
+from netcp_stream.presets import Preset
 
 if TYPE_CHECKING:
     from netcp_core import Forecast, Window
     from netcp_stream.alerts.changes import Change
-    from netcp_stream.graph_file import GraphFile
+    from netcp_stream.graph.file import GraphFile
 
 
 class NetworkAlerts:

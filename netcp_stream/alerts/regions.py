@@ -7,7 +7,7 @@ connected part of the graph is a region, and the stations in none make up one mo
 from collections import Counter
 from collections.abc import Iterable
 
-from netcp_stream.presets import station_of
+from netcp_stream.channels.names import station_of
 
 REST = 0
 _SMALL_NETWORK = 32  # stations

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from netcp_stream.alerts.candidates import Candidate
 from netcp_stream.alerts.changes import Change, change_fields
 from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.conditioning import Onset
-from netcp_stream.conditioning.batch import tick_of
+from netcp_stream.channels.names import station_of
+from netcp_stream.detectors import Onset
+from netcp_stream.detectors.batch import tick_of
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import SHARPNESS, Preset, station_of
+from netcp_stream.presets import SHARPNESS, Preset
 
 
 class SharedSpikes:

@@ -13,9 +13,9 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from netcp_core.errors import InputError
-from netcp_stream.throttle import ThrottledLog
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.security import MqttSettings
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

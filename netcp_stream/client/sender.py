@@ -2,9 +2,9 @@
 
 from typing import Protocol, Self
 
-from netcp_stream import addresses
 from netcp_stream.client.credentials import mqtt_from_environment, zeromq_from_environment
 from netcp_stream.packet import Packet
+from netcp_stream.transports import addresses
 from netcp_stream.transports.endpoint import parse_endpoint
 from netcp_stream.transports.security import MqttSettings, ZeromqSettings
 from netcp_stream.wire.codec import encode

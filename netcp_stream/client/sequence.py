@@ -15,7 +15,7 @@ from urllib.parse import urlencode
 
 import orjson
 
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from urllib.parse import urlsplit
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream import addresses
 from netcp_stream.client.credentials import mqtt_from_environment, zeromq_from_environment
 from netcp_stream.client.sequence import Body, Sequencer, is_numbered
 from netcp_stream.message import Message, alert_message
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.transports import addresses
 from netcp_stream.transports.endpoint import Endpoint, join_address, parse_endpoint
 from netcp_stream.transports.security import MqttSettings, ZeromqSettings
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import topics as names
 
 log = logging.getLogger(__name__)

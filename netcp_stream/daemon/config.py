@@ -9,9 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, SecretStr, field_validator
 
 from netcp_core.errors import InputError
-from netcp_stream import addresses
-from netcp_stream.refresh import RecordSettings, RefreshSettings
-from netcp_stream.settings import (
+from netcp_stream.files.settings import (
     Section,
     from_environment,
     read_secret,
@@ -19,6 +17,8 @@ from netcp_stream.settings import (
     section_of,
     validate,
 )
+from netcp_stream.refresh import RecordSettings, RefreshSettings
+from netcp_stream.transports import addresses
 from netcp_stream.transports.endpoint import parse_address
 from netcp_stream.transports.security import MqttSettings, ZeromqSettings
 from netcp_stream.transports.webhook import WebhookSettings

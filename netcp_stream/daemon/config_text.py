@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from netcp_stream.daemon.config import Config
-from netcp_stream.settings import section_of
+from netcp_stream.files.settings import section_of
 
 _PREAMBLE = """\
 # NetCP's settings, each at its default. Uncomment those that you change, and check the result

@@ -10,7 +10,7 @@ import time
 from collections import Counter, deque
 from typing import NamedTuple
 
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

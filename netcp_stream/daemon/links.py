@@ -3,17 +3,17 @@
 import logging
 
 from netcp_core.errors import InputError
-from netcp_stream import sensors
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.inbox import Door, Inbox
 from netcp_stream.daemon.state.backlog import JournalBacklog
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import offline_status
+from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link, Outgoing, Output
 from netcp_stream.transports.curve import Gatekeeper
 from netcp_stream.transports.endpoint import Endpoint, is_loopback, parse_address, parse_endpoint
 from netcp_stream.transports.mqtt import MqttInput, MqttOutput
-from netcp_stream.transports.sensor import SensorInput
+from netcp_stream.transports.sensors.link import SensorInput
 from netcp_stream.transports.webhook import WebhookOutput
 from netcp_stream.transports.zeromq import Hub, ZeromqInput, ZeromqOutput
 from netcp_stream.wire.topics import encode_level, filter_for, topic_for

@@ -15,7 +15,7 @@ from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import Message
 from netcp_stream.page import LiveView
 from netcp_stream.transports.base import Outgoing

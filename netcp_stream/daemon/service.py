@@ -10,6 +10,7 @@ from typing import Self
 
 from prometheus_client import CollectorRegistry
 
+from netcp_stream.channels.stations import read_stations
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.http import HttpServer
 from netcp_stream.daemon.inbox import Inbox
@@ -24,8 +25,7 @@ from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
 from netcp_stream.page import LiveView
 from netcp_stream.refresh import FitOptions, GraphRefresh
-from netcp_stream.stations import read_stations
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import Decoder
 
 log = logging.getLogger(__name__)

@@ -14,11 +14,11 @@ from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from netcp_stream.daemon.state.continuity import Continuity
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.engine import ChannelStatus, Engine
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.throttle import ThrottledLog
 from netcp_stream.transports.base import Outgoing
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import Decoder, PacketError
 from netcp_stream.wire.topics import topic_for
 

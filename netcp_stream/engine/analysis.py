@@ -18,7 +18,7 @@ from netcp_stream.alerts.changes import Change, ChangeDetector
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.network import NetworkAlerts
 from netcp_stream.alerts.spikes import SharedSpikes
-from netcp_stream.conditioning import TickBlock
+from netcp_stream.detectors import TickBlock
 from netcp_stream.engine.frontend import Frontend, Listener
 from netcp_stream.engine.graphs import GraphInUse
 from netcp_stream.engine.health import Health
@@ -30,7 +30,7 @@ from netcp_stream.engine.timeline import Seam
 from netcp_stream.message import Message, alert_message
 
 if TYPE_CHECKING:
-    from netcp_stream.graph_file import GraphFile
+    from netcp_stream.graph.file import GraphFile
 
 SWEEPS = 2
 _LONE_PASSES = 16  # in one hop, before packets with onsets are grouped

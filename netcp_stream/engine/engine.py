@@ -10,7 +10,7 @@ import numpy as np
 
 import netcp_core as nc
 from netcp_core.errors import InputError
-from netcp_stream.conditioning import Conditioner
+from netcp_stream.detectors import Conditioner
 from netcp_stream.engine import graphs, snapshots
 from netcp_stream.engine.analysis import SWEEPS, Analysis
 from netcp_stream.engine.frontend import Frontend
@@ -24,7 +24,7 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset, get_preset
 
 if TYPE_CHECKING:
-    from netcp_stream.graph_file import GraphFile
+    from netcp_stream.graph.file import GraphFile
 
 SILENCE_NS = 60 * NS_PER_SECOND  # by arrival time, for when no data is left to tell the time by
 _SHED_STRETCH = 4

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from netcp_stream.conditioning import Conditioner, TickBlock
+from netcp_stream.channels.names import station_of
+from netcp_stream.detectors import Conditioner, TickBlock
 from netcp_stream.engine.hops import HopCounter
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quality import Quality
@@ -25,7 +26,7 @@ from netcp_stream.engine.snapshots import Arrays, SampleStore, part, under
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Run, Seam, Timeline
 from netcp_stream.packet import Packet
-from netcp_stream.presets import Preset, station_of
+from netcp_stream.presets import Preset
 
 log = logging.getLogger("netcp_stream.engine")
 

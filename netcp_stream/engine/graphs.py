@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import list_names
 from netcp_stream.message import VERSION, Message
 from netcp_stream.presets import Preset
-from netcp_stream.selection import list_names
 
 if TYPE_CHECKING:
     from netcp_core import Window
     from netcp_stream.engine.frontend import Frontend
-    from netcp_stream.graph_file import GraphFile
+    from netcp_stream.graph.file import GraphFile
 
 log = logging.getLogger("netcp_stream.engine")
 

@@ -3,11 +3,11 @@
 import logging
 from typing import Any
 
+from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.snapshots import SampleStore
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset, choose_preset, get_preset
-from netcp_stream.selection import ChannelFilter
 
 log = logging.getLogger("netcp_stream.engine")
 

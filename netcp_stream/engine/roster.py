@@ -4,10 +4,11 @@ import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
+from netcp_stream.channels.names import station_of
+from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
-from netcp_stream.presets import Preset, default_channels, station_of
-from netcp_stream.selection import ChannelFilter
+from netcp_stream.presets import Preset, default_channels
 
 log = logging.getLogger("netcp_stream.engine")
 

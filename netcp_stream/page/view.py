@@ -14,10 +14,10 @@ import numpy as np
 import orjson
 from aiohttp import web
 
+from netcp_stream.channels.stations import Position, locate
 from netcp_stream.message import Message
 from netcp_stream.packet import Packet
 from netcp_stream.page.memory import Lanes, RecentAlerts
-from netcp_stream.stations import Position, locate
 
 STATIC = Path(__file__).with_name("static")
 CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}

@@ -15,7 +15,7 @@ from statistics import median_low
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.files import write_atomically
+from netcp_stream.files.atomic import write_atomically
 from netcp_stream.refresh.packing import RECORD_BYTES, Run, pack
 from netcp_stream.refresh.settings import RecordSettings
 from netcp_stream.wire.seed_names import NAMES_FILE, read_names, seed_name, write_names

@@ -10,8 +10,8 @@ from pathlib import Path
 from prometheus_client import CollectorRegistry
 
 from netcp_core.errors import InputError
-from netcp_stream.files import write_atomically
-from netcp_stream.graph_file import GraphFile, read_graph
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.graph.file import GraphFile, read_graph
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.fit_child import FitFailed, FitOptions, run_fit
 from netcp_stream.refresh.metrics import RefreshMetrics

@@ -12,11 +12,11 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from netcp_stream.throttle import ThrottledLog
 from netcp_stream.transports.base import Backlog, Backoff, Intake, Link, Outgoing, Output
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.read_ahead import read_ahead
 from netcp_stream.transports.security import MqttSettings
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from pydantic import Field, SecretStr
 
 from netcp_core.errors import InputError
-from netcp_stream.settings import Section, read_secret
+from netcp_stream.files.settings import Section, read_secret
 from netcp_stream.transports.endpoint import Endpoint
 
 

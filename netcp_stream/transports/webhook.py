@@ -10,10 +10,10 @@ import aiohttp
 from pydantic import Field, SecretStr
 
 from netcp_core.errors import InputError
-from netcp_stream.settings import Section, read_secret
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.files.settings import Section, read_secret
 from netcp_stream.transports.base import Backlog, Backoff, Outgoing, Output
 from netcp_stream.transports.endpoint import join_address
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.files import write_atomically
+from netcp_stream.files.atomic import write_atomically
 
 NAMES_FILE = "netcp-names.json"
 VERSION = 1

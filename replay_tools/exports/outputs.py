@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from netcp_core.errors import InputError
-from netcp_stream.files import replacing, write_atomically
+from netcp_stream.files.atomic import replacing, write_atomically
 
 from .annotations import annotations
 from .findings import Findings

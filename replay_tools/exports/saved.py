@@ -13,8 +13,8 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12.
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import MAX_TEXT_BYTES, detect_encoding
 from netcp_stream.message import VERSION, format_time, parse_time
-from netcp_stream.text import MAX_TEXT_BYTES, detect_encoding
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-from netcp_stream.selection import answers_to, list_names
-from netcp_stream.stations import Position
+from netcp_stream.channels.selection import answers_to, list_names
+from netcp_stream.channels.stations import Position
 from replay_tools.fitting.settings import FitSettings
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import netcp_core as nc
-from netcp_stream.graph_file import FitDiagnostics, GraphEdge, GraphFile
+from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.message import format_time
 from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Watcher, prepare

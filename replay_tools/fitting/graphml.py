@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from netcp_stream.files import write_atomically
-from netcp_stream.graph_file import GraphEdge, GraphFile
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.graph.file import GraphEdge, GraphFile
 
 _NAMESPACE = "http://graphml.graphdrawing.org/xmlns"
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

@@ -7,9 +7,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import read_text
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
-from netcp_stream.text import read_text
 from replay_tools import ChannelInfo, ReadOptions, Recording, open_recording
 
 log = logging.getLogger(__name__)

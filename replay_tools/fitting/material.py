@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import ChannelFilter, list_names
+from netcp_stream.channels.stations import Position, locate
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
-from netcp_stream.selection import ChannelFilter, list_names
-from netcp_stream.stations import Position, locate
 from replay_tools.fitting.candidates import Pairs, candidate_edges
 from replay_tools.fitting.preprocessing import Prepared, time_range
 from replay_tools.fitting.settings import FitSettings

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import netcp_core as nc
 from netcp_core.errors import InputError
-from netcp_stream.files import check_outputs, write_atomically
-from netcp_stream.graph_file import write_graph
+from netcp_stream.files.atomic import check_outputs, write_atomically
+from netcp_stream.graph.file import write_graph
 from replay_tools.fitting.fit import Fit
 from replay_tools.fitting.graphml import write_graphml
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from netcp_core.errors import InputError
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.channels.stations import Position
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
-from netcp_stream.stations import Position
 from replay_tools.fitting.preprocessing import Preprocessing
 
 DEFAULT_BUDGET = 600.0  # seconds

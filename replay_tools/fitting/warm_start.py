@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 import netcp_core as nc
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)

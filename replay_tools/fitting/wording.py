@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from netcp_stream.graph_file import GraphEdge
+from netcp_stream.graph.file import GraphEdge
 
 HEADINGS = ("leader", "follower", "probability", "follows", "delay", "90% of delays")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from netcp_core.errors import InputError
-from netcp_stream.text import Encoding, detect_encoding
+from netcp_stream.files.text import Encoding, detect_encoding
 
 from .source import Source
 

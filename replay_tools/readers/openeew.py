@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import read_text
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.text import read_text
 from netcp_stream.wire import openeew
 
 from .catalogue import NotARecording

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from netcp_core.errors import InputError
-from netcp_stream.selection import ChannelFilter
+from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.wire.seed_names import NAMES_FILE
 
 from ..recording import Recording

@@ -13,10 +13,10 @@ from typing import Any
 import orjson
 
 from netcp_stream import page
-from netcp_stream.files import write_atomically
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.channels.stations import Position
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.stations import Position
 from replay_tools.fitting.preprocessing import Preprocessing
 from replay_tools.fitting.wording import edge_cells
 from replay_tools.report.signals import Part, pack_parts

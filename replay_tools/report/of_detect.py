@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.stations import locate
 from netcp_stream.engine import EngineSettings
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, choose_preset, get_preset
-from netcp_stream.stations import locate
 from replay_tools.exports.findings import Alert, Findings
 from replay_tools.fitting.wording import format_duration
 from replay_tools.recording import Recording

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from netcp_core.errors import InputError
-from netcp_stream.tables import read_table
+from netcp_stream.files.tables import read_table
 from replay_tools.readers.catalogue import Catalogue
 from replay_tools.readers.delimited.clocks import NO_TIME, NumberClock, WrittenClock, wall_offset
 from replay_tools.readers.delimited.numbers import NumberColumn

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import answers_to, list_names
 from netcp_stream.engine import EngineSettings
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_time
-from netcp_stream.selection import answers_to, list_names
 from replay_tools.detection import detect
 from replay_tools.exports.saved import read_messages
 from replay_tools.readers.opening import open_recording

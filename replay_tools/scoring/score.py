@@ -8,9 +8,9 @@ from statistics import fmean, median
 from typing import Any, NamedTuple
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import answers_to
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.selection import answers_to
 from replay_tools.scoring.picks import Pick, Span
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from netcp_stream import Packet, Sender
-from netcp_stream.graph_file import write_graph
+from netcp_stream.graph.file import write_graph
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.browser import HOSTILE, Tab
 from tests.support.daemon import Daemon, wait_until

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from netcp_core.errors import InputError
-from netcp_stream.graph_file import read_graph
+from netcp_stream.graph.file import read_graph
 from tests.support.commands import netcp
 
 

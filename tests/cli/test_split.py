@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from netcp_cli.main import app
 from netcp_stream import Sender, subscribe
-from netcp_stream.graph_file import write_graph
+from netcp_stream.graph.file import write_graph
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon

@@ -6,8 +6,8 @@ from itertools import combinations, pairwise, product
 import pytest
 
 from netcp_core.errors import InputError
-from netcp_stream.graph_file import read_graph
-from netcp_stream.selection import ChannelFilter
+from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.graph.file import read_graph
 from replay_tools.split import partition, split_graph, write_parts
 from tests.support.graphs import known_graph
 

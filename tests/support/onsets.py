@@ -8,7 +8,7 @@ import netcp_core as nc
 from netcp_stream.alerts.changes import Change
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.network import NetworkAlerts
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.presets import get_preset
 

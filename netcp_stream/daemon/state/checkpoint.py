@@ -15,8 +15,8 @@ import orjson
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-from netcp_stream.files import write_atomically
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from pathlib import Path
 
 from netcp_stream.daemon.state.database import Database, is_corruption, set_aside, up_to
 from netcp_stream.message import Message
-from netcp_stream.throttle import ThrottledLog
 from netcp_stream.transports.base import Outgoing
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire.topics import topic_for
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from netcp_core.errors import InputError
-from netcp_stream.selection import list_names
+from netcp_stream.channels.selection import list_names
 
 from ..catalogue import NotARecording
 from ..source import Source, unique_names

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from itertools import islice
 
 from netcp_core.errors import InputError
-from netcp_stream.tables import WHITESPACE, find_separator, split_rows, trim
+from netcp_stream.files.tables import WHITESPACE, find_separator, split_rows, trim
 
 from ..catalogue import NotARecording, check_channel_count
 from ..lines import read_lines

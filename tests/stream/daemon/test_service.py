@@ -8,7 +8,7 @@ import pytest
 from netcp_core import InputError
 from netcp_stream import Sender, subscribe
 from netcp_stream.daemon import service
-from netcp_stream.throttle import ThrottledLog
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import encode
 from tests.support.daemon import wait_until
 from tests.support.scripted import FAULT, QUIET, Scripted, packet, send, take

@@ -10,7 +10,7 @@ import netcp_core as nc
 from netcp_core import InputError
 from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.engine import Frontend
-from netcp_stream.graph_file import GraphFile
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.presets import NoFilter, get_preset
 from replay_tools.synthetic import wave_network

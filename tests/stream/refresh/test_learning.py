@@ -4,7 +4,7 @@ import json
 import signal
 
 from netcp_stream import subscribe
-from netcp_stream.graph_file import read_graph, write_graph
+from netcp_stream.graph.file import read_graph, write_graph
 from netcp_stream.message import parse_time
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.broker import Broker

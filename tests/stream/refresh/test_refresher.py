@@ -11,7 +11,7 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 from netcp_stream import Engine, Packet
-from netcp_stream.graph_file import FitDiagnostics, read_graph, write_graph
+from netcp_stream.graph.file import FitDiagnostics, read_graph, write_graph
 from netcp_stream.presets import Preset, get_preset
 from netcp_stream.refresh import (
     FitOptions,

@@ -1,0 +1,155 @@
+"""Where the sensors stand: the table behind `--stations`, as kilometres on a flat map."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from netcp_core.errors import InputError
+from netcp_stream.files.tables import read_table
+
+Position = tuple[float, float]  # east and north, in km
+
+EARTH_RADIUS_KM = 6371.0
+
+_HEADINGS = {
+    "name": (
+        "name",
+        "station",
+        "stationcode",
+        "sta",
+        "code",
+        "sensor",
+        "deviceid",
+        "channel",
+        "id",
+    ),
+    "network": ("network", "networkcode", "net"),
+    "latitude": ("latitude", "lat", "stla"),
+    "longitude": ("longitude", "lon", "long", "lng", "stlo"),
+    "x": ("x", "east", "easting"),
+    "y": ("y", "north", "northing"),
+}
+_KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
+_UNITS = "km|m|cm|mm|deg|degrees|°[ne]?"
+_UNIT = re.compile(rf"[\s_(\[]+({_UNITS})[)\]]?$")
+_UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?", re.IGNORECASE)
+
+
+def read_stations(path: Path | str) -> dict[str, Position]:
+    """Read a table of names with latitude and longitude, or with x and y.
+
+    x and y are in km unless a heading such as `x (m)`, or a row of units, says otherwise. A name
+    listed again, as each epoch of a station is, must be at the same place to within 100 m.
+    """
+    header, rows = read_table(path, {word for words in _HEADINGS.values() for word in words})
+    columns = _find_columns(header)
+    axes = ("longitude", "latitude") if {"longitude", "latitude"} <= set(columns) else ("x", "y")
+    if not {"name", *axes} <= set(columns):
+        raise InputError(
+            f"{path} needs the columns name, latitude and longitude, or name, x and y; "
+            f"it has {', '.join(header)}"
+        )
+    if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
+        header = [f"{text} {unit}" for text, unit in zip(header, rows.pop(0), strict=True)]
+    if not rows:
+        raise InputError(f"{path} lists no stations")
+    names = [_name(row, columns, path) for row in rows]
+    places = np.array(
+        [
+            [_number(row[columns[axis]], axis, name, path) for axis in axes]
+            for name, row in zip(names, rows, strict=True)
+        ]
+    )
+    if axes == ("x", "y"):
+        _check_commas([row[columns[axis]] for row in rows for axis in axes], path)
+        places *= [_KM_PER_UNIT.get(_split_heading(header[columns[a]])[1], 1.0) for a in axes]
+    else:
+        places = _flatten(*np.radians(places.T))
+    return _by_name(names, places, path)
+
+
+def locate(channels: Iterable[str], stations: Mapping[str, Position]) -> dict[str, Position]:
+    """The position of each channel that has one.
+
+    `BP.FROB..BP1` is found under its whole name, `BP.FROB.`, `BP.FROB` or `FROB`, in that order.
+    """
+    found = {}
+    for channel in channels:
+        ends = [match.start() for match in re.finditer(r"[./]", channel)]
+        keys = [channel, *(channel[:end] for end in reversed(ends))]
+        if channel.count(".") == 3:
+            keys[-1] = channel.split(".")[1]  # The network's code alone names no station.
+        if (key := next((key for key in keys if key in stations), None)) is not None:
+            found[channel] = stations[key]
+    return found
+
+
+def _split_heading(heading: str) -> tuple[str, str]:
+    """A heading's letters and its unit: `Easting (m)` gives `easting` and `m`."""
+    text = heading.strip().lower()
+    unit = _UNIT.search(text)
+    return re.sub(r"[\W_]", "", _UNIT.sub("", text)), unit[1] if unit else ""
+
+
+def _find_columns(header: Sequence[str]) -> dict[str, int]:
+    words = [_split_heading(heading)[0] for heading in header]
+    return {
+        role: words.index(found[0])
+        for role, spellings in _HEADINGS.items()
+        if (found := [word for word in spellings if word in words])
+    }
+
+
+def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> str:
+    name = row[columns["name"]].strip()
+    if not name:
+        raise InputError(f"{path}: the row {', '.join(row)} has no name")
+    network = row[columns["network"]].strip() if "network" in columns else ""
+    return f"{network}.{name}" if network and "." not in name else name
+
+
+def _number(cell: str, axis: str, name: str, path: Path | str) -> float:
+    try:
+        value = float(cell.replace(",", ".").replace("−", "-").rstrip("° "))
+    except ValueError:
+        value = math.nan
+    if not abs(value) <= {"latitude": 90, "longitude": 360}.get(axis, 1e9):
+        raise InputError(f"{path}: {cell!r} cannot be the {axis} of {name!r}")
+    return value
+
+
+def _check_commas(cells: Sequence[str], path: Path | str) -> None:
+    """A comma is taken as a decimal mark, unless every one could as well separate thousands."""
+    marked = [cell for cell in cells if "," in cell]
+    if marked and all(re.fullmatch(r"[-+−]?[1-9]\d{0,2},\d{3}", cell) for cell in marked):
+        raise InputError(
+            f"{path}: the comma in {marked[0]!r} may mark decimals or thousands: "
+            "write decimals with a point, and thousands with nothing"
+        )
+
+
+def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Azimuthal equidistant projection about the middle: right at the poles and the date line."""
+    cos_latitude = np.cos(latitude)
+    points = np.stack(
+        [cos_latitude * np.cos(longitude), cos_latitude * np.sin(longitude), np.sin(latitude)], 1
+    )
+    x, y, z = points.mean(axis=0)
+    middle_longitude, middle_latitude = math.atan2(y, x), math.atan2(z, math.hypot(x, y))
+    east = np.array([-math.sin(middle_longitude), math.cos(middle_longitude), 0.0])
+    up = np.array([east[1], -east[0], 0.0]) * math.cos(middle_latitude)
+    up[2] = math.sin(middle_latitude)
+    flat = np.stack([points @ east, points @ np.cross(up, east)], axis=1)
+    angle = np.arctan2(np.hypot(*flat.T), points @ up)
+    return EARTH_RADIUS_KM * flat / np.sinc(angle / np.pi)[:, None]
+
+
+def _by_name(names: Sequence[str], places: np.ndarray, path: Path | str) -> dict[str, Position]:
+    stations: dict[str, Position] = {}
+    for name, (east, north) in zip(names, places.tolist(), strict=True):
+        if math.dist(stations.setdefault(name, (east, north)), (east, north)) > 0.1:
+            raise InputError(f"{path} lists {name!r} twice, at different places")
+    return stations

@@ -1,0 +1,1 @@
+"""Reading the small files that people write, and writing ours safely."""

@@ -1,0 +1,202 @@
+"""The graph file: what a fit hands to the daemon, as versioned JSON.
+
+`edges` is the summary that people and other programs read. `draws` is what the engine runs on, so
+that a doubtful edge counts for as much as it deserves. The preset is stored whole, because a graph
+is valid only with the conditioning and priors that it was fitted with.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import orjson
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
+
+from netcp_core.errors import InputError
+from netcp_stream.files.atomic import write_atomically
+
+if TYPE_CHECKING:
+    from netcp_core import GraphDraws
+    from netcp_stream.presets import Preset
+
+log = logging.getLogger(__name__)
+
+FORMAT = "netcp-graph"
+VERSION = 1
+MAX_BYTES = 256 * 2**20
+
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class GraphEdge(BaseModel):
+    """One edge in the user's terms. Delays are in seconds: the median and a 90% interval."""
+
+    model_config = ConfigDict(frozen=True)
+
+    leader: str
+    follower: str
+    probability: Probability
+    follow_probability: Probability | None = None
+    delay: FiniteFloat | None = None
+    delay_low: FiniteFloat | None = None
+    delay_high: FiniteFloat | None = None
+
+
+class FitDiagnostics(BaseModel):
+    """How far to trust the fit. `stopped` is agreed, sweeps, budget or interrupted."""
+
+    model_config = ConfigDict(frozen=True)
+
+    agreed: bool
+    stopped: str
+    chains: int
+    sweeps: int
+    verdict: str
+    rhat: float | None = None
+    effective_samples: float | None = None
+    disagreement: float | None = None
+
+
+@dataclass(frozen=True)
+class GraphFile:
+    """`draws` numbers the channels as `channels` lists them. Positions are (east, north) in km."""
+
+    channels: tuple[str, ...]
+    edges: tuple[GraphEdge, ...]
+    draws: GraphDraws
+    preset: Preset
+    diagnostics: FitDiagnostics | None = None
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    created: str | None = None
+    preprocessing: Mapping[str, Any] | None = None
+
+    @classmethod
+    def from_draws(
+        cls, channels: Sequence[str], draws: GraphDraws, preset: Preset, **details: Any
+    ) -> GraphFile:
+        """A graph that is known and not fitted, such as `nc.DelayedGraph(...).draws()`."""
+        shares = draws.present.mean(axis=0)
+        edges = tuple(
+            GraphEdge(leader=channels[i], follower=channels[j], probability=float(share))
+            for i, j, share in zip(draws.leader, draws.follower, shares, strict=True)
+            if share > 0
+        )
+        return cls(tuple(channels), edges, draws, preset, **details)
+
+    def likely_edges(self) -> set[tuple[str, str]]:
+        """(leader, follower) of each edge that is more likely there than not."""
+        return {(edge.leader, edge.follower) for edge in self.edges if edge.probability > 0.5}
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the draws and the preset's settings, ready for JSON."""
+        return {
+            "created": self.created,
+            "preset": self.preset.name,
+            "tick": self.preset.tick,
+            "channels": list(self.channels),
+            "edges": [edge.model_dump() for edge in self.edges],
+            "positions": {name: list(place) for name, place in self.positions.items()},
+            "diagnostics": self.diagnostics.model_dump() if self.diagnostics else None,
+        }
+
+
+class _Stored(BaseModel):
+    """The fields that are read back. The others only restate the preset for other programs."""
+
+    channels: tuple[str, ...] = Field(min_length=1)
+    edges: tuple[GraphEdge, ...]
+    draws: dict[str, Any]
+    preset: dict[str, Any]
+    diagnostics: FitDiagnostics | None = None
+    positions: dict[str, tuple[FiniteFloat, FiniteFloat]] = {}
+    created: str | None = None
+    preprocessing: dict[str, Any] | None = None
+
+
+def write_graph(path: Path | str, graph: GraphFile) -> None:
+    """Replace the file atomically, so that a daemon watching it never reads half of one."""
+    from netcp_core.model.tags import to_tagged
+
+    described = {
+        "format": FORMAT,
+        "v": VERSION,
+        **graph.summary(),
+        "preset": graph.preset.model_dump(mode="json"),
+        "segments": to_tagged(graph.preset.segments()),
+        "impulse": to_tagged(graph.draws.impulse),
+        "preprocessing": graph.preprocessing,
+    }
+    # The draws are most of the file, so they go last and on one line.
+    draws = orjson.dumps(graph.draws.to_dict(), option=orjson.OPT_SERIALIZE_NUMPY)
+    layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
+    document = {**described, "draws": orjson.Fragment(draws)}
+    write_atomically(path, orjson.dumps(document, option=layout))
+
+
+def read_graph(path: Path | str) -> GraphFile:
+    """Raises InputError for a file that is missing, corrupt, inconsistent or from a newer NetCP."""
+    document = _load_json(Path(path))
+    _check_version(document, path)
+    try:
+        graph = _build(_Stored.model_validate(document))
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(map(str, first["loc"]))
+        raise InputError(f"{path} is not a usable graph file: {where}: {first['msg']}") from None
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is not a usable graph file: {error}") from None
+    if graph.preprocessing:
+        log.warning(
+            "%s was fitted after batch preprocessing, and suits only data prepared alike: %s",
+            path,
+            graph.preprocessing,
+        )
+    return graph
+
+
+def _load_json(path: Path) -> Any:
+    from netcp_stream.files.text import decode_text
+
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the graph file {path}: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is too large for a graph file: over {MAX_BYTES >> 20} MiB")
+    try:
+        return orjson.loads(decode_text(content, str(path)))
+    except orjson.JSONDecodeError as error:
+        raise InputError(f"{path} is not a graph file, or is cut short: {error}") from None
+
+
+def _check_version(document: Any, path: Path | str) -> None:
+    version = document.get("v") if isinstance(document, dict) else None
+    if type(version) is not int or version < 1 or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a graph file; `netcp fit` writes one")
+    if version > VERSION:
+        raise InputError(
+            f"{path} has graph format version {version}, and this NetCP reads up to {VERSION}: "
+            "upgrade NetCP, or fit the graph again"
+        )
+
+
+def _build(stored: _Stored) -> GraphFile:
+    from netcp_core import GraphDraws
+    from netcp_stream.presets import Preset
+
+    draws = GraphDraws.from_dict(stored.draws)
+    preset = Preset.model_validate(stored.preset)
+    known = set(stored.channels)
+    if len(known) != len(stored.channels):
+        raise InputError("a channel is listed twice")
+    if draws.channels != len(known):
+        raise InputError(f"it lists {len(known)} channels, but its draws have {draws.channels}")
+    named = {name for edge in stored.edges for name in (edge.leader, edge.follower)}
+    if strangers := named - known:
+        raise InputError(f"an edge names {min(strangers)!r}, which is not among its channels")
+    return GraphFile(**{**dict(stored), "draws": draws, "preset": preset})

@@ -1,0 +1,17 @@
+"""Named sets of settings, one for each kind of sensor, and the choice among them."""
+
+from netcp_stream.presets.builtin import PRESET_NAMES, get_preset
+from netcp_stream.presets.choice import choose_preset, default_channels
+from netcp_stream.presets.preset import SHARPNESS, LevelFilter, NoFilter, PowerFilter, Preset
+
+__all__ = [
+    "PRESET_NAMES",
+    "SHARPNESS",
+    "LevelFilter",
+    "NoFilter",
+    "PowerFilter",
+    "Preset",
+    "choose_preset",
+    "default_channels",
+    "get_preset",
+]

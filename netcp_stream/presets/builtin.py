@@ -1,0 +1,118 @@
+"""The presets that come with NetCP."""
+
+from collections.abc import Iterable
+
+from netcp_core.errors import InputError
+from netcp_stream.presets.network import NetworkSettings
+from netcp_stream.presets.preset import LevelFilter, NoFilter, PowerFilter, Preset
+
+PRESET_NAMES = ("seismic", "eeg", "process", "raw")
+
+
+def get_preset(name: str, rates: Iterable[float] = (), sensitivity: float | None = None) -> Preset:
+    """`rates` are the channels' sample rates, from which `process` and `raw` take their tick."""
+    period = 1 / float(max(rates, default=1.0))
+    match name:
+        case "seismic":
+            preset = _SEISMIC
+        case "eeg":
+            preset = _EEG
+        case "process":
+            preset = _process(period)
+        case "raw":
+            preset = _raw(period)
+        case _:
+            raise InputError(f"no preset is called {name!r}; there are {', '.join(PRESET_NAMES)}")
+    return preset.replace(sensitivity=sensitivity)
+
+
+_SEISMIC = Preset(
+    name="seismic",
+    tick=0.04,
+    hop=0.2,
+    window=20.0,
+    horizon=5.0,
+    max_delay=8.0,
+    min_gap=0.8,
+    background_rate=2e-4,
+    conditioning=PowerFilter(
+        bands=((2, 8), (5, 20), (12, 45)),
+        step=0.04,
+        head=0.12,
+        patience=1.24,
+        reference=1.2,
+        memory=10,
+        warm_up=5,
+        threshold=28,
+    ),
+)
+
+_EEG = Preset(
+    name="eeg",
+    tick=0.25,
+    hop=0.5,
+    window=60.0,
+    horizon=10.0,
+    max_delay=10.0,
+    min_gap=10.0,
+    background_rate=5e-4,
+    min_duration=4.0,
+    network=NetworkSettings(settle=2, hold=30, max_gap=20, same_instant=0),
+    conditioning=PowerFilter(
+        bands=((2, 8), (6, 16), (12, 30)),
+        step=0.25,
+        head=4,
+        patience=8,
+        reference=20,
+        memory=60,
+        warm_up=20,
+        threshold=60,
+    ),
+)
+
+
+def _process(period: float) -> Preset:
+    # A power of two, so that a measured rate that wavers gives the same tick each time.
+    tick = 1.0 if period < 1.5 else float(2 ** round(period).bit_length() // 2)
+    return Preset(
+        name="process",
+        tick=tick,
+        hop=tick,
+        window=240 * tick,
+        horizon=60 * tick,
+        max_delay=60 * tick,
+        min_gap=30 * tick,
+        background_rate=3e-4,
+        network=NetworkSettings(
+            settle=15 * tick,
+            min_stations=2,
+            chance_events_per_hour=0.2 / tick,
+            strays_per_hour=1 / tick,
+            hold=60 * tick,
+            max_gap=60 * tick,
+            same_instant=0,
+        ),
+        conditioning=LevelFilter(threshold=20),
+    )
+
+
+def _raw(tick: float) -> Preset:
+    return Preset(
+        name="raw",
+        tick=tick,
+        hop=5 * tick,
+        window=800 * tick,
+        horizon=40 * tick,
+        max_delay=100 * tick,
+        min_gap=10 * tick,
+        background_rate=5e-3,
+        network=NetworkSettings(
+            settle=20 * tick,
+            chance_events_per_hour=0.5 / tick,
+            strays_per_hour=5 / tick,
+            hold=60 * tick,
+            max_gap=100 * tick,
+            same_instant=0,
+        ),
+        conditioning=NoFilter(),
+    )

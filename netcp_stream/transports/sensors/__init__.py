@@ -1,0 +1,22 @@
+"""Sensors that speak neither ZeroMQ nor MQTT. A source only fetches bytes; `wire` decodes them."""
+
+from pathlib import Path
+
+from netcp_core.errors import InputError
+from netcp_stream.transports.sensors.seedlink import SeedLinkSource
+from netcp_stream.transports.sensors.source import Deliver, Source
+from netcp_stream.transports.sensors.udp import UdpSource
+
+__all__ = ["SCHEMES", "Deliver", "Source", "open_source"]
+
+SCHEMES = ("udp", "seedlink")
+
+
+def open_source(url: str, state: Path | None = None) -> Source:
+    """Checks the URL, and touches no socket. `state` is a folder for where to resume from."""
+    match url.partition("://")[0]:
+        case "udp":
+            return UdpSource(url)
+        case "seedlink":
+            return SeedLinkSource(url, state)
+    raise InputError(f"a sensor URL starts with {' or '.join(f'{s}://' for s in SCHEMES)}")

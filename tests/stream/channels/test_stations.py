@@ -1,0 +1,92 @@
+import math
+from itertools import combinations
+
+import pytest
+
+from netcp_core.errors import InputError
+from netcp_stream.channels.stations import locate, read_stations
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "stations.csv").write_text(text, encoding)
+    return read_stations(tmp_path / "stations.csv")
+
+
+def great_circle(a, b):
+    (lat1, lon1), (lat2, lon2) = (map(math.radians, place) for place in (a, b))
+    across = math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
+    return 2 * 6371 * math.asin(math.sqrt(math.sin((lat2 - lat1) / 2) ** 2 + across))
+
+
+@pytest.mark.parametrize(
+    "places",
+    [
+        [(64.68, -17.13), (65.02, -17.09), (64.93, -16.67)],
+        [(-17.0, 179.8), (-17.3, -179.7), (-16.5, 180.1)],
+        [(89.5, 0), (89.5, 120), (89.0, -120)],
+    ],
+    ids=["iceland", "date line", "pole"],
+)
+def test_distances_are_those_on_the_globe(tmp_path, places):
+    rows = "".join(f"{lat},{lon},s{k}\n" for k, (lat, lon) in enumerate(places))
+    stations = read(tmp_path, "Latitude,Longitude,Name\n" + rows)
+    for i, j in combinations(range(3), 2):
+        distance = math.dist(stations[f"s{i}"], stations[f"s{j}"])
+        assert distance == pytest.approx(great_circle(places[i], places[j]), rel=1e-3)
+
+
+def test_east_is_x_and_north_is_y(tmp_path):
+    stations = read(tmp_path, "name,lat,lon\nsouthwest,10,10\nnortheast,10.1,10.3\n")
+    assert stations["northeast"] == pytest.approx((16.4, 5.56), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("name,x,y\nÅ,1.5,-2\n", "utf-8-sig"),
+        ("Sensors\n\nName;X;Y\nÅ;1,5;-2\n;;\n", "cp1252"),
+        ("Station\tEasting (m)\tNorthing (m)\nÅ\t1500\t−2000\n", "utf-16"),
+        ("y_km,x_km,name\n-2,1.5,Å\n-2,1.5,Å\n", "utf-8"),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text, encoding):
+    assert read(tmp_path, text, encoding) == {"Å": (1.5, -2.0)}
+
+
+def test_a_row_of_units_counts_as_headings_do(tmp_path):
+    assert read(tmp_path, "name,x,y\n,[m],km\nA,1500,2\n") == {"A": (1.5, 2)}
+
+
+def test_an_fdsn_station_list(tmp_path):
+    header = "#Network|Station|Latitude|Longitude|Elevation|SiteName\n"
+    rows = "BP|FROB|35.91|-120.48|231|Froelich\nBP|CCRB|35.95|-120.55|595|Cholame Creek\n"
+    assert list(read(tmp_path, header + rows)) == ["BP.FROB", "BP.CCRB"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,height\na,1\n", "needs the columns.*it has name, height"),
+        ("name,x,y\n", "no stations"),
+        ("name,lat,lon\na,-120,35\n", "'-120' cannot be the latitude of 'a'"),
+        ("name,x,y\na,1,\n", "'' cannot be the y of 'a'"),
+        ("name,x,y\na,1,1\na,2,2\n", "twice"),
+        ('name,x,y\na,"1,500",2.5\n', "thousands"),
+        ("name,x (ft),y (ft)\na,1,1\n", "needs the columns"),
+    ],
+)
+def test_a_bad_table_is_refused_with_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_channel_takes_the_most_exact_name():
+    stations = {
+        "FROB": (1, 1),
+        "BP.FROB..BP2": (2, 2),
+        "BP.CCRB": (3, 3),
+        "BP": (4, 4),
+        "7": (5, 5),
+    }
+    channels = ["BP.FROB..BP1", "BP.FROB..BP2", "BP.CCRB..BP1", "BP.LOST..BP1", "7.x"]
+    assert [locate(channels, stations).get(name, [0])[0] for name in channels] == [1, 2, 3, 0, 5]

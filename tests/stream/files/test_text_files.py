@@ -1,0 +1,58 @@
+"""The small text files that users write: configs, station lists and picks."""
+
+import pytest
+
+from netcp_core import InputError
+from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.files.tables import read_table
+from netcp_stream.files.text import decode_text, read_text
+
+TEXT = "name,x\nMýri,1.5\nHöfn,2\n"
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]
+)
+def test_text_is_the_same_in_any_encoding(encoding, ending, caplog):
+    assert decode_text(TEXT.replace("\n", ending).encode(encoding), "a.csv") == TEXT
+    assert ("a.csv is not UTF-8" in caplog.text) == (encoding == "cp1252")
+
+
+def test_what_is_not_text_is_refused(tmp_path):
+    with pytest.raises(InputError, match="not a text file"):
+        decode_text(bytes(range(256)), "a")
+    with pytest.raises(InputError, match="absent"):
+        read_text(tmp_path / "absent")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT,
+        TEXT.replace(",", " ; "),
+        TEXT.replace(",", "\t"),
+        TEXT.replace(",", "  "),
+        "sep=;\n" + TEXT.replace(",", ";"),
+        "Stations,\n,\n# a note, with commas, too\n" + TEXT.replace("\n", ",\n\n"),
+        "Exported,today\n" + TEXT,
+        "#" + TEXT.replace(",", "|"),
+    ],
+)
+def test_a_table_is_found_among_titles_and_blanks(tmp_path, text):
+    (tmp_path / "a").write_text(text, "utf-8")
+    table = read_table(tmp_path / "a", expected={"name"})
+    assert table == (["name", "x"], [["Mýri", "1.5"], ["Höfn", "2"]])
+
+
+def test_a_row_with_too_many_cells_is_an_error(tmp_path):
+    (tmp_path / "a").write_text(TEXT.replace("1.5", "1,5"), "utf-8")
+    with pytest.raises(InputError, match="line 2 has 3 cells"):
+        read_table(tmp_path / "a")
+
+
+def test_a_filter_takes_globs_and_literal_names():
+    names = ["Flow [l/s]", "Flow l", "BP.FROB..BP1", "BP.VCAB..BP1"]
+    assert ChannelFilter(["BP.*"], ["*VCAB*"]).choose(names) == ["BP.FROB..BP1"]
+    assert ChannelFilter(["Flow [l/s]"])("Flow [l/s]")
+    assert ChannelFilter().choose(names) == names

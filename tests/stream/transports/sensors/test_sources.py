@@ -1,0 +1,105 @@
+import asyncio
+import socket
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from netcp_core import InputError
+from netcp_stream import Packet
+from netcp_stream.transports.sensors import open_source, seedlink
+from tests.support.seedlink_server import SeedLinkServer
+from tests.support.sensor_formats import as_miniseed
+
+
+@pytest.fixture(scope="module")
+def records():
+    samples = np.random.default_rng(0).integers(-9999, 9999, (1, 3000))
+    return as_miniseed(Packet(("IU.COLA.00.BHZ",), 10**18, 40.0, samples))
+
+
+def collect(source, count, once_open=lambda: None):
+    async def run():
+        queue = asyncio.Queue()
+        await source.open()
+        once_open()
+        task = asyncio.create_task(source.run(lambda *delivery: queue.put(delivery)))
+        try:
+            return [await asyncio.wait_for(queue.get(), 60) for _ in range(count)]
+        finally:
+            task.cancel()
+            with suppress(asyncio.CancelledError):
+                await task
+
+    return asyncio.run(run())
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_seedlink_resumes_after_the_last_whole_record(records, version, monkeypatch):
+    monkeypatch.setattr(seedlink, "FIRST_PAUSE", 0.01)
+    with SeedLinkServer(records, version, cuts=[1800, 0, 1100]) as server:
+        received = collect(open_source(f"{server.url}?select=IU_COLA:BHZ"), len(records))
+    assert [payload for payload, _ in received] == records
+    assert server.commands.count("HELLO") == 4
+    assert ("SELECT BHZ" if version == 3 else "SELECT *_B_H_Z") in server.commands
+
+
+def test_seedlink_resumes_after_a_restart(records, tmp_path):
+    with SeedLinkServer(records[:5]) as server:
+        url = f"{server.url}?select=IU_COLA"
+        collect(open_source(url, tmp_path), 5)
+        server.records = records
+        assert collect(open_source(url, tmp_path), 1) == [(records[5], None)]
+        next(tmp_path.iterdir()).write_bytes(b"\xff\xfe")
+        assert collect(open_source(url, tmp_path), 1) == [(records[0], None)]
+
+
+@pytest.mark.parametrize(
+    ("query", "station"),
+    [
+        ("", "127-0-0-1_{port}"),
+        ("?station=R1", "R1"),
+        ("?station=R1@127.0.0.2,AM.R2@127.0.0.1&station=R3", "AM.R2"),
+    ],
+)
+def test_udp_names_the_station_by_sender_or_port(query, station):
+    source = open_source(f"udp://127.0.0.1:0{query}")
+
+    def send():
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(b"data", ("127.0.0.1", urlsplit(source.url).port))
+
+    assert collect(source, 1, send) == [(b"data", station.format(port=urlsplit(source.url).port))]
+    assert not source.connected
+
+
+def test_a_busy_udp_port_is_reported():
+    with socket.socket(type=socket.SOCK_DGRAM) as holder:
+        holder.bind(("127.0.0.1", 0))
+        source = open_source(f"udp://127.0.0.1:{holder.getsockname()[1]}")
+        with pytest.raises(InputError, match="cannot listen"):
+            asyncio.run(source.open())
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("udp://:8888", "form"),
+        ("udp://127.0.0.1:99999", "not valid"),
+        ("udp://127.0.0.1?name=R1", "form"),
+        ("udp://127.0.0.1?station=R1,R2", "apart"),
+        ("udp://127.0.0.1?station=R1@shake", "not an IP address"),
+        ("udp://127.0.0.1?station=a.b.c.d", "not a station"),
+        ("seedlink://127.0.0.1", "names no station"),
+        ("seedlink://127.0.0.1?select=IU.COLA", "such as"),
+        ("seedlink://127.0.0.1?select=IU_COLA:BHZ%0D%0ABYE", "such as"),
+        (
+            "seedlink://me:secret@127.0.0.1?select=IU_COLA",
+            "^seedlink:// takes no user name or password$",
+        ),
+    ],
+)
+def test_a_bad_url_is_refused_before_any_socket_is_made(url, cause):
+    with pytest.raises(InputError, match=cause):
+        open_source(url)
