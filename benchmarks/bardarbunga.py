@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.forecasts import Run, brier, run
+from benchmarks.forecasts import Published, brier, run
 from benchmarks.recordings import data_folder
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
@@ -56,7 +56,7 @@ def fit_first_half(
     return fit_recordings([recording], settings).graph
 
 
-def run_second_half(recording: Recording, preset: Preset, graph: GraphFile | None) -> Run:
+def run_second_half(recording: Recording, preset: Preset, graph: GraphFile | None) -> Published:
     middle_ns = (recording.start_ns + recording.end_ns) // 2
     return run(recording.packets(start_ns=middle_ns), preset, graph)
 
@@ -88,14 +88,14 @@ def _edges(graph: GraphFile, picks: dict[str, list[Pick]]) -> None:
     print(graph.diagnostics.verdict if graph.diagnostics else "")
 
 
-def _forecasts(runs: dict[str, Run]) -> None:
+def _forecasts(runs: dict[str, Published]) -> None:
     print("\nBrier score, against the alerts of    the same run  the run with no graph")
     for name, each in runs.items():
         own, common = (each.forecasts(truth.onsets()) for truth in (each, runs["no graph"]))
         print(f"  {name:36}{brier(*own):12.4f}{brier(*common):23.4f}")
 
 
-def _warnings(graph_run: Run) -> None:
+def _warnings(graph_run: Published) -> None:
     warnings = graph_run.last("warning")
     outcomes = [warning["outcome"] for warning in warnings if "outcome" in warning]
     counts = ", ".join(f"{outcomes.count(name)} {name}" for name in sorted(set(outcomes)))
@@ -109,7 +109,7 @@ def _warnings(graph_run: Run) -> None:
         )
 
 
-def _weak_arrivals(runs: dict[str, Run], picks: dict[str, list[Pick]]) -> None:
+def _weak_arrivals(runs: dict[str, Published], picks: dict[str, list[Pick]]) -> None:
     start_ns = runs["no graph"].start_ns + 10 * 10**9
     later = sorted((p for each in picks.values() for p in each if p[1] > start_ns), key=_snr)
     weak, strong = later[: len(later) // 2], later[len(later) // 2 :]

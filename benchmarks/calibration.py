@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import netcp_core as nc
-from benchmarks.forecasts import Alert, Onsets, Pairs, Run, any_between, run
+from benchmarks.forecasts import Alert, Onsets, Pairs, Published, any_between, run
 from netcp_core.simulation.changes import simulate_changes
 from netcp_core.simulation.signals import simulate_samples
 from netcp_stream.graph.file import GraphFile
@@ -41,7 +41,7 @@ CHANNELS, SOURCES = 8, [0, 6]
 class Trial:
     graph: GraphFile
     truth: Onsets
-    run: Run
+    run: Published
 
 
 def _matrix(column: int) -> NDArray[np.float64]:

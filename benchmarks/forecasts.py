@@ -21,7 +21,7 @@ Pairs = tuple[NDArray[np.float64], NDArray[np.bool_]]  # probabilities, and whet
 
 
 @dataclass
-class Run:
+class Published:
     """`hops` has, for each channel, the end of its data and its forecast at each hop."""
 
     preset: Preset
@@ -61,8 +61,8 @@ class Run:
         return chances, happened
 
 
-def run(packets: Iterable[Packet], preset: Preset, graph: GraphFile | None) -> Run:
-    result = Run(preset)
+def run(packets: Iterable[Packet], preset: Preset, graph: GraphFile | None) -> Published:
+    result = Published(preset)
     for message in run_engine(Engine(EngineSettings(preset), graph), packets):
         if message.is_alert:
             result.alerts.append(message.body)

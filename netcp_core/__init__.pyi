@@ -1,8 +1,8 @@
 from .arviz_export import to_arviz as to_arviz
+from .batch.chains import Progress as Progress
 from .batch.fitting import fit as fit
 from .batch.posterior import Edge as Edge
 from .batch.posterior import Posterior as Posterior
-from .batch.run import Progress as Progress
 from .closed_forms import LeadLagPair as LeadLagPair
 from .errors import InputError as InputError
 from .evidence.comparison import Comparison as Comparison

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netcp_core.batch.chains import Chains, Progress, Sampler
 from netcp_core.batch.dispatch import Dispatcher
 from netcp_core.batch.parts import SplitChains
 from netcp_core.batch.posterior import Posterior
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.rounds import Draw, State, run_round
-from netcp_core.batch.run import Progress, Run, Sampler
 from netcp_core.errors import InputError
 from netcp_core.model.checks import positive, whole
 from netcp_core.model.draws import GraphDraws
@@ -85,9 +85,9 @@ def fit(
     states = _first_states(problem, start, chains, whole("seed", seed, least=0))
     seconds = LOCAL_ROUND_SECONDS if executor is None else REMOTE_ROUND_SECONDS
     with _sampler(problem, executor, chains, whole("parts", parts, least=1)) as sample:
-        run = Run(problem, states, sample, seconds, on_progress)
-        stopped = run.complete(sweeps, budget)
-    return Posterior(problem, run.record, run.sweeps, stopped)
+        running = Chains(problem, states, sample, seconds, on_progress)
+        stopped = running.complete(sweeps, budget)
+    return Posterior(problem, running.record, running.sweeps, stopped)
 
 
 @contextmanager

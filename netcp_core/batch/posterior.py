@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from netcp_core.batch.chains import Stop
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.record import Record
-from netcp_core.batch.run import Stop
 from netcp_core.diagnostics import Diagnostics
 from netcp_core.model.draws import GraphDraws, Indices
 from netcp_core.model.impulses import Floats

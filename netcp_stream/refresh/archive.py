@@ -16,7 +16,7 @@ import orjson
 
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.refresh.packing import RECORD_BYTES, Run, pack
+from netcp_stream.refresh.packing import RECORD_BYTES, Trace, pack
 from netcp_stream.refresh.settings import RecordSettings
 from netcp_stream.wire.seed_names import NAMES_FILE, read_names, seed_name, write_names
 
@@ -58,25 +58,25 @@ class Archive:
         self._last_file_of = dict.fromkeys(self._find_names(), self._last_number)
         self._names_saved = True
 
-    def write(self, runs: list[Run]) -> int:
-        """Append the runs, and return how many of their samples could not be held."""
+    def write(self, traces: list[Trace]) -> int:
+        """Append the traces, and return how many of their samples could not be held."""
         if self._channel_seconds is None:
             self._last_number += 1
             self.segments.append(Segment(self.folder / f"{self._last_number:010d}.mseed"))
             self._channel_seconds = defaultdict(float)
         segment, seconds = self.segments[-1], self._channel_seconds
-        packed = [(run, pack(run) if self._name(run.channel) else b"") for run in runs]
+        packed = [(trace, pack(trace) if self._name(trace.channel) else b"") for trace in traces]
         self._append(segment, b"".join(records for _, records in packed))
-        for run, records in packed:
+        for trace, records in packed:
             if records:
-                seconds[run.channel] += run.seconds
+                seconds[trace.channel] += trace.seconds
         gained = max(0.0, median_low(seconds.values() or [0.0]) - segment.seconds)
         segment.seconds += gained
         self.seconds_written += gained
         if segment.seconds >= self.file_seconds or segment.size >= self._settings.max_bytes / FILES:
             self.finish_file()
         self.prune()
-        return sum(run.count for run, records in packed if not records)
+        return sum(trace.count for trace, records in packed if not records)
 
     def finish_file(self) -> None:
         self._channel_seconds = None

@@ -20,7 +20,7 @@ _MOST_SHIFT = 0.25  # How far joining may move a sample's time, in sample period
 
 
 @dataclass(slots=True)
-class Run:
+class Trace:
     """Evenly spaced samples of one channel, joined from consecutive packets."""
 
     channel: str
@@ -39,40 +39,40 @@ class Run:
         return abs(position - self.count) + abs(stretch) <= _MOST_SHIFT
 
 
-def join_runs(packets: Iterable[Packet], longest: float) -> Iterator[list[Run]]:
-    """The packets as runs, in batches in which no run is much over `longest` seconds."""
-    batch: list[Run] = []
-    latest: dict[str, Run] = {}
+def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[Trace]]:
+    """The packets as traces, in batches in which no trace is much over `longest` seconds."""
+    batch: list[Trace] = []
+    latest: dict[str, Trace] = {}
     seconds: dict[str, float] = {}
     for packet in packets:
         if seconds.get(packet.channels[0], 0) >= longest:
             yield batch
             batch, latest, seconds = [], {}, {}
         for channel, row in zip(packet.channels, packet.samples, strict=True):
-            run = latest.get(channel)
-            if run is None or not run.is_continued_by(packet):
-                run = latest[channel] = Run(channel, packet.start_ns, packet.rate)
-                batch.append(run)
-            run.pieces.append(row)
-            run.count += len(row)
+            trace = latest.get(channel)
+            if trace is None or not trace.is_continued_by(packet):
+                trace = latest[channel] = Trace(channel, packet.start_ns, packet.rate)
+                batch.append(trace)
+            trace.pieces.append(row)
+            trace.count += len(row)
             seconds[channel] = seconds.get(channel, 0) + len(row) / packet.rate
     if batch:
         yield batch
 
 
-def pack(run: Run) -> bytes:
-    """The run without loss, or nothing if miniSEED 2 cannot hold its time or its rate."""
-    end_ns = run.start_ns + round(run.seconds * NS_PER_SECOND)
-    if run.start_ns not in _TIMES_NS or end_ns not in _TIMES_NS:
+def pack(trace: Trace) -> bytes:
+    """The trace without loss, or nothing if miniSEED 2 cannot hold its time or its rate."""
+    end_ns = trace.start_ns + round(trace.seconds * NS_PER_SECOND)
+    if trace.start_ns not in _TIMES_NS or end_ns not in _TIMES_NS:
         return b""
-    samples, sample_type, encoding = _stored_form(np.concatenate(run.pieces))
+    samples, sample_type, encoding = _stored_form(np.concatenate(trace.pieces))
     record = MS3Record()
     record.formatversion = 2
     record.reclen = RECORD_BYTES
     record.encoding = encoding
-    record.sourceid = nslc2sourceid(*seed_name(run.channel).split("."))
-    record.starttime = run.start_ns
-    record.samprate = run.rate
+    record.sourceid = nslc2sourceid(*seed_name(trace.channel).split("."))
+    record.starttime = trace.start_ns
+    record.samprate = trace.rate
     try:
         return b"".join(record.generate(samples, sample_type))
     except PymseedError:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.archive import Archive
-from netcp_stream.refresh.packing import join_runs
+from netcp_stream.refresh.packing import join_traces
 from netcp_stream.refresh.settings import RecordSettings
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,7 @@ class Recorder:
                 archive.prune()  # What the last fit held back must not reach the next.
                 if not packets:
                     return
-                for runs in join_runs(packets, archive.file_seconds / 2):
+                for runs in join_traces(packets, archive.file_seconds / 2):
                     self.dropped["unrepresentable"] += archive.write(runs)
                     unwritten -= sum(run.count for run in runs)
                 archive.save_index()

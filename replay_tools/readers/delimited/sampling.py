@@ -23,7 +23,7 @@ _NEW_RATE_RATIO = 1.4
 _SAME_RATE = 0.02
 
 
-class Run(NamedTuple):
+class EvenRows(NamedTuple):
     """Rows `first` up to `stop` are evenly spaced from `start_ns`."""
 
     first: int
@@ -32,7 +32,7 @@ class Run(NamedTuple):
     rate: float
 
 
-def rebuild(times: Times, usual_rate: float | None = None) -> Iterator[Run]:
+def rebuild(times: Times, usual_rate: float | None = None) -> Iterator[EvenRows]:
     """Runs that cover every row. `times` ascends, and holds two different times or more.
 
     A rate that is close to `usual_rate`, that of the channel's earlier rows, is taken to be it.
@@ -106,7 +106,7 @@ def _rate(times: Times, starts: NDArray[np.intp]) -> float:
     return rate
 
 
-def _follow(times: Times, rate: float, offset: int) -> Iterator[Run]:
+def _follow(times: Times, rate: float, offset: int) -> Iterator[EvenRows]:
     """The runs of a stretch with no gap."""
     period = NS_PER_SECOND / rate
     rows = _first_rows(times)
@@ -114,7 +114,7 @@ def _follow(times: Times, rate: float, offset: int) -> Iterator[Run]:
     if len(rows) > 1 and _are_shared(rows, times):
         lag[0] = max(lag[1], 0)  # Recording may have begun part of the way through the first stamp.
     if np.ptp(lag) < _DRIFT_SAMPLES * period / 2:
-        yield Run(offset, offset + len(times), int(times[0]) + round(lag[0]), rate)
+        yield EvenRows(offset, offset + len(times), int(times[0]) + round(lag[0]), rate)
         return
     smooth = _smooth(np.interp(np.arange(len(times)), rows, lag))
     steps = np.diff(times)
@@ -124,7 +124,7 @@ def _follow(times: Times, rate: float, offset: int) -> Iterator[Run]:
     level = np.rint((smooth - smooth[0]) / (_DRIFT_SAMPLES * period))
     for first, stop in pairwise([0, *(np.flatnonzero(np.diff(level)) + 1).tolist(), len(times)]):
         start_ns = int(times[0]) + round(first * period + smooth[first])
-        yield Run(offset + first, offset + stop, start_ns, rate)
+        yield EvenRows(offset + first, offset + stop, start_ns, rate)
 
 
 def _smooth(values: NDArray[np.float64]) -> NDArray[np.float64]:

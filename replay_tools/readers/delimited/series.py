@@ -15,7 +15,7 @@ from ..catalogue import Spool
 from ..source import Source
 from .clocks import NO_TIME, to_utc
 from .holding import Holder
-from .sampling import Run, Times, rebuild
+from .sampling import EvenRows, Times, rebuild
 
 Values = NDArray[np.float64]  # (channels, rows)
 
@@ -138,7 +138,7 @@ class Series:
             self._keep(packet)
 
     def _store_runs(
-        self, names: tuple[str, ...], times: Times, values: Values, runs: Sequence[Run]
+        self, names: tuple[str, ...], times: Times, values: Values, runs: Sequence[EvenRows]
     ) -> None:
         source, moved_ns = self._source, 0.0
         if sum(_slips(runs) > 0.5) > max(len(times) // 10, 10):
@@ -164,7 +164,7 @@ class Series:
         self._stored.update(packet.channels)
 
 
-def _slips(runs: Sequence[Run]) -> NDArray[np.float64]:
+def _slips(runs: Sequence[EvenRows]) -> NDArray[np.float64]:
     """How many samples later than it was due each run begins."""
     return np.array(
         [
@@ -174,6 +174,6 @@ def _slips(runs: Sequence[Run]) -> NDArray[np.float64]:
     )
 
 
-def _are_tangled(runs: Sequence[Run]) -> bool:
+def _are_tangled(runs: Sequence[EvenRows]) -> bool:
     """Whether spacing the rows evenly has put many of them on top of those before."""
     return sum(_slips(runs) < -0.5) > max(runs[-1].stop // 50, 2)

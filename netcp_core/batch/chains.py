@@ -33,7 +33,7 @@ class _Position:
     record: Record | None  # of the burn-in, until there is anything after it
 
 
-class Run:
+class Chains:
     def __init__(
         self,
         problem: Problem,
