@@ -3,6 +3,7 @@
 from netcp_stream.presets.builtin import PRESET_NAMES, get_preset
 from netcp_stream.presets.choice import choose_preset, default_channels
 from netcp_stream.presets.preset import SHARPNESS, LevelFilter, NoFilter, PowerFilter, Preset
+from netcp_stream.presets.spacing import preset_for_onsets
 
 __all__ = [
     "PRESET_NAMES",
@@ -14,4 +15,5 @@ __all__ = [
     "choose_preset",
     "default_channels",
     "get_preset",
+    "preset_for_onsets",
 ]

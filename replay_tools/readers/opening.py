@@ -52,7 +52,7 @@ def open_recording(
             f"(first {overlapping[0]!r}); detection keeps the first of each"
         )
     if not quiet:
-        _log_notes(notes)
+        log_notes(notes)
     return recording
 
 
@@ -69,7 +69,7 @@ def _read_argument(
             continue
         seen.add(resolved)
         source = Source(file, file, options, catalogue)
-        with _blamed_on(source, notes, tolerant=not named):
+        with blamed_on(source, notes, tolerant=not named):
             source.path = plain_file(file, catalogue, source.note)
             known = formats.find_format(source)
             if formats.is_table(known) and path.is_dir():
@@ -81,13 +81,13 @@ def _read_argument(
         first = tables[0].origin
         return [*notes, f"skipped text files beside the waveforms: {len(tables)} (first {first})"]
     for source in tables:
-        with _blamed_on(source, notes, tolerant=True):
+        with blamed_on(source, notes, tolerant=True):
             formats.read_as(formats.find_format(source), source)
     return notes
 
 
 @contextmanager
-def _blamed_on(source: Source, notes: list[str], tolerant: bool) -> Iterator[None]:
+def blamed_on(source: Source, notes: list[str], tolerant: bool) -> Iterator[None]:
     """Put the file's name on its notes and errors."""
     try:
         yield
@@ -130,7 +130,7 @@ def _walk(top: str) -> Iterator[Path]:
         yield from (file for file in files if file.is_file())
 
 
-def _log_notes(notes: list[str]) -> None:
+def log_notes(notes: list[str]) -> None:
     for note in notes[:_NOTES_LOGGED]:
         _log.warning("%s", note)
     if len(notes) > _NOTES_LOGGED:

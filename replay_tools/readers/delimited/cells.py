@@ -50,13 +50,13 @@ def by_channel(rows: Sequence[Row], columns: Columns) -> dict[tuple[str, ...], l
         return {tuple(columns.names): list(range(len(rows)))} if rows else {}
     groups = defaultdict(list)
     for index, (_, cells) in enumerate(rows):
-        groups[".".join(_clean(cells[key]) for key in columns.keys) or "unnamed"].append(index)
+        groups[".".join(clean_name(cells[key]) for key in columns.keys) or "unnamed"].append(index)
     suffixes = [f".{name}" for name in columns.names] if len(columns.names) > 1 else [""]
     return {tuple(key + suffix for suffix in suffixes): own for key, own in groups.items()}
 
 
 @lru_cache(maxsize=2**15)
-def _clean(name: str) -> str:
+def clean_name(name: str) -> str:
     """One spelling for names that look the same, so that a channel is not split in two."""
     return unicodedata.normalize("NFC", " ".join(name.replace("\0", "").split()))
 

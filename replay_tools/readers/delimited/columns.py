@@ -50,10 +50,10 @@ class Columns:
 
 def assign_columns(layout: Layout, source: Source, more_keys: Sequence[int] = ()) -> list[Columns]:
     """One `Columns`, or one for each time column if the channels have their own."""
-    numbers, options = _number_columns(layout, source), source.options
+    numbers, options = number_columns(layout, source), source.options
     times, pairs = _times(layout, numbers, source)
     free = [c for c in range(len(layout.kinds)) if c not in {*times.columns, times.millis, *pairs}]
-    keys, labels = _named(options.channel_column, "--channel-column", layout), []
+    keys, labels = named_columns(options.channel_column, "--channel-column", layout), []
     if times.columns and not pairs and not options.channel_column:
         keys = sorted([*_find_keys(layout, times.columns, free), *more_keys])
         labels = [column for column in free if column not in keys and _might_be_key(layout, column)]
@@ -77,13 +77,13 @@ def _times(
 ) -> tuple[TimeColumns, list[int]]:
     options = source.options
     if options.time_column:
-        named = _named(options.time_column, "--time-column", layout)
+        named = named_columns(options.time_column, "--time-column", layout)
         return TimeColumns(named, options.time_format), []
     times = find_times(layout, numbers, options.time_format, unnamed=options.rate is None)
     return times, [] if options.time_format else paired_times(layout)
 
 
-def _number_columns(layout: Layout, source: Source) -> dict[int, NumberColumn]:
+def number_columns(layout: Layout, source: Source) -> dict[int, NumberColumn]:
     """A column's decimal mark is the one it shows, or else the one that all the others show."""
     units = [unit_of(cells) for cells in layout.sample]
     shown = [
@@ -101,7 +101,7 @@ def _number_columns(layout: Layout, source: Source) -> dict[int, NumberColumn]:
     return columns
 
 
-def _named(names: Sequence[str], flag: str, layout: Layout) -> list[int]:
+def named_columns(names: Sequence[str], flag: str, layout: Layout) -> list[int]:
     """The columns that a flag names, by heading or by number from 1."""
     headings = [heading.lower() for heading in layout.headings]
     columns = []

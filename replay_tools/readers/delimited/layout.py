@@ -85,8 +85,8 @@ def kind_of(cell: str) -> Kind:
 
 
 def find_layout(source: Source) -> Layout:
-    lines = _first_lines(source)
-    separator = _separator(source.options.delimiter, lines)
+    lines = first_lines(source)
+    separator = choose_separator(source.options.delimiter, lines)
     rows = [(line, trim(cells)) for line, cells in split_rows(lines, separator)]
     filled = [row for row in rows if not _is_blank_or_comment(row[1])]
     kinds = _column_kinds([cells for _, cells in filled[len(filled) // 2 :]])
@@ -113,7 +113,7 @@ def find_layout(source: Source) -> Layout:
     )
 
 
-def _first_lines(source: Source) -> list[str]:
+def first_lines(source: Source) -> list[str]:
     lines, size = [], 0
     for line in islice(read_lines(source), _SAMPLE_LINES):
         lines.append(line)
@@ -123,7 +123,7 @@ def _first_lines(source: Source) -> list[str]:
     return lines
 
 
-def _separator(given: str | None, lines: Sequence[str]) -> str:
+def choose_separator(given: str | None, lines: Sequence[str]) -> str:
     if given is None:
         return find_separator(lines)
     separator = _NAMED_SEPARATORS.get(given.lower(), given)

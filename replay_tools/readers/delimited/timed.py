@@ -1,7 +1,7 @@
 """The rows of a table that has times, gathered a batch at a time into each channel's series."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from .cells import by_channel, read_values
 from .clocks import NO_TIME, Clock, NumberClock, Times, WrittenClock, compact_format
 from .columns import Columns
 from .layout import Kind, Layout, Row
+from .numbers import NumberColumn
 from .series import Series
+from .time_columns import TimeColumns
 
 
 class TimedRows:
@@ -21,7 +23,7 @@ class TimedRows:
 
     def __init__(self, layout: Layout, columns: Columns, source: Source, spool: Spool) -> None:
         self._layout, self._columns, self._source, self._spool = layout, columns, source, spool
-        self._clock = self._choose_clock()
+        self._clock = choose_clock(layout, columns.times, columns.numbers, source)
         self._series: dict[tuple[str, ...], Series] = {}
         self._timed = self._untimed = 0
         self._latest: dict[tuple[str, ...], tuple[int, list[str]]] = {}
@@ -61,7 +63,7 @@ class TimedRows:
                 self._label_changes[column, time_ns < last_ns] += 1
 
     def _read_times(self, rows: Sequence[Row]) -> Times:
-        cells = [self._time_cell(row) for row in rows]
+        cells = [time_cell(row, self._columns.times.columns) for row in rows]
         times = self._clock.read(cells)
         if (bad := np.flatnonzero(times == NO_TIME)).size:
             for index in bad:
@@ -77,19 +79,21 @@ class TimedRows:
             times[usable] += np.rint(millis[usable] * 10**6).astype(np.int64)
         return times
 
-    def _time_cell(self, row: Row) -> str:
-        first, *others = self._columns.times.columns
-        return " ".join(row[1][c].strip() for c in (first, *others)) if others else row[1][first]
 
-    def _choose_clock(self) -> Clock:
-        layout, source = self._layout, self._source
-        (columns, pattern, _), first = self._columns.times, self._columns.times.columns[0]
-        if not pattern and len(columns) == 1 and layout.kinds[first] is Kind.NUMBER:
-            pattern = None if source.options.time_unit else compact_format(layout.sample[first])
-            if not pattern:
-                heading = f"{layout.headings[first]} {layout.units[first]}".strip()
-                numbers = self._columns.numbers[first]
-                return NumberClock(source, heading, numbers, layout.sample[first])
-        source.take_zone_from(" ".join(layout.headings[c] + " " + layout.units[c] for c in columns))
-        rows = (row for row in layout.rows(source) if len(row[1]) > max(columns))
-        return WrittenClock(source, map(self._time_cell, rows), pattern)
+def time_cell(row: Row, columns: Sequence[int]) -> str:
+    first, *others = columns
+    return " ".join(row[1][c].strip() for c in (first, *others)) if others else row[1][first]
+
+
+def choose_clock(
+    layout: Layout, times: TimeColumns, numbers: Mapping[int, NumberColumn], source: Source
+) -> Clock:
+    (columns, pattern, _), first = times, times.columns[0]
+    if not pattern and len(columns) == 1 and layout.kinds[first] is Kind.NUMBER:
+        pattern = None if source.options.time_unit else compact_format(layout.sample[first])
+        if not pattern:
+            heading = f"{layout.headings[first]} {layout.units[first]}".strip()
+            return NumberClock(source, heading, numbers[first], layout.sample[first])
+    source.take_zone_from(" ".join(layout.headings[c] + " " + layout.units[c] for c in columns))
+    rows = (row for row in layout.rows(source) if len(row[1]) > max(columns))
+    return WrittenClock(source, (time_cell(row, columns) for row in rows), pattern)
