@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from pymseed import DataEncoding, MS3Record
 
-from netcp_stream import Packet
+from netcp_stream import Clock, Onset, Packet
 from netcp_stream.wire import REASONS, Decoder, PacketError, SensorSettings, encode
 
 SEPARATOR = b"\xfe\xfe\xfe"
@@ -54,6 +54,10 @@ def _miniseed(version: int, encoding: DataEncoding) -> bytes:
 EXAMPLES = [
     encode(Packet(("a", "b"), 10**18, 100.0, np.arange(6, dtype="<i2").reshape(2, 3))),
     b'{"v": 1, "channels": ["a"], "start_ns": 5, "rate": 2.5, "samples": [[1, null, NaN]]}',
+    encode(Onset("a", 10**18, 0.5, "P", 2e-7)),
+    b'{"v": 1, "kind": "onset", "channel": "a", "time_ns": 5, "probability": 1, "phase": "S", '
+    b'"amplitude": 3}',
+    b'{"v": 1, "kind": "clock", "time_ns": 5}',
     b'{"device_id": "7", "device_t": 1.6e9, "sr": 31.25, "x": [1], "y": [2], "z": [3]}',
     b'{"device_id": "7", "cloud_t": 1.6e9, "traces": [{"sr": 31.25, "x": [1, 2.5]}]}',
     b'{"time": "2024-01-01T00:00:00+01:00", "flow": 1.5, "unit": "l/s"}',
@@ -78,13 +82,26 @@ def check_payloads(payloads: Iterable[bytes], rate: float | None = None) -> bool
     decoder, accepted = Decoder(sensors=SensorSettings(rate=rate)), True
     for count, payload in enumerate(payloads):
         try:
-            for packet in decoder.decode(payload, "plant/pump", arrival_ns=count * 10**9):
-                _check_packet(packet)
+            for item in decoder.decode(payload, "plant/pump", arrival_ns=count * 10**9):
+                if isinstance(item, Packet):
+                    _check_packet(item)
+                else:
+                    _check_onset(item)
         except PacketError as error:
             assert error.reason in REASONS
             assert str(error).isprintable()
             accepted = False
     return accepted
+
+
+def _check_onset(item: Onset | Clock) -> None:
+    assert type(item.time_ns) is int
+    assert abs(item.time_ns) < 2**63
+    if isinstance(item, Onset):
+        assert item.channel.encode()
+        assert item.probability is None or 0 <= item.probability <= 1
+        assert item.phase is None or item.phase.encode()
+        assert item.amplitude is None or np.isfinite(item.amplitude)
 
 
 def _check_packet(packet: Packet) -> None:

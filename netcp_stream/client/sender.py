@@ -1,8 +1,9 @@
-"""Sending packets to a daemon, directly over ZeroMQ or through an MQTT broker."""
+"""Sending packets and onsets to a daemon, directly over ZeroMQ or through an MQTT broker."""
 
 from typing import Protocol, Self
 
 from netcp_stream.client.credentials import mqtt_from_environment, zeromq_from_environment
+from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
 from netcp_stream.transports import addresses
 from netcp_stream.transports.endpoint import parse_endpoint
@@ -15,6 +16,12 @@ class _Outlet(Protocol):
     def send(self, topic: str, payload: bytes) -> None: ...
     def close(self) -> None: ...
     def abandon(self) -> None: ...
+
+
+def _first_channel(item: Input) -> tuple[str, ...]:
+    if isinstance(item, Packet):
+        return tuple(item.channels[:1])
+    return (item.channel,) if isinstance(item, Onset) else ()
 
 
 class Sender:
@@ -49,10 +56,10 @@ class Sender:
 
             self._outlet = ZeromqSender(endpoint, zeromq or zeromq_from_environment(), timeout)
 
-    def send(self, packet: Packet) -> None:
-        """On MQTT the packet goes under `data/<its first channel>`."""
+    def send(self, packet: Input) -> None:
+        """Send a Packet, an Onset or a Clock. On MQTT it goes under `data/<its first channel>`."""
         payload = encode(packet)
-        self._send(("data", *packet.channels[:1]), payload)
+        self._send(("data", *_first_channel(packet)), payload)
 
     def send_bytes(self, payload: bytes) -> None:
         """Send a payload that is already in one of the formats that the daemon reads."""

@@ -105,7 +105,7 @@ class Worker:
             except Exception:
                 self._note_error("decoder")
             else:
-                arrivals += [(packet, time_ns) for packet in packets]
+                arrivals += [(packet, time_ns) for packet in packets if isinstance(packet, Packet)]
         for packet, _ in arrivals:
             self._record(packet)
         self.engine.shed(shed_level)

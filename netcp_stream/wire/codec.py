@@ -1,6 +1,7 @@
-"""NetCP's own sensor packet: one map, as msgpack with binary samples or as JSON with lists."""
+"""NetCP's own packets, onsets and clocks: one map each, as msgpack or as JSON."""
 
 import json
+from dataclasses import asdict
 from reprlib import repr as brief
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from netcp_stream.onset import Clock, Input, Onset, check_input
 from netcp_stream.packet import Packet
-from netcp_stream.wire.errors import PacketError
+from netcp_stream.refusal import PacketError
 from netcp_stream.wire.limits import Limits
 
 VERSION = 1
@@ -18,43 +20,35 @@ DTYPES = {name: np.dtype(name) for name in ("<i2", "<i4", "<f4", "<f8")}
 
 _MAX_FIELDS = 64
 _NUMBER_OR_MISSING = {int, float, type(None)}
-# `time.time() * 1e9` is a float. A smaller one is likelier to be seconds sent by mistake.
-_LEAST_FLOAT_NS = 2.0**53
+_KINDS = ("onset", "clock")
+_PACKET_FIELDS = frozenset({"channels", "start_ns", "dtype"})
 
 
-def encode(packet: Packet) -> bytes:
-    """The packet as msgpack. Samples of another type go as the smallest type that holds them."""
-    samples = (
-        np.ma.filled(packet.samples.astype(float), np.nan) if _masked(packet) else packet.samples
-    )
-    if samples.ndim != 2 or len(samples) != len(packet.channels):
-        raise PacketError(
-            "bad_samples",
-            f"samples must have the shape ({len(packet.channels)}, n), a row for each channel, "
-            f"not {samples.shape}",
-        )
-    dtype = _wire_type(samples.dtype)
+def encode(packet: Input) -> bytes:
+    """A Packet, Onset or Clock as msgpack. Raises PacketError for one that a daemon would refuse.
+
+    Samples of another type go as the smallest type that holds them.
+    """
+    item = check_input(packet)
+    if not isinstance(item, Packet):
+        given = {name: value for name, value in asdict(item).items() if value is not None}
+        kind = "onset" if isinstance(item, Onset) else "clock"
+        return msgpack.packb({"v": VERSION, "kind": kind, **given})
+    dtype = _wire_type(item.samples.dtype)
     fields = {
         "v": VERSION,
-        "channels": list(packet.channels),
-        "start_ns": int(packet.start_ns),
-        "rate": float(packet.rate),
+        "channels": item.channels,
+        "start_ns": item.start_ns,
+        "rate": item.rate,
         "dtype": dtype,
-        "samples": samples.astype(dtype, copy=False).tobytes(),
+        "samples": item.samples.astype(dtype, copy=False).tobytes(),
     }
     return msgpack.packb(fields)
-
-
-def _masked(packet: Packet) -> bool:
-    """ObsPy marks gaps with a mask, and what lies under it is not data."""
-    return hasattr(packet.samples, "mask")
 
 
 def _wire_type(dtype: np.dtype[Any]) -> str:
     if dtype.str in DTYPES:
         return dtype.str
-    if dtype.kind not in "biuf":
-        raise PacketError("bad_samples", f"samples must be real numbers, not {dtype}")
     return next((name for name, wide in DTYPES.items() if np.can_cast(dtype, wide)), "<f8")
 
 
@@ -80,41 +74,59 @@ def load_json(payload: bytes) -> Any:
         refusal = PacketError("malformed", f"broken JSON: {error}")
     if b"NaN" not in payload and b"Infinity" not in payload:
         raise refusal
-    # Not JSON, but what Python senders write for a missing sample. The round trip turns those
-    # into null, and holds the rest to the same rules as any other payload.
     try:
-        return orjson.loads(orjson.dumps(json.loads(payload)))
+        document = json.loads(payload)  # Not JSON, but what Python senders write.
+        orjson.dumps(document)  # Holds the rest to the same rules as any other payload.
     except (ValueError, TypeError, RecursionError):
         raise refusal from None
+    return document
 
 
-def packet_from(fields: dict[str, Any]) -> Packet:
-    """The packet that a map describes. Fields that this version does not know are ignored."""
+def is_ours(document: Any) -> bool:
+    """True of a faulty packet or onset too, which must be refused and not taken for a reading."""
+    return type(document) is dict and (_is_packet(document) or _is_onset_or_clock(document))
+
+
+def _is_packet(fields: dict[str, Any]) -> bool:
+    return not _PACKET_FIELDS.isdisjoint(fields) or type(fields.get("samples")) is list
+
+
+def _is_onset_or_clock(fields: dict[str, Any]) -> bool:
+    if fields.get("kind") in _KINDS:
+        return "v" in fields or "time_ns" in fields or "channel" in fields
+    named = "kind" in fields or "channel" in fields
+    return named and "v" in fields and "time_ns" in fields and not _is_packet(fields)
+
+
+def input_from(fields: dict[str, Any]) -> Input:
+    """What a map describes, not yet checked. Fields that this version does not know are ignored."""
+    kind = fields.get("kind", "message") if _is_onset_or_clock(fields) else "packet"
     try:
         version = fields["v"]
         if version != VERSION or type(version) is bool:
             raise PacketError("bad_version", f"packet version {brief(version)} is not {VERSION}")
-        channels, start_ns, rate = fields["channels"], fields["start_ns"], fields["rate"]
-        samples = fields["samples"]
+        if kind == "packet":
+            return _packet_from(fields)
+        if fields["kind"] not in _KINDS:
+            raise PacketError("malformed", f"kind is {brief(kind)}, not onset or clock")
+        if kind == "clock":
+            return Clock(fields["time_ns"])
+        optional = map(fields.get, ("probability", "phase", "amplitude"))
+        return Onset(fields["channel"], fields["time_ns"], *optional)
     except KeyError as missing:
-        raise PacketError("malformed", f"the packet has no {missing} field") from None
+        raise PacketError("malformed", f"the {kind} has no {missing} field") from None
+
+
+def _packet_from(fields: dict[str, Any]) -> Packet:
+    channels, start_ns, rate = fields["channels"], fields["start_ns"], fields["rate"]
+    samples = fields["samples"]
     if type(channels) not in (tuple, list) or not channels:
         raise PacketError("bad_channels", f"channels must list names, not {brief(channels)}")
-    if type(rate) not in (float, int):
-        raise PacketError("bad_rate", f"rate must be a number, not {brief(rate)}")
-    if type(start_ns) is not int:
-        start_ns = _whole_nanoseconds(start_ns)
     if type(samples) is bytes:
         rows = _binary_rows(samples, fields.get("dtype"), len(channels))
     else:
         rows = _listed_rows(samples, len(channels))
-    return Packet(tuple(channels), start_ns, float(rate), rows)
-
-
-def _whole_nanoseconds(start: Any) -> int:
-    if type(start) is float and start.is_integer() and abs(start) >= _LEAST_FLOAT_NS:
-        return int(start)
-    raise PacketError("bad_time", f"start_ns must be whole nanoseconds, not {brief(start)}")
+    return Packet(tuple(channels), start_ns, rate, rows)
 
 
 def _binary_rows(samples: bytes, name: Any, channels: int) -> NDArray[Any]:
@@ -138,4 +150,6 @@ def _listed_rows(samples: Any, channels: int) -> NDArray[Any]:
         # NumPy would read "12" and true as numbers.
         if not _NUMBER_OR_MISSING.issuperset(map(type, row)):
             raise PacketError("bad_samples", "a sample must be a number, or null if it is missing")
-    return np.array(samples, dtype=np.float64)
+    rows = np.array(samples, dtype=np.float64)
+    rows[np.isinf(rows)] = np.nan
+    return rows

@@ -4,20 +4,19 @@ import re
 import time
 from codecs import BOM_UTF8
 from collections import Counter
+from collections.abc import Sequence
 from reprlib import repr as brief
-from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.packet import Packet
+from netcp_stream.onset import Input
+from netcp_stream.refusal import PacketError
 from netcp_stream.wire import codec, miniseed, openeew, telemetry
-from netcp_stream.wire.errors import PacketError
 from netcp_stream.wire.limits import Limits
 from netcp_stream.wire.shake import ShakeDecoder
 
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _JSON = re.compile(rb"\s*[-{\d]")
 _SHAKE = re.compile(rb"\s*\{'\w+',")
-_PACKET_FIELDS = frozenset({"channels", "start_ns", "dtype"})
 
 
 class Decoder:
@@ -42,8 +41,8 @@ class Decoder:
         topic: str | None = None,
         sender: str | None = None,
         arrival_ns: int | None = None,
-    ) -> list[Packet]:
-        """The packets now complete, perhaps none. Raises PacketError, and nothing else.
+    ) -> list[Input]:
+        """The packets or onset now complete, perhaps none. Raises PacketError, and nothing else.
 
         `topic` names plain telemetry, and `sender` a Raspberry Shake. Samples may be read-only.
         """
@@ -53,7 +52,7 @@ class Decoder:
                 "too_large", f"{len(payload)} bytes; the limit is {limits.max_packet_bytes}"
             )
         if payload and payload[0] in _MSGPACK_MAPS:
-            return [limits.check(codec.packet_from(codec.load_msgpack(payload, limits)))]
+            return [limits.check(codec.input_from(codec.load_msgpack(payload, limits)))]
         arrival_ns = time.time_ns() if arrival_ns is None else arrival_ns
         try:
             packets = self._decode_other(payload, topic, sender, arrival_ns)
@@ -65,7 +64,7 @@ class Decoder:
 
     def _decode_other(
         self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int
-    ) -> list[Packet]:
+    ) -> Sequence[Input]:
         if miniseed.is_miniseed(payload):
             packets = miniseed.decode(payload)
             if not packets:
@@ -77,17 +76,10 @@ class Decoder:
         if not _JSON.match(text):
             raise PacketError("unknown_format", f"no known format starts {brief(payload[:20])}")
         document = codec.load_json(text)
-        if _is_packet(document):
-            return [codec.packet_from(document)]
+        if codec.is_ours(document):
+            return [codec.input_from(document)]
         if openeew.is_openeew(document):
             return openeew.decode(document, arrival_ns)
         if topic is None:
             raise PacketError("unknown_format", "not a packet; plain readings need an MQTT topic")
         return self._telemetry.decode(document, topic, arrival_ns)
-
-
-def _is_packet(document: Any) -> bool:
-    """True of a faulty packet too, which must be refused and not taken for a plain reading."""
-    return type(document) is dict and (
-        not _PACKET_FIELDS.isdisjoint(document) or type(document.get("samples")) is list
-    )

@@ -1,30 +1,5 @@
-"""Why a payload was refused, in a form that a metric can count."""
+"""The wire's name for refusals, which it shares with the engine."""
 
-from typing import Literal, get_args
+from netcp_stream.refusal import REASONS, PacketError
 
-from netcp_core.errors import InputError
-
-Reason = Literal[
-    "too_large",
-    "unknown_format",
-    "malformed",
-    "bad_version",
-    "bad_channels",
-    "bad_time",
-    "bad_rate",
-    "bad_samples",
-    "too_many_channels",
-]
-REASONS: tuple[Reason, ...] = get_args(Reason)
-
-
-class PacketError(InputError):
-    """One payload cannot be used. `reason` is one of a fixed few, so it can label a metric."""
-
-    def __init__(self, reason: Reason, detail: str) -> None:
-        super().__init__(reason, detail)
-        self.reason = reason
-        self.detail = detail
-
-    def __str__(self) -> str:
-        return self.detail
+__all__ = ["REASONS", "PacketError"]

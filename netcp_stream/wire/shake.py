@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.wire.errors import PacketError
+from netcp_stream.refusal import PacketError
 from netcp_stream.wire.limits import Limits
 from netcp_stream.wire.rates import ChannelMemory, round_rate
 

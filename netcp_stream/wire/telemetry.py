@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from netcp_stream.message import parse_time
-from netcp_stream.packet import Packet
+from netcp_stream.packet import MAX_TIME_NS, Packet
+from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
-from netcp_stream.wire.errors import PacketError
-from netcp_stream.wire.limits import MAX_TIME_NS, Limits
+from netcp_stream.wire.limits import Limits
 from netcp_stream.wire.rates import ChannelMemory
 from netcp_stream.wire.sample_clock import SampleClock
 
@@ -117,7 +117,7 @@ def _time_of(stamp: Any) -> int | None:
                 f"the time {brief(stamp)} is neither ISO 8601 nor an epoch number; "
                 "name another field in sensors.time_field to use arrival times",
             ) from None
-    elif type(stamp) in (int, float) and stamp >= _EPOCH_UNITS_NS[-1][0]:
+    elif type(stamp) in (int, float) and _EPOCH_UNITS_NS[-1][0] <= stamp < np.inf:
         unit_ns = next(unit for least, unit in _EPOCH_UNITS_NS if stamp >= least)
         time_ns = int(Decimal(repr(stamp)) * unit_ns)
     else:

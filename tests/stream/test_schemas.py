@@ -21,7 +21,7 @@ from tests.support.sensor_formats import as_json
 FOLDER = Path(__file__).parents[2] / "schemas"
 SCHEMAS = {path.stem: json.loads(path.read_text()) for path in FOLDER.glob("*.json")}
 REGISTRY = Registry().with_resource("common.json", Resource.from_contents(SCHEMAS["common"]))
-MESSAGES = sorted(SCHEMAS.keys() - {"common", "packet"})
+MESSAGES = sorted(SCHEMAS.keys() - {"common", "packet", "onset", "clock"})
 
 
 def validator(name):
@@ -90,3 +90,17 @@ def test_the_packet_schema_and_the_decoder_agree(changed):
     except PacketError:
         accepted = False
     assert validator("packet").is_valid(document) == accepted
+
+
+@pytest.mark.parametrize("kind", ["onset", "clock"])
+@pytest.mark.parametrize(
+    "changed",
+    [{}, {"v": 2}, {"time_ns": 0.5}, {"probability": 2}, {"phase": None}, {"amplitude": "1"}],
+)
+def test_the_onset_schemas_and_the_decoder_agree(kind, changed):
+    document = {"v": 1, "kind": kind, "channel": "a", "time_ns": 10**18} | changed
+    try:
+        accepted = bool(Decoder().decode(json.dumps(document).encode()))
+    except PacketError:
+        accepted = False
+    assert Draft202012Validator(SCHEMAS[kind]).is_valid(document) == accepted
