@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, SecretStr, field_validator
 
 from netcp_core.errors import InputError
+from netcp_stream.files.environment import from_environment
 from netcp_stream.files.settings import (
     Section,
-    from_environment,
     read_secret,
     read_small_file,
     section_of,
@@ -63,6 +63,12 @@ class HttpSection(Section):
     token_file: Path | None = Field(default=None, description="File that holds the token.")
     max_labelled_channels: int = Field(
         default=2500, ge=0, description="Most channels that get their own series in /metrics."
+    )
+    max_connections: int = Field(
+        default=200, ge=1, description="With this many open, a new one closes the one idle longest."
+    )
+    idle_seconds: float = Field(
+        default=30.0, gt=0, description="A connection that is not used for this long is closed."
     )
 
     @field_validator("bind")

@@ -1,21 +1,28 @@
-"""The HTTP routes for machines. The page brings its own."""
+"""The HTTP server, which holds a bounded number of connections, each for a bounded idle time.
 
-from __future__ import annotations
+It accepts them itself, one at a time. asyncio's own server takes all that come, and when the
+descriptors run out it logs a traceback for each attempt, while no checkpoint can be written.
+"""
 
 import asyncio
-import hmac
+import errno
 import logging
 import socket
-from typing import TYPE_CHECKING
+import time
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 from aiohttp import web
-from prometheus_client.aiohttp import make_aiohttp_handler
+from aiohttp.typedefs import Handler
 
 from netcp_core.errors import InputError
+from netcp_stream.daemon.config import HttpSection
+from netcp_stream.transports.base import until_one_fails
 from netcp_stream.transports.endpoint import EVERY_INTERFACE, join_address, parse_address
+from netcp_stream.transports.throttle import ThrottledLog
 
-if TYPE_CHECKING:
-    from netcp_stream.daemon.service import Service
+log = logging.getLogger(__name__)
 
 # aiohttp logs a traceback for each malformed request, which anyone can send without end.
 _server_log = logging.getLogger(f"{__name__}.server")
@@ -27,67 +34,114 @@ def _is_malformed_request(record: logging.LogRecord) -> bool:
     return type(error).__module__ == "aiohttp.http_exceptions"
 
 
-class HttpServer:
-    def __init__(self, service: Service, token: str | None) -> None:
-        self._service, self._token = service, token
-        app = web.Application(client_max_size=4096)
-        app.add_routes(
-            [
-                web.get("/healthz", self._health),
-                web.get("/readyz", self._readiness),
-                web.get("/metrics", make_aiohttp_handler(service.registry)),
-                web.get("/alerts", self._alerts),
-                web.post("/refresh", self._refresh),
-                *service.view.routes(),
-            ]
-        )
-        self._runner = web.AppRunner(app, access_log=None, logger=_server_log, shutdown_timeout=1)
+@dataclass(slots=True)
+class _Connection:
+    socket: socket.socket
+    used_at: float
+    unsent_bytes: int = 0
 
-    async def open(self, address: str) -> str:
+
+class HttpServer:
+    """A connection is in use when a whole request comes, or its reader takes part of an answer."""
+
+    def __init__(self, settings: HttpSection, routes: Iterable[web.RouteDef]) -> None:
+        self.closed = Counter(idle=0, crowded=0)
+        self._settings = settings
+        app = web.Application(client_max_size=4096, middlewares=[self._note_request])
+        app.add_routes(routes)
+        self._runner = web.AppRunner(app, access_log=None, logger=_server_log, shutdown_timeout=1)
+        self._listeners: list[socket.socket] = []
+        self._connections: dict[asyncio.Transport, _Connection] = {}
+        self._log = ThrottledLog(log)
+
+    @property
+    def connections(self) -> int:
+        return len(self._connections)
+
+    async def open(self) -> str:
         """Returns the server's URL, with the port that it got."""
-        host, port = parse_address(address)
+        host, port = parse_address(self._settings.bind)
         await self._runner.setup()
         try:
-            await web.TCPSite(self._runner, None if host == "*" else host, port).start()
+            self._listen(None if host == "*" else host, port)
         except (OSError, UnicodeError) as error:
-            cause = str(getattr(error, "strerror", error)).rpartition(": ")[2]
-            raise InputError(f"cannot listen for HTTP on {address}: {cause}") from None
+            cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+            raise InputError(f"cannot listen for HTTP on {self._settings.bind}: {cause}") from None
         known_as = socket.gethostname() if host in EVERY_INTERFACE else host
-        return f"http://{join_address(known_as, self._runner.addresses[0][1])}"
+        return f"http://{join_address(known_as, self._listeners[0].getsockname()[1])}"
+
+    def _listen(self, host: str | None, port: int) -> None:
+        """On each address of the host, but for those of a family that is turned off here."""
+        places = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        absent = None
+        for family, _, _, _, address in dict.fromkeys(places):
+            try:
+                listener = socket.create_server(address, family=family, backlog=socket.SOMAXCONN)
+            except OSError as error:
+                if error.errno not in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
+                    raise
+                absent = error
+            else:
+                listener.setblocking(False)
+                self._listeners.append(listener)
+        if absent and not self._listeners:
+            raise absent
+
+    async def run(self) -> None:
+        await until_one_fails(self._close_idle(), *map(self._accept, self._listeners))
 
     async def close(self) -> None:
+        for listener in self._listeners:
+            listener.close()
         await self._runner.cleanup()
 
-    async def _health(self, request: web.Request) -> web.Response:
-        return _verdict(self._service.not_healthy())
+    async def _accept(self, listener: socket.socket) -> None:
+        loop, handlers = asyncio.get_running_loop(), self._runner.server
+        assert handlers
+        while True:
+            try:
+                accepted, _ = await loop.sock_accept(listener)
+                self._make_room()
+                transport, _ = await loop.connect_accepted_socket(handlers, accepted)
+            except OSError as error:
+                self._log.warning("accept", "cannot accept an HTTP connection: %s", error)
+                await asyncio.sleep(0.1)
+            else:
+                self._connections[transport] = _Connection(accepted, time.monotonic())
 
-    async def _readiness(self, request: web.Request) -> web.Response:
-        return _verdict(self._service.not_ready())
+    @web.middleware
+    async def _note_request(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.transport in self._connections:
+            self._connections[request.transport].used_at = time.monotonic()
+        return await handler(request)
 
-    async def _alerts(self, request: web.Request) -> web.Response:
-        text = request.query.get("since", "0")
-        if not (text.isascii() and text.isdigit() and len(text) <= 18):
-            raise web.HTTPBadRequest(text="since must be a whole number, 0 or more\n")
-        journal, since = self._service.journal, int(text)
-        if "journal" in request.query:
-            if request.query["journal"] != journal.id:
-                raise web.HTTPConflict(text="this daemon has another journal\n")
-            since = max(since, journal.first_seq - 1)
-        page = await asyncio.to_thread(journal.after, since)
-        body = b"[" + b",".join(alert.payload for alert in page) + b"]"
-        headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-        return web.Response(body=body, content_type="application/json", headers=headers)
+    def _make_room(self) -> None:
+        """The newcomer is never the one refused, since it may be the probe of the supervisor."""
+        if self.connections >= self._settings.max_connections:
+            self._review()
+        if self.connections >= self._settings.max_connections:
+            self._drop(
+                min(self._connections, key=lambda t: self._connections[t].used_at), "crowded"
+            )
+            text = "%d HTTP connections are open: closed the one idle longest"
+            self._log.warning("crowded", text, self._settings.max_connections)
 
-    async def _refresh(self, request: web.Request) -> web.Response:
-        if self._token is None:
-            raise web.HTTPForbidden(text="set http.token or http.token_file to turn this on\n")
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        matches = hmac.compare_digest(given.encode(errors="replace"), self._token.encode())
-        if not (matches and scheme.lower() == "bearer"):
-            raise web.HTTPUnauthorized(text="wrong token\n", headers={"WWW-Authenticate": "Bearer"})
-        self._service.refresh.request()
-        return web.Response(status=202, text="a refit is requested\n")
+    async def _close_idle(self) -> None:
+        while True:
+            await asyncio.sleep(min(1.0, self._settings.idle_seconds))
+            self._review()
 
+    def _review(self) -> None:
+        now = time.monotonic()
+        for transport, connection in list(self._connections.items()):
+            if connection.socket.fileno() < 0:
+                del self._connections[transport]
+            elif (unsent := transport.get_write_buffer_size()) != connection.unsent_bytes:
+                connection.used_at, connection.unsent_bytes = now, unsent
+            elif now - connection.used_at > self._settings.idle_seconds:
+                self._drop(transport, "idle")
 
-def _verdict(problem: str | None) -> web.Response:
-    return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
+    def _drop(self, transport: asyncio.Transport, reason: str) -> None:
+        del self._connections[transport]
+        transport.abort()  # `close` would wait for a reader that never reads.
+        self.closed[reason] += 1

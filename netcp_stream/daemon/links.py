@@ -102,7 +102,7 @@ class Links:
             for backlog in self.backlogs.values():
                 backlog.wake()
 
-    def absent_brokers(self) -> list[str]:
+    def absent(self) -> list[str]:
         links = (*self.inputs, *self.outputs)
         return sorted({k.url for k in links if k.transport == "mqtt" and not k.connected})
 

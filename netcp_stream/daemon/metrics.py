@@ -1,26 +1,29 @@
 """The daemon's Prometheus metrics, read at each scrape from the parts that keep the numbers."""
 
-from __future__ import annotations
-
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
-from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, Info, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from netcp_stream.daemon.config import Config
+from netcp_stream.daemon.http import HttpServer
+from netcp_stream.daemon.links import Links
+from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.state.checkpoint import Checkpoints
+from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.status import Status
+from netcp_stream.daemon.vitals import Vitals
 from netcp_stream.engine.tally import FAULTS, REFUSALS
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.transports.base import Output
 from netcp_stream.wire import REASONS
-
-if TYPE_CHECKING:
-    from netcp_stream.daemon.service import Service
 
 KINDS = ("change", "warning", "lead_lag", "event", "health")
 CONDITIONS = ("silent", "late", "wrong_clock", "flat", "missing", "clipped")
@@ -66,26 +69,33 @@ class _Group(Collector):
         return (_family(*row) for row in self._rows())
 
 
+@dataclass(frozen=True)
 class DaemonMetrics:
     """Scraped on the event loop, which is the only thread that changes what it iterates over."""
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    config: Config
+    vitals: Vitals
+    pipeline: Pipeline
+    status: Status
+    links: Links
+    http: HttpServer
+    journal: Journal
+    checkpoints: Checkpoints
 
     def register(self, registry: CollectorRegistry) -> None:
         ProcessCollector(registry=registry)
         build = Info("netcp_build", "Always 1.", registry=registry)
-        build.info({"version": _version(), "source": self._service.config.source})
+        build.info({"version": _version(), "source": self.config.source})
         for rows in (self._input, self._engine, self._channels, self._state, self._links):
             registry.register(_Group(rows))
 
     def _input(self) -> Iterator[tuple]:
-        inbox, figures = self._service.pipeline.inbox, self._service.pipeline.figures
+        inbox, figures = self.pipeline.inbox, self.pipeline.figures
         rejected = Counter(_from_zero(REASONS, inbox.rejected))
         rejected.update({reason: figures.stats.get(reason, 0) for reason in REFUSALS})
         faults = Counter({reason: figures.stats.get(reason, 0) for reason in FAULTS})
         faults.update(figures.decoder_drops)
-        unselected, silence = figures.stats.get("unselected", 0), self._service.status.silence
+        unselected, silence = figures.stats.get("unselected", 0), self.status.silence
         yield "packets_total", "Payloads received.", inbox.received, "transport"
         yield "packets_rejected_total", "Packets refused.", rejected, "reason"
         yield "packets_unselected_total", "Channels' packets left out by choice.", unselected
@@ -97,13 +107,13 @@ class DaemonMetrics:
         yield "queue_fill_ratio", "Share of the queue in use; packets drop at 1.", inbox.fill
 
     def _engine(self) -> Iterator[tuple]:
-        service, pipeline = self._service, self._service.pipeline
+        vitals, pipeline = self.vitals, self.pipeline
         figures, graph = pipeline.figures, pipeline.worker.engine.graph
-        errors, data_ns = figures.errors + service.errors, figures.network_time_ns
+        errors, data_ns = figures.errors + vitals.errors, figures.network_time_ns
         created, edges = None, graph.likely_edges() if graph else ()
         with suppress(ValueError):
             created = parse_time(graph.created) / NS_PER_SECOND if graph and graph.created else None
-        yield "ready", "1 while /readyz answers 200.", not service.not_ready()
+        yield "ready", "1 while /readyz answers 200.", not vitals.not_ready()
         yield "engine_errors_total", "Internal faults that were logged and survived.", errors
         yield "sweeps_total", "Sweeps of the sampler.", figures.stats.get("sweeps", 0)
         yield "sweeps_shed_total", "Sweeps skipped under load.", figures.stats.get("sweeps_shed", 0)
@@ -115,8 +125,8 @@ class DaemonMetrics:
         yield "graph_edges", "Edges above 0.5 in the graph in use.", len(edges)
 
     def _channels(self) -> Iterator[tuple]:
-        channels = self._service.pipeline.channels
-        labelled = channels[: self._service.config.http.max_labelled_channels]
+        channels = self.pipeline.channels
+        labelled = channels[: self.config.http.max_labelled_channels]
         unhealthy = _from_zero(CONDITIONS, Counter(c.health for c in channels if c.health != "ok"))
         latency = {c.name: c.latency for c in labelled if c.latency is not None}
         current = {c.name: c.current for c in labelled}
@@ -127,7 +137,7 @@ class DaemonMetrics:
         yield "change_probability", "The chance that it has just changed.", current, "channel"
 
     def _state(self) -> Iterator[tuple]:
-        journal, checkpoints = self._service.journal, self._service.checkpoints
+        journal, checkpoints = self.journal, self.checkpoints
         failures = checkpoints.failures
         yield "journal_writable", "0 while alerts cannot be journalled.", journal.writable
         yield "alerts_not_durable_total", "Alerts sent without the disk.", journal.not_durable
@@ -135,7 +145,7 @@ class DaemonMetrics:
         yield "checkpoint_age_seconds", "Since the last was saved.", _age(checkpoints.saved_at)
 
     def _links(self) -> Iterator[tuple]:
-        links = self._service.links
+        links = self.links
         connected: dict[str, bool] = {}
         failures: Counter[str] = Counter()
         for link in (*links.inputs, *links.outputs):
@@ -155,7 +165,9 @@ class DaemonMetrics:
         yield "alerts_pending", "Alerts that an output has yet to deliver.", pending, "output"
         yield "messages_dropped_total", "Messages that an output gave up on.", dropped, "output"
         yield "webhook_failures_total", "Posts that failed and will be repeated.", hooks
+        yield "http_connections", "HTTP connections that are open.", self.http.connections
+        yield "http_connections_closed_total", "Those cut off.", self.http.closed, "reason"
 
     def _dropped(self, output: Output) -> int:
-        backlog = self._service.links.backlogs.get(output)
+        backlog = self.links.backlogs.get(output)
         return output.dropped + (backlog.skipped if backlog else 0)

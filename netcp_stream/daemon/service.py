@@ -17,10 +17,12 @@ from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
 from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.routes import machine_routes
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.folder import FolderLock, check_folder
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status, offline_status
+from netcp_stream.daemon.vitals import Vitals
 from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
 from netcp_stream.page import LiveView
@@ -32,7 +34,6 @@ log = logging.getLogger(__name__)
 
 Job = Callable[[], Awaitable[None]]
 
-STUCK_SECONDS = 120.0
 _FAREWELL_SECONDS = 3.0
 _PAGE_ALERTS = 500
 
@@ -45,7 +46,6 @@ class Service:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.errors = 0
         self.registry = CollectorRegistry(auto_describe=True)
         self._settings = _engine_settings(config)
         self._inbox = Inbox(config.queue.max_megabytes * 2**20, config.limits.max_packet_bytes)
@@ -60,8 +60,8 @@ class Service:
         if self.graph:
             what = f"the graph {self.refresh.graph_path}"
             graphs.check_suits(self._settings.preset, self.graph.preset, what)
-        self._server = HttpServer(self, config.http.read_token())
-        self._phase = "starting"
+        self.vitals = Vitals(self.links)
+        self._token = config.http.read_token()
         self._exits = AsyncExitStack()
         self._log = ThrottledLog(log)
 
@@ -78,17 +78,15 @@ class Service:
         """How many have been accepted, and have had their alerts published."""
         return self.pipeline.figures.stats.get("samples", 0)
 
+    @property
+    def errors(self) -> int:
+        return self.vitals.errors
+
     def not_ready(self) -> str | None:
-        if self._phase != "running":
-            return self._phase
-        absent = self.links.absent_brokers()
-        return f"not connected to {', '.join(absent)}" if absent else None
+        return self.vitals.not_ready()
 
     def not_healthy(self) -> str | None:
-        """Only what a restart could mend, so not a full disk or an absent broker."""
-        waited = time.monotonic() - self.pipeline.answered_at
-        stuck = self._phase == "running" and waited > STUCK_SECONDS
-        return f"the engine has not answered for {waited:.0f} s" if stuck else None
+        return self.vitals.not_healthy()
 
     async def __aenter__(self) -> Self:
         try:
@@ -101,7 +99,7 @@ class Service:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._phase = "stopping"
+        self.vitals.note_stopping()
         await self._exits.aclose()
         log.info("stopped")
 
@@ -120,14 +118,30 @@ class Service:
         self.status = Status(config.source, config.queue.silence_seconds, self.journal)
         exits.callback(self.links.close)
         await self.links.open(self.journal)
-        DaemonMetrics(self).register(self.registry)
-        exits.push_async_callback(self._server.close)
-        self.http_url = await self._server.open(config.http.bind)
+        await self._open_http()
         self.status.advertise(config.http.public_url or self.http_url, bool(config.http.public_url))
         for output in self.links.outputs:
             exits.push_async_callback(_cancel, self._keep_running(output.run))
         self._inputs = [self._keep_running(link.run) for link in self.links.inputs]
         exits.push_async_callback(_cancel, *self._inputs)
+
+    async def _open_http(self) -> None:
+        config, vitals, journal = self.config, self.vitals, self.journal
+        routes = machine_routes(vitals, self.registry, journal, self.refresh.request, self._token)
+        server = HttpServer(config.http, [*routes, *self.view.routes()])
+        DaemonMetrics(
+            config,
+            vitals,
+            self.pipeline,
+            self.status,
+            self.links,
+            server,
+            journal,
+            self.checkpoints,
+        ).register(self.registry)
+        self._exits.push_async_callback(server.close)
+        self.http_url = await server.open()
+        self._exits.push_async_callback(_cancel, self._keep_running(server.run))
 
     async def _warm_up(self) -> None:
         pipeline = self.pipeline
@@ -154,7 +168,7 @@ class Service:
         self._chores = [self._keep_running(job) for job in jobs]
         self._pump = self._keep_running(pipeline.pump)
         self._exits.push_async_callback(self._wind_down)
-        self._phase = "running"
+        self.vitals.note_running(pipeline)
         ingest, publish = ", ".join(self.ingest_urls), ", ".join(self.publish_urls) or "nowhere"
         log.info("ready: ingest %s, publish %s, page %s", ingest, publish, self.http_url)
 
@@ -197,7 +211,7 @@ class Service:
                 try:
                     return await job()
                 except Exception:
-                    self.errors += 1
+                    self.vitals.errors += 1
                     self._log.warning(repr(job), "a task failed; restarting it", exc_info=True)
                     await asyncio.sleep(1)
 

@@ -1,12 +1,6 @@
-"""What the daemon's config and the client's credentials share: sections, secrets, overrides.
-
-`NETCP_MQTT__PASSWORD` sets `password` in the section `[mqtt]`, and `NETCP_STATE` sets the
-top-level `state`.
-"""
+"""What the daemon's config and the client's credentials share: sections, secrets and errors."""
 
 import difflib
-import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_origin
@@ -16,7 +10,6 @@ from pydantic import BaseModel, ConfigDict, SecretStr, ValidationError
 from netcp_core.errors import InputError
 from netcp_stream.files.text import decode_text
 
-PREFIX = "NETCP_"
 MAX_FILE_BYTES = 4 * 2**20
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -61,36 +54,6 @@ def section_of(model: type[BaseModel], key: str) -> type[BaseModel] | None:
     return kind if is_class and issubclass(kind, BaseModel) else None
 
 
-def from_environment(
-    model: type[BaseModel], prefix: str = PREFIX, environment: Mapping[str, str] = os.environ
-) -> dict[str, Any]:
-    """The settings of `model` that the environment gives. An empty variable counts as unset."""
-    found: dict[str, Any] = {}
-    for variable, text in environment.items():
-        if not variable.startswith(prefix) or not text:
-            continue
-        key, nested, _ = variable.removeprefix(prefix).lower().partition("__")
-        section = section_of(model, key)
-        if nested and section:
-            found[key] = from_environment(section, f"{prefix}{key.upper()}__", environment)
-        elif key in model.model_fields and not nested and not section:
-            found[key] = _parse_variable(variable, text, model.model_fields[key].annotation)
-        elif nested or prefix != PREFIX:  # Other programs own names such as NETCP_PORT.
-            raise InputError(f"{variable} is not a setting{_suggest(key, model)}")
-    return found
-
-
-def _parse_variable(variable: str, text: str, annotation: Any) -> Any:
-    if get_origin(annotation) not in (tuple, list, dict):
-        return text
-    if not text.lstrip().startswith(("[", "{")):
-        return [item.strip() for item in text.split(",")]
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        raise InputError(f'{variable} must be a list such as a,b or ["a", "b"]') from None
-
-
 def validate(model: type[Model], values: Mapping[str, Any], origin: str) -> Model:
     """Raises one line that names each fault. It never quotes a value, which may be a secret."""
     try:
@@ -105,14 +68,14 @@ def _describe(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
     where = ".".join(place)
     if fault["type"] == "extra_forbidden":
         table = section_of(model, place[0]) or model
-        return f"{where} is not a setting{_suggest(place[-1], table) or _home(place[-1], model)}"
+        return f"{where} is not a setting{suggestion(place[-1], table) or _home(place[-1], model)}"
     if fault["type"] == "model_type":
         return f"{where} must be a table, written [{where}]"
     cause = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list")
     return f"{where}: {cause}" if where else cause
 
 
-def _suggest(key: str, model: type[BaseModel]) -> str:
+def suggestion(key: str, model: type[BaseModel]) -> str:
     close = difflib.get_close_matches(key, model.model_fields, n=1, cutoff=0.75)
     return f" (did you mean {close[0]}?)" if close else ""
 

@@ -1,8 +1,9 @@
 """What every transport looks like to the daemon, and what the daemon looks like to it."""
 
+import asyncio
 import random
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Coroutine, Sequence
+from typing import Any, NamedTuple, Protocol
 
 
 class Outgoing(NamedTuple):
@@ -88,3 +89,13 @@ class Backoff:
 
     def reset(self) -> None:
         self._next = self._first
+
+
+async def until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Not a TaskGroup, which on Python 3.11 leaves its caller marked as being cancelled."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

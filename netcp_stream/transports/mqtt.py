@@ -5,14 +5,22 @@ import logging
 import socket
 import time
 from collections import deque
-from collections.abc import Coroutine, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from netcp_stream.transports.base import Backlog, Backoff, Intake, Link, Outgoing, Output
+from netcp_stream.transports.base import (
+    Backlog,
+    Backoff,
+    Intake,
+    Link,
+    Outgoing,
+    Output,
+    until_one_fails,
+)
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.read_ahead import read_ahead
 from netcp_stream.transports.security import MqttSettings
@@ -118,16 +126,6 @@ async def _until_disconnected(client: aiomqtt.Client) -> None:
         pass
 
 
-async def _until_one_fails(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Not a TaskGroup, which on Python 3.11 leaves its caller marked as being cancelled."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
-
-
 class MqttInput(_Session):
     """A persistent session, so the broker keeps what is sent at QoS 1 while the daemon is away."""
 
@@ -219,7 +217,7 @@ class MqttOutput(_Session, Output):
         self._has_work.set()
         self._note_connected()
         try:
-            await _until_one_fails(
+            await until_one_fails(
                 _until_disconnected(client), self._send_state(client), self._send_alerts(client)
             )
         finally:
@@ -230,7 +228,7 @@ class MqttOutput(_Session, Output):
     async def _send_alerts(self, client: aiomqtt.Client) -> None:
         while True:
             alerts = await self.backlog.peek(_IN_FLIGHT)
-            await _until_one_fails(*(client.publish(a.topic, a.payload, qos=1) for a in alerts))
+            await until_one_fails(*(client.publish(a.topic, a.payload, qos=1) for a in alerts))
             self.backlog.confirm(alerts[-1].seq)
 
     async def _send_state(self, client: aiomqtt.Client) -> None:
@@ -242,6 +240,6 @@ class MqttOutput(_Session, Output):
                 count = min(len(self._outbox), _IN_FLIGHT)
                 batch = [self._outbox.popleft() for _ in range(count)]
                 self._outbox_bytes -= sum(len(message.payload) for message in batch)
-                await _until_one_fails(*(client.publish(m.topic, m.payload) for m in batch))
+                await until_one_fails(*(client.publish(m.topic, m.payload) for m in batch))
             else:
                 self._has_work.clear()

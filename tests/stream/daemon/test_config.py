@@ -42,6 +42,22 @@ def test_flags_beat_the_environment_which_beats_the_file(load):
     assert config.ingest == Config().ingest
 
 
+def test_a_url_in_the_environment_keeps_its_own_commas(load):
+    urls = (
+        "seedlink://127.0.0.1?select=IU_COLA:BHZ,IU_ANMO",
+        "udp://127.0.0.1:8888?station=AM.R1@127.0.0.2,AM.R2@127.0.0.3",
+        "mqtt://me:one,two@127.0.0.1",
+    )
+    assert load("", NETCP_INGEST=urls[0]).ingest == urls[:1]
+    assert load("", NETCP_INGEST=",".join(urls)).ingest == urls
+    assert load("", NETCP_INGEST=" , ".join(urls)).ingest == urls
+
+
+def test_variables_that_a_container_platform_adds_are_left_alone(load):
+    linked = dict.fromkeys(("NETCP_PORT", "NETCP_HTTP", "netcp_source"), "tcp://127.0.0.1:1")
+    assert load("", **linked, NETCP_STATE="") == Config()
+
+
 def test_paths_are_relative_to_the_file(load, tmp_path):
     config = load('state = "s"\ngraph = "/g.json"\n[zeromq]\nallowed_keys = ["k"]')
     assert (config.state, config.graph) == (tmp_path / "s", Path("/g.json"))
@@ -83,6 +99,9 @@ def test_a_file_saved_on_windows_is_read(load, encoding):
         ('graph = "absent.json"', {}, "absent.json"),
         ('state = "netcp.toml/state"', {}, "not a folder"),
         ("", {"NETCP_MQTT__PASWORD": "hunter2"}, "NETCP_MQTT__PASWORD.*did you mean password"),
+        ("", {"NETCP_MQT__PASSWORD": "hunter2"}, "NETCP_MQT__PASSWORD.*did you mean mqtt"),
+        ("", {"NETCP_ENGINE__EXCLUDE": "[hunter2"}, "^NETCP_ENGINE__EXCLUDE must be a list"),
+        ("", {"NETCP_INGEST": "[hunter2"}, "^NETCP_INGEST must be a list"),
         ("", {"NETCP_ENGINE__SEED": "many"}, "environment.*engine.seed"),
     ],
 )
