@@ -2,6 +2,7 @@ from .client import Sender as Sender
 from .client import subscribe as subscribe
 from .engine import Engine as Engine
 from .engine import EngineSettings as EngineSettings
+from .graph.file import read_graph as read_graph
 from .message import Message as Message
 from .onset import Clock as Clock
 from .onset import Onset as Onset
