@@ -23,6 +23,17 @@ Files = Annotated[
         show_default=False,
     ),
 ]
+FilesOrNone = Annotated[
+    list[Path] | None,
+    typer.Argument(
+        metavar="[FILE...]",
+        help="Files, folders or globs: miniSEED, EDF, BDF, CSV, NumPy or OpenEEW.",
+        show_default=False,
+    ),
+]
+Onsets = _flag(
+    Path | None, "--onsets", "TABLE", "Picks or alarms, by channel and time: alone, or beside FILE."
+)
 Channels = Annotated[
     list[str] | None,
     typer.Option("--channels", metavar="GLOB", help="Use only these channels. Repeatable."),

@@ -1,6 +1,9 @@
 from .detection import detect as detect
+from .feed import Feed as Feed
 from .fitting import FitSettings as FitSettings
 from .fitting import fit_recordings as fit_recordings
+from .onsets.reader import open_onsets as open_onsets
+from .onsets.table import OnsetTable as OnsetTable
 from .readers.opening import open_recording as open_recording
 from .readers.options import ReadOptions as ReadOptions
 from .recording import ChannelInfo as ChannelInfo

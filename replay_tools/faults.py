@@ -4,7 +4,7 @@ import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import count
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names, matches_any
+from netcp_stream.onset import Clock, Input, Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 MAX_DELAY_SECONDS = 3600  # Delayed packets are held in memory.
@@ -23,7 +24,7 @@ class Timed(NamedTuple):
     """A packet, and the moment of the recording at which it is to be sent."""
 
     due_ns: int
-    packet: Packet
+    packet: Input
 
 
 class Shift(NamedTuple):
@@ -80,7 +81,7 @@ class Faults:
 def inject(stream: Iterable[Timed], faults: Faults, tally: Counter[str]) -> Iterator[Timed]:
     """The stream as a faulty network would deliver it. `tally` counts what was done."""
     random = np.random.default_rng(faults.seed)
-    waiting: list[tuple[int, int, Packet]] = []
+    waiting: list[tuple[int, int, Input]] = []
     order = count()
 
     @cache
@@ -88,9 +89,11 @@ def inject(stream: Iterable[Timed], faults: Faults, tally: Counter[str]) -> Iter
         return _total_ns(faults.delays, name), _total_ns(faults.clock_offsets, name)
 
     for due_ns, packet in stream:
-        for row, name in enumerate(packet.channels):  # As if each had a link of its own.
+        if isinstance(packet, Clock):  # It belongs to no channel's link.
+            heapq.heappush(waiting, (due_ns, next(order), packet))
+        for name, own in _by_channel(packet):  # As if each had a link of its own.
             delay_ns, offset_ns = shifts_of(name)
-            part = Packet((name,), packet.start_ns + offset_ns, packet.rate, packet.samples[[row]])
+            part = moved(own, offset_ns)
             for late_ns in _deliveries(faults, random, tally):
                 heapq.heappush(waiting, (due_ns + delay_ns + late_ns, next(order), part))
         while waiting and waiting[0][0] <= due_ns:
@@ -98,6 +101,21 @@ def inject(stream: Iterable[Timed], faults: Faults, tally: Counter[str]) -> Iter
             yield Timed(sent_ns, part)
     for sent_ns, _, part in sorted(waiting):
         yield Timed(sent_ns, part)
+
+
+def moved(item: Input, by_ns: int) -> Input:
+    """The same packet, onset or clock at a later time."""
+    if isinstance(item, Packet):
+        return replace(item, start_ns=item.start_ns + by_ns)
+    return replace(item, time_ns=item.time_ns + by_ns)
+
+
+def _by_channel(item: Input) -> Iterator[tuple[str, Input]]:
+    if isinstance(item, Packet):
+        for row, name in enumerate(item.channels):
+            yield name, Packet((name,), item.start_ns, item.rate, item.samples[[row]])
+    elif isinstance(item, Onset):
+        yield item.channel, item
 
 
 def _deliveries(faults: Faults, random: np.random.Generator, tally: Counter[str]) -> list[int]:

@@ -5,22 +5,25 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
-from typing import Protocol
+from typing import Any, Protocol
 
 from netcp_core.errors import InputError
-from netcp_stream.message import format_time, parse_time
+from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
-from .faults import Faults, Timed, inject
+from .faults import Faults, Timed, inject, moved
+from .feed import Feed
 from .inspect import format_duration
+from .onsets.table import OnsetTable
 from .packetiser import PACKET_SECONDS
 from .readers.catalogue import TIME_LIMIT_NS
 from .recording import Recording
 
 LONGEST_PAUSE_SECONDS = 10
 
+_SENT = ("packets", "samples", "onsets")
 _log = logging.getLogger(__name__)
 
 
@@ -55,30 +58,44 @@ class ReplaySettings:
 
 
 class Replay:
-    """`tally` counts the packets and samples sent so far, and the faults caused."""
+    """`tally` counts the packets, samples and onsets sent so far, and the faults caused."""
 
-    def __init__(self, recording: Recording, settings: ReplaySettings, clock: Clock = time) -> None:
-        self._recording, self._settings, self._clock = recording, settings, clock
-        self.start_ns, self.end_ns = _span(recording, settings)
+    def __init__(
+        self,
+        recording: Recording | OnsetTable | Feed,
+        settings: ReplaySettings,
+        clock: Clock = time,
+    ) -> None:
+        self._feed, self._settings, self._clock = Feed.of(recording), settings, clock
+        self.start_ns, self.end_ns = _span(self._feed, settings)
         self.tally: Counter[str] = Counter()
         self.position_ns = 0  # How far into the replay the last packet sent was.
         settings.faults.check_channels(recording.names)
 
-    def run(self, send: Callable[[Packet], object]) -> None:
+    def run(self, send: Callable[[Any], object]) -> None:
+        """`send` is given each Packet, and for a table each Onset and Clock."""
         shift_ns = self._restamp() if self._settings.restamp else 0
         stream = self._passes(shift_ns)
         if self._settings.faults:
             stream = inject(stream, self._settings.faults, self.tally)
         for packet in self._paced(stream):
             send(packet)
-            self.tally["packets"] += 1
-            self.tally["samples"] += packet.samples.size
+            if isinstance(packet, Packet):
+                self.tally["packets"] += 1
+                self.tally["samples"] += packet.samples.size
+            elif isinstance(packet, Onset):
+                self.tally["onsets"] += 1
 
     def summary(self) -> str:
-        faults = [
-            f"{n:,} {what}" for what, n in self.tally.items() if what not in ("packets", "samples")
-        ]
-        sent = f"sent {self.tally['samples']:,} samples in {self.tally['packets']:,} packets"
+        tally = self.tally
+        faults = [f"{n:,} {what}" for what, n in tally.items() if what not in _SENT]
+        parts = (
+            [f"{tally['samples']:,} samples in {tally['packets']:,} packets"]
+            if self._feed.recording
+            else []
+        )
+        parts += [f"{tally['onsets']:,} onsets"] if self._feed.onsets else []
+        sent = f"sent {' and '.join(parts)}"
         return f"{sent} ({', '.join(faults)})" if faults else sent
 
     def _restamp(self) -> int:
@@ -93,22 +110,23 @@ class Replay:
         settings, length_ns = self._settings, self.end_ns - self.start_ns
         due_ns = 0
         for number in count() if settings.passes is None else range(settings.passes):
-            packet = None
-            for packet in self._recording.packets(
+            item, passed_ns = None, number * length_ns
+            for at_ns, item in self._feed.timed(
                 settings.packet_seconds, self.start_ns, self.end_ns
             ):
-                # A sensor sends a packet once it has the last sample.
-                last_ns = packet.end_ns - round(NS_PER_SECOND / packet.rate)
-                due_ns = max(due_ns, last_ns - self.start_ns + number * length_ns)
-                moved_ns = shift_ns + number * length_ns
-                yield Timed(due_ns, replace(packet, start_ns=packet.start_ns + moved_ns))
-            if packet is None:
-                raise InputError("there are no samples between --start and --end")
+                due_ns = max(due_ns, at_ns - self.start_ns + passed_ns)
+                yield Timed(due_ns, moved(item, shift_ns + passed_ns))
+            if item is None:
+                what = "samples" if self._feed.recording else "onsets"
+                raise InputError(f"there are no {what} between --start and --end")
 
-    def _paced(self, stream: Iterable[Timed]) -> Iterator[Packet]:
+    def _paced(self, stream: Iterable[Timed]) -> Iterator[Input]:
         """Waits against a fixed origin, so that the time spent sending does not add up."""
         speed, origin = self._settings.speed, self._clock.monotonic()
-        slowest_ns = 2 * NS_PER_SECOND / max(channel.rate for channel in self._recording.channels)
+        # On a channel of onsets silence is data, and is never skipped.
+        slowest_ns = (
+            math.inf if self._feed.onsets else 2 * NS_PER_SECOND / max(self._feed.rates.values())
+        )
         for due_ns, packet in stream:
             idle_ns, self.position_ns = due_ns - self.position_ns, due_ns
             pause = idle_ns / NS_PER_SECOND / speed
@@ -130,29 +148,9 @@ def parse_speed(text: str) -> float:
         raise InputError(f"--speed must be a number or 'max', not {text!r}") from None
 
 
-def _span(recording: Recording, settings: ReplaySettings) -> tuple[int, int]:
-    first_ns, last_ns = recording.start_ns, recording.end_ns
-    start_ns = max(first_ns, _moment(settings.start, "--start", first_ns, first_ns))
-    end_ns = min(last_ns, _moment(settings.end, "--end", first_ns, last_ns))
-    if start_ns >= end_ns:
-        raise InputError(
-            "there is nothing between --start and --end; "
-            f"the recording runs from {format_time(first_ns)} to {format_time(last_ns)}"
-        )
+def _span(recording: Feed, settings: ReplaySettings) -> tuple[int, int]:
+    start_ns, end_ns = recording.span(settings.start, settings.end)
     for offset in settings.faults.clock_offsets:
         if abs(end_ns + offset.seconds * NS_PER_SECOND) > TIME_LIMIT_NS:
             raise InputError("--clock-offset moves the times outside the years 1685 to 2255")
     return start_ns, end_ns
-
-
-def _moment(text: str | None, flag: str, origin_ns: int, default_ns: int) -> int:
-    if text is None:
-        return default_ns
-    try:
-        is_offset = text.replace(".", "", 1).isdigit()
-        return origin_ns + round(float(text) * NS_PER_SECOND) if is_offset else parse_time(text)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"{flag} takes seconds from the recording's start, or a time such as "
-            f"{format_time(origin_ns)[:19]}, not {text!r}"
-        ) from None

@@ -8,7 +8,7 @@ import typer
 from netcp_stream.transports import addresses
 from replay_tools.readers.options import ReadOptions
 
-from ..options import Files, with_reading
+from ..options import FilesOrNone, Onsets, with_reading
 
 if TYPE_CHECKING:
     from replay_tools.replay import Replay
@@ -22,8 +22,9 @@ def _flag(metavar: str | None, text: str, *names: str) -> typer.models.OptionInf
 
 @with_reading
 def replay(
-    files: Files,
     reading: ReadOptions,
+    files: FilesOrNone = None,
+    onsets: Onsets = None,
     to: Annotated[
         str, _flag("URL", "The daemon's ingest address, or a broker.")
     ] = addresses.INGEST,
@@ -44,9 +45,9 @@ def replay(
     clock_offset: Annotated[list[str] | None, _flag("GLOB=SECONDS", "Fault: wrong clocks.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the faults.")] = 0,
 ) -> None:
-    """Send a recording to a running daemon, as its sensors would have."""
-    from replay_tools import open_recording
+    """Send a recording or a table of onsets to a running daemon, as its sensors would have."""
     from replay_tools.faults import Faults, Shift
+    from replay_tools.feed import open_feed
     from replay_tools.replay import Replay, ReplaySettings, parse_speed
 
     delays = [Shift.parse(text, "--delay") for text in delay or ()]
@@ -56,7 +57,7 @@ def replay(
     settings = ReplaySettings(
         parse_speed(speed), start, end, passes, restamp, packet_seconds, faults
     )
-    playback = Replay(open_recording(files, reading), settings)
+    playback = Replay(open_feed(files or (), onsets, reading), settings)
     if not restamp:
         _log.info(
             "using the recording's own times; a daemon that has had them before drops them as "
@@ -69,14 +70,15 @@ def _send(playback: "Replay", url: str, network: str) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from netcp_stream import Packet, Sender
+    from netcp_stream import Sender
+    from netcp_stream.onset import Input
 
     console = Console(stderr=True)
     length_ns = playback.end_ns - playback.start_ns
     bar = Progress(console=console, transient=True, disable=not console.is_terminal)
     task = bar.add_task("Replaying", total=length_ns)
 
-    def send(packet: Packet) -> None:
+    def send(packet: Input) -> None:
         sender.send(packet)
         if not bar.disable:
             bar.update(task, completed=playback.position_ns % length_ns)

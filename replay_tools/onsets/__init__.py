@@ -1,0 +1,1 @@
+"""Tables of onsets: someone else's picks, triggers or alarms, in place of samples."""

@@ -1,0 +1,197 @@
+"""Reads a table of onsets. Each row is a claim of its own, so one that is unclear is refused."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netcp_core.errors import InputError
+from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.files.tables import split_rows, trim
+from netcp_stream.onset import MAX_PHASE_LENGTH
+from replay_tools.onsets.columns import OnsetColumns, find_columns
+from replay_tools.onsets.table import KNOWN_AFTER_NS, ROW, OnsetTable
+from replay_tools.readers import formats
+from replay_tools.readers.catalogue import Catalogue, check_channel_count
+from replay_tools.readers.delimited.cells import clean_name
+from replay_tools.readers.delimited.clocks import NO_TIME, Clock, Times, to_utc
+from replay_tools.readers.delimited.columns import number_columns
+from replay_tools.readers.delimited.layout import Row
+from replay_tools.readers.delimited.numbers import is_missing, unit_of
+from replay_tools.readers.delimited.time_columns import TimeColumns
+from replay_tools.readers.delimited.timed import choose_clock, time_cell
+from replay_tools.readers.lines import read_lines
+from replay_tools.readers.opening import blamed_on, log_notes
+from replay_tools.readers.options import ReadOptions
+from replay_tools.readers.source import Source
+from replay_tools.readers.unpacking import plain_file
+
+MAX_ONSETS = 10_000_000
+
+_BATCH = 2**14
+_DIGIT = re.compile(r"\d")
+_TOTAL = re.compile(r"(grand )?totals?|sum|count", re.IGNORECASE)
+_UNITS = re.compile(r"(\([^()]*\)|\[[^][]*\]|-|UTC)+")
+# NetCP's own table of alerts has a `kind` column, and of its rows only the changes are onsets.
+_OTHER_KINDS = {"warning", "lead_lag", "event", "health", "clock"}
+_OWN_KINDS = _OTHER_KINDS | {"change", "onset"}
+
+
+def open_onsets(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, *, quiet: bool = False
+) -> OnsetTable:
+    """Read a table with the columns `channel` and `time`, whose rows may be in any order.
+
+    `probability`, `phase`, `amplitude` and `issued` are optional. Whatever was skipped or assumed
+    is in `.notes`, and is logged unless `quiet`.
+    """
+    options = options or ReadOptions()
+    source, notes = Source(Path(path), Path(path), options, Catalogue()), list[str]()
+    with blamed_on(source, notes, tolerant=False):
+        source.path = plain_file(source.origin, source.catalogue, source.note)
+        if not formats.is_table(formats.find_format(source)):
+            raise InputError(
+                "this is not a table of onsets; give samples as FILE, without --onsets"
+            )
+        table = _Reader(find_columns(source), source).read()
+    wanted = ChannelFilter(options.channels, options.exclude)
+    notes += [f"no channel matches {pattern!r}" for pattern in wanted.unmatched(table.names)]
+    table = table.select(wanted.choose(table.names))
+    table.notes.extend(notes)
+    if not quiet:
+        log_notes(notes)
+    return table
+
+
+class _Reader:
+    def __init__(self, columns: OnsetColumns, source: Source) -> None:
+        layout, optional = columns.layout, columns.optional
+        self._columns, self._layout, self._source = columns, layout, source
+        self._numbers = number_columns(layout, source)
+        self._names: dict[str, int] = {}
+        self._phases = {"": 0}
+        self._clocks = {"time": self._clock(columns.time)}
+        kind = optional.get("kind")
+        own = kind is not None and _OWN_KINDS.issuperset(layout.sample[kind])
+        self._kind = kind if own else None
+
+    def read(self) -> OnsetTable:
+        batches, count = [], 0
+        rows = self._rows()
+        while batch := list(islice(rows, _BATCH)):
+            batches.append(self._records(batch))
+            check_channel_count(len(self._names))
+            if (count := count + len(batch)) > MAX_ONSETS:
+                raise InputError(f"there are more onsets than the limit of {MAX_ONSETS:,}")
+        if not count:
+            raise InputError("the table has a header and no onsets")
+        table = OnsetTable.from_rows(list(self._names), np.concatenate(batches), list(self._phases))
+        if repeats := count - len(table):
+            self._source.note(f"skipped rows that repeat a channel and time: {repeats:,}")
+        return table
+
+    def _rows(self) -> Iterator[Row]:
+        layout, width = self._layout, len(self._layout.headings)
+        for line, untrimmed in split_rows(read_lines(self._source), layout.separator):
+            cells = trim(untrimmed)
+            # Files that were joined repeat their header.
+            if line < layout.first_line or not cells or cells == layout.headings:
+                continue
+            cells += [""] * (width - len(cells))
+            if why := self._why_no_onset(cells):
+                self._source.tally(f"skipped {why}", f"line {line}: {cells[0][:40]!r}")
+            elif len(cells) > width:
+                raise InputError(f"line {line} has {len(cells)} cells, but the header has {width}")
+            else:
+                yield line, cells
+
+    def _why_no_onset(self, cells: Sequence[str]) -> str | None:
+        if cells[0].startswith(("#", "```")):
+            return "comments"
+        if self._kind is not None and cells[self._kind] in _OTHER_KINDS:
+            return "rows whose kind is not a change"
+        timeless = not _DIGIT.search(cells[self._columns.time[0]])
+        if timeless and (_TOTAL.fullmatch(cells[0]) or _UNITS.fullmatch("".join(cells))):
+            return "rows of totals or units"
+        return None
+
+    def _records(self, rows: Sequence[Row]) -> NDArray[np.void]:
+        records = np.empty(len(rows), ROW)
+        records["time_ns"] = self._times(rows, "time", self._columns.time)
+        records["channel"] = [self._channel(row) for row in rows]
+        records["known_ns"] = self._known(rows, records["time_ns"])
+        records["probability"] = self._probabilities(rows)
+        records["phase"] = [self._phase(row) for row in rows]
+        records["amplitude"] = self._values(rows, "amplitude")
+        return records
+
+    def _channel(self, row: Row) -> int:
+        parts = [clean_name(row[1][column]) for column in self._columns.channel]
+        if not any(parts):
+            raise InputError(f"line {row[0]} names no channel")
+        return self._names.setdefault(".".join(parts), len(self._names))
+
+    def _phase(self, row: Row) -> int:
+        column = self._columns.optional.get("phase")
+        if column is None or _is_blank(phase := row[1][column]):
+            return 0
+        if len(phase) > MAX_PHASE_LENGTH:
+            _refuse(row, "phase", phase, f"is longer than {MAX_PHASE_LENGTH} characters")
+        return self._phases.setdefault(phase, len(self._phases))
+
+    def _clock(self, columns: list[int]) -> Clock:
+        times = TimeColumns(columns, self._source.options.time_format)
+        return choose_clock(self._layout, times, self._numbers, self._source)
+
+    def _times(self, rows: Sequence[Row], name: str, columns: list[int]) -> Times:
+        cells, clock = [time_cell(row, columns) for row in rows], self._clocks[name]
+        times = clock.read(cells)
+        for bad in np.flatnonzero(times == NO_TIME)[:1].tolist():
+            _refuse(rows[bad], name, cells[bad], "is not a time; --time-format describes odd ones")
+        return to_utc(times, self._source.zone) if clock.local else times
+
+    def _known(self, rows: Sequence[Row], times: Times) -> Times:
+        known, column = times + KNOWN_AFTER_NS, self._columns.optional.get("issued")
+        if column is None:
+            return known
+        if given := [at for at, (_, cells) in enumerate(rows) if not _is_blank(cells[column])]:
+            if "issued" not in self._clocks:
+                self._clocks["issued"] = self._clock([column])
+            known[given] = self._times([rows[at] for at in given], "issued", [column])
+        for bad in np.flatnonzero(known < times)[:1].tolist():
+            _refuse(rows[bad], "issued time", rows[bad][1][column], "is before the onset itself")
+        return known
+
+    def _probabilities(self, rows: Sequence[Row]) -> NDArray[np.float64]:
+        values, column = (
+            self._values(rows, "probability"),
+            self._columns.optional.get("probability"),
+        )
+        if column is not None:
+            if "%" in self._layout.headings[column] + unit_of(self._layout.sample[column]):
+                values /= 100
+            for bad in np.flatnonzero((values < 0) | (values > 1))[:1].tolist():
+                _refuse(rows[bad], "probability", rows[bad][1][column], "is not from 0 to 1")
+        return values
+
+    def _values(self, rows: Sequence[Row], name: str) -> NDArray[np.float64]:
+        if (column := self._columns.optional.get(name)) is None:
+            return np.full(len(rows), np.nan)
+        values, unreadable = self._numbers[column].read([cells[column] for _, cells in rows])
+        for bad in [*unreadable, *np.flatnonzero(np.isinf(values)).tolist()][:1]:
+            _refuse(rows[bad], name, rows[bad][1][column], "is not a finite number")
+        values[np.isin(values, self._source.options.missing)] = np.nan
+        return values
+
+
+def _is_blank(cell: str) -> bool:
+    return is_missing(cell) or cell.lower() in ("nan", "nat")
+
+
+def _refuse(row: Row, column: str, cell: str, fault: str) -> NoReturn:
+    raise InputError(f"line {row[0]}: the {column} {cell[:40]!r} {fault}")
