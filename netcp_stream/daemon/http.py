@@ -120,9 +120,8 @@ class HttpServer:
         if self.connections >= self._settings.max_connections:
             self._review()
         if self.connections >= self._settings.max_connections:
-            self._drop(
-                min(self._connections, key=lambda t: self._connections[t].used_at), "crowded"
-            )
+            idlest = min(self._connections, key=lambda each: self._connections[each].used_at)
+            self._drop(idlest, "crowded")
             text = "%d HTTP connections are open: closed the one idle longest"
             self._log.warning("crowded", text, self._settings.max_connections)
 

@@ -140,6 +140,7 @@ class DaemonMetrics:
         journal, checkpoints = self.journal, self.checkpoints
         failures = checkpoints.failures
         yield "journal_writable", "0 while alerts cannot be journalled.", journal.writable
+        yield "journal_read_failures_total", "Reads that failed.", journal.read_failures
         yield "alerts_not_durable_total", "Alerts sent without the disk.", journal.not_durable
         yield "checkpoint_failures_total", "Saves and restores that failed.", failures, "operation"
         yield "checkpoint_age_seconds", "Since the last was saved.", _age(checkpoints.saved_at)

@@ -9,7 +9,7 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.aiohttp import make_aiohttp_handler
 
-from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
 from netcp_stream.daemon.vitals import Vitals
 
 
@@ -43,7 +43,12 @@ async def _alerts(journal: Journal, request: web.Request) -> web.Response:
         if request.query["journal"] != journal.id:
             raise web.HTTPConflict(text="this daemon has another journal\n")
         since = max(since, journal.first_seq - 1)
-    page = await asyncio.to_thread(journal.after, since)
+    try:
+        page = await asyncio.to_thread(journal.after, since)
+    except JournalUnreadableError:
+        raise web.HTTPServiceUnavailable(
+            text="the journal cannot be read just now\n", headers={"Retry-After": "2"}
+        ) from None
     body = b"[" + b",".join(alert.payload for alert in page) + b"]"
     headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
     return web.Response(body=body, content_type="application/json", headers=headers)

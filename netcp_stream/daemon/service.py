@@ -129,16 +129,8 @@ class Service:
         config, vitals, journal = self.config, self.vitals, self.journal
         routes = machine_routes(vitals, self.registry, journal, self.refresh.request, self._token)
         server = HttpServer(config.http, [*routes, *self.view.routes()])
-        DaemonMetrics(
-            config,
-            vitals,
-            self.pipeline,
-            self.status,
-            self.links,
-            server,
-            journal,
-            self.checkpoints,
-        ).register(self.registry)
+        parts = (self.pipeline, self.status, self.links, server, journal, self.checkpoints)
+        DaemonMetrics(config, vitals, *parts).register(self.registry)
         self._exits.push_async_callback(server.close)
         self.http_url = await server.open()
         self._exits.push_async_callback(_cancel, self._keep_running(server.run))

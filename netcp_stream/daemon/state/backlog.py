@@ -2,11 +2,15 @@
 
 import asyncio
 import logging
+import time
 
-from netcp_stream.daemon.state.journal import Journal
-from netcp_stream.transports.base import Outgoing
+from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
+from netcp_stream.transports.base import Backoff, Outgoing
 
 log = logging.getLogger(__name__)
+
+# How long a disk that cannot be read may hold up the newer alerts that wait in memory.
+PATIENCE_SECONDS = 60.0
 
 
 class JournalBacklog:
@@ -35,14 +39,27 @@ class JournalBacklog:
             if cursor == end:
                 await self._grown.wait()
                 continue
-            alerts = await asyncio.to_thread(self._journal.after, cursor, limit)
+            alerts = await self._read(cursor, limit)
             gone = (alerts[0].seq - 1 if alerts else end) - cursor
             if gone:
-                log.warning("%d alerts left the journal before %s took them", gone, self._name)
+                log.warning("%d alerts for %s are no longer in the journal", gone, self._name)
                 self.skipped += gone
                 self.confirm(cursor + gone)
             if alerts:
-                return alerts
+                # Up to the next hole, so that it too is counted when the cursor comes to it.
+                return [alert for k, alert in enumerate(alerts) if alert.seq == alerts[0].seq + k]
+
+    async def _read(self, cursor: int, limit: int) -> list[Outgoing]:
+        journal, backoff, began = self._journal, Backoff(5.0), time.monotonic()
+        while True:
+            try:
+                return await asyncio.to_thread(journal.after, cursor, limit)
+            except JournalUnreadableError:
+                if time.monotonic() - began > PATIENCE_SECONDS and (
+                    newer := await asyncio.to_thread(journal.unwritten_after, cursor, limit)
+                ):
+                    return newer
+            await asyncio.sleep(backoff.next_wait())
 
     def confirm(self, seq: int) -> None:
         self._journal.cursors[self._name] = seq

@@ -1,10 +1,13 @@
 """The journal's SQLite file. Faults are raised; `journal` decides what they mean."""
 
+import re
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
+
+import orjson
 
 from netcp_core.errors import InputError
 from netcp_stream.transports.base import Outgoing
@@ -21,15 +24,12 @@ PRAGMA user_version = {VERSION};
 COMMIT;
 """
 _PRUNED_AT_ONCE = 2000
+_TOPIC = re.compile(rb"netcp/[\w.~%-]+/alerts/[\w.~%/-]+")
 
 
 class Database:
-    """`access` is a URI query: `mode=rwc` to write, `mode=ro` or `immutable=1` to read."""
-
     def __init__(self, path: Path, access: str = "mode=rwc") -> None:
-        self._connection = sqlite3.connect(
-            f"{path.resolve().as_uri()}?{access}", timeout=0.2, uri=True, check_same_thread=False
-        )
+        self.connection = connect(path, access)
         try:
             version = self._one("PRAGMA user_version")
             if version > VERSION:
@@ -38,17 +38,17 @@ class Database:
                     f"{VERSION}: upgrade NetCP, or use another state folder"
                 )
             if access == "mode=rwc":
-                self._connection.execute("PRAGMA journal_mode = WAL")
-                self._connection.execute("PRAGMA synchronous = FULL")
-                self._connection.executescript(_SCHEMA)
-            self.facts: dict[str, Any] = dict(self._connection.execute("SELECT * FROM facts"))
+                self.connection.execute("PRAGMA journal_mode = WAL")
+                self.connection.execute("PRAGMA synchronous = FULL")
+                self.connection.executescript(_SCHEMA)
+            self.facts = read_facts(self.connection)
             self.last_seq: int = self._one("SELECT coalesce(max(seq), 0) FROM alerts")
         except BaseException:
             self.close()
             raise
 
     def _one(self, query: str) -> Any:
-        return self._connection.execute(query).fetchone()[0]
+        return self.connection.execute(query).fetchone()[0]
 
     def check(self) -> None:
         """Reads the whole file, so it is for when there is cause to doubt it."""
@@ -58,7 +58,7 @@ class Database:
     def write(self, alerts: Iterable[Outgoing], facts: Mapping[str, Any], max_bytes: float) -> None:
         """One transaction, which is on the disk when this returns."""
         rows = ((alert.seq, alert.topic, alert.payload.decode()) for alert in alerts)
-        with self._connection as db:
+        with self.connection as db:
             db.executemany("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?)", rows)
             db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
             self._prune(max_bytes)
@@ -71,22 +71,49 @@ class Database:
             last = self._one("SELECT coalesce(max(seq), 0) FROM alerts")
             # The newest row always stays, since the count goes on from it.
             count = min(int(excess * (last - first)) + 1, _PRUNED_AT_ONCE, last - first)
-            self._connection.execute("DELETE FROM alerts WHERE seq < ?", (first + count,))
+            self.connection.execute("DELETE FROM alerts WHERE seq < ?", (first + count,))
+
+    def settle(self) -> None:
+        """Move the write-ahead log into the file itself, so that the file can be renamed alone."""
+        self.connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def after(self, seq: int, limit: int, max_bytes: int) -> list[Outgoing]:
-        return self._select("WHERE seq > ? ORDER BY seq LIMIT ?", (seq, limit), max_bytes)
+        clause = "WHERE seq > ? ORDER BY seq LIMIT ?"
+        return up_to(select_alerts(self.connection, clause, (seq, limit)), max_bytes)
 
     def latest(self, limit: int, max_bytes: int) -> list[Outgoing]:
-        return self._select("ORDER BY seq DESC LIMIT ?", (limit,), max_bytes)[::-1]
-
-    def _select(self, clause: str, values: tuple[int, ...], max_bytes: int) -> list[Outgoing]:
-        query = f"SELECT topic, CAST(body AS BLOB), seq FROM alerts {clause}"
-        with closing(self._connection.execute(query, values)) as rows:
-            return up_to((Outgoing(*row) for row in rows), max_bytes)
+        clause = "ORDER BY seq DESC LIMIT ?"
+        return up_to(select_alerts(self.connection, clause, (limit,)), max_bytes)[::-1]
 
     def close(self) -> None:
         with suppress(sqlite3.Error):
-            self._connection.close()
+            self.connection.close()
+
+
+def connect(path: Path, access: str) -> sqlite3.Connection:
+    """`access` is a URI query: `mode=rwc` to write, `mode=ro` or `immutable=1` to read."""
+    uri = f"{path.resolve().as_uri()}?{access}"
+    return sqlite3.connect(uri, timeout=0.2, uri=True, check_same_thread=False)
+
+
+def read_facts(connection: sqlite3.Connection) -> dict[str, Any]:
+    return dict(connection.execute("SELECT * FROM facts"))
+
+
+def select_alerts(
+    connection: sqlite3.Connection, clause: str, values: tuple[int, ...]
+) -> Iterator[Outgoing]:
+    """SQLite has no checksums, so a row that is plainly not as written is raised as damage."""
+    query = f"SELECT CAST(topic AS BLOB), CAST(body AS BLOB), seq FROM alerts {clause}"
+    with closing(connection.execute(query, values)) as rows:
+        for topic, body, seq in rows:
+            try:
+                whole = _TOPIC.fullmatch(topic) and orjson.loads(body)["seq"] == seq
+            except (ValueError, LookupError, TypeError):
+                whole = False
+            if not whole:
+                raise sqlite3.DatabaseError("an alert is damaged")
+            yield Outgoing(topic.decode(), body, seq)
 
 
 def up_to(alerts: Iterable[Outgoing], max_bytes: int) -> list[Outgoing]:

@@ -7,16 +7,19 @@ takes a new journal id. Removing a file is the one write that a full disk still 
 """
 
 import logging
+import math
 import secrets
 import sqlite3
 import threading
+import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from netcp_stream.daemon.state.database import Database, is_corruption, set_aside, up_to
+from netcp_stream.daemon.state.salvage import readable_alerts, rebuild
 from netcp_stream.message import Message
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog
@@ -30,6 +33,12 @@ UNWRITTEN_BYTES = 64 * 2**20
 
 _FAULTS = (sqlite3.Error, OSError)
 _CURSOR = "delivered to "
+_RETRY_SECONDS = (0.0, 0.05, 0.25, 0.7)  # SQLite reports a passing I/O error as corruption too.
+_REBUILD_SECONDS = 60.0  # Between attempts, each of which may read the whole file.
+
+
+class JournalUnreadableError(Exception):
+    """There may be more alerts, but none can be read for now."""
 
 
 class Journal:
@@ -43,33 +52,35 @@ class Journal:
         self.id, self.first_seq, self.last_seq = secrets.token_hex(8), 1, 0
         self.cursors: dict[str, int] = {}
         self.writable = False
-        self.not_durable = 0
+        self.not_durable = self.read_failures = 0
         self._path, self._marker = folder / "journal.sqlite", folder / "journal.complete"
         self._network, self._max_bytes = network, max_bytes
         self._unwritten: deque[Outgoing] = deque()
         self._unwritten_bytes = 0
         self._saved_cursors: dict[str, int] = {}
         self._database: Database | None = None
+        self._damage: Exception | None = None
+        self._rebuild_after = -math.inf
         self._lock = threading.Lock()
         self._log = ThrottledLog(log)
         self._start()
 
     def _start(self) -> None:
-        complete = False
         try:
+            self._database = self._open(check=not self._marker.exists())
             complete = self._marker.exists()
-            self._database = self._open(check=not complete)
         except _FAULTS as error:
             self._note_unwritable(error)
             self._database, complete = self._open_to_read(), False
-        if self._database and "id" in (facts := self._database.facts):
-            self.last_seq = self._database.last_seq
+        if self._database:
+            facts = self._database.facts
+            self.last_seq = max(self._database.last_seq, facts.get("last_seq", 0))
             self.first_seq = self.last_seq + 1
             stored = {key: seq for key, seq in facts.items() if key.startswith(_CURSOR)}
             self.cursors = {key.removeprefix(_CURSOR): seq for key, seq in stored.items()}
-            if complete:
+            if complete and {"id", "first_seq"} <= facts.keys():
                 self.id, self.first_seq = facts["id"], facts["first_seq"]
-            else:
+            elif self.last_seq or facts:
                 log.warning("the journal may lack alerts that went out: its id is now %s", self.id)
         self._recover()
 
@@ -84,10 +95,16 @@ class Journal:
                 database.close()
             if not is_corruption(error):
                 raise
-            kept = set_aside(self._path, f"corrupt-{self.id}")
-            log.warning("the journal is corrupt (%s): kept as %s, and begun anew", error, kept)
+            # How far the count had got may be lost with the rest, so the old id cannot go on.
+            self._marker.unlink(missing_ok=True)
+            self._rebuild(error, {})
             return Database(self._path)
         return database
+
+    def _rebuild(self, cause: Exception, facts: dict[str, str | int]) -> None:
+        kept, saved = rebuild(self._path, f"corrupt-{secrets.token_hex(4)}", facts)
+        text = "the journal is corrupt (%s): kept as %s, and rebuilt with the %d readable alerts"
+        log.warning(text, cause, kept, saved)
 
     def _open_to_read(self) -> Database | None:
         for access in ("mode=ro", "immutable=1"):
@@ -116,15 +133,18 @@ class Journal:
     def _write(self, alerts: Sequence[Outgoing]) -> bool:
         assert self._database
         cursors = dict(self.cursors)
-        facts: dict[str, str | int] = {_CURSOR + name: seq for name, seq in cursors.items()}
-        facts |= {"id": self.id, "first_seq": self.first_seq}
         try:
-            self._database.write(alerts, facts, self._max_bytes)
+            self._database.write(alerts, self._facts(cursors), self._max_bytes)
         except _FAULTS as error:
             self._note_unwritable(error)
             return False
         self._saved_cursors = cursors
         return True
+
+    def _facts(self, cursors: dict[str, int]) -> dict[str, str | int]:
+        """`last_seq` is among them, so that the count outlives damage to the newest alerts."""
+        facts: dict[str, str | int] = {_CURSOR + name: seq for name, seq in cursors.items()}
+        return facts | {"id": self.id, "first_seq": self.first_seq, "last_seq": self.last_seq}
 
     def _hold(self, alerts: Sequence[Outgoing]) -> None:
         with suppress(OSError):
@@ -138,17 +158,32 @@ class Journal:
 
     def _note_unwritable(self, error: Exception) -> None:
         self.writable = False
+        if is_corruption(error):
+            self._damage = error
         text = 'cannot write the journal %s: %s. Alerts still go out, with "durable": false'
         self._log.warning("write", text, self._path, error)
 
     def maintain(self) -> None:
         """Save the cursors, or try the disk again. Call it every few seconds."""
         with self._lock:
+            if self._damage and time.monotonic() > self._rebuild_after:
+                self._mend(self._damage)
             if not self.writable:
                 if self._recover():
                     log.info("the journal can be written again")
             elif self.cursors != self._saved_cursors:
                 self._write([])
+
+    def _mend(self, damage: Exception) -> None:
+        self._rebuild_after = time.monotonic() + _REBUILD_SECONDS
+        # A file that could not be opened at the start holds another count than ours.
+        facts = self._facts(dict(self.cursors)) if self._database else {}
+        try:
+            self._rebuild(damage, facts)
+        except _FAULTS as error:
+            self._log.warning("rebuild", "cannot rebuild the journal %s: %s", self._path, error)
+        else:
+            self._damage, self.writable = None, False  # It has yet to be opened again.
 
     def _recover(self) -> bool:
         try:
@@ -181,21 +216,50 @@ class Journal:
         return Database(self._path)
 
     def after(self, seq: int, limit: int = PAGE_ALERTS) -> list[Outgoing]:
-        """The oldest alerts after `seq` that are still held. Empty only at the end."""
-        with self._lock:
+        """The oldest alerts after `seq` that are still held. Empty only at the end.
+
+        A failed read is tried again, which takes a second, and then damage is stepped over. If
+        nothing beyond it can be read, the whole disk may be away: JournalUnreadableError.
+        """
+        for pause in _RETRY_SECONDS:
+            time.sleep(pause)
             try:
-                stored = self._database.after(seq, limit, PAGE_BYTES) if self._database else []
+                with self._lock:
+                    stored = self._database.after(seq, limit, PAGE_BYTES) if self._database else []
+                    return stored or self._held_after(seq, limit)
             except sqlite3.Error as error:
-                self._log.warning("read", "cannot read the journal %s: %s", self._path, error)
-                stored = []
-            held = (alert for alert in self._unwritten if alert.seq > seq)
-            return stored or up_to(islice(held, limit), PAGE_BYTES)
+                self.read_failures += 1
+                fault = error
+        self._log.warning("read", "cannot read the journal %s: %s", self._path, fault)
+        if is_corruption(fault):
+            with self._lock:
+                if stored := up_to(islice(self._readable_after(seq), limit), PAGE_BYTES):
+                    return stored
+                self._damage = fault  # At the end of the file, where the next alert would go.
+        raise JournalUnreadableError(str(fault))
+
+    def _readable_after(self, seq: int) -> Iterator[Outgoing]:
+        with suppress(sqlite3.Error):
+            if self._database:
+                yield from readable_alerts(self._database.connection, seq, self.last_seq)
+
+    def _held_after(self, seq: int, limit: int) -> list[Outgoing]:
+        return up_to(islice((a for a in self._unwritten if a.seq > seq), limit), PAGE_BYTES)
+
+    def unwritten_after(self, seq: int, limit: int) -> list[Outgoing]:
+        """The oldest of the alerts that wait in memory for the disk."""
+        with self._lock:
+            return self._held_after(seq, limit)
 
     def latest(self, limit: int) -> list[Outgoing]:
-        """The newest alerts on disk, oldest first."""
-        with self._lock, suppress(sqlite3.Error):
-            return self._database.latest(limit, PAGE_BYTES) if self._database else []
-        return []
+        """The newest alerts that can be read from the disk, oldest first."""
+        with self._lock:
+            try:
+                return self._database.latest(limit, PAGE_BYTES) if self._database else []
+            except sqlite3.Error:
+                self.read_failures += 1
+                newest = reversed(list(self._readable_after(max(self.last_seq - limit, 0))))
+                return up_to(newest, PAGE_BYTES)[::-1]
 
     def close(self) -> None:
         self.maintain()
