@@ -49,7 +49,7 @@ class Links:
         if endpoint.is_mqtt:
             filters = [filter_for(config.network, "data/#"), *config.sensors.topics]
             door = Door(self._inbox, "mqtt")
-            return MqttInput(endpoint, config.mqtt, self._client_id, filters, door)
+            return MqttInput(endpoint, config.mqtt, self._client_id, filters, door, config.state)
         door = Door(self._inbox, "zeromq")
         return ZeromqInput(self.hub, endpoint, door, config.limits.max_packet_bytes)
 
@@ -102,9 +102,10 @@ class Links:
             for backlog in self.backlogs.values():
                 backlog.wake()
 
-    def absent(self) -> list[str]:
-        links = (*self.inputs, *self.outputs)
-        return sorted({k.url for k in links if k.transport == "mqtt" and not k.connected})
+    def problems(self) -> list[str]:
+        """Not a webhook's, which is no connection and is known to be down only after a post."""
+        links = (link for link in (*self.inputs, *self.outputs) if link.transport != "webhook")
+        return sorted({problem for link in links if (problem := link.problem)})
 
     def close(self) -> None:
         self.hub.close()

@@ -94,7 +94,8 @@ class DaemonMetrics:
         rejected = Counter(_from_zero(REASONS, inbox.rejected))
         rejected.update({reason: figures.stats.get(reason, 0) for reason in REFUSALS})
         faults = Counter({reason: figures.stats.get(reason, 0) for reason in FAULTS})
-        faults.update(figures.decoder_drops)
+        for counts in (figures.decoder_drops, *(link.left_out for link in self.links.inputs)):
+            faults.update(counts)
         unselected, silence = figures.stats.get("unselected", 0), self.status.silence
         yield "packets_total", "Payloads received.", inbox.received, "transport"
         yield "packets_rejected_total", "Packets refused.", rejected, "reason"

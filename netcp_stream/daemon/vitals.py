@@ -24,8 +24,7 @@ class Vitals:
     def not_ready(self) -> str | None:
         if not self._running:
             return self._phase
-        absent = self._links.absent()
-        return f"not connected to {', '.join(absent)}" if absent else None
+        return "; ".join(self._links.problems()) or None
 
     def not_healthy(self) -> str | None:
         """Only what a restart could mend, so not a full disk or an absent broker."""

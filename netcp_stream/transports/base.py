@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from collections import Counter
 from collections.abc import Coroutine, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -52,6 +53,12 @@ class Link:
         self.url = url
         self.failures = 0
         self.refusals = 0  # The failures that were over a password or a certificate.
+        self.left_out: Counter[str] = Counter()  # What an input did not pass on, by reason.
+
+    @property
+    def problem(self) -> str | None:
+        """Why this link keeps the daemon from being ready."""
+        return None if self.connected else f"not connected to {self.url}"
 
     async def open(self) -> None:
         """Take what must be there from the start, such as a port. Raises InputError."""

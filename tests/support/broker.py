@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from paho.mqtt import publish
 
 from tests.support.waiting import free_port, wait_until
 
@@ -85,6 +86,10 @@ class Broker:
         assert self.process.poll() is None, f"the broker exited:\n{self.log}"
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+    def publish(self, messages, retain=False):
+        """Send each (topic, payload) at QoS 1, as a sensor that knows nothing of NetCP does."""
+        publish.multiple([(*each, 1, retain) for each in messages], "127.0.0.1", self.port)
 
     def stop(self):
         self.process.terminate()

@@ -4,7 +4,7 @@ import socket
 import aiomqtt
 import pytest
 
-from netcp_stream.transports.read_ahead import READ_BYTES, ReadAhead, read_ahead
+from netcp_stream.transports.mqtt.read_ahead import READ_BYTES, ReadAhead, read_ahead
 from tests.support.broker import Broker
 
 

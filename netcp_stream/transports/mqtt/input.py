@@ -1,0 +1,104 @@
+"""Packets and readings from a broker."""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import aiomqtt
+import orjson
+
+from netcp_stream.files.atomic import write_atomically
+from netcp_stream.transports.base import Intake, until_one_fails
+from netcp_stream.transports.endpoint import Endpoint
+from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
+from netcp_stream.transports.mqtt.read_ahead import read_ahead
+from netcp_stream.transports.mqtt.session import Session, until_disconnected
+from netcp_stream.transports.security import MqttSettings
+from netcp_stream.wire.topics import check_filter
+
+_REMEMBERED_TOPICS = 2**14
+
+
+class MqttInput(Session):
+    """In a `persistent` session the broker keeps what is sent at QoS 1 while the daemon is away.
+
+    It keeps the subscriptions too, and cannot be asked what they are. They are therefore noted in
+    the folder `state`, so that those which leave the config can be ended.
+    """
+
+    purpose = "ingest"
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        settings: MqttSettings,
+        identifier: str,
+        filters: Sequence[str],
+        intake: Intake,
+        state: Path | None = None,
+        persistent: bool = True,
+    ) -> None:
+        super().__init__(endpoint, settings, f"{identifier}-in", persistent)
+        self.left_out.update(retained=0, unwanted_topic=0)
+        self._filters, self._intake = filters, intake
+        self._is_wanted = lru_cache(_REMEMBERED_TOPICS)(partial(is_wanted, filters))
+        digest = hashlib.sha256(f"{self.url} {identifier}".encode()).hexdigest()[:12]
+        self._note = state / f"mqtt-{digest}.json" if state else None
+
+    def _new_client(self) -> aiomqtt.Client:
+        read_ahead(client := super()._new_client())
+        return client
+
+    def _own_options(self) -> dict[str, Any]:
+        receive = self._receive
+
+        class StraightToIntake(asyncio.Queue[aiomqtt.Message]):
+            """Stands in for aiomqtt's queue, whose drops are uncounted and reads cost a task."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                receive(item)
+
+        return {"queue_type": StraightToIntake}
+
+    def _receive(self, message: aiomqtt.Message) -> None:
+        if message.retain:
+            # Only what the broker replays to a new subscription has the flag. It may be days old.
+            self.left_out["retained"] += 1
+        elif self._is_wanted(topic := message.topic.value):
+            self._intake.put(message.payload, topic)
+        else:
+            self.left_out["unwanted_topic"] += 1
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        await until_one_fails(until_disconnected(client), self._subscribe(client))
+
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        wanted = without_overlap(self._filters)
+        # Noted before they are asked for, so that a crash leaves none that is not in the note.
+        held = await asyncio.to_thread(self._read_note)
+        await asyncio.to_thread(self._write_note, held | set(wanted), held)
+        granted: Sequence[Any] = await client.subscribe([(pattern, 1) for pattern in wanted])
+        if stale := sorted(held.union(self._filters).difference(wanted)):
+            await client.unsubscribe(stale)
+            await asyncio.to_thread(self._write_note, set(wanted), held)
+        for pattern, code in zip(wanted, granted, strict=False):
+            if getattr(code, "value", code) >= 0x80:
+                why = "" if pattern in self._filters else ", which covers topics that overlap"
+                raise aiomqtt.MqttError(f"it refused the subscription to {pattern}{why}")
+        self._note_connected()
+
+    def _read_note(self) -> set[str]:
+        """Without it, what an old subscription brings is still left out on arrival."""
+        with suppress(OSError, ValueError, TypeError, AttributeError):
+            if self._note:
+                return set(map(check_filter, orjson.loads(self._note.read_bytes())))
+        return set()
+
+    def _write_note(self, filters: set[str], noted: set[str]) -> None:
+        if self._note and filters != noted:
+            with suppress(OSError):  # The journal reports a bad disk.
+                write_atomically(self._note, orjson.dumps(sorted(filters)))

@@ -1,0 +1,114 @@
+"""What a broker's memory of the daemon, and of old messages, does to the input."""
+
+import json
+from itertools import product
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from paho.mqtt.client import topic_matches_sub
+
+from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
+from tests.support.broker import Broker, needs_mosquitto
+from tests.support.daemon import Daemon, wait_until
+from tests.support.scripted import QUIET, Scripted, packet, send
+
+pytestmark = needs_mosquitto
+
+each_protocol = pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path) as broker:
+        yield broker
+
+
+def reading(broker, folder, *topics, protocol="5"):
+    mqtt = {"protocol": protocol, "max_backoff_seconds": 0.2}
+    return Scripted(folder, ingest=broker.url, mqtt=mqtt, sensors={"topics": topics, "rate": 1})
+
+
+def taken(daemon, broker, *topics):
+    """How many readings the daemon has taken, once one has been sent on each of these topics."""
+    wait_until(daemon.is_ready)
+    for topic in topics:
+        broker.publish([(topic, "0")])
+    send(broker.url, [packet(0, QUIET, samples=1000)])  # The broker delivers this one last.
+    daemon.wait_for_samples(1000, timeout=60)
+    return daemon.metric("netcp_packets_total") - 1
+
+
+def left_out(daemon, reason):
+    return daemon.metric("netcp_stream_faults_total", reason=reason)
+
+
+@each_protocol
+def test_a_topic_that_leaves_the_config_leaves_the_session(broker, tmp_path, protocol):
+    with reading(broker, tmp_path, "old/#", "plant/a", protocol=protocol) as daemon:
+        assert taken(daemon, broker, "old/x", "plant/a") == 2
+    broker.publish([("old/x", "0"), ("plant/a", "0")])
+    with reading(broker, tmp_path, "plant/#", protocol=protocol) as daemon:
+        assert taken(daemon, broker, "old/x", "plant/a", "plant/b") == 3
+        assert left_out(daemon, "unwanted_topic") == 1  # Only the one that was queued.
+
+
+def test_a_subscription_of_which_there_is_no_note_brings_nothing(broker, tmp_path):
+    with reading(broker, tmp_path / "one", "old/#") as daemon:
+        wait_until(daemon.is_ready)
+    with reading(broker, tmp_path / "other", "plant/#") as daemon:
+        assert taken(daemon, broker, "old/x", "plant/a") == 1
+
+
+@each_protocol
+def test_overlapping_filters_bring_each_message_once(broker, tmp_path, protocol):
+    filters = ("plant/+/flow", "plant/a/#", "netcp/+/data/#", "$share/group/tank")
+    with reading(broker, tmp_path, *filters, protocol=protocol) as daemon:
+        topics = ("plant/a/flow", "plant/a/amps", "plant/b/flow", "tank", "plant/b/amps")
+        assert taken(daemon, broker, *topics) == 4
+
+
+LEVELS = st.lists(st.sampled_from("ab+"), max_size=3)
+FILTERS = st.tuples(LEVELS, st.sampled_from("ab+#")).map(lambda f: "/".join([*f[0], f[1]]))
+TOPICS = ["/".join(levels) for depth in range(1, 6) for levels in product("ac", repeat=depth)]
+
+
+@given(st.lists(FILTERS, min_size=1, max_size=4))
+def test_each_wanted_topic_matches_one_subscription(filters):
+    subscriptions = without_overlap(filters)
+    for topic in TOPICS:
+        wanted = any(topic_matches_sub(pattern, topic) for pattern in filters)
+        assert is_wanted(filters, topic) == wanted
+        assert wanted <= sum(topic_matches_sub(each, topic) for each in subscriptions) <= 1
+
+
+@each_protocol
+def test_a_retained_message_is_read_only_while_it_is_live(broker, tmp_path, protocol):
+    broker.publish([("plant/old", "0")], retain=True)
+    with reading(broker, tmp_path, "plant/#", protocol=protocol) as daemon:
+        wait_until(daemon.is_ready)
+        broker.publish([("plant/live", "0")], retain=True)
+        assert taken(daemon, broker) == left_out(daemon, "retained") == 1
+
+
+def test_a_stale_retained_message_neither_chooses_the_preset_nor_blinds(broker, tmp_path, data):
+    lines = (data.parent / "field-inputs/stale_retained.jsonl").read_text().splitlines()
+    stale, *live = [(each["topic"], each["payload"]) for each in map(json.loads, lines)]
+    waveform = {"v": 1, "channels": ["XX.A..HHZ"], "start_ns": 10**18, "rate": 100.0}
+    waveform = json.dumps(waveform | {"samples": [list(range(3000))]})
+    broker.publish([stale, ("netcp/default/data/old", waveform)], retain=True)
+    with Daemon(tmp_path, ingest=broker.url, config='[sensors]\ntopics = ["plant/#"]') as daemon:
+        broker.publish(live)
+        daemon.wait_for_samples(len(live), timeout=60)
+        changes = {a["id"]: a for a in daemon.alerts() if a["kind"] == "change"}.values()
+    standing = [(a["channel"], a["time"][11:19]) for a in changes if not a.get("retracted")]
+    assert standing == [("plant/oven", "06:25:00")]
+
+
+@each_protocol
+def test_two_daemons_with_one_name_are_told_so(broker, tmp_path, protocol, caplog):
+    one, other = (reading(broker, tmp_path / name, protocol=protocol) for name in "ab")
+    with one, other:
+        for daemon in (one, other):
+            wait_until(lambda each=daemon: "its own --source" in each.request("/readyz")[1], 60)
+    assert caplog.text.count("another daemon uses the client id netcp/default/main-in") == 2
