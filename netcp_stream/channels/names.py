@@ -5,7 +5,11 @@ from collections.abc import Iterable
 
 _SEED = re.compile(r"(?P<station>[\w-]*\.[\w-]+)\.[\w-]*\.\w\w(?P<axis>\w)")
 _ACCELEROMETER = re.compile(r"(?P<station>.+)[./](?P<axis>[xyz])")
-_ELECTRODE = re.compile(r"eeg|\b(fp|af|fc|ft|cp|tp|po|[fcpto])(z|10|[1-9])\b", re.IGNORECASE)
+_ELECTRODE = re.compile(r"e[ex]g|\b(fp|af|fc|ft|cp|tp|po|[fcpto])(z|10|[1-9])\b", re.IGNORECASE)
+_AUXILIARY = re.compile(  # What OpenBCI's boards record beside the EEG.
+    r"((accel|analog|digital) channel \d+( \(\w+\))?|marker( channel)?|other|not used)(#\d+)?",
+    re.IGNORECASE,
+)
 
 # SEED's vertical is Z, and OpenEEW's is x.
 _HORIZONTALS = {"Z": "NE12RT", "x": "yz"}
@@ -17,6 +21,11 @@ def is_seed(name: str) -> bool:
 
 def is_electrode(name: str) -> bool:
     return bool(_ELECTRODE.search(name.replace("_", " ")))
+
+
+def is_auxiliary(name: str) -> bool:
+    """Whether a channel is one that an EEG amplifier adds, such as its accelerometer."""
+    return bool(_AUXILIARY.fullmatch(name))
 
 
 def station_of(name: str) -> str:

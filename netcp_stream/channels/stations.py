@@ -8,7 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from netcp_core.errors import InputError
-from netcp_stream.files.tables import read_table
+from netcp_stream.files.tables import Table, is_error_cell, read_table
+from netcp_stream.files.text import read_head
+
+from .station_xml import is_station_xml, read_station_xml
 
 Position = tuple[float, float]  # east and north, in km
 
@@ -39,12 +42,12 @@ _UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?", re.IGNORECASE)
 
 
 def read_stations(path: Path | str) -> dict[str, Position]:
-    """Read a table of names with latitude and longitude, or with x and y.
+    """Read StationXML, or a table of names with latitude and longitude, or with x and y.
 
     x and y are in km unless a heading such as `x (m)`, or a row of units, says otherwise. A name
     listed again, as each epoch of a station is, must be at the same place to within 100 m.
     """
-    header, rows = read_table(path, {word for words in _HEADINGS.values() for word in words})
+    header, rows = _read_rows(Path(path))
     columns = _find_columns(header)
     axes = ("longitude", "latitude") if {"longitude", "latitude"} <= set(columns) else ("x", "y")
     if not {"name", *axes} <= set(columns):
@@ -87,6 +90,12 @@ def locate(channels: Iterable[str], stations: Mapping[str, Position]) -> dict[st
     return found
 
 
+def _read_rows(path: Path) -> Table:
+    if is_station_xml(read_head(path)):
+        return read_station_xml(path)
+    return read_table(path, {word for words in _HEADINGS.values() for word in words})
+
+
 def _split_heading(heading: str) -> tuple[str, str]:
     """A heading's letters and its unit: `Easting (m)` gives `easting` and `m`."""
     text = heading.strip().lower()
@@ -105,7 +114,7 @@ def _find_columns(header: Sequence[str]) -> dict[str, int]:
 
 def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> str:
     name = row[columns["name"]].strip()
-    if not name:
+    if not name or is_error_cell(name):
         raise InputError(f"{path}: the row {', '.join(row)} has no name")
     network = row[columns["network"]].strip() if "network" in columns else ""
     return f"{network}.{name}" if network and "." not in name else name

@@ -1,6 +1,7 @@
 """Delimited text: finding the separator, splitting rows, and reading a small table whole."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -11,12 +12,17 @@ from typing import NamedTuple
 
 from netcp_core.errors import InputError
 
-from .text import read_text
+from .spreadsheets import is_workbook, read_sheets
+from .text import read_head, read_text
 
 WHITESPACE = " "
 
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _SAMPLE_LINES = 500
+# What spreadsheets show in a cell that failed, in several languages: #N/A, #DIV/0!, #WERT!.
+_ERROR_CELL = re.compile(r"#(N/[ADB]|NV|Н/Д|[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0]+[!?])(?!\w)")
+
+_log = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
@@ -34,7 +40,7 @@ def find_separator(lines: Sequence[str]) -> str:
     lines = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
     if lines and (declared := _DECLARED_SEPARATOR.match(lines[0])):
         return declared[1]
-    lines = [line for line in lines if not line.startswith(("#", "```"))]
+    lines = [line for line in lines if not is_comment(line)]
     agreeing = {separator: _agreeing_lines(lines, separator) for separator in "\t;|,"}
     best = max(agreeing, key=agreeing.__getitem__)
     spaced = _agreeing_lines(lines, WHITESPACE)
@@ -61,23 +67,21 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list
 
 
 def read_table(path: str | Path, expected: Collection[str] = ()) -> Table:
-    """A small CSV file, without its titles, comments and blank rows.
+    """A small CSV file or spreadsheet, without its titles, comments and blank rows.
 
     The header is the first row that holds one of the lower-case names in `expected`, or failing
     that, the first that is about as full as the rows of data.
     """
-    lines = read_text(path).splitlines(keepends=True)
-    try:
-        numbered = list(split_rows(lines, find_separator(lines)))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    rows = {line: kept for line, cells in numbered if (kept := trim(cells))}
-    rows = _without_comments(rows, expected)
+    filled = {line: kept for line, cells in _all_rows(path, expected) if (kept := trim(cells))}
+    rows = _without_comments(filled, expected)
     if not rows:
         raise InputError(f"{path}: the file is empty")
     header_line = _find_header(rows, expected)
     header = rows[header_line]
     body = {line: cells for line, cells in rows.items() if line > header_line}
+    for line, cells in filled.items():
+        if line > header_line and line not in body and len(cells) > 1:
+            _log.warning("%s: skipped line %d as a comment: %.80s", path, line, ", ".join(cells))
     for line, cells in body.items():
         if len(cells) > len(header):
             raise InputError(
@@ -86,12 +90,45 @@ def read_table(path: str | Path, expected: Collection[str] = ()) -> Table:
     return Table(header, [cells + [""] * (len(header) - len(cells)) for cells in body.values()])
 
 
+def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:
+    """`text` is a line, or its first cell."""
+    return text.startswith(marks) and not is_error_cell(text)
+
+
+def is_error_cell(cell: str) -> bool:
+    return bool(_ERROR_CELL.match(cell))
+
+
 def trim(cells: Sequence[str]) -> list[str]:
     """The cells without surrounding spaces, and without the empty ones at the end."""
     trimmed = [cell.strip() for cell in cells]
     while trimmed and not trimmed[-1]:
         trimmed.pop()
     return trimmed
+
+
+def _all_rows(path: str | Path, expected: Collection[str]) -> list[tuple[int, list[str]]]:
+    lines = None if is_workbook(read_head(path)) else read_text(path).splitlines(keepends=True)
+    try:
+        if lines is None:
+            return _sheet_rows(Path(path), expected)
+        return list(split_rows(lines, find_separator(lines)))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _sheet_rows(path: Path, expected: Collection[str]) -> list[tuple[int, list[str]]]:
+    """The rows of the sheet that holds the most of the names in `expected`."""
+    sheets = {sheet.name: list(sheet.rows()) for sheet in read_sheets(path) if not sheet.hidden}
+    names = {
+        name: {cell.strip().lower() for _, cells in rows for cell in cells}.intersection(expected)
+        for name, rows in sheets.items()
+        if rows
+    }
+    best = max(names, key=lambda name: len(names[name]), default="")
+    if others := [name for name in names if name != best]:
+        _log.warning("%s: read the sheet %r, and skipped %s", path, best, ", ".join(others))
+    return sheets.get(best, [])
 
 
 def _agreeing_lines(lines: Sequence[str], separator: str) -> int:
@@ -105,7 +142,7 @@ def _without_comments(
     rows: dict[int, list[str]], expected: Collection[str]
 ) -> dict[int, list[str]]:
     """A header may itself be written as a comment, as in FDSN station lists."""
-    kept = {line: cells for line, cells in rows.items() if not cells[0].startswith(("#", "```"))}
+    kept = {line: cells for line, cells in rows.items() if not is_comment(cells[0])}
     first = min(kept, default=0)
     if first and not any(cell.lower() in expected for cells in kept.values() for cell in cells):
         above = rows.get(first - 1, [""])

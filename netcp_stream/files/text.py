@@ -3,12 +3,15 @@
 import codecs
 import logging
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from netcp_core.errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20
+
+_HEAD_BYTES = 2**16
 
 _log = logging.getLogger(__name__)
 
@@ -73,6 +76,15 @@ def decode_text(content: bytes, name: str | Path) -> str:
             f"{name}: byte {error.start} is not valid {encoding.name}; save the file as UTF-8"
         ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_head(path: str | Path) -> bytes:
+    """The start of a file, to tell its format by. A pipe can be read only once, and gives none."""
+    with suppress(OSError):  # Reading it in earnest will say what is wrong.
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                return file.read(_HEAD_BYTES)
+    return b""
 
 
 def read_text(path: str | Path) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from netcp_stream.channels.names import is_electrode, is_seed, without_horizontals
+from netcp_stream.channels.names import is_auxiliary, is_electrode, is_seed, without_horizontals
 from netcp_stream.presets.preset import Preset
 
 _SLOWEST_WAVEFORM = 10.0  # Hz
@@ -10,7 +10,7 @@ _SLOWEST_WAVEFORM = 10.0  # Hz
 
 def choose_preset(names: Iterable[str], rates: Iterable[float]) -> str:
     """The preset that the channels' names suggest, or failing that their rates."""
-    names = list(names)
+    names = [name for name in names if not is_auxiliary(name)]
     if 2 * sum(map(is_seed, names)) > len(names):
         return "seismic"
     if max(rates, default=0.0) < _SLOWEST_WAVEFORM:

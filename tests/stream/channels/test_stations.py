@@ -1,10 +1,12 @@
 import math
 from itertools import combinations
 
+import openpyxl
 import pytest
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.stations import locate, read_stations
+from tests.support.waveforms import obspy
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -90,3 +92,48 @@ def test_a_channel_takes_the_most_exact_name():
     }
     channels = ["BP.FROB..BP1", "BP.FROB..BP2", "BP.CCRB..BP1", "BP.LOST..BP1", "7.x"]
     assert [locate(channels, stations).get(name, [0])[0] for name in channels] == [1, 2, 3, 0, 5]
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#REF!", "#DIV/0!", "#NAME?", "#WERT!", "#NV"])
+def test_a_row_that_begins_with_an_error_is_no_comment(tmp_path, error):
+    with pytest.raises(InputError, match="of 'VARB'"):
+        read(tmp_path, f"lat,lon,name\n35.9,-120.4,EADB\n{error},{error},VARB\n")
+    with pytest.raises(InputError, match="has no name"):
+        read(tmp_path, f"name,lat,lon\nEADB,35.9,-120.4\n{error},35.8,-120.5\n")
+
+
+def test_a_row_that_is_commented_out_is_named(tmp_path, caplog):
+    assert list(read(tmp_path, "name,x,y\nEADB,1,2\n#VARB,3,4\n")) == ["EADB"]
+    assert "line 3 as a comment: #VARB" in caplog.text
+
+
+def test_a_spreadsheet_gives_its_sheet_of_stations(tmp_path, caplog):
+    book = openpyxl.Workbook()
+    book.active.append(["Surveyed in May"])
+    sheet = book.create_sheet("Sites")
+    for row in (["Name", "x (m)", "y (m)"], [7, 1500, -2000.0], ["B", 1.234, 0]):
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert read_stations(tmp_path / "a.xlsx") == {"7": (1.5, -2), "B": (0.001234, 0)}
+    assert "skipped Sheet" in caplog.text
+    sheet["B3"] = "#N/A"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="x of 'B'"):
+        read_stations(tmp_path / "a.xlsx")
+
+
+def test_station_xml_gives_the_places_that_a_table_does(tmp_path, caplog):
+    Station, Channel = obspy.core.inventory.Station, obspy.core.inventory.Channel
+    channels = [Channel("HHZ", "", 35.9, -120.4, 0, 0), Channel("HHZ", "10", 35.95, -120.4, 0, 0)]
+    stations = [
+        Station("FROB", 35.9, -120.4, 0, channels),
+        Station("VARB", 35.8, -120.5, 0, start_date="2010-01-01"),
+        Station("VARB", 35.7, -120.5, 0, start_date="2001-01-01"),
+    ]
+    inventory = obspy.Inventory([obspy.core.inventory.Network("BP", stations)])
+    inventory.write(str(tmp_path / "a.xml"), "STATIONXML")
+    table = "name,lat,lon\nBP.FROB.10.HHZ,35.95,-120.4\nBP.FROB,35.9,-120.4\nBP.VARB,35.8,-120.5\n"
+    assert read_stations(tmp_path / "a.xml") == read(tmp_path, table)
+    assert "last place: BP.VARB" in caplog.text
+    with pytest.raises(InputError, match="StationXML is damaged"):
+        read(tmp_path, (tmp_path / "a.xml").read_text()[:-99])
