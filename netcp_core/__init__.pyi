@@ -7,11 +7,11 @@ from .closed_forms import LeadLagPair as LeadLagPair
 from .errors import InputError as InputError
 from .evidence.comparison import Comparison as Comparison
 from .evidence.comparison import compare as compare
+from .impulses.delayed import Delayed as Delayed
+from .impulses.geometric import Geometric as Geometric
 from .model.draws import GraphDraws as GraphDraws
 from .model.graph import DelayedGraph as DelayedGraph
 from .model.graph import Graph as Graph
-from .model.impulses import Delayed as Delayed
-from .model.impulses import Geometric as Geometric
 from .model.segments.autoregressive import AR as AR
 from .model.segments.gaussian_mean import GaussianMean as GaussianMean
 from .model.segments.onsets import Onsets as Onsets

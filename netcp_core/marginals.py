@@ -7,10 +7,10 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats
+from netcp_core.checks import whole
 from netcp_core.diagnostics import Diagnostics, diagnose
 from netcp_core.errors import InputError
-from netcp_core.model.checks import whole
-from netcp_core.model.impulses import Floats
 
 # A chain yields its changes, (channels, time), and adjacency after each sweep. It may reuse both.
 Sweeps = Iterator[tuple[NDArray[np.bool_], NDArray[np.bool_]]]

@@ -16,11 +16,13 @@ from netcp_core.batch.parts import SplitChains
 from netcp_core.batch.posterior import Posterior
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.rounds import Draw, State, run_round
+from netcp_core.checks import positive, whole
 from netcp_core.errors import InputError
-from netcp_core.model.checks import positive, whole
+from netcp_core.impulses.base import Impulse
+from netcp_core.impulses.geometric import Geometric
+from netcp_core.impulses.listed import FAMILIES
 from netcp_core.model.draws import GraphDraws
-from netcp_core.model.graph import DelayedGraph, Graph
-from netcp_core.model.impulses import Delayed, Geometric, Impulse
+from netcp_core.model.graph import KnownGraph
 from netcp_core.model.segments.autoregressive import AR
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import as_recordings
@@ -36,7 +38,7 @@ def fit(
     segments: Segments | None = None,
     *,
     impulse: Impulse | None = None,
-    graph: Graph | DelayedGraph | None = None,
+    graph: KnownGraph | None = None,
     chains: int = 2,
     sweeps: int = 5000,
     burn_in: int | None = None,
@@ -107,8 +109,9 @@ def _sampler(problem: Problem, executor: Any, chains: int, parts: int) -> Iterat
 
 
 def _impulse_for(asked: Impulse | None, start: GraphDraws | None, channels: int) -> Impulse:
-    if not isinstance(asked, Geometric | Delayed | None):
-        raise InputError(f"impulse must be Geometric() or Delayed(max_delay), not {asked!r}")
+    if not (asked is None or isinstance(asked, FAMILIES)):
+        known = " or ".join(f"{family.__name__}(...)" for family in FAMILIES)
+        raise InputError(f"impulse must be {known}, not {asked!r}")
     if start is None:
         return asked or Geometric()
     if start.channels != channels:

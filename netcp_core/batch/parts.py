@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from netcp_core.arrays import Indices
 from netcp_core.batch.dispatch import Dispatcher
 from netcp_core.batch.rounds import Round, State, Strides, schedule_at, sweep_some
-from netcp_core.model.draws import Indices
 from netcp_core.sampler.chain import Schedule
 from netcp_core.sampler.lattice import node_ticks
 from netcp_core.sampler.random import new_random

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.chains import Stop
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.record import Record
 from netcp_core.diagnostics import Diagnostics
-from netcp_core.model.draws import GraphDraws, Indices
-from netcp_core.model.impulses import Floats
+from netcp_core.model.draws import GraphDraws
 from netcp_core.sampler.lattice import node_ticks
 
 _LAGS = np.unique(np.geomspace(1, 1e6, 3000).round())  # every lag to 200, then steps of 0.5%

@@ -4,7 +4,7 @@ import threading
 from dataclasses import dataclass, field
 from typing import Any
 
-from netcp_core.model.impulses import Impulse
+from netcp_core.impulses.base import Impulse
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import Ticks
 from netcp_core.sampler.candidates import Candidates

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.rounds import Draw, Round, Strides
 from netcp_core.diagnostics import Diagnostics, diagnose
-from netcp_core.model.draws import GraphDraws, Indices
-from netcp_core.model.impulses import Floats
+from netcp_core.model.draws import GraphDraws
 
 
 @dataclass(frozen=True, eq=False)

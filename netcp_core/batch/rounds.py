@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.problem import Problem
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
+from netcp_core.impulses.base import empty_network
 from netcp_core.sampler.chain import Chain, Schedule, Tally, new_chain, new_tally, run_sweeps
-from netcp_core.sampler.network import Network, empty_network
 from netcp_core.sampler.random import Random
+from netcp_core.state.network import Network
 
 # A chain that starts in a minor mode should leave it during burn-in, so it tries harder then.
 BURN_IN_REVERSALS, MOST_REVERSALS = 0.3, 0.2

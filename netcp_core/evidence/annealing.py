@@ -10,16 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from netcp_core.arrays import Floats
+from netcp_core.impulses.base import Impulse
 from netcp_core.jit import lean_kernel
-from netcp_core.model.impulses import Floats, Impulse
 from netcp_core.priors.channels import Changes, Channels
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.graph_moves import Moves, channel_score
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import Network
-from netcp_core.sampler.paths import Paths
 from netcp_core.sampler.random import new_random
+from netcp_core.state.network import Network
+from netcp_core.state.paths import Paths
 
 BURN_IN = 50  # independent channels forget their start within a few sweeps
 GRAPH_UPDATES = 5  # a sweep: it is the graph that lags behind the coupling, and not the changes

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netcp_core.checks import whole
 from netcp_core.errors import InputError
 from netcp_core.evidence.annealing import Estimate, anneal_graph, anneal_together, log_mean_weight
 from netcp_core.evidence.rates import RateLikelihood
-from netcp_core.model.checks import whole
-from netcp_core.model.impulses import Geometric, Impulse
+from netcp_core.impulses.base import Impulse
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import Ticks, as_recordings
 from netcp_core.priors.channels import Channels

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import log_expit, logsumexp
 
+from netcp_core.arrays import Floats
 from netcp_core.jit import lean_kernel
-from netcp_core.model.impulses import Floats
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.lattice import CHANGE_COST, Lattice, level
 

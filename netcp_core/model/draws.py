@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.checks import whole
 from netcp_core.errors import InputError
-from netcp_core.model.checks import whole
-from netcp_core.model.impulses import Delayed, Floats, Geometric, Impulse
+from netcp_core.impulses.base import Impulse
+from netcp_core.impulses.listed import FAMILIES
 from netcp_core.model.tags import from_tagged, to_tagged
-
-Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class GraphDraws:
     background: Floats  # (draws, channels, 2): weight and rate
 
     def __post_init__(self) -> None:
-        if not isinstance(self.impulse, Geometric | Delayed):
+        if not isinstance(self.impulse, FAMILIES):
             raise InputError(f"{self.impulse!r} is not an impulse family")
         whole("the number of channels", self.channels, least=0)
         self._check_shapes()
@@ -47,7 +47,7 @@ class GraphDraws:
         return len(self.background)
 
     def shares(self) -> Floats:
-        """Each edge's part of its follower's total weight, (draws, edges), as Geometric uses it."""
+        """Each edge's part of its follower's total weight, (draws, edges), in a weighted family."""
         weight = self.parameters[..., 0] * self.present
         total = self.background[..., 0].copy()
         np.add.at(total.T, self.follower, weight.T)
@@ -60,7 +60,7 @@ class GraphDraws:
         number[chosen] = np.arange(chosen.size)
         kept = (number[self.leader] >= 0) & (number[self.follower] >= 0)
         background = self.background[:, chosen]
-        if isinstance(self.impulse, Geometric):
+        if self.impulse.traits.weighted:
             # A lost leader's weight passes to the background at rate 0, so no other hazard moves.
             lost = np.zeros((len(self), self.channels))
             weight = self.parameters[..., 0] * self.present * ~kept
@@ -124,19 +124,11 @@ class GraphDraws:
                 raise InputError(f"{name} must have shape {shape}, not {actual}")
 
     def _check_values(self) -> None:
-        first, second, third = self.parameters[self.present].T
         weight, rate = self.background[..., 0], self.background[..., 1]
         _require("background_weight", weight, weight > 0, "above 0")
         _require("background_rate", rate, (rate >= 0) & (rate < 1), "at least 0 and below 1")
-        if isinstance(self.impulse, Geometric):
-            _require("weight", first, first >= 0, "at least 0")
-            _require("decay", second, (second > 0) & (second <= 1), "above 0 and at most 1")
-        else:
-            longest = self.impulse.max_delay
-            _require("follow", first, (first >= 0) & (first <= 1), "from 0 to 1")
-            within = (second > 0) & (second <= longest + 0.5)
-            _require("delay", second, within, f"above 0 and within max_delay, {longest}")
-            _require("spread", third, third > 0, "above 0")
+        for rule in self.impulse.rules(self.parameters[self.present]):
+            _require(*rule)
 
 
 def _require(name: str, values: Floats, fine: NDArray[np.bool_], rule: str) -> None:

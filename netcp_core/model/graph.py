@@ -1,14 +1,26 @@
 """A known graph, stated as matrices in which `[i, j]` is the edge from leader i to follower j."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netcp_core.arrays import Floats
 from netcp_core.errors import InputError
+from netcp_core.impulses.base import Impulse
+from netcp_core.impulses.delayed import Delayed
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.model.draws import GraphDraws
-from netcp_core.model.impulses import Delayed, Floats, Geometric, Impulse
+
+
+class KnownGraph(Protocol):
+    """What `fit` and `simulate` need of a fixed graph, of any impulse family."""
+
+    @property
+    def adjacency(self) -> ArrayLike: ...
+
+    def draws(self) -> GraphDraws: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +44,7 @@ class Graph:
     def draws(self) -> GraphDraws:
         """This graph as a sample of one."""
         edge, background = (self.weight, self.decay, 0.0), self.background_weight
-        return _one_draw(self.impulse, self.adjacency, edge, (background, self.background_rate))
+        return one_draw(self.impulse, self.adjacency, edge, (background, self.background_rate))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +70,7 @@ class DelayedGraph:
     def draws(self) -> GraphDraws:
         """This graph as a sample of one."""
         edge = self.follow, self.delay, self.spread
-        return _one_draw(self.impulse, self.adjacency, edge, (1.0, self.background_rate))
+        return one_draw(self.impulse, self.adjacency, edge, (1.0, self.background_rate))
 
 
 def _make_arrays(graph: Any, by_edge: tuple[str, ...], by_channel: tuple[str, ...]) -> None:
@@ -83,12 +95,13 @@ def _numbers(name: str, values: ArrayLike) -> Floats:
         raise InputError(f"{name} must be an array of numbers") from None
 
 
-def _one_draw(
+def one_draw(
     impulse: Impulse,
     adjacency: ArrayLike,
     edge: tuple[ArrayLike, ...],
     background: tuple[ArrayLike, ...],
 ) -> GraphDraws:
+    """`edge` is three matrices of parameters, and `background` the weights and the rates."""
     leader, follower = np.argwhere(adjacency).T.copy()
     parameters = np.stack(np.broadcast_arrays(*edge), axis=-1)[leader, follower]
     rates = np.stack(np.broadcast_arrays(*background), axis=-1)

@@ -4,12 +4,13 @@ from dataclasses import asdict
 from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_core.model.impulses import Delayed, Geometric
+from netcp_core.impulses.listed import FAMILIES
 from netcp_core.model.segments.autoregressive import AR
 from netcp_core.model.segments.gaussian_mean import GaussianMean
 from netcp_core.model.segments.onsets import Onsets
 
-_KINDS: dict[str, Any] = {k.name: k for k in (AR, GaussianMean, Onsets, Geometric, Delayed)}
+_MODELS: tuple[Any, ...] = (AR, GaussianMean, Onsets, *FAMILIES)
+_KINDS = {model.name: model for model in _MODELS}
 
 
 def to_tagged(model: Any) -> dict[str, Any]:

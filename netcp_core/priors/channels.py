@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats
 from netcp_core.errors import InputError
-from netcp_core.model.impulses import Floats, Geometric
+from netcp_core.impulses.base import empty_network
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import Ticks
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import Lattice, build_lattice
-from netcp_core.sampler.network import empty_network
 from netcp_core.sampler.random import new_random
 
 _PATHS_ONLY = Schedule(learn_graph=False)

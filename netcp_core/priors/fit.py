@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from netcp_core.checks import whole
 from netcp_core.errors import InputError
 from netcp_core.marginals import Marginals, Sweeps, gather
-from netcp_core.model.checks import whole
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import as_recordings
 from netcp_core.priors.channels import Changes, Channels

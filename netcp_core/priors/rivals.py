@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from netcp_core.model.impulses import Floats
+from netcp_core.arrays import Floats
 from netcp_core.priors.channels import Changes
 from netcp_core.priors.correlated_rates import CorrelatedRates
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from netcp_core.arrays import Indices
 from netcp_core.errors import InputError
-from netcp_core.model.draws import GraphDraws, Indices
-from netcp_core.model.impulses import Impulse
-from netcp_core.sampler.network import NONE, Network, empty_network
-from netcp_core.sampler.priors import MAX_DENSITY, to_value
+from netcp_core.impulses.base import Impulse, empty_network
+from netcp_core.model.draws import GraphDraws
+from netcp_core.sampler.priors import MAX_DENSITY
+from netcp_core.state.network import NONE, Network
 
 MAX_EDGES = 1_000_000
 
@@ -64,8 +65,7 @@ class Candidates:
         network.present[self.required] = True
         for edge in np.flatnonzero(network.present):
             network.parameters[edge] = [
-                to_value(impulse.family, impulse.max_delay, which, rng.normal())
-                for which in range(3)
+                impulse.kernels.to_value(network, which, rng.normal()) for which in range(3)
             ]
         network.background[:, 1] = 5 / (ticks + 10)
         return network

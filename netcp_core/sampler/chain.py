@@ -5,21 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import lean_kernel
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
 from netcp_core.sampler.births import MAX_LAGS
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.filter import Workspace, new_workspace
 from netcp_core.sampler.graph_moves import Moves, update_graph
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import Network
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.paths import Paths, changes_of, count_before, empty_paths
 from netcp_core.sampler.priors import log_link_odds
 from netcp_core.sampler.random import Random, uniform
 from netcp_core.sampler.reversal import Trade, earned_rate, new_trade, reverse_edge
 from netcp_core.sampler.twins import swap_twins
+from netcp_core.state.network import Network
+from netcp_core.state.paths import Paths, changes_of, count_before, empty_paths
 
 
 class Schedule(NamedTuple):
@@ -69,10 +68,8 @@ def new_chain(
         required=candidates.required.copy(),
         log_link_odds=log_link_odds(candidates.free_pairs),
         score=np.zeros(candidates.channels),
-        hazard=np.zeros(nodes.max()),
         lags=np.zeros(MAX_LAGS),
-        memo=np.zeros(work.memo.shape[1]),
-        pulses=work.pulses,
+        memory=work.memory,
         random=random,
     )
     trade = new_trade(network, empty_paths(nodes, ends))

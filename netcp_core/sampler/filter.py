@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Floats
+from netcp_core.impulses import kernels
 from netcp_core.jit import inline, step
-from netcp_core.model.impulses import GEOMETRIC, Floats
 from netcp_core.model.segments.onsets import FLAT
-from netcp_core.sampler import delayed, geometric
 from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level, prefetch
-from netcp_core.sampler.network import Network
-from netcp_core.sampler.particles import History, Particles, new_particles, rescale
-from netcp_core.sampler.paths import Paths, count_before
 from netcp_core.sampler.random import Random
 from netcp_core.sampler.resampling import resample
+from netcp_core.state.network import Network
+from netcp_core.state.particles import History, Particles, new_particles, rescale
+from netcp_core.state.paths import Paths, count_before
 
 PROMISING = 1e-3  # of the total mass: what a particle that has yet to prove itself counts as
 _REPAID = math.exp(CHANGE_COST)
@@ -29,8 +29,7 @@ _REPAID = math.exp(CHANGE_COST)
 class Workspace(NamedTuple):
     particles: Particles
     history: History
-    pulses: geometric.Pulses
-    memo: Floats  # for the delayed impulse
+    memory: kernels.Memories
     random: Random
 
 
@@ -39,8 +38,7 @@ def new_workspace(
 ) -> Workspace:
     nodes = int(np.diff(lattice.roots).max())
     particles, history = new_particles(limit, nodes, lattice.totals.shape[1], exact)
-    pulses = geometric.new_pulses(network, particles)
-    return Workspace(particles, history, pulses, np.zeros_like(pulses.faded), random)
+    return Workspace(particles, history, kernels.new_memories(network, particles, nodes), random)
 
 
 @step
@@ -55,9 +53,9 @@ def advance(
     stop: int,
 ) -> None:
     """Take `count` particles through `history.visited[first:stop]`, adding one at each node."""
-    particles, history, pulses, _, _ = work
+    particles, history, memory, _ = work
     tick = lattice.tick[history.visited[first - 1]]
-    geometric.load_impulses(pulses, particles.since[:count], tick + 1)
+    kernels.begin_block(network, memory, particles.since[:count], tick + 1)
     row = (first - 1) % len(history.inflow)
     for visit in range(first, stop):
         node = history.visited[visit]
@@ -67,15 +65,10 @@ def advance(
         last = tick >= paths.end[series]
         if last:
             tick = _last_follower_tick(network, paths, series)
-        if network.family != GEOMETRIC:
-            delayed.carry(
-                network, paths, series, work.memo, particles, count, previous, tick + last
-            )
-        elif tick > previous:
-            odds *= geometric.carry(
-                network, paths, series, pulses, particles, count, previous, tick
-            )
-        by_hazard = network.family != GEOMETRIC and not last
+        odds *= kernels.carry(
+            network, paths, series, memory, particles, count, previous, tick, last
+        )
+        by_hazard = network.traits.ends_when_answered and not last
         if by_hazard:
             for particle in range(count):
                 weight[particle] *= hazard[particle]

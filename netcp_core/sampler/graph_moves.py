@@ -6,15 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses import kernels
 from netcp_core.jit import step, view
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import GEOMETRIC, Floats
-from netcp_core.sampler import delayed, geometric
 from netcp_core.sampler.births import birth_log_ratio
-from netcp_core.sampler.network import NONE, Network
-from netcp_core.sampler.paths import Paths
-from netcp_core.sampler.priors import MAX_COORDINATE, logistic_density, to_coordinate, to_value
 from netcp_core.sampler.random import Random, accepts, below, logistic, uniform
+from netcp_core.state.coordinates import (
+    MAX_COORDINATE,
+    logistic_density,
+    weight_or_rate,
+    weight_or_rate_coordinate,
+)
+from netcp_core.state.network import NONE, Network
+from netcp_core.state.paths import Paths
+
+BACKGROUND_STEP = 0.15  # as `Traits.finest_steps`
 
 
 class Moves(NamedTuple):
@@ -24,10 +30,8 @@ class Moves(NamedTuple):
     required: NDArray[np.bool_]
     log_link_odds: Floats  # by the number of other pairs that are linked
     score: Floats  # by channel: the log prior of its changes under the graph as it stands
-    hazard: Floats  # by change
     lags: Floats
-    memo: Floats  # by lag
-    pulses: geometric.Pulses
+    memory: kernels.Memories
     random: Random
 
 
@@ -36,10 +40,7 @@ def channel_score(network: Network, paths: Paths, channel: int, moves: Moves) ->
     """The log prior of a channel's changes in all recordings, given its leaders'."""
     total = 0.0
     for series in range(channel, len(paths.count), len(network.background)):
-        if network.family == GEOMETRIC:
-            total += geometric.log_prior(network, paths, series, moves.pulses)
-        else:
-            total += delayed.log_prior(network, paths, series, moves.hazard, moves.memo)
+        total += kernels.log_prior(network, paths, series, moves.memory)
     return total
 
 
@@ -82,7 +83,7 @@ def _other_state_of_pair(network: Network, moves: Moves, edge: int) -> tuple[int
 @step
 def _exchange(network: Network, paths: Paths, moves: Moves, old: int, new: int, linked: int) -> int:
     """Try removing edge `old` and adding `new`. Returns the change in the number of edges."""
-    log_ratio, growth = 0.0, (new != NONE) - (old != NONE)
+    log_ratio, growth = 0.0, int(new != NONE) - int(old != NONE)
     if growth != 0:
         log_ratio = growth * moves.log_link_odds[min(linked, linked + growth)]
     for edge, sign in ((old, -1.0), (new, 1.0)):
@@ -109,12 +110,11 @@ def _exchange(network: Network, paths: Paths, moves: Moves, old: int, new: int, 
 @view
 def walk_parameters(network: Network, paths: Paths, channel: int, moves: Moves) -> None:
     """One random-walk step on each parameter of a channel's hazard. Its score must be current."""
-    is_geometric = network.family == GEOMETRIC
-    for which in range(0 if is_geometric else 1, 2):
+    for which in range(0 if network.traits.weighted else 1, 2):
         walk(network, paths, channel, moves, NONE, which)
     for edge in range(network.into[channel], network.into[channel + 1]):
         if network.present[edge]:
-            for which in range(2 if is_geometric else 3):
+            for which in range(network.traits.parameters):
                 walk(network, paths, channel, moves, edge, which)
 
 
@@ -122,15 +122,19 @@ def walk_parameters(network: Network, paths: Paths, channel: int, moves: Moves) 
 def walk(network: Network, paths: Paths, channel: int, moves: Moves, edge: int, which: int) -> None:
     """A step on a parameter of an edge into `channel`, or of its background if `edge` is NONE."""
     values = network.background[channel] if edge == NONE else network.parameters[edge]
-    family = GEOMETRIC if edge == NONE else network.family
     # Posteriors range from the whole prior to a hundredth of it, so the step's size is random too.
-    smallest = 0.004 if family != GEOMETRIC and which == 1 else 0.15
+    smallest = BACKGROUND_STEP if edge == NONE else network.traits.finest_steps[which]
     before, size = values[which], 1.5 * smallest ** uniform(moves.random)
-    start = to_coordinate(family, network.max_delay, which, before)
+    if edge == NONE:
+        start = weight_or_rate_coordinate(which, before)
+    else:
+        start = kernels.to_coordinate(network, which, before)
     stop = start + size * logistic(moves.random)
     if abs(stop) > MAX_COORDINATE:
         return
-    values[which] = to_value(family, network.max_delay, which, stop)
+    values[which] = (
+        weight_or_rate(which, stop) if edge == NONE else kernels.to_value(network, which, stop)
+    )
     score = channel_score(network, paths, channel, moves)
     log_prior_ratio = math.log(logistic_density(stop) / logistic_density(start))
     if accepts(moves.random, score - moves.score[channel] + log_prior_ratio):

@@ -21,8 +21,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Indices
 from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.model.draws import Indices
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.model.ticks import Ticks

@@ -5,17 +5,16 @@ reads what the filter kept. Of a long series it kept little, so the blocks that 
 are replayed.
 """
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses import kernels
 from netcp_core.jit import inline, step, view
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import GEOMETRIC, Floats
-from netcp_core.sampler import delayed, geometric
 from netcp_core.sampler.filter import Workspace, advance, thin
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import Network
-from netcp_core.sampler.particles import History, Particles
-from netcp_core.sampler.paths import Paths, change_at, changes_of, count_before
 from netcp_core.sampler.random import Random, uniform
 from netcp_core.sampler.visits import choose_nodes
+from netcp_core.state.network import Network
+from netcp_core.state.particles import History, Particles
+from netcp_core.state.paths import Paths, change_at, changes_of, count_before
 
 LIKELY_SEGMENT = 1e-5
 
@@ -84,11 +83,7 @@ def _filter(
 ) -> int:
     """Save the particles as each block begins, and return the number of blocks."""
     particles, history, current = work.particles, work.history, changes_of(paths, series)
-    work.pulses.followers[0] = 0
-    if network.family == GEOMETRIC:
-        geometric.find_followers(network, series % len(network.background), work.pulses)
-    else:
-        delayed.forget(network, series % len(network.background), work.memo)
+    kernels.begin_filter(network, series % len(network.background), work.memory)
     particles.node[0], particles.since[0], particles.weight[0] = history.visited[0], ancestor, 1.0
     count, blocks = 1, (visits - 2) // history.block + 1
     for block in range(blocks):

@@ -7,12 +7,12 @@ drop it. Both only steer the sampler's effort: any values give the same posterio
 
 import numpy as np
 
-from netcp_core.model.impulses import Geometric
+from netcp_core.impulses.base import empty_network
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import empty_network
 from netcp_core.sampler.random import new_random
 
 PASSES, LEAST_PARTICLES = 3, 200

@@ -6,8 +6,8 @@ particle is duplicated. The particle on the current path always survives, which 
 exact with any number of particles.
 """
 
+from netcp_core.arrays import Floats
 from netcp_core.jit import step
-from netcp_core.model.impulses import Floats
 from netcp_core.sampler.random import Random, uniform
 
 

@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses import kernels
 from netcp_core.jit import step, view
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import GEOMETRIC, Floats
 from netcp_core.sampler.filter import Workspace
 from netcp_core.sampler.graph_moves import Moves, channel_score
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import NONE, Network, find_edge
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.paths import Paths, change_at, changes_of, count_before
 from netcp_core.sampler.random import accepts, uniform
+from netcp_core.state.network import NONE, Network, find_edge
+from netcp_core.state.paths import Paths, change_at, changes_of, count_before
 
 MAX_REVERSIBLE_DELAY = 4.0  # ticks; changes further apart than this cannot trade places
 # The fade is slow at its ends, where a faint impulse already outweighs the background.
@@ -122,8 +122,7 @@ def _appeal(network: Network, paths: Paths, moves: Moves, edge: int) -> float:
     """An edge's weight in the choice. Only one whose channels change in step needs this move."""
     if not network.present[edge] or moves.reverse[edge] == NONE or moves.required[edge]:
         return 0.0
-    timing = network.parameters[edge, 1]
-    if (1.0 / timing if network.family == GEOMETRIC else timing) > MAX_REVERSIBLE_DELAY:
+    if kernels.usual_lag(network, network.parameters[edge, 1]) > MAX_REVERSIBLE_DELAY:
         return 0.0
     in_step, changes = 0, 1
     for base in range(0, len(paths.count), len(network.background)):
@@ -181,7 +180,7 @@ def _blend(network: Network, trade: Trade, channel: int, progress: float) -> Non
         for edge in edges:
             total += max(trade.strength[end, edge], 0.0)
         part = progress if end == 1 else 1.0 - progress
-        scale = part / total if network.family == GEOMETRIC else part
+        scale = part / total if network.traits.weighted else part
         for edge in edges:
             network.parameters[edge, 0] += scale * max(trade.strength[end, edge], 0.0)
         weight += scale * own

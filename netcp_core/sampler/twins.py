@@ -11,10 +11,10 @@ import math
 from netcp_core.jit import step, view
 from netcp_core.sampler.graph_moves import Moves, channel_score
 from netcp_core.sampler.lattice import Lattice, level
-from netcp_core.sampler.network import NONE, Network, find_edge
-from netcp_core.sampler.particles import Particles
-from netcp_core.sampler.paths import NEVER, Paths, change_at, changes_of, count_before
 from netcp_core.sampler.random import accepts, uniform
+from netcp_core.state.network import NONE, Network, find_edge
+from netcp_core.state.particles import Particles
+from netcp_core.state.paths import NEVER, Paths, change_at, changes_of, count_before
 
 MAX_APART = 4  # ticks; changes further apart than this are not shared
 

@@ -4,14 +4,13 @@ The filter divides a visited node's odds by that chance. That makes the choice a
 skipping biases nothing, as long as the chances do not depend on the path being redrawn.
 """
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
 from netcp_core.sampler.lattice import Lattice
-from netcp_core.sampler.network import Network
-from netcp_core.sampler.particles import History
-from netcp_core.sampler.paths import Paths, change_at, changes_of, count_before
 from netcp_core.sampler.random import Random, uniform
+from netcp_core.state.network import Network
+from netcp_core.state.particles import History
+from netcp_core.state.paths import Paths, change_at, changes_of, count_before
 
 NEAR = 3  # ticks after a leader's change, or before a follower's, that are always visited
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.checks import whole
 from netcp_core.errors import InputError
-from netcp_core.model.checks import whole
 from netcp_core.model.graph import Graph
 from netcp_core.model.segments.autoregressive import AR
 from netcp_core.model.segments.gaussian_mean import GaussianMean

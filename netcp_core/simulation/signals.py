@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-from netcp_core.model.graph import DelayedGraph, Graph
+from netcp_core.model.graph import KnownGraph
 from netcp_core.model.segments.autoregressive import AR
 from netcp_core.model.segments.gaussian_mean import GaussianMean
 from netcp_core.simulation.changes import Seed, simulate_changes
@@ -13,7 +13,7 @@ Floats = NDArray[np.float64]
 
 
 def simulate(
-    graph: Graph | DelayedGraph, segments: AR | GaussianMean, length: int, seed: Seed = 0
+    graph: KnownGraph, segments: AR | GaussianMean, length: int, seed: Seed = 0
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """Samples and their true changes, both (channels, length), drawn from the model."""
     rng = np.random.default_rng(seed)

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import GEOMETRIC, Floats
-from netcp_core.sampler import delayed, geometric
-from netcp_core.sampler.network import Network, background_rate, strength
-from netcp_core.sampler.paths import NEVER
+from netcp_core.state.network import Network, quiet_hazard, total_weight
+from netcp_core.state.paths import NEVER
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import LIKELY, Store, oldest_tick
 
@@ -71,7 +70,7 @@ def _blame(
         for slot in range(len(suspects.blame)):
             leader = edges.leader[edges.into[row] + slot]
             _last_changes(store, leader, tick, suspects.ticks[slot], suspects.chance[slot])
-            if edges.family != GEOMETRIC:
+            if edges.traits.ends_when_answered:
                 _discount_answered(store, row, first, suspects.ticks[slot], suspects.chance[slot])
         for draw in range(draws):
             network = network_of(graphs, draw * len(graphs.present) // draws)
@@ -98,7 +97,7 @@ def _last_changes(store: Store, row: int, before: int, ticks: Indices, chance: F
 
 @step
 def _discount_answered(store: Store, row: int, first: int, ticks: Indices, chance: Floats) -> None:
-    """A delayed impulse is spent if the follower changed after it but before tick `first`."""
+    """An impulse is spent if the follower changed after it but before tick `first`."""
     for index in range(len(ticks)):
         answered = 0.0
         if chance[index] > 0.0:
@@ -109,23 +108,13 @@ def _discount_answered(store: Store, row: int, first: int, ticks: Indices, chanc
 
 @step
 def _share(network: Network, row: int, tick: int, mass: float, suspects: _Suspects) -> None:
-    is_geometric, weight = network.family == GEOMETRIC, geometric.total_weight(network, row)
-    total = (
-        geometric.quiet_hazard(network, row, weight)
-        if is_geometric
-        else background_rate(network, row)
-    )
-    background = total
+    total = background = quiet_hazard(network, row, total_weight(network, row))
     for slot in range(len(suspects.blame)):
         edge = network.into[row] + slot
         for index in range(MAX_TICKS):
             hazard, lag = 0.0, tick - suspects.ticks[slot, index]
             if network.present[edge] and suspects.chance[slot, index] > 0.0:
-                if is_geometric:
-                    decay = network.parameters[edge, 1]
-                    hazard = strength(network, edge) / weight * decay * (1.0 - decay) ** (lag - 1)
-                else:
-                    hazard = delayed.edge_hazard(network, edge, lag)
+                hazard = kernels.edge_hazard(network, edge, lag)
             suspects.hazard[slot, index] = hazard
             total += hazard * suspects.chance[slot, index]
     for slot in range(len(suspects.blame)):

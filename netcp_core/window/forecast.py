@@ -11,12 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import GEOMETRIC, Floats
-from netcp_core.sampler import delayed, geometric
-from netcp_core.sampler.network import Network, strength
-from netcp_core.sampler.paths import FOREVER, NEVER
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses import kernels
+from netcp_core.jit import lean_kernel, step
+from netcp_core.state.paths import FOREVER, NEVER
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import Store, oldest_tick
 
@@ -26,6 +24,8 @@ _SHUFFLES = np.random.default_rng(0).random((251, MOST_ROLLOUTS))
 _STRATA = {
     n: (np.argsort(_SHUFFLES[:, :n], axis=1) + 0.5) / n for n in (MOST_ROLLOUTS, FEWEST_ROLLOUTS)
 }
+# A summary has a row for each field of `Forecast` from `low` on. These are its last three.
+_LEADER, _ORIGIN, _ORIGIN_TICK = 3, 4, 5
 
 
 class Forecast(NamedTuple):
@@ -62,12 +62,12 @@ def new_rollouts(rows: int) -> Rollouts:
 def quiet_probability(graphs: Graphs, horizon: int) -> Floats:
     """The chance of a change within `horizon` ticks that owes nothing to any change so far."""
     edges, (weight, rate) = graphs.edges, np.moveaxis(graphs.background, 2, 0)
-    follow, delay = graphs.parameters[..., 0] * graphs.present, graphs.parameters[..., 1]
-    if edges.family == GEOMETRIC:
+    follow = graphs.parameters[..., 0] * graphs.present
+    delay = kernels.usual_lag(edges, graphs.parameters[..., 1])
+    if edges.traits.weighted:
         total = weight.copy()
         np.add.at(total.T, edges.follower, follow.T)
         rate, follow = rate * weight / total, follow / total[:, edges.follower]
-        delay = 1 / np.maximum(delay, 1e-9)
     # A leader's change counts only if it leaves time for the delay.
     passed_on = (follow * np.maximum(1 - delay / horizon, 0)).mean(axis=0)
     own = expected = -np.log1p(-rate).mean(axis=0) * horizon
@@ -95,12 +95,12 @@ def make_forecast(
 
 
 def _summarise(rollouts: Rollouts, count: int, excited: Floats, summary: Indices) -> None:
-    rows = np.flatnonzero(summary[3] >= 0)
+    rows = np.flatnonzero(summary[_LEADER] >= 0)
     arrivals = np.sort(rollouts.arrival[rows, :count], axis=1)
     arrived = np.count_nonzero(arrivals < FOREVER, axis=1)
     excited[rows] = arrived / count
     places = (arrived[:, None] * np.array([0.05, 0.5, 0.95])).astype(np.int64)
-    summary[:3, rows] = np.take_along_axis(arrivals, places, axis=1).T
+    summary[:_LEADER, rows] = np.take_along_axis(arrivals, places, axis=1).T
 
 
 @lean_kernel
@@ -136,12 +136,12 @@ def _roll_out(
                     continue
                 if not rollouts.reached[follower]:
                     _reach(store, rollouts, follower, strata)
-                if network.family != GEOMETRIC and rollouts.last[follower, turn] >= tick:
+                if network.traits.ends_when_answered and rollouts.last[follower, turn] >= tick:
                     continue
                 passed = max(store.paths.end[follower] - 1 - tick, 0)
                 room = min(deadline, rollouts.arrival[follower, turn]) - tick
                 chance = strata[(2 * edge + 1) % len(strata), turn]
-                lag = _first_answer(network, edge, passed, room, chance)
+                lag = kernels.first_answer(network, edge, passed, room, chance)
                 if lag < room:
                     rollouts.arrival[follower, turn] = tick + lag
                     rollouts.leader[follower, turn], rollouts.origin[follower, turn] = row, origin
@@ -172,41 +172,19 @@ def _reach(store: Store, rollouts: Rollouts, row: int, strata: Floats) -> None:
         rollouts.arrival[row, turn] = FOREVER
 
 
-@inline
-def _first_answer(network: Network, edge: int, passed: int, room: int, chance: float) -> int:
-    """The lag, after `passed`, at which an impulse's survival falls to `chance`; else `room`."""
-    if network.family == GEOMETRIC:
-        decay, survival = network.parameters[edge, 1], 1.0
-        share = strength(network, edge) / geometric.total_weight(network, network.follower[edge])
-        left = share * (1.0 - decay) ** passed
-        for lag in range(passed + 1, room):
-            if survival * (1.0 - left) > chance:  # not even all that is left would do it
-                break
-            survival, left = survival * (1.0 - left * decay), left * (1.0 - decay)
-            if survival <= chance:
-                return lag
-        return room
-    if passed >= network.max_delay:
-        return room
-    curve = delayed.curve_of(network, edge)
-    lag = delayed.lag_reaching(curve, chance * delayed.unanswered(curve, passed))
-    return min(max(lag, passed + 1), room)
-
-
 @step
 def _usual_path(rollouts: Rollouts, row: int, count: int, summary: Indices) -> None:
     """The origin of most arrivals, and its usual leader and tick, by Boyer-Moore votes."""
-    origin, arrival = -1, rollouts.arrival[row]
-    for field in (4, 3, 5):
-        choice, lead = -1, 0
+    for field in (_ORIGIN, _LEADER, _ORIGIN_TICK):
+        choice, lead, origin = -1, 0, summary[_ORIGIN, row]
         for turn in range(count):
-            if arrival[turn] == FOREVER or (field != 4 and rollouts.origin[row, turn] != origin):
+            vote = rollouts.origin[row, turn]
+            if rollouts.arrival[row, turn] == FOREVER or (field != _ORIGIN and vote != origin):
                 continue
-            if field == 4:
-                vote = rollouts.origin[row, turn]
-            else:
-                vote = rollouts.leader[row, turn] if field == 3 else rollouts.last[origin, turn]
+            if field == _LEADER:
+                vote = rollouts.leader[row, turn]
+            elif field == _ORIGIN_TICK:
+                vote = rollouts.last[origin, turn]
             choice = vote if lead == 0 else choice
             lead += 1 if vote == choice else -1
         summary[field, row] = choice
-        origin = summary[4, row]

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses.base import empty_network
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.jit import view
-from netcp_core.model.draws import GraphDraws, Indices
-from netcp_core.model.impulses import Floats, Geometric
-from netcp_core.sampler.network import Network, empty_network
+from netcp_core.model.draws import GraphDraws
+from netcp_core.state.network import Network
 
 
 class Graphs(NamedTuple):
@@ -44,6 +46,7 @@ def network_of(graphs: Graphs, draw: int) -> Network:
     edges = graphs.edges
     return Network(
         edges.family,
+        edges.traits,
         edges.max_delay,
         edges.jitter,
         edges.leader,

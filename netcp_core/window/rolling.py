@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from netcp_core.arrays import Indices
+from netcp_core.checks import positive, whole
 from netcp_core.errors import InputError
-from netcp_core.model.checks import positive, whole
-from netcp_core.model.draws import GraphDraws, Indices
+from netcp_core.model.draws import GraphDraws
 from netcp_core.model.graph import DelayedGraph
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace, new_workspace
 from netcp_core.sampler.lattice import empty_lattice
-from netcp_core.sampler.paths import NEVER
 from netcp_core.sampler.random import new_random
+from netcp_core.state.paths import NEVER
 from netcp_core.window.causes import Cause, find_causes
 from netcp_core.window.forecast import (
     Forecast,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Indices
 from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.model.draws import Indices
 from netcp_core.model.segments.base import Floats, Segments
-from netcp_core.sampler.paths import NEVER, Paths, change_at, changes_of, count_before, empty_paths
+from netcp_core.state.paths import NEVER, Paths, change_at, changes_of, count_before, empty_paths
 
 LIKELY = 1e-3  # a change less probable than this starts no forecast and takes no blame
 

@@ -11,15 +11,14 @@ import math
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import lean_kernel, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace
 from netcp_core.sampler.lattice import MAX_LOG_ODDS, Lattice, cache_levels
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.paths import NEVER, change_at, changes_of, count_before
 from netcp_core.sampler.random import below
+from netcp_core.state.paths import NEVER, change_at, changes_of, count_before
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import LIKELY, Store, oldest_tick, open_segment
 

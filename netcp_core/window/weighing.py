@@ -13,10 +13,10 @@ from netcp_core.jit import lean_kernel
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.sampler.filter import Workspace
 from netcp_core.sampler.lattice import Lattice, empty_lattice
-from netcp_core.sampler.network import Network
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.paths import changes_of, count_before
 from netcp_core.sampler.random import below
+from netcp_core.state.network import Network
+from netcp_core.state.paths import changes_of, count_before
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import Store, oldest_tick
 from netcp_core.window.sweeping import MAX_BAND, REVISIT, load_row, publish

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import netcp_core as nc
+from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import build_lattice
-from netcp_core.sampler.network import empty_network
 from netcp_core.sampler.random import new_random
 from netcp_core.simulation.signals import simulate_samples
 

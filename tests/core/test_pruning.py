@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import netcp_core as nc
+from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
-from netcp_core.sampler import particles
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import new_chain
 from netcp_core.sampler.graph_moves import channel_score
 from netcp_core.sampler.lattice import build_lattice
-from netcp_core.sampler.network import empty_network
 from netcp_core.sampler.random import new_random
 from netcp_core.sampler.resampling import resample
+from netcp_core.state import particles
 from tests.core import naive, problems
 
 # Called from Python, the random number generator wraps round with a warning.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Indices
 from netcp_core.jit import inline, view
-from netcp_core.model.draws import Indices
 
 NEVER = -(2**61)  # when a channel that has not changed last did: too long ago to excite anything
 FOREVER = 2**61

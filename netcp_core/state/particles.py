@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import inline, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
 
 MAX_BLOCK = 16
 LANES = 4  # particles in one vector of the processor

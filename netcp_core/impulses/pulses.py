@@ -1,4 +1,4 @@
-"""Kernels of the paper's impulse, which fades by a fixed ratio each tick.
+"""The sums behind `Geometric`, whose impulse fades by a fixed ratio each tick.
 
 A channel's own hazard does not depend on its own past. Its followers' hazards do, so each
 particle carries its fading impulse on each follower, and is weighted by what the follower does.
@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import inline, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats
-from netcp_core.sampler.network import MIN_RATE, Network, background_rate, strength
-from netcp_core.sampler.particles import LANES, MAX_BLOCK, Particles, multiply, rescale
-from netcp_core.sampler.paths import NEVER, Paths, change_at, changes_of, count_before
+from netcp_core.state.network import (
+    Network,
+    quiet_hazard,
+    strength,
+    total_weight,
+)
+from netcp_core.state.particles import LANES, MAX_BLOCK, Particles, multiply, rescale
+from netcp_core.state.paths import NEVER, Paths, change_at, changes_of, count_before
 
 CHUNK = 256  # ticks whose hazards are computed together
 NEGLIGIBLE = 1e-5  # an impulse is dropped once what is left of it is this part of the background
@@ -40,8 +44,7 @@ class Pulses(NamedTuple):
     followers: Indices  # one number: how many the channel being filtered has
 
 
-def new_pulses(network: Network, particles: Particles) -> Pulses:
-    edges = max(np.diff(network.into).max(initial=0), np.diff(network.out).max(initial=0))
+def new_pulses(edges: int, particles: int) -> Pulses:
     return Pulses(
         edge=np.zeros(edges, np.int64),
         cursor=np.zeros(edges, np.int64),
@@ -52,28 +55,12 @@ def new_pulses(network: Network, particles: Particles) -> Pulses:
         reach=np.zeros(edges),
         value=np.zeros(edges),
         last_value=np.zeros(edges),
-        carried=np.zeros((edges, len(particles.weight))),
+        carried=np.zeros((edges, particles)),
         response=np.zeros((edges, CHUNK)),
         odds=np.zeros(CHUNK),
         chunk=np.zeros(1, np.int64),
         followers=np.zeros(1, np.int64),
     )
-
-
-@step
-def total_weight(network: Network, channel: int) -> float:
-    total = network.background[channel, 0]
-    for edge in range(network.into[channel], network.into[channel + 1]):
-        if network.present[edge]:
-            total += network.parameters[edge, 0]
-    return total
-
-
-@inline
-def quiet_hazard(network: Network, channel: int, total: float) -> float:
-    """With no coupling the background has all the weight, whichever edges are present."""
-    share = (network.background[channel, 0] / total) ** network.coupling[0]
-    return max(share * background_rate(network, channel), MIN_RATE)
 
 
 @step
@@ -98,7 +85,7 @@ def find_followers(network: Network, channel: int, pulses: Pulses) -> None:
 
 
 @step
-def load_impulses(pulses: Pulses, since: Indices, tick: int) -> None:
+def load_impulses(network: Network, pulses: Pulses, since: Indices, tick: int) -> None:
     """Give each particle the impulses that it has at `tick`."""
     for slot in range(pulses.followers[0]):
         value, lag, oldest = pulses.height[slot], 1, len(since)
@@ -121,17 +108,16 @@ def carry(
     particles: Particles,
     count: int,
     previous: int,
-    last: int,
+    until: int,
+    last: bool,
 ) -> float:
-    """Weight the particles by their followers' ticks after `previous`, up to `last`.
-
-    Returns the odds of the channel's own change at `last`.
-    """
+    if until <= previous:
+        return 1.0
     tick, followers = previous + 1, pulses.followers[0]
-    while tick <= last:
+    while tick <= until:
         if not 0 <= tick - pulses.chunk[0] < CHUNK:
             _fill_chunk(network, paths, series, pulses, tick)
-        felt, ticks = False, min(last + 1 - tick, pulses.chunk[0] + CHUNK - tick, 4)
+        felt, ticks = False, min(until + 1 - tick, pulses.chunk[0] + CHUNK - tick, 4)
         for slot in range(followers):
             oldest = pulses.cursor[slot]
             while oldest < count and tick - particles.since[oldest] > pulses.reach[slot]:
@@ -141,10 +127,10 @@ def carry(
             if oldest < count:
                 _heed(pulses, slot, particles.weight, count, tick - pulses.chunk[0], ticks)
                 felt = True
-        tick = tick + ticks if felt else max(last, tick + ticks)
+        tick = tick + ticks if felt else max(until, tick + ticks)
     for slot in range(followers):
         pulses.carried[slot, count] = pulses.height[slot]  # for the particle about to be born
-    return pulses.odds[last - pulses.chunk[0]]
+    return pulses.odds[until - pulses.chunk[0]]
 
 
 @inline

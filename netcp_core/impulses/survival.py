@@ -1,18 +1,29 @@
-"""Kernels of the delayed impulse.
+"""The sums behind `Delayed`.
 
 The chance that an impulse goes unanswered through a lag has a closed form, so a stretch of ticks
 costs the same as one tick, and all work is by changes and candidate changes.
 """
 
 import math
+from typing import NamedTuple
 
+from netcp_core.arrays import Floats
 from netcp_core.jit import inline, step
-from netcp_core.model.impulses import Floats
-from netcp_core.sampler.network import Network, background_rate, strength
-from netcp_core.sampler.particles import Particles, multiply, rescale
-from netcp_core.sampler.paths import FOREVER, Paths, change_at, changes_of, count_before
+from netcp_core.state.network import Network, background_rate, strength
+from netcp_core.state.particles import Particles, multiply, rescale
+from netcp_core.state.paths import FOREVER, Paths, change_at, changes_of, count_before
 
 MAX_FOLLOW = 1.0 - 1e-9  # not following must stay possible, for its chance is divided by
+MEMO_LAGS = 256
+
+
+class Memo(NamedTuple):
+    """Working memory. The first two hold `unanswered` by lag, or 0 where it is not yet known."""
+
+    followers: Floats  # (edges out of the channel being filtered, MEMO_LAGS)
+    leader: Floats  # (MEMO_LAGS,): of the edge being scored
+    hazard: Floats  # by change
+
 
 # follow, the height that scales the cut-off distribution to it, delay, 1 / spread, max_delay
 Curve = tuple[float, float, float, float, int]
@@ -39,12 +50,11 @@ def unanswered(curve: Curve, lag: int) -> float:
 
 
 @step
-def forget(network: Network, channel: int, memo: Floats) -> None:
-    """Make `memo`, with a row for each edge out of a channel, ready to filter that channel."""
+def forget(network: Network, channel: int, memo: Memo) -> None:
     for slot in range(network.out[channel + 1] - network.out[channel]):
         if network.present[network.out_edges[network.out[channel] + slot]]:
-            for lag in range(memo.shape[1]):
-                memo[slot, lag] = 0.0
+            for lag in range(MEMO_LAGS):
+                memo.followers[slot, lag] = 0.0
 
 
 @inline
@@ -80,22 +90,21 @@ def carry(
     network: Network,
     paths: Paths,
     series: int,
-    memo: Floats,
+    memo: Memo,
     particles: Particles,
     count: int,
     previous: int,
     tick: int,
-) -> None:
-    """Weight the particles by the ticks after `previous`, up to the channel's own draw at `tick`.
-
-    Leaves each particle's hazard at `tick` in `particles.spare`.
-    """
+    last: bool,
+) -> float:
+    tick += last
     channel = series % len(network.background)
     base, first = series - channel, network.out[channel]
     for slot in range(network.out[channel + 1] - first):
         edge = network.out_edges[first + slot]
         if network.present[edge] and previous - particles.since[count - 1] < network.max_delay:
-            _heed_follower(network, paths, base, edge, memo[slot], particles, count, previous, tick)
+            known = memo.followers[slot]
+            _heed_follower(network, paths, base, edge, known, particles, count, previous, tick)
     weight, hazard = particles.weight[:count], particles.spare[:count]
     rate = background_rate(network, channel)
     for particle in range(count):
@@ -119,6 +128,7 @@ def carry(
             chance = edge_hazard(network, edge, tick - cause)
             for particle in range(count_before(particles.since[:count], cause)):
                 hazard[particle] += chance * (1.0 - hazard[particle])
+    return 1.0
 
 
 @inline
@@ -170,8 +180,8 @@ def _hazard_without(network: Network, paths: Paths, series: int, without: int, i
 
 
 @step
-def log_prior(network: Network, paths: Paths, series: int, hazard: Floats, memo: Floats) -> float:
-    """The log probability of a series' changes given its leaders'. The arrays are scratch."""
+def log_prior(network: Network, paths: Paths, series: int, memory: Memo) -> float:
+    _, memo, hazard = memory
     channel, own = series % len(network.background), changes_of(paths, series)
     rate, last_tick = background_rate(network, channel), paths.end[series] - 1
     for index in range(len(own)):

@@ -5,13 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import inline, step
-from netcp_core.model.draws import Indices
-from netcp_core.model.impulses import Floats, Impulse
-from netcp_core.sampler.paths import count_before
+from netcp_core.state.paths import count_before
 
 NONE = -1  # no edge
 MIN_RATE = 1e-30  # a change must stay possible, for its hazard is divided by
+
+
+Triple = tuple[float, float, float]
+
+
+class Traits(NamedTuple):
+    """What is true of a whole impulse family."""
+
+    parameters: int  # how many of an edge's three it uses
+    finest_steps: Triple  # by parameter: how small a part of its prior the data can pin it to
+    # The hazard is a mean of the background rate and the impulses, weighted by their strengths.
+    # Otherwise each acts independently, and a strength is the chance of being followed.
+    weighted: bool
+    ends_when_answered: bool  # an impulse is over once its follower has changed
 
 
 class Network(NamedTuple):
@@ -21,6 +34,7 @@ class Network(NamedTuple):
     """
 
     family: int
+    traits: Traits
     max_delay: int
     jitter: float
     leader: Indices
@@ -34,26 +48,6 @@ class Network(NamedTuple):
     coupling: Floats  # one number that scales every edge's strength: 1, except when annealing
 
 
-def empty_network(impulse: Impulse, channels: int, leader: Indices, follower: Indices) -> Network:
-    """No edge is present yet. The edges must be sorted by follower."""
-    every = np.arange(channels + 1)
-    out_edges = np.argsort(leader, kind="stable")
-    return Network(
-        family=impulse.family,
-        max_delay=impulse.max_delay,
-        jitter=impulse.jitter,
-        leader=leader.copy(),
-        follower=follower.copy(),
-        into=np.searchsorted(follower, every),
-        out=np.searchsorted(leader[out_edges], every),
-        out_edges=out_edges,
-        present=np.zeros(leader.size, bool),
-        parameters=np.full((leader.size, 3), 0.5),
-        background=np.ones((channels, 2)),
-        coupling=np.ones(1),
-    )
-
-
 @inline
 def strength(network: Network, edge: int) -> float:
     return network.parameters[edge, 0] * network.coupling[0]
@@ -62,6 +56,25 @@ def strength(network: Network, edge: int) -> float:
 @inline
 def background_rate(network: Network, channel: int) -> float:
     return max(network.background[channel, 1], MIN_RATE)
+
+
+@step
+def total_weight(network: Network, channel: int) -> float:
+    total = network.background[channel, 0]
+    for edge in range(network.into[channel], network.into[channel + 1]):
+        if network.present[edge]:
+            total += network.parameters[edge, 0]
+    return total
+
+
+@inline
+def quiet_hazard(network: Network, channel: int, total: float) -> float:
+    """The hazard with no impulse, given the channel's `total_weight`."""
+    if not network.traits.weighted:
+        return background_rate(network, channel)
+    # With no coupling the background has all the weight, whichever edges are present.
+    share = (network.background[channel, 0] / total) ** network.coupling[0]
+    return max(share * background_rate(network, channel), MIN_RATE)
 
 
 @step

@@ -1,0 +1,1 @@
+"""What kernels read and write: one graph, the changes, and a filter's particles."""
