@@ -1,6 +1,7 @@
 """From the config's URLs to the inputs and outputs. Making them binds and connects nothing."""
 
 import logging
+from collections import Counter
 
 from netcp_core.errors import InputError
 from netcp_stream.daemon.config import Config
@@ -101,6 +102,19 @@ class Links:
         if any(message.seq for message in batch):
             for backlog in self.backlogs.values():
                 backlog.wake()
+
+    def seedlinks(self) -> list[sensors.SeedLinkSource]:
+        sources = (link.source for link in self.inputs if isinstance(link, SensorInput))
+        return [source for source in sources if isinstance(source, sensors.SeedLinkSource)]
+
+    def left_out(self) -> Counter[str]:
+        """What the inputs received and did not pass on, by reason."""
+        total: Counter[str] = Counter()
+        for link in self.inputs:
+            total.update(link.left_out)
+        for source in self.seedlinks():
+            total.update(source.left_out)
+        return total
 
     def problems(self) -> list[str]:
         """Not a webhook's, which is no connection and is known to be down only after a post."""

@@ -94,8 +94,8 @@ class DaemonMetrics:
         rejected = Counter(_from_zero(REASONS, inbox.rejected))
         rejected.update({reason: figures.stats.get(reason, 0) for reason in REFUSALS})
         faults = Counter({reason: figures.stats.get(reason, 0) for reason in FAULTS})
-        for counts in (figures.decoder_drops, *(link.left_out for link in self.links.inputs)):
-            faults.update(counts)
+        faults.update(figures.decoder_drops)
+        faults.update(self.links.left_out())
         unselected, silence = figures.stats.get("unselected", 0), self.status.silence
         yield "packets_total", "Payloads received.", inbox.received, "transport"
         yield "packets_rejected_total", "Packets refused.", rejected, "reason"
@@ -154,6 +154,8 @@ class DaemonMetrics:
             connected[link.url] = connected.get(link.url, True) and link.connected
             if link.transport == "mqtt":
                 failures[link.url] += link.failures
+        failures.update({source.url: source.failures for source in links.seedlinks()})
+        missing = {source.url: len(source.missing) for source in links.seedlinks()}
         refusals = {
             "mqtt": sum(link.refusals for link in (*links.inputs, *links.outputs)),
             "zeromq": links.hub.gatekeeper.refusals if links.hub.gatekeeper else 0,
@@ -162,8 +164,9 @@ class DaemonMetrics:
         dropped = {output.url: self._dropped(output) for output in links.outputs}
         hooks = sum(output.failures for output in links.outputs if output.transport == "webhook")
         yield "transport_connected", "1 while the link is up.", connected, "endpoint"
-        yield "transport_failures_total", "Broker connections failed or lost.", failures, "endpoint"
+        yield "transport_failures_total", "Connections failed or lost.", failures, "endpoint"
         yield "transport_refusals_total", "Credentials that were refused.", refusals, "transport"
+        yield "seedlink_selections_missing", "Refused, or never heard.", missing, "endpoint"
         yield "alerts_pending", "Alerts that an output has yet to deliver.", pending, "output"
         yield "messages_dropped_total", "Messages that an output gave up on.", dropped, "output"
         yield "webhook_failures_total", "Posts that failed and will be repeated.", hooks

@@ -7,7 +7,7 @@ from netcp_stream.transports.sensors.seedlink import SeedLinkSource
 from netcp_stream.transports.sensors.source import Deliver, Source
 from netcp_stream.transports.sensors.udp import UdpSource
 
-__all__ = ["SCHEMES", "Deliver", "Source", "open_source"]
+__all__ = ["SCHEMES", "Deliver", "SeedLinkSource", "Source", "open_source"]
 
 SCHEMES = ("udp", "seedlink")
 

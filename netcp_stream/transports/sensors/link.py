@@ -8,18 +8,18 @@ class SensorInput(Link):
     def __init__(self, source: Source, intake: Intake) -> None:
         super().__init__(source.url)
         self.transport = source.url.partition("://")[0]
-        self._source, self._intake = source, intake
+        self.source, self._intake = source, intake
 
     @property
     def connected(self) -> bool:  # type: ignore[override]
-        return self._source.connected
+        return self.source.connected
 
     async def open(self) -> None:
-        await self._source.open()
-        self.url = self._source.url
+        await self.source.open()
+        self.url = self.source.url
 
     async def run(self) -> None:
-        await self._source.run(self._deliver)
+        await self.source.run(self._deliver)
 
     async def _deliver(self, payload: bytes, sender: str | None) -> None:
         # A datagram that waited would be dropped by the system, where nothing counts it.

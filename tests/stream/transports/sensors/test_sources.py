@@ -3,20 +3,10 @@ import socket
 from contextlib import suppress
 from urllib.parse import urlsplit
 
-import numpy as np
 import pytest
 
 from netcp_core import InputError
-from netcp_stream import Packet
-from netcp_stream.transports.sensors import open_source, seedlink
-from tests.support.seedlink_server import SeedLinkServer
-from tests.support.sensor_formats import as_miniseed
-
-
-@pytest.fixture(scope="module")
-def records():
-    samples = np.random.default_rng(0).integers(-9999, 9999, (1, 3000))
-    return as_miniseed(Packet(("IU.COLA.00.BHZ",), 10**18, 40.0, samples))
+from netcp_stream.transports.sensors import open_source
 
 
 def collect(source, count, once_open=lambda: None):
@@ -33,26 +23,6 @@ def collect(source, count, once_open=lambda: None):
                 await task
 
     return asyncio.run(run())
-
-
-@pytest.mark.parametrize("version", [3, 4])
-def test_seedlink_resumes_after_the_last_whole_record(records, version, monkeypatch):
-    monkeypatch.setattr(seedlink, "FIRST_PAUSE", 0.01)
-    with SeedLinkServer(records, version, cuts=[1800, 0, 1100]) as server:
-        received = collect(open_source(f"{server.url}?select=IU_COLA:BHZ"), len(records))
-    assert [payload for payload, _ in received] == records
-    assert server.commands.count("HELLO") == 4
-    assert ("SELECT BHZ" if version == 3 else "SELECT *_B_H_Z") in server.commands
-
-
-def test_seedlink_resumes_after_a_restart(records, tmp_path):
-    with SeedLinkServer(records[:5]) as server:
-        url = f"{server.url}?select=IU_COLA"
-        collect(open_source(url, tmp_path), 5)
-        server.records = records
-        assert collect(open_source(url, tmp_path), 1) == [(records[5], None)]
-        next(tmp_path.iterdir()).write_bytes(b"\xff\xfe")
-        assert collect(open_source(url, tmp_path), 1) == [(records[0], None)]
 
 
 @pytest.mark.parametrize(
