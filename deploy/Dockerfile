@@ -18,6 +18,8 @@ ENV PATH=/opt/netcp/bin:$PATH \
     NETCP_INGEST=tcp://0.0.0.0:7550 \
     NETCP_PUBLISH=tcp://0.0.0.0:7551 \
     NETCP_HTTP__BIND=0.0.0.0:7552
+# Docker only marks a container that fails its health check. It restarts one that exits.
+ENV NETCP_WATCHDOG__EXIT_SECONDS=180
 USER 10001
 WORKDIR /var/lib/netcp
 VOLUME /var/lib/netcp

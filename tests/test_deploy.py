@@ -6,15 +6,18 @@ import re
 import shutil
 import subprocess
 import tomllib
+from importlib.metadata import requires
 from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
 from prometheus_client.parser import text_string_to_metric_families
 
 from netcp_core import InputError
 from netcp_stream import Sender
 from netcp_stream.daemon import Config, Service, load_config
+from netcp_stream.daemon.vitals import STUCK_SECONDS
 from netcp_stream.files.environment import from_environment
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker, needs_mosquitto
@@ -90,7 +93,22 @@ def test_the_containers_environment_is_a_valid_config():
     environment = image | COMPOSE["netcp"]["environment"]
     assert all(from_environment(Config, environment=dict([each])) for each in environment.items())
     service = Service(load_config(environment=environment))  # This binds and connects nothing.
+    assert service.config.watchdog.exit_seconds and COMPOSE["netcp"]["restart"] == "unless-stopped"
     assert service.ingest_urls == ["mqtt://mosquitto:1883", "tcp://0.0.0.0:7550"]
+
+
+def test_the_unit_restarts_a_daemon_that_stops_reporting():
+    unit = dict(re.findall(r"^(\w+)=(.*)", (DEPLOY / "systemd/netcp.service").read_text(), re.M))
+    assert (unit["Type"], unit["Restart"]) == ("notify", "always")
+    assert int(unit["WatchdogSec"]) > STUCK_SECONDS
+
+
+def test_the_oldest_orjson_allowed_suits_pymseed():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    ours = {each.name: each.specifier for each in map(Requirement, declared)}
+    [floor] = ours["orjson"]
+    [needed] = (each for each in map(Requirement, requires("pymseed")) if each.name == "orjson")
+    assert floor.version in needed.specifier
 
 
 def test_the_image_has_every_package_and_compose_mounts_files_that_exist():

@@ -112,6 +112,17 @@ class CheckpointSection(Section):
     )
 
 
+class WatchdogSection(Section):
+    """For a supervisor, such as Docker, that restarts only a daemon that has exited."""
+
+    exit_seconds: float | None = Field(
+        default=None,
+        ge=3,
+        le=10**6,
+        description="Exit with status 1 when the engine has been stuck this long. Unset: never.",
+    )
+
+
 class Config(Section):
     network: Name = Field(default=DEFAULT_NETWORK, description="Topics lie under netcp/NETWORK/.")
     source: Name = Field(
@@ -145,6 +156,7 @@ class Config(Section):
     queue: QueueSection = QueueSection()
     journal: JournalSection = JournalSection()
     checkpoint: CheckpointSection = CheckpointSection()
+    watchdog: WatchdogSection = WatchdogSection()
     record: RecordSettings = RecordSettings()
     refresh: RefreshSettings = RefreshSettings()
 

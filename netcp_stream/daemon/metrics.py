@@ -131,11 +131,13 @@ class DaemonMetrics:
         unhealthy = _from_zero(CONDITIONS, Counter(c.health for c in channels if c.health != "ok"))
         latency = {c.name: c.latency for c in labelled if c.latency is not None}
         current = {c.name: c.current for c in labelled}
+        changes = {c.name: self.pipeline.changes[c.name] for c in labelled}
         yield "channels", "Channels watched.", len(channels)
         yield "channels_unlabelled", "Those with no series.", len(channels) - len(labelled)
         yield "channels_unhealthy", "Channels with an open health alert.", unhealthy, "state"
         yield "channel_latency_seconds", "From a last sample to its arrival.", latency, "channel"
         yield "change_probability", "The chance that it has just changed.", current, "channel"
+        yield "changes_total", "Changes raised, each counted once.", changes, "channel"
 
     def _state(self) -> Iterator[tuple]:
         journal, checkpoints = self.journal, self.checkpoints

@@ -43,6 +43,7 @@ class Pipeline:
         self.figures = Figures()
         self.channels: list[ChannelStatus] = []
         self.alerts: Counter[str] = Counter()
+        self.changes: Counter[str] = Counter()  # By channel, of those that are watched.
         self.published_seq = 0
         self.answered_at = time.monotonic()
         self._publish, self._view, self._network = publish, view, network
@@ -76,11 +77,14 @@ class Pipeline:
         self.figures, self.answered_at = result.figures, time.monotonic()
         if result.channels is not None:
             self.channels = result.channels
+            self.changes = Counter({c.name: self.changes[c.name] for c in self.channels})
         for message, ready in result.messages:
             if ready.seq:
                 self.published_seq = ready.seq
                 self.alerts[message.body["kind"]] += 1
                 self._unsaved = True
+                if message.body["kind"] == "change" and message.body["revision"] == 0:
+                    self.changes[message.body["channel"]] += 1
         for reason, detail in result.rejections:
             self.inbox.reject(reason, detail)
 

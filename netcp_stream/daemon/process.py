@@ -7,18 +7,23 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import closing, suppress
 
 from prometheus_client import disable_created_metrics
 
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.service import Service
+from netcp_stream.daemon.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
+_DESCRIPTORS = 65_536
+
 
 def serve(config: Config) -> None:
-    """Run until SIGTERM or Ctrl-C; a second one stops at once. SIGUSR1 asks for a refit."""
+    """Run until SIGTERM, SIGHUP or Ctrl-C. SIGUSR1 asks for a refit."""
     disable_created_metrics()
+    _allow_more_descriptors()
     # Each socket call gives the interpreter up, and by default waits 5 ms to have it back.
     sys.setswitchinterval(0.0005)
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
@@ -37,13 +42,46 @@ async def _serve(service: Service) -> None:
         log.info("stopping")
         stopping.set()
 
+    def hang_up() -> None:
+        if not stopping.is_set():  # A terminal that closes sends two, and means no hurry by it.
+            stop()
+
     _on_signal("SIGTERM", stop)
     _on_signal("SIGINT", stop)
     _on_signal("SIGUSR1", service.refresh.request)
-    async with service:
-        started = True
-        gc.freeze()  # Or each full collection walks all of numba, with an alert waiting.
-        await stopping.wait()
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup
+        _on_signal("SIGHUP", hang_up)
+    with closing(Watchdog(service.config.watchdog.exit_seconds)) as watchdog:
+        async with service:
+            started = True
+            gc.freeze()  # Or each full collection walks all of numba, with an alert waiting.
+            watchdog.tell_systemd("READY=1")
+            feeding = asyncio.create_task(_feed(watchdog, service))
+            await stopping.wait()
+            watchdog.tell_systemd("STOPPING=1")
+        feeding.cancel()
+
+
+async def _feed(watchdog: Watchdog, service: Service) -> None:
+    """For as long as both the event loop and the engine's thread come round."""
+    answered_at = None
+    while True:
+        if answered_at != service.pipeline.answered_at:
+            answered_at = service.pipeline.answered_at
+            watchdog.feed()
+        await asyncio.sleep(1)
+
+
+def _allow_more_descriptors() -> None:
+    """Each ZeroMQ peer takes one, and the usual 1,024 would leave none for the state folder."""
+    if sys.platform != "win32":
+        import resource
+
+        allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _DESCRIPTORS if most == resource.RLIM_INFINITY else min(most, _DESCRIPTORS)
+        if 0 <= allowed < wanted:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
 
 
 def _on_signal(name: str, action: Callable[[], None]) -> None:

@@ -88,6 +88,16 @@ def test_silence_shows_in_the_status_a_metric_and_the_log(tmp_path, caplog):
     assert "no data has been accepted" in caplog.text
 
 
+def test_changes_between_two_scrapes_show_in_a_counter(tmp_path):
+    with Scripted(tmp_path) as daemon:
+        send(daemon.ingest, [packet(0, QUIET), packet(0, QUIET, "b")])
+        wait_until(lambda: daemon.metric("netcp_channels") == 2)
+        send(daemon.ingest, map(packet, range(1, 150)))
+        daemon.wait_for_samples(1510)
+        counts = {s.labels["channel"]: s.value for s in daemon.samples() if "changes" in s.name}
+        assert counts == {"a": 149, "b": 0}
+
+
 def test_a_stop_finishes_what_was_received(tmp_path):
     with Scripted(tmp_path) as daemon:
         daemon.engine.gate.clear()
