@@ -14,6 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import orjson
 from pymseed import DataEncoding, MS3Record
 
 from netcp_stream import Clock, Onset, Packet
@@ -51,6 +52,29 @@ def _miniseed(version: int, encoding: DataEncoding) -> bytes:
     return b"".join(record.generate([3, -1, 400, 70_000, 5], "i"))
 
 
+def _field(number: int, value: int | bytes) -> bytes:
+    """One field of a protobuf message."""
+
+    def varint(whole: int) -> bytes:
+        return bytes([whole]) if whole < 128 else bytes([whole % 128 + 128]) + varint(whole // 128)
+
+    if isinstance(value, int):
+        return varint(number * 8) + varint(value)
+    return varint(number * 8 + 2) + varint(len(value)) + value
+
+
+def _sparkplug(kind: int, second: int, metric: bytes) -> bytes:
+    return bytes([kind]) + _field(1, 10**12 + 1000 * second) + _field(2, metric) + _field(3, second)
+
+
+# A payload that starts with one of the first few bytes is sent, without it, on that topic.
+_TOPICS = ["NBIRTH/n", "NDATA/n", "NDEATH/n", "DBIRTH/n/d", "DDATA/n/d", "DDEATH/n/d"]
+_METRIC = _field(1, b"flow") + _field(2, 7) + _field(4, 3) + _field(10, 5)
+SPARKPLUG = [
+    _sparkplug(0, 0, _METRIC + _field(9, _field(1, b"Quality") + _field(2, _field(3, 192)))),
+    _sparkplug(4, 1, _field(1, b"pump") + _field(5, 1) + _field(18, _field(2, _METRIC))),
+    _sparkplug(2, 2, _field(1, b"bdSeq") + _field(11, 0)),
+]
 EXAMPLES = [
     encode(Packet(("a", "b"), 10**18, 100.0, np.arange(6, dtype="<i2").reshape(2, 3))),
     b'{"v": 1, "channels": ["a"], "start_ns": 5, "rate": 2.5, "samples": [[1, null, NaN]]}',
@@ -61,7 +85,12 @@ EXAMPLES = [
     b'{"device_id": "7", "device_t": 1.6e9, "sr": 31.25, "x": [1], "y": [2], "z": [3]}',
     b'{"device_id": "7", "cloud_t": 1.6e9, "traces": [{"sr": 31.25, "x": [1, 2.5]}]}',
     b'{"time": "2024-01-01T00:00:00+01:00", "flow": 1.5, "unit": "l/s"}',
+    b'{"Time": "2024-01-01T00:00:00", "id": 7, "ENERGY": {"Power": [1, "2.5"], "Relay": "ON"}}',
+    b'[{"model": "A", "id": 3, "time": "1700000000.5", "t": nan, "s": [{"name": "a", "v": 1}]}]',
+    b'{"d": {"device_id": "7", "traces": [{"x": [1, 2.5]}]}}',
     b"-21.5",
+    b"OFF",
+    *SPARKPLUG,
     b"{'EHZ', 1582315130.292, 14168, -14927}",
     _miniseed(2, DataEncoding.STEIM2),
     _miniseed(2, DataEncoding.INT32),
@@ -71,6 +100,9 @@ _SEQUENCES = [
     [b"{'EHZ', %.3f, 1, 2}" % (1e9 + k / 50) for k in range(10)],
     [b'{"a": 1, "ts": %d}' % (1_700_000_000 + k) for k in range(8)],
     [b"1"] * 48,
+    [b'{"value": %d, "ts": %d}' % (k, 1_700_000_000 + k**3) for k in range(8)],
+    [b'{"id": %d, "count": %d}' % (k % 2, k) for k in range(14)],
+    [SPARKPLUG[0], *(_sparkplug(1, k, _field(2, 7) + _field(10, k)) for k in range(1, 9))],
 ]
 
 
@@ -79,10 +111,13 @@ def check_payloads(payloads: Iterable[bytes], rate: float | None = None) -> bool
 
     With a `rate`, plain readings come out at once, and without one their rate is measured.
     """
-    decoder, accepted = Decoder(sensors=SensorSettings(rate=rate)), True
+    decoder, accepted = Decoder(sensors=SensorSettings(rate=rate, request_rebirth=True)), True
     for count, payload in enumerate(payloads):
+        topic, now_ns = "plant/pump", count * 10**9
+        if payload and payload[0] < len(_TOPICS):
+            topic, payload = f"spBv1.0/g/{_TOPICS[payload[0]]}", payload[1:]
         try:
-            for item in decoder.decode(payload, "plant/pump", arrival_ns=count * 10**9):
+            for item in decoder.decode(payload, topic, arrival_ns=now_ns) + decoder.poll(now_ns):
                 if isinstance(item, Packet):
                     _check_packet(item)
                 else:
@@ -91,6 +126,7 @@ def check_payloads(payloads: Iterable[bytes], rate: float | None = None) -> bool
             assert error.reason in REASONS
             assert str(error).isprintable()
             accepted = False
+    Decoder().recall(orjson.loads(orjson.dumps(decoder.memory())))
     return accepted
 
 

@@ -14,6 +14,8 @@ Reason = Literal[
     "bad_rate",
     "bad_samples",
     "too_many_channels",
+    "too_deep",
+    "no_birth",
     "bad_probability",
     "bad_phase",
     "bad_amplitude",

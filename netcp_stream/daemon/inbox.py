@@ -27,6 +27,7 @@ class Arrival(NamedTuple):
     sender: str | None
     time_ns: int  # UTC
     queued: float  # monotonic seconds
+    delayed: bool = False
 
     @property
     def size(self) -> int:
@@ -56,14 +57,20 @@ class Inbox:
     def crowded(self) -> bool:
         return self.fill >= _CROWDED
 
-    def put(self, payload: bytes, topic: str | None = None, sender: str | None = None) -> None:
+    def put(
+        self,
+        payload: bytes,
+        topic: str | None = None,
+        sender: str | None = None,
+        delayed: bool = False,
+    ) -> None:
         if len(payload) > self._max_packet_bytes:
             limit = f"limits.max_packet_bytes is {self._max_packet_bytes}"
             self.reject("too_large", f"it has {len(payload)} bytes, and {limit}")
         elif self._bytes >= self._max_bytes:
             self.reject("queue_full", "input comes faster than the engine can take it")
         else:
-            arrival = Arrival(payload, topic, sender, time.time_ns(), time.monotonic())
+            arrival = Arrival(payload, topic, sender, time.time_ns(), time.monotonic(), delayed)
             self._waiting.append(arrival)
             self._bytes += arrival.size
             self._has_packets.set()
@@ -118,9 +125,15 @@ class Door:
     async def wait_for_room(self) -> None:
         await self._inbox.wait_for_room()
 
-    def put(self, payload: bytes, topic: str | None = None, sender: str | None = None) -> None:
+    def put(
+        self,
+        payload: bytes,
+        topic: str | None = None,
+        sender: str | None = None,
+        delayed: bool = False,
+    ) -> None:
         self._inbox.received[self._transport] += 1
-        self._inbox.put(payload, topic, sender)
+        self._inbox.put(payload, topic, sender, delayed)
 
     def reject(self, reason: str, detail: str) -> None:
         self._inbox.received[self._transport] += 1

@@ -121,5 +121,14 @@ class Links:
         links = (link for link in (*self.inputs, *self.outputs) if link.transport != "webhook")
         return sorted({problem for link in links if (problem := link.problem)})
 
+    def hears_brokers(self) -> bool:
+        return all(link.connected for link in self.inputs if isinstance(link, MqttInput))
+
+    def request(self, requests: list[Outgoing]) -> None:
+        """Send commands to sensors, through the brokers that they are heard on."""
+        for link in self.inputs:
+            if isinstance(link, MqttInput):
+                link.request(requests)
+
     def close(self) -> None:
         self.hub.close()

@@ -119,8 +119,13 @@ class Pipeline:
                 self._hop_time.observe(self._busy_seconds / hops)
             self._busy_seconds = 0.0
 
-    async def tend(self) -> None:
-        self._show(await self._run(self.worker.tend))
+    async def tend(self, listening: bool) -> list[Outgoing]:
+        """Returns any requests to sensors. A silence means no change only while `listening`."""
+        heard_ns = time.time_ns() if listening and not len(self.inbox) else None
+        result = await self._run(self.worker.tend, heard_ns)
+        self._unsaved |= bool(result.packets)
+        self._show(result)
+        return result.requests
 
     async def set_graph(self, graph: GraphFile) -> None:
         self._show(await self._run(self.worker.set_graph, graph))

@@ -186,7 +186,7 @@ class Service:
 
     async def _keep_house(self) -> None:
         while True:
-            await self.pipeline.tend()
+            self.links.request(await self.pipeline.tend(self.links.hears_brokers()))
             self._announce_status()
             await asyncio.sleep(1)
 

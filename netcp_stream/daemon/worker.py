@@ -47,6 +47,7 @@ class Result:
     packets: list[Packet] = field(default_factory=list)
     rejections: list[tuple[str, str]] = field(default_factory=list)
     channels: list[ChannelStatus] | None = None
+    requests: list[Outgoing] = field(default_factory=list)
 
 
 def outgoing(network: str, message: Message) -> Outgoing:
@@ -75,6 +76,7 @@ class Worker:
         """Take up where the last run ended. Returns that run's last alerts."""
         snapshot = checkpoints.load() if checkpoints else None
         if checkpoints and snapshot:
+            self._decoder.recall(snapshot.sensors or {})
             try:
                 self.engine.restore(snapshot.engine, snapshot.arrays)
             except InputError as error:
@@ -96,9 +98,9 @@ class Worker:
     def process(self, batch: Sequence[Arrival], shed_level: int) -> Result:
         arrivals: list[tuple[Packet, int]] = []
         rejections: list[tuple[str, str]] = []
-        for payload, topic, sender, time_ns, _ in batch:
+        for payload, topic, sender, time_ns, _, delayed in batch:
             try:
-                packets = self._decoder.decode(payload, topic, sender, time_ns)
+                packets = self._decoder.decode(payload, topic, sender, time_ns, delayed)
             except PacketError as error:
                 origin = topic or sender
                 rejections.append((error.reason, f"{origin!r:.200}: " * bool(origin) + str(error)))
@@ -106,12 +108,15 @@ class Worker:
                 self._note_error("decoder")
             else:
                 arrivals += [(packet, time_ns) for packet in packets if isinstance(packet, Packet)]
-        for packet, _ in arrivals:
-            self._record(packet)
         self.engine.shed(shed_level)
-        result = self._finish(self._feed(arrivals))
+        result = self._finish(self._record_and_feed(arrivals))
         result.packets, result.rejections = [packet for packet, _ in arrivals], rejections
         return result
+
+    def _record_and_feed(self, arrivals: Sequence[tuple[Packet, int]]) -> list[Message]:
+        for packet, _ in arrivals:
+            self._record(packet)
+        return self._feed(arrivals)
 
     def _feed(self, arrivals: Sequence[tuple[Packet, int]]) -> list[Message]:
         """A packet that trips a fault in the engine must not take its neighbours with it."""
@@ -127,18 +132,22 @@ class Worker:
         self._errors += 1
         self._log.warning(part, "the %s failed on a packet; going on", part, exc_info=True)
 
-    def tend(self) -> Result:
-        """What must happen even when nothing arrives."""
+    def tend(self, heard_ns: int | None = None) -> Result:
+        """What must happen even when nothing arrives. All sent by `heard_ns` has been processed."""
         self._journal.maintain()
-        result = self._finish(self.engine.poll(time.time_ns()))
-        result.channels = self.engine.channels()
+        held = [(packet, heard_ns) for packet in self._decoder.poll(heard_ns)] if heard_ns else []
+        messages = self._record_and_feed(held) if held else []
+        result = self._finish(messages + self.engine.poll(time.time_ns()))
+        result.packets, result.channels = [packet for packet, _ in held], self.engine.channels()
+        result.requests = [Outgoing(*request) for request in self._decoder.take_requests()]
         return result
 
     def set_graph(self, graph: GraphFile) -> Result:
         return self._finish(self.engine.set_graph(graph))
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(*self.engine.snapshot(), dict(self._continuity.aliases))
+        aliases = dict(self._continuity.aliases)
+        return Snapshot(*self.engine.snapshot(), aliases, self._decoder.memory())
 
     def _finish(self, messages: Sequence[Message]) -> Result:
         preset = self.engine.preset

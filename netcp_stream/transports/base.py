@@ -25,8 +25,17 @@ class Intake(Protocol):
 
     async def wait_for_room(self) -> None: ...
 
-    def put(self, payload: bytes, topic: str | None = None, sender: str | None = None) -> None:
-        """Never blocks. A payload that does not fit is dropped and counted."""
+    def put(
+        self,
+        payload: bytes,
+        topic: str | None = None,
+        sender: str | None = None,
+        delayed: bool = False,
+    ) -> None:
+        """Never blocks. A payload that does not fit is dropped and counted.
+
+        A `delayed` one has waited in a broker, so its arrival says nothing of its time.
+        """
 
     def reject(self, reason: str, detail: str) -> None: ...
 

@@ -4,4 +4,4 @@ from .decoder import Decoder as Decoder
 from .errors import REASONS as REASONS
 from .errors import PacketError as PacketError
 from .limits import Limits as Limits
-from .telemetry import SensorSettings as SensorSettings
+from .readings.settings import SensorSettings as SensorSettings

@@ -1,6 +1,7 @@
 """NetCP's own packets, onsets and clocks: one map each, as msgpack or as JSON."""
 
 import json
+import re
 from dataclasses import asdict
 from reprlib import repr as brief
 from typing import Any
@@ -20,6 +21,11 @@ DTYPES = {name: np.dtype(name) for name in ("<i2", "<i4", "<f4", "<f8")}
 
 _MAX_FIELDS = 64
 _NUMBER_OR_MISSING = {int, float, type(None)}
+# Strings are matched too, so that what is inside them is passed over. Arduino prints `ovf`.
+_BARE_WORD = re.compile(
+    rb'("(?:[^"\\]++|\\.)*+"?)|[-+]?\b(?i:(inf(?:inity)?)|nan|ovf)\b', re.DOTALL
+)
+_MOST_RESPELT_BYTES = 2**18
 _KINDS = ("onset", "clock")
 _PACKET_FIELDS = frozenset({"channels", "start_ns", "dtype"})
 
@@ -72,10 +78,13 @@ def load_json(payload: bytes) -> Any:
         return orjson.loads(payload)
     except orjson.JSONDecodeError as error:
         refusal = PacketError("malformed", f"broken JSON: {error}")
+    # Not JSON, but what Python and C write for a missing sample.
+    if len(payload) <= _MOST_RESPELT_BYTES:
+        payload = _BARE_WORD.sub(lambda m: m[1] or (b"Infinity" if m[2] else b"NaN"), payload)
     if b"NaN" not in payload and b"Infinity" not in payload:
         raise refusal
     try:
-        document = json.loads(payload)  # Not JSON, but what Python senders write.
+        document = json.loads(payload)
         orjson.dumps(document)  # Holds the rest to the same rules as any other payload.
     except (ValueError, TypeError, RecursionError):
         raise refusal from None

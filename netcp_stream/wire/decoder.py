@@ -4,36 +4,52 @@ import re
 import time
 from codecs import BOM_UTF8
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from reprlib import repr as brief
+from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream.onset import Input
+from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire import codec, miniseed, openeew, telemetry
+from netcp_stream.wire import codec, miniseed, openeew
 from netcp_stream.wire.limits import Limits
+from netcp_stream.wire.readings.cadence import Cadence
+from netcp_stream.wire.readings.fields import measurement
+from netcp_stream.wire.readings.identity import Verdict
+from netcp_stream.wire.readings.left_out import LeftOut
+from netcp_stream.wire.readings.sampler import Sampler
+from netcp_stream.wire.readings.settings import SensorSettings
+from netcp_stream.wire.readings.telemetry import TelemetryDecoder, name_in
 from netcp_stream.wire.shake import ShakeDecoder
+from netcp_stream.wire.sparkplug.decoder import NAMESPACE, Births, SparkplugDecoder
 
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
-_JSON = re.compile(rb"\s*[-{\d]")
+_JSON = re.compile(rb'\s*[-{["\d]')
 _SHAKE = re.compile(rb"\s*\{'\w+',")
+_LONGEST_BARE_VALUE = 40
 
 
 class Decoder:
     """For one thread: it remembers the rates of the sensors that state none.
 
     `dropped` counts, by reason, what was left out of payloads that were otherwise accepted.
+    `last_format` names the format of the last payload that was recognised.
     """
 
-    def __init__(
-        self, limits: Limits | None = None, sensors: telemetry.SensorSettings | None = None
-    ) -> None:
-        self.limits = limits or Limits()
+    def __init__(self, limits: Limits | None = None, sensors: SensorSettings | None = None) -> None:
+        self.limits = limits = limits or Limits()
+        sensors = sensors or SensorSettings()
         self.dropped: Counter[str] = Counter()
-        self._shake = ShakeDecoder(self.limits, self.dropped)
-        self._telemetry = telemetry.TelemetryDecoder(
-            sensors or telemetry.SensorSettings(), self.limits, self.dropped
-        )
+        self.last_format = ""
+        self.left_out = LeftOut(self.dropped)
+        self.sampler = Sampler(sensors, limits.max_packet_channels, self.dropped, self.left_out)
+        shared = (limits, self.sampler, self.dropped, self.left_out)
+        self._telemetry = TelemetryDecoder(sensors, *shared)
+        self._sparkplug = SparkplugDecoder(sensors.request_rebirth, *shared)
+        self._shake = ShakeDecoder(limits, self.dropped)
+        self._openeew = openeew.OpenEewDecoder(limits, self.dropped)
 
     def decode(
         self,
@@ -41,45 +57,110 @@ class Decoder:
         topic: str | None = None,
         sender: str | None = None,
         arrival_ns: int | None = None,
+        delayed: bool = False,
     ) -> list[Input]:
         """The packets or onset now complete, perhaps none. Raises PacketError, and nothing else.
 
         `topic` names plain telemetry, and `sender` a Raspberry Shake. Samples may be read-only.
+        A `delayed` payload has waited in a broker, so what it holds without a time is dropped.
         """
         limits = self.limits
         if len(payload) > limits.max_packet_bytes:
             raise PacketError(
                 "too_large", f"{len(payload)} bytes; the limit is {limits.max_packet_bytes}"
             )
-        if payload and payload[0] in _MSGPACK_MAPS:
-            return [limits.check(codec.input_from(codec.load_msgpack(payload, limits)))]
         arrival_ns = time.time_ns() if arrival_ns is None else arrival_ns
+        if topic and topic.startswith(NAMESPACE):
+            self.last_format = "Sparkplug B"
+            return [
+                *self._within_limits(self._sparkplug.decode(payload, topic, arrival_ns, delayed))
+            ]
         try:
-            packets = self._decode_other(payload, topic, sender, arrival_ns)
+            items = self._decode_by_content(payload, topic, sender, arrival_ns, delayed)
         except PacketError:
             raise
         except InputError as error:  # From a format that the file readers share.
             raise PacketError("malformed", str(error)) from None
-        return [limits.check(packet) for packet in packets]
+        return [limits.check(item) for item in items]
 
-    def _decode_other(
-        self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int
+    def poll(self, now_ns: int) -> list[Packet]:
+        """The samples of sensors that report only on change, up to the wall clock's `now_ns`.
+
+        Call it about once a second, but only when every payload sent by then has been decoded.
+        """
+        return self._within_limits(self._sparkplug.poll(now_ns) + self.sampler.poll(now_ns))
+
+    def take_requests(self) -> list[tuple[str, bytes]]:
+        """Topics and payloads to publish. There are none unless `request_rebirth` is set."""
+        requests, self._sparkplug.requests = self._sparkplug.requests, {}
+        return list(requests.items())
+
+    def _within_limits(self, packets: Iterable[Packet]) -> list[Packet]:
+        """For samples that come from many payloads, so that no one payload can be refused."""
+        kept = []
+        for packet in packets:
+            try:
+                self.limits.check(packet)
+                kept.append(packet)
+            except PacketError as error:
+                self.dropped[error.reason] += 1
+        return kept
+
+    def _decode_by_content(
+        self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int, delayed: bool
     ) -> Sequence[Input]:
+        if payload and payload[0] in _MSGPACK_MAPS:
+            self.last_format = "NetCP"
+            return [codec.input_from(codec.load_msgpack(payload, self.limits))]
         if miniseed.is_miniseed(payload):
+            self.last_format = "miniSEED"
             packets = miniseed.decode(payload)
             if not packets:
                 self.dropped["not_a_waveform"] += 1
             return packets
         if _SHAKE.match(payload):
-            return self._shake.decode(payload, sender or telemetry.name_in(topic) or "SHAKE")
-        text = payload.removeprefix(BOM_UTF8).rstrip(b"\0")  # C senders often count the NUL.
-        if not _JSON.match(text):
-            raise PacketError("unknown_format", f"no known format starts {brief(payload[:20])}")
-        document = codec.load_json(text)
+            self.last_format = "Raspberry Shake"
+            return self._shake.decode(payload, sender or name_in(topic) or "SHAKE")
+        document = _document_in(payload)
         if codec.is_ours(document):
+            self.last_format = "NetCP"
             return [codec.input_from(document)]
         if openeew.is_openeew(document):
-            return openeew.decode(document, arrival_ns)
+            self.last_format = "OpenEEW"
+            return self._openeew.decode(document, arrival_ns, delayed)
         if topic is None:
             raise PacketError("unknown_format", "not a packet; plain readings need an MQTT topic")
-        return self._telemetry.decode(document, topic, arrival_ns)
+        self.last_format = "plain"
+        return self._telemetry.decode(document, topic, arrival_ns, delayed)
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart could not soon learn again from the sensors, as JSON types."""
+        telemetry = self._telemetry
+        return {
+            "grids": {channel: grid._asdict() for channel, grid in self.sampler.grids.items()},
+            "by_name": {name: each.verdict.value for name, each in telemetry.by_name.items()},
+            "by_id": {name: each.verdict.value for name, each in telemetry.by_id.items()},
+            "births": {name: asdict(node.births) for name, node in self._sparkplug.nodes.items()},
+        }
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take up an earlier decoder's `memory()`."""
+        for channel, grid in memory.get("grids", {}).items():
+            self.sampler.grids[channel] = Cadence(**grid)
+        for name, verdict in memory.get("by_name", {}).items():
+            self._telemetry.by_name[name].verdict = Verdict(verdict)
+        for name, verdict in memory.get("by_id", {}).items():
+            self._telemetry.by_id[name].verdict = Verdict(verdict)
+        for name, births in memory.get("births", {}).items():
+            self._sparkplug.nodes[name].births = Births(**births)
+
+
+def _document_in(payload: bytes) -> Any:
+    """JSON, or a bare value that JSON would not allow, such as ON, nan or +.5."""
+    text = payload.removeprefix(BOM_UTF8).rstrip(b"\0")  # C senders often count the NUL.
+    bare = text.decode(errors="replace") if len(text) <= _LONGEST_BARE_VALUE else ""
+    if bare.strip() and measurement(bare):
+        return bare
+    if not _JSON.match(text):
+        raise PacketError("unknown_format", f"no known format starts {brief(payload[:20])}")
+    return codec.load_json(text)

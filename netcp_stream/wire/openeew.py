@@ -1,32 +1,76 @@
 """OpenEEW accelerometer messages, as devices send them and as archives keep them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import median
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-
-from ..packet import NS_PER_SECOND, Packet
+from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.wire.limits import Limits
+from netcp_stream.wire.pacing import Pacer
+from netcp_stream.wire.rates import ChannelMemory
 
 AXES = ("x", "y", "z")  # x is the vertical.
+USUAL_RATE = 31.25
 
 _LATEST_SECONDS = 9e9  # Later times do not fit in 64 bits of nanoseconds.
 _RATES = (1e-3, 1e6)
+_ENOUGH_TRACES = 5
+_ENOUGH_WHOLE_SECONDS = 10
+_MOST_WAITING_TRACES, _MOST_WAITING_SAMPLES = 100, 4000
+_LIVE_SLIP = 2.0  # Samples a message: enough to follow a sensor that runs 5% off its setting.
+
+
+class Trace(NamedTuple):
+    """`last_ns` is the last sample's time, and `rate` is None where the device states none."""
+
+    device: str
+    channels: tuple[str, ...]
+    last_ns: int
+    rate: float | None
+    samples: NDArray[np.float64]
+
+    @property
+    def length(self) -> int:
+        return self.samples.shape[1]
+
+    def packet(self, rate: float, pacer: Pacer | None = None) -> Packet:
+        """With a `pacer`, it continues the packet before it if its stamp allows that."""
+        start_ns = self.last_ns - round((self.length - 1) * NS_PER_SECOND / rate)
+        if pacer:
+            whole_second = self.last_ns % NS_PER_SECOND == 0
+            slack_ns = NS_PER_SECOND * max(self.length / rate / 2, 1.25 * whole_second)
+            start_ns = pacer.place(start_ns, self.length, rate, slack_ns, slack_ns)
+        return Packet(self.channels, start_ns, rate, self.samples)
+
+
+def unwrap(message: Any) -> Any:
+    """The build for IBM's platform puts its message under `d`."""
+    if isinstance(message, dict) and isinstance(message.get("d"), dict):
+        return {**message, **message["d"]}
+    return message
 
 
 def is_openeew(message: object) -> bool:
     """Whether parsed JSON has the shape of an OpenEEW message."""
+    message = unwrap(message)
     if not isinstance(message, dict) or "device_id" not in message:
         return False
     return "traces" in message or any(isinstance(message.get(axis), list) for axis in AXES)
 
 
-def decode(message: Mapping[str, Any], arrival_ns: int | None = None) -> list[Packet]:
-    """The packets in one parsed message, with channels named `<device_id>.<axis>`.
+def traces_in(message: Mapping[str, Any], arrival_ns: int | None = None) -> list[Trace]:
+    """The traces in one parsed message, with channels named `<device_id>.<axis>`.
 
     A device that sends no time is given `cloud_t`, or else `arrival_ns`.
     """
+    message = unwrap(message)
     device = message.get("device_id")
     if type(device) not in (str, int) or device == "":
         raise InputError("the OpenEEW message has no device_id")
@@ -34,10 +78,71 @@ def decode(message: Mapping[str, Any], arrival_ns: int | None = None) -> list[Pa
     traces = traces if isinstance(traces, list) else [traces]
     if not traces or not all(isinstance(trace, Mapping) for trace in traces):
         raise InputError("the OpenEEW traces are not an object or a list of objects")
-    return [_decode_trace(str(device), {**message, **trace}, arrival_ns) for trace in traces]
+    return [_read_trace(str(device), {**message, **trace}, arrival_ns) for trace in traces]
 
 
-def _decode_trace(device: str, trace: Mapping[str, Any], arrival_ns: int | None) -> Packet:
+def measure_rate(stamps: Sequence[tuple[int, int]]) -> float | None:
+    """From each trace's (last_ns, length), less gaps and repeats. None if they cannot tell."""
+    steps = [(now - then, length) for (then, _), (now, length) in pairwise(stamps) if now >= then]
+    coarse = all(time_ns % NS_PER_SECOND == 0 for time_ns, _ in stamps)
+    if len(steps) < _ENOUGH_TRACES - 1:
+        return None
+    period_ns = median(interval / length for interval, length in steps)
+    usual = [
+        (interval, length)
+        for interval, length in steps
+        if abs(interval - length * period_ns) <= max(length * period_ns / 2, coarse * NS_PER_SECOND)
+    ]
+    span_ns = sum(interval for interval, _ in usual)
+    if span_ns <= coarse * _ENOUGH_WHOLE_SECONDS * NS_PER_SECOND:
+        return None
+    return NS_PER_SECOND * sum(length for _, length in usual) / span_ns
+
+
+def nearest_setting(rate: float) -> float:
+    """The sensor's rates are powers of two times the usual one. Others are taken as measured."""
+    setting = USUAL_RATE * 2.0 ** round(np.log2(rate / USUAL_RATE))
+    return setting if abs(rate / setting - 1) < 0.1 else rate
+
+
+@dataclass
+class _Device:
+    rate: float | None = None
+    waiting: list[Trace] = field(default_factory=list)
+    pacer: Pacer = field(default_factory=lambda: Pacer(_LIVE_SLIP))
+
+
+class OpenEewDecoder:
+    """For live messages. A device that states no rate waits until its first few have shown it."""
+
+    def __init__(self, limits: Limits, dropped: Counter[str]) -> None:
+        self._limits, self._dropped = limits, dropped
+        self._devices = ChannelMemory(_Device, limits.max_packet_channels, dropped)
+
+    def decode(self, message: Mapping[str, Any], arrival_ns: int, delayed: bool) -> list[Packet]:
+        packets = []
+        for trace in traces_in(message, arrival_ns):
+            self._limits.check_names(trace.channels)
+            if delayed and trace.last_ns == arrival_ns:
+                self._dropped["untimed_backlog"] += 1
+            else:
+                packets += [trace.packet(trace.rate)] if trace.rate else self._unrated(trace)
+        return packets
+
+    def _unrated(self, trace: Trace) -> list[Packet]:
+        device = self._devices[trace.device]
+        device.waiting.append(trace)
+        if device.rate is None:
+            stamps = [(each.last_ns, each.length) for each in device.waiting]
+            rate, samples = measure_rate(stamps), sum(length for _, length in stamps)
+            if not rate and len(stamps) < _MOST_WAITING_TRACES and samples < _MOST_WAITING_SAMPLES:
+                return []
+            device.rate = nearest_setting(rate or USUAL_RATE)
+        ready, device.waiting = device.waiting, []
+        return [each.packet(device.rate, device.pacer) for each in ready]
+
+
+def _read_trace(device: str, trace: Mapping[str, Any], arrival_ns: int | None) -> Trace:
     axes = [axis for axis in AXES if axis in trace]
     rows = [trace[axis] for axis in axes]
     if not rows or not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
@@ -48,10 +153,9 @@ def _decode_trace(device: str, trace: Mapping[str, Any], arrival_ns: int | None)
         samples = np.array(rows, dtype=np.float64)
     except OverflowError:
         raise InputError("an OpenEEW sample is too large") from None
-    rate = _number(trace, "sr", *_RATES)
-    # The time is the last sample's.
-    start_ns = _time_ns(trace, arrival_ns) - round((samples.shape[1] - 1) * NS_PER_SECOND / rate)
-    return Packet(tuple(f"{device}.{axis}" for axis in axes), start_ns, rate, samples)
+    rate = None if trace.get("sr") is None else _number(trace, "sr", *_RATES)
+    channels = tuple(f"{device}.{axis}" for axis in axes)
+    return Trace(device, channels, _time_ns(trace, arrival_ns), rate, samples)
 
 
 def _time_ns(trace: Mapping[str, Any], arrival_ns: int | None) -> int:

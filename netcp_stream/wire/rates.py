@@ -1,7 +1,7 @@
 """What the formats that state no sample rate share: tidy rates, and bounded memory by channel."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, ItemsView
 from typing import Generic, TypeVar
 
 State = TypeVar("State")
@@ -34,3 +34,6 @@ class ChannelMemory(Generic[State]):
             self._dropped["forgotten_channel"] += 1
         state = self._states[channel] = self._create()
         return state
+
+    def items(self) -> ItemsView[str, State]:
+        return self._states.items()

@@ -36,7 +36,9 @@ def read(source: Source) -> None:
             message = json.loads(line.strip().removesuffix(","))  # orjson would refuse NaN.
             if not isinstance(message, dict):
                 raise InputError("not a JSON object")
-            packets = openeew.decode(message)
+            message = openeew.unwrap(message)
+            traces = openeew.traces_in(message)
+            packets = [trace.packet(trace.rate or openeew.USUAL_RATE) for trace in traces]
         except (ValueError, RecursionError) as error:
             source.tally("skipped lines", f"line {number}: {error}")
             continue

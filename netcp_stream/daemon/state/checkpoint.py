@@ -29,6 +29,7 @@ class Snapshot(NamedTuple):
     engine: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
     aliases: dict[str, str]
+    sensors: dict[str, Any] | None = None  # The decoder's memory.
 
 
 class NewerCheckpointError(InputError):
@@ -82,6 +83,7 @@ def _pack(snapshot: Snapshot) -> bytes:
     # The zip's own list of parts has no checksum, and damage to it can hide one.
     parts = list(snapshot.arrays)
     header = {"v": VERSION, "engine": snapshot.engine, "aliases": snapshot.aliases, "parts": parts}
+    header["sensors"] = snapshot.sensors
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, orjson.dumps(header, option=orjson.OPT_SERIALIZE_NUMPY))
@@ -103,4 +105,4 @@ def _unpack(path: Path) -> Snapshot:
             name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
             for name in header["parts"]
         }
-    return Snapshot(header["engine"], arrays, header["aliases"])
+    return Snapshot(header["engine"], arrays, header["aliases"], header.get("sensors"))

@@ -12,7 +12,7 @@ import aiomqtt
 import orjson
 
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.transports.base import Intake, until_one_fails
+from netcp_stream.transports.base import Intake, Outgoing, until_one_fails
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
 from netcp_stream.transports.mqtt.read_ahead import read_ahead
@@ -21,6 +21,7 @@ from netcp_stream.transports.security import MqttSettings
 from netcp_stream.wire.topics import check_filter
 
 _REMEMBERED_TOPICS = 2**14
+_WAITING_REQUESTS = 1000
 
 
 class MqttInput(Session):
@@ -44,6 +45,7 @@ class MqttInput(Session):
     ) -> None:
         super().__init__(endpoint, settings, f"{identifier}-in", persistent)
         self.left_out.update(retained=0, unwanted_topic=0)
+        self._requests: asyncio.Queue[Outgoing] = asyncio.Queue(_WAITING_REQUESTS)
         self._filters, self._intake = filters, intake
         self._is_wanted = lru_cache(_REMEMBERED_TOPICS)(partial(is_wanted, filters))
         digest = hashlib.sha256(f"{self.url} {identifier}".encode()).hexdigest()[:12]
@@ -69,12 +71,26 @@ class MqttInput(Session):
             # Only what the broker replays to a new subscription has the flag. It may be days old.
             self.left_out["retained"] += 1
         elif self._is_wanted(topic := message.topic.value):
-            self._intake.put(message.payload, topic)
+            # What the broker kept for us comes before its answer to our subscription.
+            delayed = self._persistent and not self.connected
+            self._intake.put(message.payload, topic, delayed=delayed)
         else:
             self.left_out["unwanted_topic"] += 1
 
     async def _serve(self, client: aiomqtt.Client) -> None:
-        await until_one_fails(until_disconnected(client), self._subscribe(client))
+        jobs = self._subscribe(client), self._send_requests(client)
+        await until_one_fails(until_disconnected(client), *jobs)
+
+    def request(self, requests: Sequence[Outgoing]) -> None:
+        """Never blocks. One that finds no room is made again while its cause lasts."""
+        with suppress(asyncio.QueueFull):
+            for request in requests:
+                self._requests.put_nowait(request)
+
+    async def _send_requests(self, client: aiomqtt.Client) -> None:
+        while True:
+            request = await self._requests.get()
+            await client.publish(request.topic, request.payload)
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         wanted = without_overlap(self._filters)

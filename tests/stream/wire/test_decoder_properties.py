@@ -23,6 +23,7 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
     max_leaves=6,
 )
+STATES = (b"OFF", b"ON")
 DOCUMENTS = [json.loads(example) for example in EXAMPLES if example.startswith(b'{"')]
 
 
@@ -74,3 +75,4 @@ def test_any_value_in_any_field_gives_only_the_declared_error(document, field, v
 def test_any_order_of_times_gives_only_the_declared_error(milliseconds):
     check_payloads(b"{'EHZ', %.3f, 1, 2}" % (ms / 1000) for ms in milliseconds)
     check_payloads(b'{"a": 1, "ts": %d}' % (10**12 + ms) for ms in milliseconds)
+    check_payloads(b'{"on": "%s", "ts": %d}' % (STATES[ms % 2], 10**12 + ms) for ms in milliseconds)

@@ -33,7 +33,7 @@ def stream(seconds, stamped=False):
         (TOPIC, -21.5, {"plant/pump": -21.5}),
         ("netcp/default/data/pump/flow%20rate", 3, {"pump/flow rate": 3}),
         (TOPIC, {"value": 2, "unit": "bar"}, {"plant/pump": 2}),
-        (TOPIC, {"t": 20, "v": 1, "on": True, "x": {}}, {"plant/pump/t": 20, "plant/pump/v": 1}),
+        (TOPIC, {"t": 20, "v": 1, "on": "x", "x": {}}, {"plant/pump/t": 20, "plant/pump/v": 1}),
         ("netcp/default/data", {"flow": 1, "Time": 123456}, {"flow": 1}),
     ],
 )
@@ -63,7 +63,7 @@ def test_a_readings_own_time_is_used_in_any_unit(stamp):
 @pytest.mark.parametrize(
     ("topic", "document", "reason"),
     [
-        (TOPIC, {"state": "on"}, "bad_samples"),
+        (TOPIC, {"mode": "auto"}, "bad_samples"),
         (TOPIC, {"value": 1, "time": "03/04/2024 10:00"}, "bad_time"),
         (TOPIC, {"value": 1, "time": 1e300}, "bad_time"),
         (TOPIC, {"v": 1, "start_ns": 0, "rate": 5}, "malformed"),

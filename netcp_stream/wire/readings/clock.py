@@ -1,0 +1,237 @@
+"""Turns one channel's readings into evenly spaced samples.
+
+A reading takes the channel's next slot if it is near it, and the slots are drawn slowly towards
+the readings' times. So jitter and a drifting sender leave one unbroken channel. What a silence
+means depends on the sensor. If it reports at even times, a silence is a gap. If it reports only a
+new value, its last reading still holds, and fills the slots.
+"""
+
+import math
+from collections import Counter
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.wire.rates import round_rate
+from netcp_stream.wire.readings.cadence import BURST_NS, NETWORK_DELAY_NS, Cadence, measure
+
+MOST_HELD_SAMPLES = 1000  # From one silence at one time. What comes before them is a gap.
+
+_FIRST_READINGS = 5
+_TRIAL_READINGS = 10
+_LATER_READINGS = 40
+_MOST_READINGS = 400
+_PULL = 0.06  # The share of its error that a slot makes up, and the most it moves, in periods.
+_RATE_CHANGE = 0.025
+_BACKLOG_NS = 2 * NS_PER_SECOND
+_LONGEST_WAIT_NS = 90 * NS_PER_SECOND
+_HELD_INTERVALS, _LEAST_HOLD_NS = 30, 600 * NS_PER_SECOND
+_STATE_HOLD_NS = 25 * 3600 * NS_PER_SECOND  # A sleeping switch checks in once a day.
+_FAR_BEHIND_NS = 900 * NS_PER_SECOND
+_CLOCK_STEP_READINGS = 3
+
+
+class Hold(Enum):
+    """Whether a value holds through a silence."""
+
+    NEVER = auto()
+    IF_IRREGULAR = auto()
+    AS_STATE = auto()
+    ALWAYS = auto()
+
+
+class Reading(NamedTuple):
+    time_ns: int
+    stamped: bool  # The sensor gave the time.
+    value: float
+
+
+class Slots(NamedTuple):
+    """`length` samples in a row that have one value."""
+
+    start_ns: int
+    length: int
+    value: float
+
+
+class SampleClock:
+    """One channel's slots. Readings wait, and `rate` is 0, until the cadence is known."""
+
+    def __init__(self, hold: Hold, rate: float | None, dropped: Counter[str]) -> None:
+        self.hold = hold
+        self.rate = rate or 0.0
+        period_ns = NS_PER_SECOND / rate if rate else 0.0
+        self.cadence = Cadence(period_ns, period_ns, True)
+        self.waiting: list[Reading] = []
+        self.due_ns: int | None = None
+        self._measures = rate is None
+        self._dropped = dropped
+        self._whole_seconds = True
+        self._times: list[int] = []
+        self._last: Reading | None = None
+        self._behind = 0
+        self._on_trial = True  # The first few readings may look regular by chance.
+
+    @property
+    def holds(self) -> bool:
+        if self.hold is Hold.IF_IRREGULAR:
+            return not self.cadence.regular
+        return self.hold is not Hold.NEVER
+
+    def add(self, reading: Reading) -> list[Slots]:
+        """The samples that this reading settles."""
+        self._whole_seconds &= reading.time_ns % NS_PER_SECOND == 0
+        self.waiting.append(reading)
+        if self._measures:
+            self._measure(reading)
+        if len(self.waiting) > _MOST_READINGS:
+            del self.waiting[0]
+            self._dropped["unknown_rate"] += 1
+        return self._place_waiting()
+
+    def carry(self, time_ns: int, grid_ns: float) -> list[Slots]:
+        """The samples settled by a silence until `time_ns`. Without a rate, `grid_ns` serves."""
+        if not self.holds:
+            return []
+        if not self.rate and self._has_waited_enough(time_ns, grid_ns):
+            self.adopt(Cadence(grid_ns, grid_ns, False))
+        return self._place_waiting() + self._fill(time_ns - self.cadence.period_ns / 4)
+
+    def end(self) -> None:
+        """The last value no longer holds."""
+        self._last = None
+        self.waiting.clear()
+
+    def adopt(self, cadence: Cadence) -> None:
+        if not cadence.regular and 0.2 < self.rate * cadence.period_ns / NS_PER_SECOND < 60:
+            # A new grid would cost a new warm-up, and gain little.
+            cadence = cadence._replace(period_ns=self.cadence.period_ns)
+        # The stated rate stays a round number for as long as it is near enough.
+        if abs(self.rate * cadence.period_ns / NS_PER_SECOND - 1) > _RATE_CHANGE:
+            self.rate = round_rate(NS_PER_SECOND / cadence.period_ns, 0.02)
+            if not cadence.regular:
+                cadence = cadence._replace(period_ns=NS_PER_SECOND / self.rate)
+        self.cadence = cadence
+
+    def _has_waited_enough(self, time_ns: int, grid_ns: float) -> bool:
+        """Whether a value that changed has gone quiet before its rate could be measured."""
+        pairs = list(pairwise(self.waiting))
+        changes = [earlier.value != later.value for earlier, later in pairs]
+        if not any(changes):
+            return False
+        shortest_ns = min(later.time_ns - earlier.time_ns for earlier, later in pairs)
+        patience_ns = min(max(3 * shortest_ns, 3 * grid_ns), _LONGEST_WAIT_NS)
+        if self.hold is Hold.AS_STATE and all(changes):
+            patience_ns = 3 * grid_ns
+        return time_ns - self.waiting[-1].time_ns > patience_ns
+
+    def _measure(self, reading: Reading) -> None:
+        times = self._times
+        times.append(reading.time_ns)
+        if self._on_trial and self.rate and len(times) >= _TRIAL_READINGS:
+            self._on_trial = False
+            if (second := measure(times, reading.stamped, 0.6)) and not second.regular:
+                self.adopt(second)
+        if len(times) < (_LATER_READINGS if self.rate else _FIRST_READINGS):
+            return
+        least_span_ns = (4 if self._whole_seconds or self.rate else 2) * NS_PER_SECOND
+        full = len(times) >= _MOST_READINGS
+        if abs(reading.time_ns - times[0]) < least_span_ns and not full:
+            return
+        # A busy spell of a sensor that reports on change must not pass for regular readings.
+        cadence = measure(times, reading.stamped, 0.7 if self.cadence.regular else 0.95)
+        if cadence:
+            self.adopt(cadence)
+        if cadence or full:
+            self._times = [reading.time_ns]
+
+    def _place_waiting(self) -> list[Slots]:
+        if not self.rate:
+            return []
+        waiting, self.waiting = self.waiting, []
+        place = self._place_held if self.holds else self._place_even
+        return [slots for reading in waiting for slots in place(reading)]
+
+    def _place_even(self, reading: Reading) -> list[Slots]:
+        period, last = self.cadence.period_ns, self._last
+        error = 0 if self.due_ns is None else reading.time_ns - self.due_ns
+        early, late = self._slack(reading.stamped)
+        if last and error < -period / 2 and self._is_repeat(reading, last):
+            self._dropped["repeated_reading"] += 1
+            return []
+        if -early <= error <= late:
+            return [self._take(reading, self._next_slot(reading))]
+        if reading.stamped or error > 0 or error < -2 * early - period:
+            # A gap, a repeat or a clock step: the engine knows what to do.
+            return [self._take(reading, reading.time_ns)]
+        self._dropped["too_fast"] += 1
+        return []
+
+    def _place_held(self, reading: Reading) -> list[Slots]:
+        last = self._last
+        if last is None or self.due_ns is None:
+            return [self._take(reading, self._next_slot(reading, after_gap=True))]
+        if reading.time_ns < max(last.time_ns, self.due_ns - _FAR_BEHIND_NS):
+            self._behind += 1
+            if self._behind >= _CLOCK_STEP_READINGS:
+                return [self._take(reading, reading.time_ns)]
+            self._dropped["old_reading"] += 1
+            return []
+        early, late = self._slack(reading.stamped)
+        error = reading.time_ns - self.due_ns
+        if error < -early or (
+            error < -self.cadence.period_ns / 2 and self._is_repeat(reading, last)
+        ):
+            self._last = reading  # Its slot has gone, so it shows from the next.
+            self._dropped["between_samples"] += 1
+            return []
+        held = self._fill(reading.time_ns) if error > late else []
+        in_step = reading.time_ns - self.due_ns <= late
+        return [*held, self._take(reading, self._next_slot(reading, after_gap=not in_step))]
+
+    def _fill(self, time_ns: float) -> list[Slots]:
+        """The last value, in every slot before the one that is nearest to `time_ns`."""
+        if self._last is None or self.due_ns is None:
+            return []
+        period = self.cadence.period_ns
+        time_ns = min(time_ns, self._last.time_ns + self._longest_hold_ns())
+        length = math.floor((time_ns - self.due_ns) / period + 0.5)
+        if length <= 0:
+            return []
+        self.due_ns += round(length * period)
+        length = min(length, MOST_HELD_SAMPLES)
+        return [Slots(self.due_ns - round(length * period), length, self._last.value)]
+
+    def _longest_hold_ns(self) -> float:
+        """A sensor that has died must fall silent in the end, and not pass for a steady one."""
+        if self.hold is Hold.ALWAYS:
+            return math.inf
+        if self.hold is Hold.AS_STATE and not self.cadence.regular:
+            return _STATE_HOLD_NS
+        return max(_LEAST_HOLD_NS, _HELD_INTERVALS * self.cadence.usual_ns)
+
+    def _is_repeat(self, reading: Reading, last: Reading) -> bool:
+        since_ns = reading.time_ns - last.time_ns
+        return self.cadence.period_ns >= 2 * BURST_NS and 0 <= since_ns <= BURST_NS
+
+    def _next_slot(self, reading: Reading, after_gap: bool = False) -> int:
+        if self.due_ns is None or after_gap:
+            return reading.time_ns
+        period = self.cadence.period_ns
+        return self.due_ns + round(_PULL * max(-period, min(period, reading.time_ns - self.due_ns)))
+
+    def _take(self, reading: Reading, slot_ns: int) -> Slots:
+        self._last, self._behind = reading, 0
+        self.due_ns = slot_ns + round(self.cadence.period_ns)
+        return Slots(slot_ns, 1, reading.value)
+
+    def _slack(self, stamped: bool) -> tuple[float, float]:
+        """How early and how late a reading may be for its slot, in nanoseconds."""
+        period = self.cadence.period_ns
+        if self.cadence.regular and not stamped:
+            early = period / 2 if self.holds and period > _BACKLOG_NS else 3 * period
+            return max(early, _BACKLOG_NS), max(0.75 * period, NETWORK_DELAY_NS)
+        if self.cadence.regular and self._whole_seconds and period < 0.9 * NS_PER_SECOND:
+            return NS_PER_SECOND + period, NS_PER_SECOND + period
+        return period / 2, period / 2

@@ -1,0 +1,204 @@
+"""Plain MQTT telemetry: a value or a JSON document in each message, named by its topic."""
+
+import logging
+import math
+import re
+from collections import Counter
+from fnmatch import fnmatchcase
+from reprlib import repr as brief
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+from netcp_stream.packet import Packet
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import topics
+from netcp_stream.wire.limits import Limits
+from netcp_stream.wire.rates import ChannelMemory
+from netcp_stream.wire.readings import fields, identity
+from netcp_stream.wire.readings.clock import Hold, Reading
+from netcp_stream.wire.readings.fields import Field, Measurement
+from netcp_stream.wire.readings.identity import Sharing, Verdict
+from netcp_stream.wire.readings.left_out import LeftOut
+from netcp_stream.wire.readings.sampler import Entry, Sampler
+from netcp_stream.wire.readings.settings import SensorSettings
+from netcp_stream.wire.readings.stamps import TIME_FIELDS, LocalClock, Stamp, read_stamp
+
+log = logging.getLogger(__name__)
+
+_NOT_SENSORS = re.compile(
+    r"zigbee2mqtt/(bridge/.*|.*/(set|get)(/.*)?)|homeassistant/.*/config|tasmota/discovery/.*"
+    r"|cmnd/.*|shellies/(.*/)?(announce|command)"
+)
+
+
+class _Value(NamedTuple):
+    path: str
+    measured: Measurement
+    stamp: Stamp | None
+
+
+class _Message(NamedTuple):
+    document: dict[str, Any]
+    values: list[_Value]
+    arrival_ns: int
+
+
+def name_in(topic: str | None) -> str:
+    """What follows `netcp/<network>/data/`, or the whole of a topic that is not NetCP's."""
+    if topic is None or not topic.startswith(f"{topics.ROOT}/"):
+        return topic or ""
+    _, levels = topics.parse(topic)
+    if levels[:1] != ("data",):
+        raise PacketError("unknown_format", f"{brief(topic)} is NetCP's output, not a sensor's")
+    return "/".join(levels[1:])
+
+
+def _join(*parts: str) -> str:
+    return "/".join(filter(None, parts))
+
+
+class TelemetryDecoder:
+    def __init__(
+        self,
+        settings: SensorSettings,
+        limits: Limits,
+        sampler: Sampler,
+        dropped: Counter[str],
+        left_out: LeftOut,
+    ) -> None:
+        self._settings, self._limits, self._sampler = settings, limits, sampler
+        self._dropped, self._left_out = dropped, left_out
+        self._time_fields = {settings.time_field.lower()} if settings.time_field else TIME_FIELDS
+        self._zone = ZoneInfo(settings.timezone) if settings.timezone else None
+        room = limits.max_packet_channels
+        self._local_clocks = ChannelMemory(LocalClock, room, dropped)
+        self.by_name = ChannelMemory(lambda: Sharing[_Message](sure=True), room, dropped)
+        self.by_id = ChannelMemory(lambda: Sharing[_Message](sure=False), room, dropped)
+
+    def decode(self, document: Any, topic: str, arrival_ns: int, delayed: bool) -> list[Packet]:
+        """A list of objects is a message each. `delayed`: the arrival time says nothing."""
+        name = name_in(topic)
+        if _NOT_SENSORS.fullmatch(name) and not self._is_kept(name):
+            self._left_out.note(name, "carries commands or settings")
+            return []
+        several = type(document) is list and {*map(type, document)} == {dict}
+        if several:
+            fields.flatten(document)  # The limits are for the payload as a whole.
+        parts = [(each, self._values(each, name)) for each in (document if several else [document])]
+        packets = []
+        for part, values in parts:
+            timed = [value for value in values if value.stamp or not delayed]
+            if len(timed) < len(values):
+                self._dropped["untimed_backlog"] += 1
+            if timed:
+                ids = part if type(part) is dict else {}
+                for sensor, message in self._sort(name, _Message(ids, timed, arrival_ns)):
+                    packets += self._sample(name, sensor, message)
+        return packets
+
+    def _values(self, document: Any, name: str) -> list[_Value]:
+        found = fields.flatten(document)
+        stamps = self._stamps(found)
+        values, passed_over = [], False
+        for field in found:
+            if self._is_time(field):
+                continue
+            path = _join(*(field.path[:-1] if field.path[-1:] == ("value",) else field.path))
+            measured = fields.measurement(field.value)
+            if measured is None:
+                self._left_out.note(_join(name, path), _why_not(field.value), "field_not_a_number")
+            elif self._is_bookkeeping(name, path):
+                self._left_out.note(_join(name, path), "is an id, a counter or the device's upkeep")
+                passed_over = True
+            else:
+                around = (stamps[id(each)] for each in field.objects[::-1] if id(each) in stamps)
+                values.append(_Value(path, measured, next(around, None)))
+        if not (values or passed_over):
+            raise PacketError("bad_samples", f"the reading holds no number: {brief(document)}")
+        if len(stamps) == 1 and not any(value.stamp for value in values):  # In a header, then.
+            values = [value._replace(stamp=next(iter(stamps.values()))) for value in values]
+        self._limits.check_names(tuple(_join(name, value.path) for value in values))
+        return values
+
+    def _stamps(self, found: list[Field]) -> dict[int, Stamp]:
+        """The time that each object states, by its `id()`."""
+        stamps: dict[int, Stamp] = {}
+        refusal = None
+        for field in filter(self._is_time, found):
+            try:
+                if stamp := read_stamp(field.value, self._zone):
+                    stamps.setdefault(id(field.objects[-1]), stamp)
+            except PacketError as error:
+                refusal = error if len(field.path) == 1 else refusal
+        if refusal and not stamps:
+            raise refusal
+        return stamps
+
+    def _is_time(self, field: Field) -> bool:
+        return bool(field.objects) and field.path[-1].lower() in self._time_fields
+
+    def _is_bookkeeping(self, name: str, path: str) -> bool:
+        if path in (self._settings.id_fields or ()):
+            return True
+        # rtl_433 and others also give each field a topic of its own.
+        last = path or name.rpartition("/")[2]
+        return fields.is_bookkeeping(last) and not self._is_kept(_join(name, path))
+
+    def _is_kept(self, name: str) -> bool:
+        return any(fnmatchcase(name, glob) for glob in self._settings.keep)
+
+    def _sort(self, name: str, message: _Message) -> list[tuple[str, _Message]]:
+        """The messages now ready, each with its sensor's name."""
+        if (keys := self._settings.id_fields) is not None:
+            return [(_join(name, identity.stated_ids(message.document, keys)), message)]
+        if radio := identity.radio_id(message.document, name):
+            return [(_join(name, radio), message)]
+        named = self._split(self.by_name, name, identity.sure_id(message.document), message)
+        return [
+            ready
+            for sensor, each in named
+            for ready in self._split(self.by_id, sensor, identity.bare_id(each.document), each)
+        ]
+
+    def _split(
+        self, memory: ChannelMemory[Sharing[_Message]], name: str, sensor_id: str, message: _Message
+    ) -> list[tuple[str, _Message]]:
+        if not sensor_id:
+            return [(name, message)]
+        sharing = memory[name]
+        before = sharing.verdict
+        ready = sharing.sort(sensor_id, message, len(message.values))
+        if sharing.verdict is Verdict.SHARED and before is not Verdict.SHARED:
+            log.info("several sensors share %r, so their ids join their channels' names", name)
+            self._sampler.forget(name)
+        return [(_join(name, part), each) for part, each in ready]
+
+    def _sample(self, topic: str, sensor: str, message: _Message) -> list[Packet]:
+        entries: list[Entry] = []
+        for path, (value, is_state), stamp in message.values:
+            channel = _join(sensor, path)
+            if value is None and not self._sampler.knows(sensor, channel):
+                self._left_out.note(channel, "has had no value yet")
+                continue
+            time_ns = self._time_of(topic, stamp, message.arrival_ns)
+            reading = Reading(time_ns, stamp is not None, math.nan if value is None else value)
+            entries.append((channel, Hold.AS_STATE if is_state else Hold.IF_IRREGULAR, reading))
+        self._limits.check_names(tuple(channel for channel, _, _ in entries))
+        entries.sort(key=lambda entry: entry[2].time_ns)
+        return self._sampler.add(sensor, entries, message.arrival_ns)
+
+    def _time_of(self, topic: str, stamp: Stamp | None, arrival_ns: int) -> int:
+        if stamp is None or not stamp.local:
+            return stamp.time_ns if stamp else arrival_ns
+        clock = self._local_clocks[topic]
+        before_ns = clock.offset_ns
+        clock.observe(topic, stamp.time_ns, arrival_ns)
+        if clock.offset_ns != before_ns:
+            self._sampler.forget_under(topic)  # What they have so far is hours out.
+        return stamp.time_ns - clock.offset_ns
+
+
+def _why_not(value: Any) -> str:
+    if type(value) is list and len(value) > fields.MAX_LISTED_NUMBERS:
+        return f"lists over {fields.MAX_LISTED_NUMBERS} values; send samples as a packet"
+    return f"is not a number: {brief(value)}"

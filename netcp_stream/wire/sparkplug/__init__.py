@@ -1,0 +1,1 @@
+"""Sparkplug B, the industrial convention over MQTT: `payload` reads bytes, `decoder` sessions."""
