@@ -1,14 +1,22 @@
 # Each target makes the virtual environment that it needs, so a fresh clone needs only Python 3.11+.
 PYTHON ?= python3
 SOURCE := $(shell find netcp_core netcp_stream replay_tools netcp_cli -name '*.py')
+PROPERTY_TESTS := tests/stream/engine/test_timeline.py
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test bounds lint benchmark clean
 
 demo: .venv/installed .venv/compiled
 	.venv/bin/netcp demo $(ARGS)
 
 test: .venv-dev/installed .venv-dev/compiled
 	.venv-dev/bin/pytest -n auto --dist worksteal $(ARGS)
+
+# numba's cache does not know whether a kernel checks its bounds, so these get one of their own.
+# They are compiled without optimising, which would take longer than the tests run.
+bounds: .venv-dev/installed
+	rm -rf .venv-dev/checked-kernels
+	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=0 NUMBA_CACHE_DIR=$(CURDIR)/.venv-dev/checked-kernels \
+		.venv-dev/bin/pytest -W "ignore:Cannot cache" tests/bounds_are_checked.py $(PROPERTY_TESTS) $(ARGS)
 
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
