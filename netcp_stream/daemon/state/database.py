@@ -30,6 +30,7 @@ _TOPIC = re.compile(rb"netcp/[\w.~%-]+/alerts/[\w.~%/-]+")
 class Database:
     def __init__(self, path: Path, access: str = "mode=rwc") -> None:
         self.connection = connect(path, access)
+        self.is_writer = access == "mode=rwc"
         try:
             version = self._one("PRAGMA user_version")
             if version > VERSION:
@@ -37,7 +38,7 @@ class Database:
                     f"{path} has journal format version {version}, and this NetCP reads up to "
                     f"{VERSION}: upgrade NetCP, or use another state folder"
                 )
-            if access == "mode=rwc":
+            if self.is_writer:
                 self.connection.execute("PRAGMA journal_mode = WAL")
                 self.connection.execute("PRAGMA synchronous = FULL")
                 self.connection.executescript(_SCHEMA)

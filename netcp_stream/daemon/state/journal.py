@@ -1,9 +1,9 @@
 """Numbers the alerts, and has them on disk before they are published.
 
-While the disk refuses them, alerts are marked `"durable": false`, wait in memory, and are written
-when it recovers. If the daemon stops first, their numbers would be handed out again. So the file
-`journal.complete` is removed before the first of them leaves, and a start that does not find it
-takes a new journal id. Removing a file is the one write that a full disk still allows.
+While the database refuses them, alerts are marked `"durable": false`, wait in memory and in the
+reserve, and are written when it recovers. If the reserve fails too and the daemon stops, their
+numbers would be handed out again. So the file `journal.complete` is removed before the first such
+alert leaves, and a start that does not find it takes a new journal id.
 """
 
 import logging
@@ -19,6 +19,7 @@ from itertools import islice
 from pathlib import Path
 
 from netcp_stream.daemon.state.database import Database, is_corruption, set_aside, up_to
+from netcp_stream.daemon.state.reserve import Reserve
 from netcp_stream.daemon.state.salvage import readable_alerts, rebuild
 from netcp_stream.message import Message
 from netcp_stream.transports.base import Outgoing
@@ -54,6 +55,7 @@ class Journal:
         self.writable = False
         self.not_durable = self.read_failures = 0
         self._path, self._marker = folder / "journal.sqlite", folder / "journal.complete"
+        self._reserve = Reserve(folder / "journal.reserve")
         self._network, self._max_bytes = network, max_bytes
         self._unwritten: deque[Outgoing] = deque()
         self._unwritten_bytes = 0
@@ -66,23 +68,33 @@ class Journal:
         self._start()
 
     def _start(self) -> None:
+        whole = True
         try:
             self._database = self._open(check=not self._marker.exists())
-            complete = self._marker.exists()
         except _FAULTS as error:
             self._note_unwritable(error)
-            self._database, complete = self._open_to_read(), False
+            whole = self._open_to_read()
         if self._database:
-            facts = self._database.facts
-            self.last_seq = max(self._database.last_seq, facts.get("last_seq", 0))
-            self.first_seq = self.last_seq + 1
-            stored = {key: seq for key, seq in facts.items() if key.startswith(_CURSOR)}
-            self.cursors = {key.removeprefix(_CURSOR): seq for key, seq in stored.items()}
-            if complete and {"id", "first_seq"} <= facts.keys():
-                self.id, self.first_seq = facts["id"], facts["first_seq"]
-            elif self.last_seq or facts:
-                log.warning("the journal may lack alerts that went out: its id is now %s", self.id)
+            self._take_up(self._database, whole)
         self._recover()
+
+    def _take_up(self, database: Database, whole: bool) -> None:
+        """Go on from where the last run ended, and under its id if nothing can be missing."""
+        facts = database.facts
+        self.last_seq = max(database.last_seq, facts.get("last_seq", 0))
+        self._remember(self._reserve.resume(facts.get("id", ""), self.last_seq))
+        self.last_seq += len(self._unwritten)
+        self.first_seq = self.last_seq + 1
+        stored = {key: seq for key, seq in facts.items() if key.startswith(_CURSOR)}
+        self.cursors = {key.removeprefix(_CURSOR): seq for key, seq in stored.items()}
+        # On a read-only disk the marker could not be removed, so there it must not be relied on.
+        writes = database.is_writer or not self._reserve.spent
+        if whole and writes and {"id", "first_seq"} <= facts.keys() and self._marker.exists():
+            self.id, self.first_seq = facts["id"], facts["first_seq"]
+            return
+        self._reserve.spent = True
+        if self.last_seq or facts:
+            log.warning("the journal may lack alerts that went out: its id is now %s", self.id)
 
     def _open(self, check: bool) -> Database:
         database = None
@@ -106,11 +118,13 @@ class Journal:
         text = "the journal is corrupt (%s): kept as %s, and rebuilt with the %d readable alerts"
         log.warning(text, cause, kept, saved)
 
-    def _open_to_read(self) -> Database | None:
+    def _open_to_read(self) -> bool:
+        """Whether all of it is seen. The last resort reads the file without its write-ahead log."""
         for access in ("mode=ro", "immutable=1"):
             with suppress(*_FAULTS):
-                return Database(self._path, access)
-        return None
+                self._database = Database(self._path, access)
+                return access == "mode=ro"
+        return False
 
     def append(self, alerts: Sequence[Message]) -> list[tuple[Message, Outgoing]]:
         """The alerts with their `seq` and `journal`, and the same ready for the wire."""
@@ -147,9 +161,13 @@ class Journal:
         return facts | {"id": self.id, "first_seq": self.first_seq, "last_seq": self.last_seq}
 
     def _hold(self, alerts: Sequence[Outgoing]) -> None:
-        with suppress(OSError):
-            self._marker.unlink()
+        if not self._reserve.add(self.id, alerts):
+            with suppress(OSError):
+                self._marker.unlink()
         self.not_durable += len(alerts)
+        self._remember(alerts)
+
+    def _remember(self, alerts: Sequence[Outgoing]) -> None:
         self._unwritten.extend(alerts)
         self._unwritten_bytes += sum(len(alert.payload) for alert in alerts)
         while self._unwritten_bytes > UNWRITTEN_BYTES and len(self._unwritten) > 1:
@@ -199,6 +217,7 @@ class Journal:
         self._unwritten.clear()
         self._unwritten_bytes = 0
         self.writable = True
+        self._reserve.renew()
         with suppress(OSError):
             self._marker.touch()
         return True
@@ -252,14 +271,14 @@ class Journal:
             return self._held_after(seq, limit)
 
     def latest(self, limit: int) -> list[Outgoing]:
-        """The newest alerts that can be read from the disk, oldest first."""
+        """The newest alerts that can be read, oldest first."""
         with self._lock:
             try:
-                return self._database.latest(limit, PAGE_BYTES) if self._database else []
+                stored = self._database.latest(limit, PAGE_BYTES) if self._database else []
             except sqlite3.Error:
                 self.read_failures += 1
-                newest = reversed(list(self._readable_after(max(self.last_seq - limit, 0))))
-                return up_to(newest, PAGE_BYTES)[::-1]
+                stored = list(self._readable_after(max(self.last_seq - limit, 0)))
+            return up_to(islice(reversed([*stored, *self._unwritten]), limit), PAGE_BYTES)[::-1]
 
     def close(self) -> None:
         self.maintain()

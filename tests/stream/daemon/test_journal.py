@@ -61,10 +61,38 @@ def test_alerts_wait_in_memory_and_are_written_when_the_disk_recovers(tmp_path):
         assert journal.id == published[0]["journal"]
 
 
+def test_a_stop_while_the_disk_is_full_loses_no_alert_and_no_number(tmp_path):
+    published = []
+    for count in (30, 5):  # The second time, the reserve still holds entries of the first.
+        with opened(tmp_path) as journal:
+            published += add(journal, 1)
+        for _ in range(2):
+            with full_disk(), opened(tmp_path) as journal:
+                published += add(journal, count) + add(journal, 1)
+                assert stored(journal) == published
+                assert [json.loads(alert.payload) for alert in journal.latest(99)] == published
+    with opened(tmp_path) as journal:
+        assert stored(journal) == published
+    assert [alert["seq"] for alert in published] == list(range(1, 77))
+    assert len({alert["journal"] for alert in published}) == 1
+
+
+def test_an_overfull_reserve_keeps_what_fits_and_changes_the_id(tmp_path):
+    with opened(tmp_path) as journal:
+        published = add(journal, 1)
+    with full_disk(), opened(tmp_path) as journal:
+        for _ in range(6):
+            published += add(journal, 1, padding="x" * 10**6)
+    with opened(tmp_path) as journal:
+        assert stored(journal) == published[:5]
+        assert journal.id != published[0]["journal"]
+
+
 def test_numbers_that_never_reached_the_disk_are_not_reused_under_the_same_id(tmp_path):
     journal = Journal(tmp_path, "default", 2**30)
     add(journal, 1)
     with full_disk():
+        (tmp_path / "journal.reserve").unlink()
         [lost] = add(journal, 1)
         journal.close()
     with opened(tmp_path) as journal:
