@@ -5,7 +5,7 @@ COPY netcp_core /source/netcp_core
 COPY netcp_stream /source/netcp_stream
 COPY replay_tools /source/replay_tools
 COPY netcp_cli /source/netcp_cli
-RUN python -m venv /opt/netcp && /opt/netcp/bin/pip install --no-cache-dir "/source[seedlink]"
+RUN python -m venv /opt/netcp && /opt/netcp/bin/pip install --no-cache-dir "/source[seedlink,sparkplug]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/netcp /opt/netcp

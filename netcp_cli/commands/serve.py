@@ -18,7 +18,7 @@ Ingest = Annotated[
     list[str] | None,
     typer.Option(
         metavar="URL",
-        help=f"tcp, ipc, mqtt, mqtts, udp or seedlink. Repeatable. Default: {addresses.INGEST}",
+        help=f"tcp, ipc, mqtt, mqtts, udp, seedlink, lsl. Repeatable. Default: {addresses.INGEST}",
     ),
 ]
 Publish = Annotated[

@@ -132,7 +132,7 @@ class Config(Section):
         default=(addresses.INGEST,),
         min_length=1,
         repr=False,
-        description="Where packets come from: tcp, ipc, mqtt, mqtts, udp or seedlink URLs.",
+        description="Where packets come from: tcp, ipc, mqtt, mqtts, udp, seedlink or lsl URLs.",
     )
     publish: tuple[str, ...] = Field(
         default=(addresses.PUBLISH,),

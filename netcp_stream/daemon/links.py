@@ -45,7 +45,9 @@ class Links:
     def _input(self, url: str) -> Link:
         config, scheme = self._config, url.partition("://")[0]
         if scheme in sensors.SCHEMES:
-            return SensorInput(sensors.open_source(url, config.state), Door(self._inbox, scheme))
+            alone = sum(each.startswith(f"{scheme}://") for each in config.ingest) == 1
+            source = sensors.open_source(url, config.state, alone)
+            return SensorInput(source, Door(self._inbox, scheme))
         endpoint = self._assessed(parse_endpoint(url))
         if endpoint.is_mqtt:
             filters = [filter_for(config.network, "data/#"), *config.sensors.topics]

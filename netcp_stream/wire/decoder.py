@@ -35,14 +35,12 @@ class Decoder:
     """For one thread: it remembers the rates of the sensors that state none.
 
     `dropped` counts, by reason, what was left out of payloads that were otherwise accepted.
-    `last_format` names the format of the last payload that was recognised.
     """
 
     def __init__(self, limits: Limits | None = None, sensors: SensorSettings | None = None) -> None:
         self.limits = limits = limits or Limits()
         sensors = sensors or SensorSettings()
         self.dropped: Counter[str] = Counter()
-        self.last_format = ""
         self.left_out = LeftOut(self.dropped)
         self.sampler = Sampler(sensors, limits.max_packet_channels, self.dropped, self.left_out)
         shared = (limits, self.sampler, self.dropped, self.left_out)
@@ -71,7 +69,6 @@ class Decoder:
             )
         arrival_ns = time.time_ns() if arrival_ns is None else arrival_ns
         if topic and topic.startswith(NAMESPACE):
-            self.last_format = "Sparkplug B"
             return [
                 *self._within_limits(self._sparkplug.decode(payload, topic, arrival_ns, delayed))
             ]
@@ -110,27 +107,21 @@ class Decoder:
         self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int, delayed: bool
     ) -> Sequence[Input]:
         if payload and payload[0] in _MSGPACK_MAPS:
-            self.last_format = "NetCP"
             return [codec.input_from(codec.load_msgpack(payload, self.limits))]
         if miniseed.is_miniseed(payload):
-            self.last_format = "miniSEED"
             packets = miniseed.decode(payload)
             if not packets:
                 self.dropped["not_a_waveform"] += 1
             return packets
         if _SHAKE.match(payload):
-            self.last_format = "Raspberry Shake"
             return self._shake.decode(payload, sender or name_in(topic) or "SHAKE")
         document = _document_in(payload)
         if codec.is_ours(document):
-            self.last_format = "NetCP"
             return [codec.input_from(document)]
         if openeew.is_openeew(document):
-            self.last_format = "OpenEEW"
             return self._openeew.decode(document, arrival_ns, delayed)
         if topic is None:
             raise PacketError("unknown_format", "not a packet; plain readings need an MQTT topic")
-        self.last_format = "plain"
         return self._telemetry.decode(document, topic, arrival_ns, delayed)
 
     def memory(self) -> dict[str, Any]:

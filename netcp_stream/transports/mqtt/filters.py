@@ -13,8 +13,13 @@ from netcp_stream.wire.topics import matches
 _SHARED = re.compile(r"^\$share/[^/]+/|^\$queue/")
 
 
+def unshared(pattern: str) -> str:
+    """The filter inside a shared subscription, or any other as it is."""
+    return _SHARED.sub("", pattern)
+
+
 def is_wanted(filters: Iterable[str], topic: str) -> bool:
-    return any(matches(_SHARED.sub("", pattern), topic) for pattern in filters)
+    return any(matches(unshared(pattern), topic) for pattern in filters)
 
 
 def without_overlap(filters: Iterable[str]) -> list[str]:

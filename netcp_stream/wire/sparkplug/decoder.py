@@ -25,7 +25,7 @@ _UPKEEP = re.compile(r"bdSeq|((Node|Device) (Control|Info)|Properties)/.*", re.D
 _NS_PER_MS = 10**6
 _SEQUENCE_LENGTH = 256
 # A node sends what it stored while it was away after its birth, so the present waits for the past.
-_HISTORY_WAIT_NS = 3 * NS_PER_SECOND
+HISTORY_WAIT_NS = 3 * NS_PER_SECOND
 _MOST_WAITING = 2 * MAX_METRICS
 _REQUEST_INTERVAL_NS = 30 * NS_PER_SECOND
 
@@ -92,7 +92,7 @@ class SparkplugDecoder:
             return packets + self._end(name, device)
         if kind == "BIRTH":
             self._learn(self.nodes[name].births, device, metrics)
-            self._waiting.setdefault(name, _Waiting(arrival_ns + _HISTORY_WAIT_NS))
+            self._waiting.setdefault(name, _Waiting(arrival_ns + HISTORY_WAIT_NS))
         past, present = self._entries(name, device, message, metrics, arrival_ns, delayed)
         return packets + self._add(name, past, present, arrival_ns)
 
@@ -108,7 +108,7 @@ class SparkplugDecoder:
         if waiting is None:
             return packets + self._sampler.add(name, present, arrival_ns)
         if past:
-            waiting.until_ns = arrival_ns + _HISTORY_WAIT_NS
+            waiting.until_ns = arrival_ns + HISTORY_WAIT_NS
         if present:
             waiting.messages.append((present, arrival_ns))
             waiting.entries += len(present)
