@@ -16,10 +16,11 @@ import netcp_core as nc
 from benchmarks.forecasts import Alert, Onsets, Pairs, Published, any_between, run
 from netcp_core.simulation.changes import simulate_changes
 from netcp_core.simulation.signals import simulate_samples
+from netcp_stream.detectors.registry import detector_of, with_detector
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.packet import Packet
-from netcp_stream.presets import NoFilter, get_preset
+from netcp_stream.presets import get_preset
 from replay_tools.synthetic import START_NS, wave_network
 
 WELL_FILLED = 400  # cases in a tenth, which leaves a standard error of 0.025 at most
@@ -72,15 +73,15 @@ def seismic_trial(seconds: float, seed: int) -> Trial:
 
 def raw_trial(ticks: int, seed: int) -> Trial:
     # Under the default prior, long segments are often explosive and overflow.
-    segments = NoFilter(alpha=0.7, beta=1e-3, delta=1e-4)
-    preset = get_preset("raw", [1.0]).replace(conditioning=segments)
+    segments = {"alpha": 0.7, "beta": 1e-3, "delta": 1e-4}
+    preset = with_detector(get_preset("raw", [1.0]), settings=segments)
     rates = np.full(CHANNELS, 0.01)
     rates[SOURCES] = 0.004
     decays = 0.25 / np.maximum(_matrix(3), 0.5)
     model = nc.Graph(_matrix(2) > 0, 10 * _matrix(2), decays, 1.0, rates)
     rng = np.random.default_rng(seed)
     changes = simulate_changes(model, ticks, rng)
-    samples = simulate_samples(changes, preset.segments(), rng)
+    samples = simulate_samples(changes, detector_of(preset).segments(), rng)
     names = tuple(f"c{channel}" for channel in range(CHANNELS))
     packets = (
         Packet(names, START_NS + first * preset.tick_ns, 1.0, samples[:, first : first + 5])

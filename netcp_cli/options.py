@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -50,6 +51,12 @@ Preset = Annotated[
         help="seismic, eeg, process or raw. Default: the graph's, or else chosen from the data.",
     ),
 ]
+Detector = _flag(
+    str | None, "--detector", "NAME", "power, level, raw or a plug-in. Default: the preset's."
+)
+DetectorSettings = _flag(
+    list[str] | None, "--detector-setting", "KEY=VALUE", "A setting of the detector. Repeatable."
+)
 Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="Seed of the sampler.")]
 Stations = Annotated[
     Path | None,
@@ -118,6 +125,20 @@ _READING_FLAGS = {
         float | None, "--hold", "SECONDS", "Resample a table whose values are logged on change."
     ),
 }
+
+
+def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
+    """Values are written as in the config file, but plain text needs no quotes."""
+    values = {}
+    for assignment in assignments or ():
+        key, equals, text = assignment.partition("=")
+        if not (key.strip() and equals):
+            raise typer.BadParameter(f"--detector-setting takes KEY=VALUE, not {assignment!r}")
+        try:
+            values[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[key.strip()] = text
+    return values
 
 
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:

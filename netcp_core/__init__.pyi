@@ -13,6 +13,8 @@ from .model.draws import GraphDraws as GraphDraws
 from .model.graph import DelayedGraph as DelayedGraph
 from .model.graph import Graph as Graph
 from .model.segments.autoregressive import AR as AR
+from .model.segments.base import Segments as Segments
+from .model.segments.base import density_address as density_address
 from .model.segments.gaussian_mean import GaussianMean as GaussianMean
 from .model.segments.onsets import Onsets as Onsets
 from .model.ticks import Ticks as Ticks

@@ -8,6 +8,8 @@ import typer
 
 from netcp_cli.options import (
     AlertsCsv,
+    Detector,
+    DetectorSettings,
     Files,
     Graph,
     MinDuration,
@@ -18,6 +20,7 @@ from netcp_cli.options import (
     Seed,
     Sensitivity,
     Stations,
+    read_assignments,
     with_reading,
 )
 from netcp_cli.output import print_line
@@ -45,6 +48,8 @@ def detect(
     mne: Mne = None,
     probabilities: Probabilities = None,
     preset: Preset = None,
+    detector: Detector = None,
+    detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
     min_duration: MinDuration = None,
     stations: Stations = None,
@@ -68,6 +73,8 @@ def detect(
     check_outputs(outputs, inputs=[*files, *filter(None, [graph, stations])])
     settings = EngineSettings(
         preset=preset,
+        detector=detector,
+        detector_settings=read_assignments(detector_settings),
         seed=seed,
         channels=reading.channels,
         exclude=reading.exclude,

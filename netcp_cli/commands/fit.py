@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from netcp_cli.options import Files, Preset, Seed, Sensitivity, Stations, with_reading
+from netcp_cli.options import (
+    Detector,
+    DetectorSettings,
+    Files,
+    Preset,
+    Seed,
+    Sensitivity,
+    Stations,
+    read_assignments,
+    with_reading,
+)
 from replay_tools.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -54,6 +64,8 @@ def fit(
     graphml: Annotated[Path | None, _flag("FILE", "Also write the graph as GraphML.")] = None,
     arviz: Annotated[Path | None, _flag("NC", "Also write the chains for ArviZ.")] = None,
     preset: Preset = None,
+    detector: Detector = None,
+    detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
     stations: Stations = None,
     neighbours: Neighbours = None,
@@ -103,6 +115,8 @@ def fit(
         reading,
         preset,
         stations,
+        detector=detector,
+        detector_settings=read_assignments(detector_settings),
         sensitivity=sensitivity,
         start=start,
         end=end,

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from netcp_cli.options import Channels, Exclude, Graph, Preset, Sensitivity, Stations
+from netcp_cli.options import (
+    Channels,
+    Detector,
+    DetectorSettings,
+    Exclude,
+    Graph,
+    Preset,
+    Sensitivity,
+    Stations,
+    read_assignments,
+)
 from netcp_stream.transports import addresses
 
 ConfigFile = Annotated[
@@ -52,6 +62,8 @@ def serve(
     state: State = None,
     graph: Graph = None,
     preset: Preset = None,
+    detector: Detector = None,
+    detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
     seed: Seed = None,
     stations: Stations = None,
@@ -65,6 +77,8 @@ def serve(
 
     engine = {
         "preset": preset,
+        "detector": detector,
+        "detector_settings": read_assignments(detector_settings),
         "sensitivity": sensitivity,
         "seed": seed,
         "stations": stations,

@@ -155,6 +155,12 @@ class Window:
         read_probability(self._store, rows, probability)
         return probability
 
+    def statistics(self, row: int, first: int, end: int) -> Floats:
+        """(ticks, width): of a row's ticks from `first` up to `end`, as far as they are held."""
+        head = int(self.head[self._checked(row)])
+        ticks = np.arange(max(first, head - self.length), min(end, head))
+        return self._store.statistics[row, ticks % self.length]
+
     def weigh(self, row: int, first: int, last: int) -> float:
         """The chance of any change in ticks `first` to `last`, at the cost of many sweeps.
 

@@ -2,9 +2,8 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Self
 
-from netcp_stream.alerts.coincidence import Onset
+from netcp_stream.alerts.coincidence import Sighting
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND
@@ -28,26 +27,29 @@ class Cascade:
     first_ns: int
     last_ns: int
     glitch_ns: int | None = None
-    members: dict[str, Onset] = dataclasses.field(default_factory=dict)
+    members: dict[str, Sighting] = dataclasses.field(default_factory=dict)
+    change_ids: set[str] = dataclasses.field(default_factory=set)  # later phases too
     edits: int = 0
     edited_ns: int = 0
     body: Body | None = None
 
-    def admit(self, onset: Onset, now_ns: int) -> None:
+    def admit(self, sighting: Sighting, now_ns: int) -> None:
         """Another component or a later phase of a station leaves the members as they are."""
-        member = self.members.get(onset.station)
-        if member is None or onset.time_ns < member.time_ns:
-            self.members[onset.station] = onset
-            self.touch(onset, now_ns)
+        self.change_ids.add(sighting.id)
+        member = self.members.get(sighting.station)
+        if member is None or sighting.time_ns < member.time_ns:
+            self.members[sighting.station] = sighting
+            self.touch(sighting, now_ns)
 
-    def drop(self, onset: Onset, now_ns: int) -> None:
-        if self.members.get(onset.station) is onset:
-            del self.members[onset.station]
-            self.touch(onset, now_ns)
+    def drop(self, sighting: Sighting, now_ns: int) -> None:
+        self.change_ids.discard(sighting.id)
+        if self.members.get(sighting.station) is sighting:
+            del self.members[sighting.station]
+            self.touch(sighting, now_ns)
 
-    def touch(self, onset: Onset, now_ns: int) -> None:
-        self.first_ns = min(self.first_ns, onset.time_ns)
-        self.last_ns = max(self.last_ns, onset.time_ns)
+    def touch(self, sighting: Sighting, now_ns: int) -> None:
+        self.first_ns = min(self.first_ns, sighting.time_ns)
+        self.last_ns = max(self.last_ns, sighting.time_ns)
         self.edits += 1
         self.edited_ns = now_ns
 
@@ -65,7 +67,9 @@ class Cascade:
                 return None
             self.body = ledger.retract(last, now_ns, status=status)
             return self.body
-        order = sorted(self.members.values(), key=lambda onset: (onset.time_ns, onset.channel))
+        order = sorted(
+            self.members.values(), key=lambda sighting: (sighting.time_ns, sighting.channel)
+        )
         first = order[0]
         self.first_ns, self.last_ns = first.time_ns, order[-1].time_ns
         fields = {
@@ -73,7 +77,7 @@ class Cascade:
             "basis": self.basis,
             "common_mode": self.glitch_ns is not None,
             "stations": len(order),
-            "members": [_member(onset, first) for onset in order],
+            "members": [_member(sighting, first) for sighting in order],
         }
         if last is None:
             self.body = ledger.open("event", first.channel, first.time_ns, now_ns, **fields)
@@ -84,21 +88,11 @@ class Cascade:
         self.body = ledger.revise(last, now_ns, first.time_ns, channel=first.channel, **fields)
         return self.body
 
-    def to_dict(self) -> dict[str, Any]:
-        """For a checkpoint, with each member as its change's id."""
-        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return state | {"members": [onset.id for onset in self.members.values()]}
 
-    @classmethod
-    def from_dict(cls, state: dict[str, Any], onsets: dict[str, Onset]) -> Self:
-        members: Any = {onsets[key].station: onsets[key] for key in state["members"]}
-        return cls(**state | {"members": members})
-
-
-def _member(onset: Onset, first: Onset) -> Body:
+def _member(sighting: Sighting, first: Sighting) -> Body:
     return {
-        "channel": onset.channel,
-        "time": format_time(onset.time_ns),
-        "change_id": onset.id,
-        "lag": round((onset.time_ns - first.time_ns) / NS_PER_SECOND, 6),
+        "channel": sighting.channel,
+        "time": format_time(sighting.time_ns),
+        "change_id": sighting.id,
+        "lag": round((sighting.time_ns - first.time_ns) / NS_PER_SECOND, 6),
     }

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netcp_stream.alerts.candidates import Candidate, find_candidates, second_opinion
 from netcp_stream.alerts.ledger import Body, Ledger
-from netcp_stream.detectors.batch import tick_of
-from netcp_stream.detectors.evidence import LEVEL, WHAT
+from netcp_stream.detectors.base import Candidate, Proposer
+from netcp_stream.detectors.batch import TickBlock, tick_of
+from netcp_stream.detectors.findings import Finding
 from netcp_stream.message import format_time
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_core import Window
-    from netcp_stream.detectors import Conditioner
     from netcp_stream.presets import Preset
 
 PUBLISH_ABOVE = 0.5
@@ -32,49 +32,42 @@ class Change:
     """One revision of a `change` alert. The window has it in `first_tick` to `last_tick`."""
 
     row: int
-    channel: str
     time_ns: int
     first_tick: int
     last_tick: int
-    id: str
-    probability: float
-    size: float
-    what: str
-    revision: int
-    retracted: bool
     body: Body
 
     @classmethod
-    def of(cls, row: int, time_ns: int, first_tick: int, last_tick: int, body: Body) -> Change:
-        return cls(
-            row=row,
-            channel=body["channel"],
-            time_ns=time_ns,
-            first_tick=first_tick,
-            last_tick=last_tick,
-            id=body["id"],
-            probability=body["probability"],
-            size=body["size"],
-            what=body["what"],
-            revision=body["revision"],
-            retracted=body.get("retracted", False),
-            body=body,
-        )
+    def alone(
+        cls, ledger: Ledger, finding: Finding, name: str, tick_ns: int, issued_ns: int
+    ) -> Change:
+        """A finding that the window never hears of, at its own probability."""
+        tick = tick_of(finding.time_ns, tick_ns)
+        fields = _fields(finding, finding.probability)
+        body = ledger.open("change", name, finding.time_ns, issued_ns, **fields)
+        return cls(finding.row, finding.time_ns, tick, tick, body)
+
+    @property
+    def retracted(self) -> bool:
+        return bool(self.body.get("retracted"))
 
 
-class ChangeDetector:
+class Changes(Part):
+    _published: Kept[dict[int, list[Change]]]  # by row, while still in the window
+    _heads: Kept[dict[int, int]]  # by row, at its last update
+    _asides_ns: Kept[dict[int, int]]  # by row, the time of the last one told
+
     def __init__(self, preset: Preset, ledger: Ledger) -> None:
         self._preset = preset
         self._ledger = ledger
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._length = preset.ticks(preset.window)
-        self._published: dict[int, list[Change]] = {}  # by row, while still in the window
-        self._heads: dict[int, int] = {}  # by row, at its last update
+        self._published, self._heads, self._asides_ns = {}, {}, {}
 
     def update(
         self,
         window: Window,
-        conditioner: Conditioner,
+        proposer: Proposer,
         rows: ArrayLike,
         names: Sequence[str],
         issued_ns: ArrayLike,
@@ -91,12 +84,18 @@ class ChangeDetector:
             row: min(head, self._heads.get(row, head - self._length)) - self._length // 2
             for row, head in heads.items()
         }
-        candidates = find_candidates(self._preset, window, conditioner, since)
+        candidates = proposer.candidates(window, since)
         news: list[Change] = []
         for place, row in enumerate(heads):
             if row in candidates:
                 news += self._review(
-                    window, row, names[row], candidates[row], since[row], int(issued[place])
+                    window,
+                    proposer,
+                    row,
+                    names[row],
+                    candidates[row],
+                    since[row],
+                    int(issued[place]),
                 )
         self._heads |= heads
         return news
@@ -105,23 +104,26 @@ class ChangeDetector:
         self._published.pop(row, None)
         self._heads.pop(row, None)
 
-    def snapshot(self) -> dict[str, Any]:
-        published = [
-            [change.row, change.time_ns, change.first_tick, change.last_tick, dict(change.body)]
-            for changes in self._published.values()
-            for change in changes
-        ]
-        return {"published": published, "heads": [list(item) for item in self._heads.items()]}
+    def reopen(self, block: TickBlock) -> None:
+        """Look back as far as a block's new findings lie, however late they have come."""
+        for row, first in zip(block.rows.tolist(), block.first_ticks.tolist(), strict=True):
+            if row in block.findings and row in self._heads:
+                self._heads[row] = min(self._heads[row], first + self._length // 2)
 
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        self._heads = dict(saved["heads"])
-        self._published = {}
-        for row, time_ns, first, last, body in saved["published"]:
-            self._published.setdefault(row, []).append(Change.of(row, time_ns, first, last, body))
+    def tell_aside(self, finding: Finding, name: str, issued_ns: int) -> Change | None:
+        """An onset too late or too early for the window is still a change, but joins no claim."""
+        if (
+            finding.probability < PUBLISH_ABOVE
+            or self._asides_ns.get(finding.row) == finding.time_ns
+        ):
+            return None
+        self._asides_ns[finding.row] = finding.time_ns
+        return Change.alone(self._ledger, finding, name, self._preset.tick_ns, issued_ns)
 
     def _review(
         self,
         window: Window,
+        proposer: Proposer,
         row: int,
         name: str,
         candidates: list[Candidate],
@@ -137,7 +139,7 @@ class ChangeDetector:
             old = min(near, key=lambda old: self._distance(old, candidate), default=None)
             if old:
                 unmatched.remove(old)
-            news = self._news(window, old, candidate)
+            news = self._news(window, proposer, old, candidate)
             if new := news and self._publish(old, news, name, issued_ns):
                 yield new
             if latest := new or old:
@@ -149,72 +151,72 @@ class ChangeDetector:
                 and tick_of(old.time_ns - self._gap_ns, self._preset.tick_ns) > since
             ):
                 body = self._ledger.retract(old.body, issued_ns, probability=0.0)
-                old = Change.of(row, old.time_ns, old.first_tick, old.last_tick, body)
+                old = replace(old, body=body)
                 yield old
             current.append(old)
         self._published[row] = current
 
     @staticmethod
     def _distance(old: Change, candidate: Candidate) -> int:
-        return abs(old.time_ns - candidate.onset.time_ns)
+        return abs(old.time_ns - candidate.finding.time_ns)
 
-    def _news(self, window: Window, old: Change | None, candidate: Candidate) -> Candidate | None:
+    def _news(
+        self, window: Window, proposer: Proposer, old: Change | None, candidate: Candidate
+    ) -> Candidate | None:
         """The candidate as it should be published, if it calls for a revision."""
         if not self._differs(old, candidate):
             return None
-        if not candidate.rough:
-            return candidate
-        last_head = self._heads.get(candidate.onset.row, candidate.first_tick)
-        weighed = second_opinion(self._preset, window, candidate, last_head)
+        last_head = self._heads.get(candidate.finding.row, candidate.first_tick)
+        weighed = proposer.confirm(window, candidate, last_head)
         return weighed if weighed and self._differs(old, weighed) else None
 
     def _publish(
         self, old: Change | None, candidate: Candidate, name: str, issued_ns: int
     ) -> Change:
-        onset, first, last, probability, _ = candidate
-        fields = change_fields(candidate)
+        finding, first, last, probability = candidate
+        fields = _fields(finding, probability)
         if old is None:
-            body = self._ledger.open("change", name, onset.time_ns, issued_ns, **fields)
+            body = self._ledger.open("change", name, finding.time_ns, issued_ns, **fields)
         elif probability < RETRACT_BELOW:
             body = self._ledger.retract(old.body, issued_ns, probability=fields["probability"])
-            return Change.of(old.row, old.time_ns, old.first_tick, old.last_tick, body)
+            return replace(old, body=body)
         else:
             kept = {key: old.body[key] for key in old.body if key not in _NOT_CARRIED_OVER}
-            body = self._ledger.revise(kept, issued_ns, onset.time_ns, **fields)
-        return Change.of(onset.row, onset.time_ns, first, last, body)
+            body = self._ledger.revise(kept, issued_ns, finding.time_ns, **fields)
+        return Change(finding.row, finding.time_ns, first, last, body)
 
     def _differs(self, old: Change | None, candidate: Candidate) -> bool:
         if old is None or old.retracted:
             return candidate.probability >= PUBLISH_ABOVE
-        size = _size(candidate)
+        size, told = _size(candidate.finding), old.body
         return (
             candidate.probability < RETRACT_BELOW
-            or abs(candidate.probability - old.probability) > PROBABILITY_STEP
+            or abs(candidate.probability - told["probability"]) > PROBABILITY_STEP
             or self._distance(old, candidate) > 2 * self._preset.tick_ns
-            or WHAT[candidate.onset.what] != old.what
-            or max(size, old.size) > SIZE_FACTOR * min(size, old.size)
+            or candidate.finding.what != told["what"]
+            or max(size, told["size"]) > SIZE_FACTOR * min(size, told["size"])
         )
 
 
-_NOT_CARRIED_OVER = ("retracted", "shift", "band")
+_NOT_CARRIED_OVER = ("retracted", "shift", "band", "phase", "amplitude")
 
 
-def _size(candidate: Candidate) -> float:
-    return float(f"{abs(candidate.onset.size):.3g}")
+def _size(finding: Finding) -> float:
+    return float(f"{abs(finding.size):.3g}")
 
 
-def change_fields(candidate: Candidate) -> Body:
-    onset = candidate.onset
+def _fields(finding: Finding, probability: float) -> Body:
     fields = {
-        "probability": round(candidate.probability, 4),
-        "time_low": format_time(onset.low_ns),
-        "time_high": format_time(onset.high_ns),
-        "what": WHAT[onset.what],
-        "direction": "up" if onset.size >= (0 if onset.what == LEVEL else 1) else "down",
-        "size": _size(candidate),
+        "probability": round(probability, 4),
+        "time_low": format_time(finding.low_ns),
+        "time_high": format_time(finding.high_ns),
+        "what": finding.what,
+        "direction": "up" if finding.size >= (0 if finding.what == "level" else 1) else "down",
+        "size": _size(finding),
     }
-    if onset.what == LEVEL:
-        fields["shift"] = float(f"{onset.shift:.4g}")
-    if onset.band_high:
-        fields["band"] = [round(onset.band_low, 3), round(onset.band_high, 3)]
-    return fields
+    if finding.what == "level":
+        fields["shift"] = float(f"{finding.shift:.4g}")
+    if finding.band_high:
+        fields["band"] = [round(finding.band_low, 3), round(finding.band_high, 3)]
+    given = {"phase": finding.phase, "amplitude": finding.amplitude}
+    return fields | {key: value for key, value in given.items() if value is not None}

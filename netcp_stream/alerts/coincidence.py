@@ -24,7 +24,7 @@ _by_time = attrgetter("time_ns")
 
 
 @dataclass(slots=True)
-class Onset:
+class Sighting:
     """A change as events see it. `root` is the id of the change that began its cascade."""
 
     id: str
@@ -66,47 +66,50 @@ class StrayRates:
 class Pool:
     """The recent changes of a set of stations that belong to no event, in time order."""
 
-    def __init__(self, settings: NetworkSettings) -> None:
-        self._settings = settings
-        self.rates = StrayRates(settings.strays_per_hour / HOUR)
-        self.onsets: list[Onset] = []
+    def __init__(self, settings: NetworkSettings, rates: StrayRates) -> None:
+        self._settings, self.rates = settings, rates
+        self.sightings: list[Sighting] = []
 
-    def add(self, onset: Onset) -> None:
-        insort(self.onsets, onset, key=_by_time)
+    def add(self, sighting: Sighting) -> None:
+        insort(self.sightings, sighting, key=_by_time)
 
-    def remove(self, onset: Onset) -> None:
-        del self.onsets[self._index(onset)]
+    def remove(self, sighting: Sighting) -> None:
+        del self.sightings[self._index(sighting)]
 
-    def between(self, first_ns: int, last_ns: int) -> list[Onset]:
-        low = bisect_left(self.onsets, first_ns, key=_by_time)
-        return self.onsets[low : bisect_left(self.onsets, last_ns + 1, low, key=_by_time)]
+    def between(self, first_ns: int, last_ns: int) -> list[Sighting]:
+        low = bisect_left(self.sightings, first_ns, key=_by_time)
+        return self.sightings[low : bisect_left(self.sightings, last_ns + 1, low, key=_by_time)]
 
-    def cascade_of(self, onset: Onset) -> list[Onset]:
+    def cascade_of(self, sighting: Sighting) -> list[Sighting]:
         """The changes that the graph traces back to the same first change as this one."""
-        if onset.root == onset.id:
-            return [onset]
-        return [other for other in self.onsets if other.root == onset.root]
+        if sighting.root == sighting.id:
+            return [sighting]
+        return [other for other in self.sightings if other.root == sighting.root]
 
-    def age(self, now_ns: int, keep_ns: int) -> list[Onset]:
+    def age(self, now_ns: int, keep_ns: int) -> list[Sighting]:
         """Count as strays the changes that no event has claimed in time. Returns those dropped."""
         overdue = now_ns - round(self._settings.hold * NS_PER_SECOND)
-        for onset in self.onsets:
-            if onset.time_ns < overdue and not onset.counted:
-                onset.counted = True
-                self.rates.count(onset.station)
-        dropped = [onset for onset in self.onsets if abs(now_ns - onset.time_ns) > keep_ns]
-        for onset in dropped:
-            self.remove(onset)
+        for sighting in self.sightings:
+            if sighting.time_ns < overdue and not sighting.counted:
+                sighting.counted = True
+                self.rates.count(sighting.station)
+        dropped = [
+            sighting for sighting in self.sightings if abs(now_ns - sighting.time_ns) > keep_ns
+        ]
+        for sighting in dropped:
+            self.remove(sighting)
         return dropped
 
-    def rarest(self, onset: Onset, stations: int, fewest: int) -> tuple[float, list[Onset]]:
+    def rarest(
+        self, sighting: Sighting, stations: int, fewest: int
+    ) -> tuple[float, list[Sighting]]:
         """The least likely coincidence around a change, and how often an hour chance brings one."""
         typical = self.rates.typical(stations)
         resolution = max(self._settings.same_instant, self._settings.settle / 10)
-        chosen: dict[str, Onset] = {}
-        first = last = onset.time_ns
+        chosen: dict[str, Sighting] = {}
+        first = last = sighting.time_ns
         log_rates, best, size = 0.0, math.inf, 0
-        for near in islice(self._nearest(onset), _NEIGHBOURS):
+        for near in islice(self._nearest(sighting), _NEIGHBOURS):
             if near.station in chosen:
                 continue
             if max(first - near.time_ns, near.time_ns - last) > self._settings.max_gap * 1e9:
@@ -121,23 +124,25 @@ class Pool:
                 best, size = min((best, size), (log_chance, k))
         return HOUR * math.exp(min(best, 0.0)) if size else math.inf, list(chosen.values())[:size]
 
-    def _nearest(self, onset: Onset) -> Iterator[Onset]:
+    def _nearest(self, sighting: Sighting) -> Iterator[Sighting]:
         """The change itself, then the others by their distance from it in time."""
-        onsets, at = self.onsets, self._index(onset)
+        sightings, at = self.sightings, self._index(sighting)
         before, after = at - 1, at + 1
-        yield onset
-        while before >= 0 or after < len(onsets):
-            back = onset.time_ns - onsets[before].time_ns if before >= 0 else math.inf
-            ahead = onsets[after].time_ns - onset.time_ns if after < len(onsets) else math.inf
+        yield sighting
+        while before >= 0 or after < len(sightings):
+            back = sighting.time_ns - sightings[before].time_ns if before >= 0 else math.inf
+            ahead = (
+                sightings[after].time_ns - sighting.time_ns if after < len(sightings) else math.inf
+            )
             if back <= ahead:
-                yield onsets[before]
+                yield sightings[before]
                 before -= 1
             else:
-                yield onsets[after]
+                yield sightings[after]
                 after += 1
 
-    def _index(self, onset: Onset) -> int:
-        at = bisect_left(self.onsets, onset.time_ns, key=_by_time)
-        while self.onsets[at] is not onset:
+    def _index(self, sighting: Sighting) -> int:
+        at = bisect_left(self.sightings, sighting.time_ns, key=_by_time)
+        while self.sightings[at] is not sighting:
             at += 1
         return at

@@ -5,21 +5,24 @@ from collections.abc import Iterable
 
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.channels.names import station_of
+from netcp_stream.snapshots import Kept, Part
 
 
-class Glitches:
+class Glitches(Part):
+    _times: Kept[list[int]]
+
     def __init__(self, instant_ns: int, slack_ns: int) -> None:
         """Changes within `instant_ns` are simultaneous. `slack_ns` allows for rounding to ticks."""
         self._instant_ns = instant_ns
         self._slack_ns = slack_ns
         self._slots: dict[int, dict[str, Seen]] = {}
         self._slot_of: dict[str, int] = {}
-        self.times: list[int] = []
+        self._times = []
 
     def at(self, time_ns: int) -> int | None:
         """The time of the known glitch that a change at `time_ns` is part of."""
         reach = self._instant_ns + self._slack_ns
-        return next((time for time in self.times if abs(time - time_ns) <= reach), None)
+        return next((time for time in self._times if abs(time - time_ns) <= reach), None)
 
     def add(self, seen: Seen) -> None:
         if seen.id in self._slot_of:
@@ -38,12 +41,12 @@ class Glitches:
             nearby = [seen for held in slots for seen in held.values()]
             fresh = [seen for seen in nearby if self.at(seen.time_ns) is None]
             if (time_ns := self._crowded_instant(fresh, needed)) is not None:
-                self.times.append(time_ns)
+                self._times.append(time_ns)
                 found += [seen for seen in fresh if self.at(seen.time_ns) == time_ns]
         return found
 
     def forget(self, now_ns: int, keep_ns: int) -> None:
-        self.times = [time for time in self.times if abs(now_ns - time) <= keep_ns]
+        self._times = [time for time in self._times if abs(now_ns - time) <= keep_ns]
         kept = range(self._slot(now_ns - keep_ns), self._slot(now_ns + keep_ns) + 1)
         for slot in [slot for slot in self._slots if slot not in kept]:
             for change_id in self._slots.pop(slot):

@@ -9,16 +9,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from netcp_stream.alerts.cascade import Cascade
-from netcp_stream.alerts.coincidence import Onset, Pool, StrayRates
+from netcp_stream.alerts.coincidence import HOUR, Pool, Sighting, StrayRates
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.alerts.regions import REST
 from netcp_stream.channels.names import station_of
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset
@@ -30,7 +30,13 @@ _STRAYS_AFTER = 0.5
 _LONGEST = 10  # times `max_gap`; a network that never calms down still closes its events
 
 
-class Events:
+class Events(Part):
+    _regions: Kept[dict[str, int]]  # by station
+    _rates: Kept[dict[int, StrayRates]]  # by region
+    _open: Kept[dict[int, list[Cascade]]]  # by region
+    _sightings: Kept[dict[str, Sighting]]  # by change id
+    _watched: Kept[float]  # seconds
+
     def __init__(self, preset: Preset, ledger: Ledger) -> None:
         self._settings = settings = preset.network
         self._ledger = ledger
@@ -39,22 +45,21 @@ class Events:
         self._max_gap_ns = round(settings.max_gap * NS_PER_SECOND)
         # A late station's data is folded in for as long as the window lasts.
         self._keep_ns = self._max_gap_ns + round(preset.window * NS_PER_SECOND)
-        self._regions: dict[str, int] = {}
+        self._regions, self._rates, self._open, self._sightings = {}, {}, {}, {}
         self._live: Counter[int] = Counter()
         self._pools: dict[int, Pool] = {}
-        self._open: dict[int, list[Cascade]] = {}
-        self._onsets: dict[str, Onset] = {}
-        self._homes: dict[str, Cascade] = {}  # by change id; the other onsets are in pools
+        self._homes: dict[str, Cascade] = {}  # by change id; the other sightings are in pools
         self._watched = 0.0
 
     def set_regions(self, regions: dict[str, int]) -> None:
         if regions == self._regions:
             return
-        waiting = [onset for pool in self._pools.values() for onset in pool.onsets]
+        waiting = [sighting for pool in self._pools.values() for sighting in pool.sightings]
         cascades = self._cascades()
-        self._regions, self._pools, self._open, self._watched = regions, {}, {}, 0.0
-        for onset in waiting:
-            self._pool(self._region(onset.station)).add(onset)
+        self._regions, self._watched = regions, 0.0
+        self._rates, self._pools, self._open = {}, {}, {}
+        for sighting in waiting:
+            self._pool(self._region(sighting.station)).add(sighting)
         for cascade in cascades:
             cascade.region = self._region(next(iter(cascade.members), ""))
             self._open.setdefault(cascade.region, []).append(cascade)
@@ -70,10 +75,10 @@ class Events:
         """Take a new change, or the revision of a known one."""
         if seen.void:
             self._discard(seen.id, now_ns)
-        elif onset := self._onsets.get(seen.id):
-            self._retime(onset, seen.time_ns, now_ns)
+        elif sighting := self._sightings.get(seen.id):
+            self._retime(sighting, seen.time_ns, now_ns)
         else:
-            self._place(self._onset(seen), self._onsets.get(leader_change_id or ""), now_ns)
+            self._place(self._sighting(seen), self._sightings.get(leader_change_id or ""), now_ns)
 
     def add_glitch(self, changes: list[Seen], glitch_ns: int, now_ns: int) -> None:
         """Take the changes of a common-mode glitch, wherever they have been put so far."""
@@ -81,7 +86,7 @@ class Events:
         for seen in changes:
             self._discard(seen.id, now_ns)
             if not seen.retracted:
-                self._admit(cascade, self._onset(seen), now_ns)
+                self._admit(cascade, self._sighting(seen), now_ns)
 
     def publish(self, now_ns: int, everything: bool = False) -> list[Body]:
         """A revision of each event that is due one, or with `everything`, that has any news."""
@@ -94,8 +99,8 @@ class Events:
         self._watched = min(self._watched + seconds, 3600.0)
         for pool in self._pools.values():
             pool.rates.watch(seconds)
-            for onset in pool.age(now_ns, self._keep_ns):
-                del self._onsets[onset.id]
+            for sighting in pool.age(now_ns, self._keep_ns):
+                del self._sightings[sighting.id]
         over = [cascade for cascade in self._cascades() if self._is_over(cascade, now_ns)]
         if not over:
             return []
@@ -103,77 +108,59 @@ class Events:
         for region, cascades in self._open.items():
             self._open[region] = [cascade for cascade in cascades if id(cascade) not in ended]
         for change_id in [key for key, home in self._homes.items() if id(home) in ended]:
-            del self._homes[change_id], self._onsets[change_id]
+            del self._homes[change_id], self._sightings[change_id]
         return [
             body for cascade in over if (body := cascade.publish(self._ledger, now_ns, "closed"))
         ]
 
-    def snapshot(self) -> dict[str, Any]:
-        cascades = self._cascades()
-        number = {id(cascade): k for k, cascade in enumerate(cascades)}
-        return {
-            "regions": self._regions,
-            "watched": self._watched,
-            "rates": [[region, asdict(pool.rates)] for region, pool in self._pools.items()],
-            "onsets": [asdict(onset) for onset in self._onsets.values()],
-            "homes": {key: number[id(home)] for key, home in self._homes.items()},
-            "cascades": [cascade.to_dict() for cascade in cascades],
-        }
+    def restored(self) -> None:
+        for cascade in self._cascades():
+            # Each member was saved as a copy, and must be the very sighting again.
+            cascade.members = {key: self._sightings[m.id] for key, m in cascade.members.items()}
+            self._homes |= dict.fromkeys(cascade.change_ids, cascade)
+        self._pools = {region: Pool(self._settings, rates) for region, rates in self._rates.items()}
+        for sighting in self._sightings.values():
+            if sighting.id not in self._homes:
+                self._pool(self._region(sighting.station)).add(sighting)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        regions = self._regions
-        self._regions, self._watched = state["regions"], state["watched"]
-        self._onsets = {fields["id"]: Onset(**fields) for fields in state["onsets"]}
-        cascades = [Cascade.from_dict(fields, self._onsets) for fields in state["cascades"]]
-        self._homes = {key: cascades[k] for key, k in state["homes"].items()}
-        self._pools, self._open = {}, {}
-        for region, rates in state["rates"]:
-            self._pool(region).rates = StrayRates(**rates)
-        for cascade in cascades:
-            self._open.setdefault(cascade.region, []).append(cascade)
-        for onset in self._onsets.values():
-            if onset.id not in self._homes:
-                self._pool(self._region(onset.station)).add(onset)
-        self.set_regions(regions)
-
-    def _place(self, onset: Onset, leader: Onset | None, now_ns: int) -> None:
-        region = self._region(onset.station)
+    def _place(self, sighting: Sighting, leader: Sighting | None, now_ns: int) -> None:
+        region = self._region(sighting.station)
         if leader is None:
-            cascade = self._fitting(onset, region)
+            cascade = self._fitting(sighting, region)
         else:
-            onset.root = leader.root
+            sighting.root = leader.root
             cascade = self._homes.get(leader.id)
         if cascade is not None:
-            self._admit(cascade, onset, now_ns)
+            self._admit(cascade, sighting, now_ns)
         else:
-            self._pool(region).add(onset)
-            self._try_to_open(onset, region, now_ns)
+            self._pool(region).add(sighting)
+            self._try_to_open(sighting, region, now_ns)
 
-    def _fitting(self, onset: Onset, region: int) -> Cascade | None:
+    def _fitting(self, sighting: Sighting, region: int) -> Cascade | None:
         """The newest open event that a change continues, with a new station or a later phase."""
         before_ns, after_ns = self._reach(region)
         for cascade in reversed(self._open.get(region, [])):
             if cascade.glitch_ns is not None:
                 continue
-            if member := cascade.members.get(onset.station):
+            if member := cascade.members.get(sighting.station):
                 # Slower phases fall further behind, the further the front has come.
                 echo_ns = self._hold_ns + member.time_ns - cascade.first_ns
-                if -before_ns <= onset.time_ns - member.time_ns <= echo_ns:
+                if -before_ns <= sighting.time_ns - member.time_ns <= echo_ns:
                     return cascade
-            elif cascade.first_ns - before_ns <= onset.time_ns <= cascade.last_ns + after_ns:
+            elif cascade.first_ns - before_ns <= sighting.time_ns <= cascade.last_ns + after_ns:
                 return cascade
         return None
 
-    def _try_to_open(self, onset: Onset, region: int, now_ns: int) -> None:
+    def _try_to_open(self, sighting: Sighting, region: int, now_ns: int) -> None:
         pool, fewest = self._pool(region), self.fewest()
-        basis, core = "graph", pool.cascade_of(onset)
+        basis, core = "graph", pool.cascade_of(sighting)
         if len({member.station for member in core}) < max(fewest, 2):
-            chance, core = pool.rarest(onset, self._live[region], fewest)
+            chance, core = pool.rarest(sighting, self._live[region], fewest)
             share = max(self._live[region], 1) / max(self._live.total(), 1)
             if fewest > 1 and chance > share * self._settings.chance_events_per_hour:
                 return
             basis = "coincidence"
-        cascade = Cascade(region, basis, fewest, onset.time_ns, onset.time_ns)
+        cascade = Cascade(region, basis, fewest, sighting.time_ns, sighting.time_ns)
         self._open.setdefault(region, []).append(cascade)
         times = [member.time_ns for member in core]
         before_ns, after_ns = self._reach(region)
@@ -209,43 +196,46 @@ class Events:
             or length_ns > _LONGEST * self._max_gap_ns
         )
 
-    def _onset(self, seen: Seen) -> Onset:
-        onset = Onset(seen.id, seen.channel, station_of(seen.channel), seen.time_ns, root=seen.id)
-        self._onsets[seen.id] = onset
-        return onset
+    def _sighting(self, seen: Seen) -> Sighting:
+        sighting = Sighting(
+            seen.id, seen.channel, station_of(seen.channel), seen.time_ns, root=seen.id
+        )
+        self._sightings[seen.id] = sighting
+        return sighting
 
-    def _admit(self, cascade: Cascade, onset: Onset, now_ns: int) -> None:
-        self._homes[onset.id] = cascade
-        cascade.admit(onset, now_ns)
+    def _admit(self, cascade: Cascade, sighting: Sighting, now_ns: int) -> None:
+        self._homes[sighting.id] = cascade
+        cascade.admit(sighting, now_ns)
 
-    def _retime(self, onset: Onset, time_ns: int, now_ns: int) -> None:
-        if time_ns == onset.time_ns:
+    def _retime(self, sighting: Sighting, time_ns: int, now_ns: int) -> None:
+        if time_ns == sighting.time_ns:
             return
-        if cascade := self._homes.get(onset.id):
-            cascade.drop(onset, now_ns)
-            onset.time_ns = time_ns
-            cascade.admit(onset, now_ns)
+        if cascade := self._homes.get(sighting.id):
+            cascade.drop(sighting, now_ns)
+            sighting.time_ns = time_ns
+            cascade.admit(sighting, now_ns)
         else:
-            pool = self._pool(self._region(onset.station))
-            pool.remove(onset)
-            onset.time_ns = time_ns
-            pool.add(onset)
+            pool = self._pool(self._region(sighting.station))
+            pool.remove(sighting)
+            sighting.time_ns = time_ns
+            pool.add(sighting)
 
     def _discard(self, change_id: str, now_ns: int) -> None:
-        if (onset := self._onsets.pop(change_id, None)) is None:
+        if (sighting := self._sightings.pop(change_id, None)) is None:
             return
         if cascade := self._homes.pop(change_id, None):
-            cascade.drop(onset, now_ns)
+            cascade.drop(sighting, now_ns)
         else:
-            self._pool(self._region(onset.station)).remove(onset)
+            self._pool(self._region(sighting.station)).remove(sighting)
 
     def _region(self, station: str) -> int:
         return self._regions.get(station, REST)
 
     def _pool(self, region: int) -> Pool:
         if region not in self._pools:
-            self._pools[region] = Pool(self._settings)
-            self._pools[region].rates.watch(self._watched)
+            self._rates[region] = rates = StrayRates(self._settings.strays_per_hour / HOUR)
+            rates.watch(self._watched)
+            self._pools[region] = Pool(self._settings, rates)
         return self._pools[region]
 
     def _cascades(self) -> list[Cascade]:

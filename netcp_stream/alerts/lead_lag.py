@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import RecentChanges, Seen
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_core import Window
@@ -38,18 +39,21 @@ class Leaders:
         return (seen.time_ns, seen.id) if seen else (time_ns, None)
 
 
-class LeadLagClaims:
-    """`bodies` holds the last revision of each claim, by the id of the follower's change."""
+class LeadLagClaims(Part):
+    _bodies: Kept[dict[str, Body]]  # each claim's last revision, by the follower's change's id
 
     def __init__(self, preset: Preset, ledger: Ledger, leaders: Leaders) -> None:
         self._threshold = preset.network.lead_lag_probability
         self._ledger = ledger
         self._leaders = leaders
-        self.bodies: dict[str, Body] = {}
+        self._bodies = {}
 
     def standing(self, change_id: str) -> Body | None:
-        body = self.bodies.get(change_id)
+        body = self._bodies.get(change_id)
         return None if body is None or body.get("retracted") else body
+
+    def keep_only(self, changes: Iterable[Seen]) -> None:
+        self._bodies = {s.id: self._bodies[s.id] for s in changes if s.id in self._bodies}
 
     def judge(
         self, window: Window, seen: Seen, names: Sequence[str], warning_id: str | None, now_ns: int
@@ -60,7 +64,7 @@ class LeadLagClaims:
         fields = self._attribution(window, seen, names, threshold)
         if fields is None:
             body = standing and self._ledger.retract(standing, now_ns)
-        elif (last := self.bodies.get(seen.id)) is None:
+        elif (last := self._bodies.get(seen.id)) is None:
             fields |= {"change_id": seen.id, "warning_id": warning_id}
             body = self._ledger.open("lead_lag", seen.channel, seen.time_ns, now_ns, **fields)
         elif not standing:
@@ -70,7 +74,7 @@ class LeadLagClaims:
         else:
             body = None
         if body:
-            self.bodies[seen.id] = body
+            self._bodies[seen.id] = body
         return body
 
     def _attribution(

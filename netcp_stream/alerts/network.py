@@ -4,34 +4,42 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core import Forecast
 from netcp_stream.alerts.common_mode import Glitches
 from netcp_stream.alerts.events import Events
 from netcp_stream.alerts.lead_lag import Leaders, LeadLagClaims
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import RecentChanges, Seen
 from netcp_stream.alerts.regions import find_regions
-from netcp_stream.alerts.warning import Pending, Warnings
+from netcp_stream.alerts.warning import Warnings
 from netcp_stream.channels.names import station_of
 from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
-    from netcp_core import Forecast, Window
+    from netcp_core import Window
     from netcp_stream.alerts.changes import Change
     from netcp_stream.graph.file import GraphFile
 
 
-class NetworkAlerts:
+class NetworkAlerts(Part):
     """`forecast` is the window's, by row, as of the last update."""
 
     forecast: Forecast
+    _recent: Kept[RecentChanges]
+    _glitches: Kept[Glitches]
+    _claims: Kept[LeadLagClaims]
+    _warnings: Kept[Warnings]
+    _events: Kept[Events]
+    _now_ns: Kept[int]
+    _tidied_ns: Kept[int | None]
 
     def __init__(self, preset: Preset, ledger: Ledger) -> None:
         self._preset = preset
@@ -50,7 +58,7 @@ class NetworkAlerts:
         self._live: set[str] | None = None  # the stations that are sending
         self._live_rows = 0
         self._now_ns = 0
-        self._tidied_ns: int | None = None
+        self._tidied_ns = None
 
     @property
     def outcomes(self) -> Counter[str]:
@@ -93,34 +101,14 @@ class NetworkAlerts:
         """The revisions that large events were holding back. What is open stays open."""
         return list(map(alert_message, self._events.publish(self._now_ns, everything=True)))
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "now_ns": self._now_ns,
-            "tidied_ns": self._tidied_ns,
-            "recent": [asdict(seen) for seen in self._recent.all()],
-            "glitches": list(self._glitches.times),
-            "claims": dict(self._claims.bodies),
-            "warnings": [asdict(pending) for pending in self._warnings.open.values()],
-            "answered": dict(self._warnings.answered),
-            "events": self._events.snapshot(),
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take up a snapshot. This object must be new, though it may have been given its graph."""
-        self._now_ns, self._tidied_ns = state["now_ns"], state["tidied_ns"]
-        for fields in state["recent"]:
-            self._remember(Seen(**fields))
-        self._glitches.times = list(state["glitches"])
-        self._claims.bodies = dict(state["claims"])
-        self._warnings.open = {
-            held["body"]["channel"]: Pending(**held) for held in state["warnings"]
-        }
-        self._warnings.answered = dict(state["answered"])
-        self._events.restore(state["events"])
+    def restored(self) -> None:
+        for seen in self._recent.all():
+            self._glitches.add(seen)
 
     def _take(self, window: Window, news: list[Seen], names: Sequence[str]) -> list[Body]:
         for seen in news:
-            self._remember(seen)
+            self._recent.add(seen)
+            self._glitches.add(seen)
         majority = max(len(self._live or ()) // 2 + 1, self._events.fewest(), 2)
         glitched = self._glitches.find(news, majority)
         touched = {seen.id: seen for seen in (*news, *glitched)}
@@ -132,10 +120,6 @@ class NetworkAlerts:
             bodies += self._warnings.withdraw(self._now_ns)
         self._sort_into_events(list(touched.values()))
         return bodies
-
-    def _remember(self, seen: Seen) -> None:
-        self._recent.add(seen)
-        self._glitches.add(seen)
 
     def _later_on_followers(self, changes: list[Seen]) -> dict[str, Seen]:
         return {
@@ -186,14 +170,7 @@ class NetworkAlerts:
         self._tidied_ns = now_ns
         self._recent.forget(now_ns, window_ns)
         self._glitches.forget(now_ns, window_ns)
-        claims, warnings = self._claims, self._warnings
-        claims.bodies = {
-            s.id: claims.bodies[s.id] for s in self._recent.all() if s.id in claims.bodies
-        }
-        warnings.answered = {
-            channel: tick
-            for channel, tick in warnings.answered.items()
-            if abs(now_ns - tick * self._preset.tick_ns) <= 2 * window_ns
-        }
+        self._claims.keep_only(self._recent.all())
+        self._warnings.forget(now_ns, 2 * window_ns)
         # Time that passed with no data says nothing about how quiet the stations are.
         return self._events.age(min(max(elapsed_ns, 0), window_ns) / NS_PER_SECOND, now_ns)

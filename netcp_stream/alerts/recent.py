@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from netcp_stream.snapshots import Kept, Part
+
 if TYPE_CHECKING:
     from netcp_stream.alerts.changes import Change
 
@@ -23,28 +25,38 @@ class Seen:
     time_high: str
     retracted: bool
     void: bool
+    size: float = 1.0  # as in the alert, as are the rest
+    direction: str = "up"
+    phase: str | None = None
+    amplitude: float | None = None
 
     @classmethod
     def of(cls, change: Change) -> Seen:
+        body = change.body
         return cls(
-            id=change.id,
+            id=body["id"],
             row=int(change.row),
-            channel=change.channel,
+            channel=body["channel"],
             time_ns=int(change.time_ns),
             first_tick=int(change.first_tick),
             last_tick=int(change.last_tick),
-            time_low=change.body["time_low"],
-            time_high=change.body["time_high"],
-            retracted=bool(change.retracted),
-            void=bool(change.retracted) or change.what == "spike",
+            time_low=body["time_low"],
+            time_high=body["time_high"],
+            retracted=change.retracted,
+            void=change.retracted or body["what"] == "spike",
+            **{
+                key: body[key] for key in ("size", "direction", "phase", "amplitude") if key in body
+            },
         )
 
 
-class RecentChanges:
+class RecentChanges(Part):
+    _by_channel: Kept[dict[str, dict[str, Seen]]]
+
     def __init__(self, slack_ns: int) -> None:
         """A time within `slack_ns` of a change is taken to mean that change."""
         self._slack_ns = slack_ns
-        self._by_channel: dict[str, dict[str, Seen]] = {}
+        self._by_channel = {}
 
     def add(self, seen: Seen) -> None:
         self._by_channel.setdefault(seen.channel, {})[seen.id] = seen

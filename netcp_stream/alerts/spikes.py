@@ -5,51 +5,50 @@ instant each is a `change`, from which a common-mode event can be made. The wind
 a spike, so it starts no warning and no fit learns an edge from it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.alerts.candidates import Candidate
-from netcp_stream.alerts.changes import Change, change_fields
+from netcp_stream.alerts.changes import Change
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.names import station_of
-from netcp_stream.detectors import Onset
-from netcp_stream.detectors.batch import tick_of
+from netcp_stream.detectors.findings import Finding
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import SHARPNESS, Preset
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept, Part
 
 
-class SharedSpikes:
+class SharedSpikes(Part):
+    _latest: Kept[dict[int, Finding]]  # by row
+    _told: Kept[dict[int, int]]  # by row, the time of the last spike published
+
     def __init__(self, preset: Preset, ledger: Ledger) -> None:
         self._ledger = ledger
         self._tick_ns = preset.tick_ns
         self._instant_ns = round(preset.network.same_instant * NS_PER_SECOND)
-        self._seen: dict[int, Onset] = {}
-        self._told: dict[int, int] = {}  # by row, the time of the last spike published
+        self._latest, self._told = {}, {}
+        self._has_news = True
 
-    def update(
-        self, latest: Mapping[int, Onset], names: Sequence[str], heads_ns: NDArray[np.int64]
-    ) -> list[Change]:
-        """`latest` has each row's last spike. `names` and `heads_ns` are by row too."""
-        if latest == self._seen:
+    def add(self, spike: Finding) -> None:
+        self._latest[spike.row], self._has_news = spike, True
+
+    def forget(self, row: int) -> None:
+        self._latest.pop(row, None)
+
+    def update(self, names: Sequence[str], heads_ns: NDArray[np.int64]) -> list[Change]:
+        """`names` and `heads_ns` are by row."""
+        if not self._has_news:
             return []
-        self._seen = dict(latest)
-        changes = []
-        for together in self._instants(sorted(latest.values(), key=lambda s: (s.time_ns, s.row))):
+        self._has_news, changes = False, []
+        spikes = sorted(self._latest.values(), key=lambda spike: (spike.time_ns, spike.row))
+        for together in self._instants(spikes):
             if len({station_of(names[spike.row]) for spike in together}) > 1:
                 news = [spike for spike in together if self._told.get(spike.row) != spike.time_ns]
                 changes += [self._tell(s, names[s.row], int(heads_ns[s.row])) for s in news]
         return changes
 
-    def snapshot(self) -> list[Any]:
-        return [list(item) for item in self._told.items()]
-
-    def restore(self, saved: list[Any]) -> None:
-        self._told = dict(saved)
-
-    def _instants(self, spikes: list[Onset]) -> Iterator[list[Onset]]:
+    def _instants(self, spikes: list[Finding]) -> Iterator[list[Finding]]:
         """Runs of two or more, in which each is within an instant of the one before."""
         first = 0
         for end in range(1, len(spikes) + 1):
@@ -60,9 +59,6 @@ class SharedSpikes:
                     yield spikes[first:end]
                 first = end
 
-    def _tell(self, spike: Onset, name: str, issued_ns: int) -> Change:
+    def _tell(self, spike: Finding, name: str, issued_ns: int) -> Change:
         self._told[spike.row] = spike.time_ns
-        tick = tick_of(spike.time_ns, self._tick_ns)
-        fields = change_fields(Candidate(spike, tick, tick, 1 / (1 + spike.strength**-SHARPNESS)))
-        body = self._ledger.open("change", name, spike.time_ns, issued_ns, **fields)
-        return Change.of(spike.row, spike.time_ns, tick, tick, body)
+        return Change.alone(self._ledger, spike, name, self._tick_ns, issued_ns)

@@ -19,6 +19,7 @@ from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_core import Forecast
@@ -43,27 +44,28 @@ class Pending:
     change_id: str | None = None
 
 
-class Warnings:
+class Warnings(Part):
+    _open: Kept[dict[str, Pending]]  # by channel
+    _answered: Kept[dict[str, int]]  # by channel: leaders' changes up to this tick have had theirs
+
     def __init__(self, preset: Preset, ledger: Ledger, leaders: Leaders) -> None:
         self._preset = preset
         self._ledger = ledger
         self._leaders = leaders
-        self.open: dict[str, Pending] = {}
-        # By channel: leaders' changes up to this tick have had their warning.
-        self.answered: dict[str, int] = {}
+        self._open, self._answered = {}, {}
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
 
     def awaiting(self, seen: Seen) -> str | None:
         """The id of the open warning that a change may fulfil."""
-        pending = self.open.get(seen.channel)
+        pending = self._open.get(seen.channel)
         if pending is None or seen.void or seen.time_ns <= parse_time(pending.body["leader_time"]):
             return None
         pending.change_id = seen.id
         return pending.body["id"]
 
     def confirm(self, seen: Seen, claim: Body, now_ns: int) -> Body:
-        self.answered[seen.channel] = seen.time_ns // self._preset.tick_ns
-        first_issued = parse_time(self.open[seen.channel].body["first_issued"])
+        self._answered[seen.channel] = seen.time_ns // self._preset.tick_ns
+        first_issued = parse_time(self._open[seen.channel].body["first_issued"])
         lead_time = round((seen.time_ns - first_issued) / NS_PER_SECOND, 6)
         return self._resolve(
             seen.channel, "confirmed", now_ns, lead_lag_id=claim["id"], lead_time=lead_time
@@ -76,11 +78,11 @@ class Warnings:
         bodies = []
         threshold = self._preset.network.warning_probability
         for row in np.flatnonzero(forecast.excited >= threshold).tolist():
-            pending = self.open.get(names[row])
+            pending = self._open.get(names[row])
             if not linked[row] or forecast.origin[row] < 0:
                 continue
             if pending is None:
-                wanted = forecast.origin_tick[row] > self.answered.get(names[row], -(2**63))
+                wanted = forecast.origin_tick[row] > self._answered.get(names[row], -(2**63))
             else:
                 wanted = self._improves(pending, forecast, row, names)
             if wanted and (body := self._publish(forecast, row, names, now_ns)):
@@ -92,7 +94,7 @@ class Warnings:
         preset, bodies = self._preset, []
         patience_ns = (preset.network.settle + preset.min_duration) * NS_PER_SECOND
         faded = _FADED * preset.network.warning_probability
-        for channel, pending in list(self.open.items()):
+        for channel, pending in list(self._open.items()):
             if forecast.excited[pending.row] >= faded:
                 pending.alive_ns = now_ns
             overdue = now_ns - pending.high_ns > preset.window * NS_PER_SECOND
@@ -109,9 +111,16 @@ class Warnings:
         """Retract the warnings whose leader turned out not to have changed."""
         return [
             self._resolve(channel, "retracted", now_ns, retracted=True)
-            for channel, pending in list(self.open.items())
+            for channel, pending in list(self._open.items())
             if self._leaders.onset(pending.body["leader"], pending.origin_tick) is None
         ]
+
+    def forget(self, now_ns: int, keep_ns: int) -> None:
+        self._answered = {
+            channel: tick
+            for channel, tick in self._answered.items()
+            if abs(now_ns - tick * self._preset.tick_ns) <= keep_ns
+        }
 
     def _improves(
         self, pending: Pending, forecast: Forecast, row: int, names: Sequence[str]
@@ -149,19 +158,19 @@ class Warnings:
             "leader_time": format_time(leader_ns),
             "via": names[forecast.leader[row]],
         }
-        if pending := self.open.get(channel):
+        if pending := self._open.get(channel):
             body = self._ledger.revise(pending.body, now_ns, **fields)
         else:
             # The id follows the leader's onset, which unlike a forecast survives a restart.
             fields |= {"status": "open", "first_issued": format_time(now_ns)}
             body = self._ledger.open("warning", channel, leader_ns, now_ns, **fields)
-        self.open[channel] = Pending(body, row, origin_tick, low_ns, high_ns, now_ns)
+        self._open[channel] = Pending(body, row, origin_tick, low_ns, high_ns, now_ns)
         return body
 
     def _resolve(self, channel: str, outcome: str, now_ns: int, **fields: Any) -> Body:
-        pending = self.open.pop(channel)
+        pending = self._open.pop(channel)
         same_change = pending.origin_tick + self._preset.ticks(self._preset.min_gap / 2)
-        self.answered[channel] = max(self.answered.get(channel, same_change), same_change)
+        self._answered[channel] = max(self._answered.get(channel, same_change), same_change)
         self.outcomes[outcome] += 1
         status = "confirmed" if outcome == "confirmed" else "expired"
         fields |= {"status": status, "outcome": outcome, "change_id": pending.change_id}

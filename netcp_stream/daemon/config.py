@@ -35,6 +35,13 @@ class EngineSection(Section):
         default=None,
         description="seismic, eeg, process or raw. Unset: the graph's, or chosen from the data.",
     )
+    detector: str | None = Field(
+        default=None,
+        description="power, level, raw or an installed plug-in. Unset: the preset's.",
+    )
+    detector_settings: dict[str, Any] = Field(
+        default={}, description="The detector's own settings, as { name = value }."
+    )
     sensitivity: float | None = Field(
         default=None, gt=0, description="Multiplies the odds of a change. Unset: the preset's."
     )

@@ -59,7 +59,7 @@ class Service:
         self.graph = self.refresh.load()
         if self.graph:
             what = f"the graph {self.refresh.graph_path}"
-            graphs.check_suits(self._settings.preset, self.graph.preset, what)
+            graphs.check_graph(self._settings, None, self.graph, what)
         self.vitals = Vitals(self.links)
         self._token = config.http.read_token()
         self._exits = AsyncExitStack()
@@ -211,7 +211,7 @@ class Service:
 
     def _fitting(self) -> FitOptions:
         own, preset = self.config.engine, self.pipeline.worker.engine.preset
-        return FitOptions(preset, own.seed, own.channels, own.exclude, own.stations)
+        return FitOptions(preset, own.seed, own.channels, own.exclude, own.stations, own.detector)
 
 
 def _engine_settings(config: Config) -> EngineSettings:

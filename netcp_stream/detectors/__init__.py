@@ -1,7 +1,5 @@
-"""From samples to the tick statistics that the window and the batch fit run on."""
+"""Detectors turn one kind of signal into the tick statistics that the window and the fit run on.
 
-from netcp_stream.detectors.batch import TickBlock
-from netcp_stream.detectors.conditioner import Conditioner
-from netcp_stream.detectors.evidence import Onset
-
-__all__ = ["Conditioner", "Onset", "TickBlock"]
+`base` has the interface, and `registry` finds a detector by name. `power`, `level` and `raw` come
+with NetCP, and `picker` makes one from a plain class that returns onsets.
+"""

@@ -1,13 +1,14 @@
-"""What goes into conditioning, what comes out, and the table that holds its state."""
+"""What goes into a detector, and what comes out."""
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from netcp_core.errors import InputError
+from netcp_stream.detectors.findings import Finding
 
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -19,7 +20,10 @@ _NO_SAMPLES = np.zeros(0)
 
 
 class Batch(NamedTuple):
-    """Packets end to end: packet `i` is `samples[bounds[i]:bounds[i + 1]]`."""
+    """Packets end to end, at most one for each row.
+
+    Packet `i` is `samples[bounds[i]:bounds[i + 1]]`. A sample that is not finite is missing.
+    """
 
     rows: Integers
     start_ns: Integers
@@ -50,45 +54,12 @@ class TickBlock(NamedTuple):
     first_ticks: Integers
     counts: Integers
     statistics: Floats
+    # For each row whose findings changed, all its recent ones, oldest first.
+    findings: Mapping[int, list[Finding]] = MappingProxyType({})
+    asides: Sequence[Finding] = ()  # those that are no evidence: spikes, and those out of reach
+    faults: Sequence[tuple[int, str]] = ()  # a row, and a reason to count
 
 
 def tick_of(time_ns: Any, tick_ns: int) -> Any:
     """The tick that holds a time. A rounding error short of a boundary counts as past it."""
     return (time_ns + min(1000, tick_ns // 4)) // tick_ns
-
-
-class Table:
-    """Named arrays with a row for each channel, which grow, clear and are saved together."""
-
-    def __init__(self, **columns: np.dtype[Any]) -> None:
-        self._arrays = {name: np.zeros(0, dtype) for name, dtype in columns.items()}
-        self.size = 0
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        return self._arrays[name]
-
-    def add_row(self) -> int:
-        for name, array in self._arrays.items():
-            if len(array) == self.size:
-                grown = np.zeros((2 * self.size + 1, *array.shape[1:]), array.dtype)
-                grown[: self.size] = array
-                self._arrays[name] = grown
-        self.size += 1
-        return self.size - 1
-
-    def clear(self, row: int) -> None:
-        for array in self._arrays.values():
-            array[row] = 0
-
-    def snapshot(self) -> dict[str, NDArray[Any]]:
-        return {name: array[: self.size].copy() for name, array in self._arrays.items()}
-
-    def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
-        """Kernels do not check bounds, so anything of another layout is refused here."""
-        size = len(saved.get(next(iter(self._arrays)), ()))
-        for name, array in self._arrays.items():
-            layout = (array.dtype, (size, *array.shape[1:]))
-            if name not in saved or (saved[name].dtype, saved[name].shape) != layout:
-                raise InputError("the saved filter state is from another preset or version")
-        self._arrays = {name: np.array(saved[name], order="C") for name in self._arrays}
-        self.size = size

@@ -1,155 +1,167 @@
-"""Turns a filter's candidate onsets into evidence, tick by tick.
+"""Turns findings into evidence, tick by tick, and reads the window's verdict on them.
 
-A filter scores a candidate by a likelihood ratio under Gaussian noise. Real noise has far heavier
-tails: the rate at which it reaches a score falls as a power of that score, not exponentially. So
-the odds of a real onset are taken to be `(score / threshold) ** SHARPNESS`. Divided by the prior
-odds that is a Bayes factor, which is shared among the ticks where the onset may lie.
+A finding's odds, divided by the prior odds, are a Bayes factor, which is shared among the ticks
+where the onset may lie.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping
-from itertools import chain, pairwise
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from netcp_stream.detectors.batch import Batch, Floats, Table, TickBlock, tick_of
-from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import SHARPNESS, Preset
+from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
+from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_of
+from netcp_stream.detectors.findings import SHARPNESS, Finding
+from netcp_stream.snapshots import Kept, Part
+
+if TYPE_CHECKING:
+    from netcp_core import Window
+    from netcp_stream.presets import Preset
 
 MAX_EVIDENCE = 30.0
-# Candidates down to this share of the threshold are passed on, for a leader's change to lift.
-WEAKEST = 0.4
-
-WHAT = ("power", "spectrum", "spike", "level", "variance")
-POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE = range(len(WHAT))
+_EDGE_TICKS = 2  # at the window's old end, where a change could not be told from none
+_NEVER = -(2**63)
 
 
-class Onset(NamedTuple):
-    """A candidate change, with a 90% interval for its time."""
-
-    row: int
-    time_ns: int
-    low_ns: int
-    high_ns: int
-    strength: float  # the score over the threshold
-    what: int  # an index into WHAT
-    size: float  # power or variance after over before; else signed standard deviations
-    shift: float  # a level's step, in the channel's units
-    band_low: float  # Hz: where the power rose most
-    band_high: float
+def ticks_of(finding: Finding, preset: Preset) -> tuple[int, int]:
+    """The first and last tick with evidence of a finding. No two findings share a tick."""
+    tick_ns, reach = preset.tick_ns, (preset.ticks(preset.min_gap) - 1) // 2
+    centre = tick_of(finding.time_ns, tick_ns)
+    first, last = tick_of(finding.low_ns, tick_ns), tick_of(finding.high_ns, tick_ns)
+    return max(first, centre - reach), min(last, centre + reach)
 
 
-# The same fields, as kernels write them and checkpoints store them.
-ONSET = np.dtype(list(Onset.__annotations__.items()))
+class Evidence(Part):
+    """Keeps each row's recent findings, at most one in any `min_gap`, and makes blocks of them."""
 
+    findings: Kept[dict[int, list[Finding]]]  # by row, oldest first
+    _latest_ns: Kept[dict[int, int]]  # by row, of the onsets offered
 
-class Finder(Protocol):
-    """A change-point filter. Its `table` has a `channel` column with a `rate` field."""
-
-    table: Table
-
-    def start(self, row: int, rate: float) -> None: ...
-
-    def gap(self, row: int) -> None: ...
-
-    def find(self, batch: Batch) -> NDArray[np.void]:
-        """ONSET records. A later one near the same time is a better view of the same onset."""
-
-
-class OnsetEvidence:
-    """Keeps each channel's recent candidates, at most one in any `min_gap`."""
-
-    def __init__(self, preset: Preset, finder: Finder) -> None:
-        self.table = finder.table
-        self._finder = finder
-        self._tick_ns = preset.tick_ns
+    def __init__(self, preset: Preset) -> None:
+        self._preset, self._tick_ns = preset, preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._window_ns = preset.ticks(preset.window) * preset.tick_ns
-        self._reach = (preset.ticks(preset.min_gap) - 1) // 2
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
-        self.onsets: dict[int, list[Onset]] = {}  # by row, oldest first
-        self.spikes: dict[int, Onset] = {}  # by row, the latest; they are no evidence
+        self.findings, self._latest_ns = {}, {}
+        self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
+        self._asides: list[Finding] = []
 
-    def start(self, row: int, rate: float) -> None:
-        self.onsets.pop(row, None)
-        self.spikes.pop(row, None)
-        self._finder.start(row, rate)
+    def forget(self, row: int) -> None:
+        self.findings.pop(row, None)
+        self._latest_ns.pop(row, None)
 
-    def gap(self, row: int) -> None:
-        self._finder.gap(row)
+    def admit(self, finding: Finding, now_ns: int) -> None:
+        """Put a finding in place of its weaker neighbours, as a better view of the same onset."""
+        row, oldest_ns = finding.row, now_ns - self._window_ns
+        recent = [old for old in self.findings.get(row, ()) if old.time_ns >= oldest_ns]
+        rivals = self._rivals(finding, recent)
+        if all(old.strength <= finding.strength for old in rivals):
+            others = (old for old in recent if old not in rivals)
+            recent = sorted([finding, *others], key=attrgetter("time_ns"))
+        self.findings[row] = recent
+        first = min(ticks_of(each, self._preset)[0] for each in (finding, *rivals))
+        self._restated[row] = min(first, self._restated.get(row, first))
 
-    def process(self, batch: Batch) -> TickBlock:
+    def offer(self, finding: Finding, now_ns: int) -> str | None:
+        """Admit an onset from a source that may repeat itself or be late. Else says why not."""
+        row, time_ns = finding.row, finding.time_ns
+        latest_ns = self._latest_ns.get(row, _NEVER)
+        rivals = self._rivals(finding, self.findings.get(row, ()))
+        # Of a P and an S too close to hold apart, the first is the change.
+        if any(old.strength >= finding.strength or old.phase != finding.phase for old in rivals):
+            return "duplicate" if any(old.time_ns == time_ns for old in rivals) else "merged"
+        if time_ns >= now_ns - self._window_ns + _EDGE_TICKS * self._tick_ns:
+            self.admit(finding, now_ns)
+        elif time_ns >= latest_ns + self._gap_ns:
+            self.set_aside(finding)
+        else:
+            return "old"
+        self._latest_ns[row] = max(latest_ns, time_ns)
+        return None
+
+    def set_aside(self, finding: Finding) -> None:
+        """Pass on a finding that the window is not to hear of."""
+        self._asides.append(finding)
+
+    def block(self, rows: Integers, firsts: list[int], ends: Sequence[int]) -> TickBlock:
+        """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new findings have changed."""
         # Plain integers, because NumPy's cost for each call would outweigh a short packet's filter.
-        rows, rates = batch.rows.tolist(), self.table["channel"]["rate"][batch.rows].tolist()
-        packets = zip(batch.start_ns.tolist(), pairwise(batch.bounds.tolist()), rates, strict=True)
-        restated, firsts, counts = self._admit_all(batch), [], []
-        for place, (start_ns, (begin, end), rate) in enumerate(packets):
-            first = tick_of(start_ns, self._tick_ns)
-            firsts.append(min(first, restated.get(place, first)))
-            last = tick_of(start_ns + int((end - begin - 1) * NS_PER_SECOND / rate), self._tick_ns)
-            counts.append(last + 1 - firsts[-1] if end > begin else 0)
+        restated, self._restated = self._restated, {}
+        asides, self._asides = self._asides, []
+        painted = []
+        for place, row in enumerate(rows.tolist()):
+            if row in restated:
+                firsts[place] = min(firsts[place], restated[row])
+            held = self.findings.get(row)
+            if held and (
+                row in restated or held[-1].high_ns >= (firsts[place] - 1) * self._tick_ns
+            ):
+                painted.append((place, held))
+        counts = [end - first for first, end in zip(firsts, ends, strict=True)]
         statistics = np.empty((len(counts), max(counts, default=0), 1))
         statistics.fill(-np.inf)
-        for place in restated:
-            for onset in self.onsets[rows[place]]:
-                self._paint(onset, statistics[place, : counts[place], 0], firsts[place])
+        for place, held in painted:
+            for finding in held:
+                self._paint(finding, statistics[place, : counts[place], 0], firsts[place])
         spans = np.array([firsts, counts], np.int64)
-        return TickBlock(batch.rows, spans[0], spans[1], statistics)
+        findings = {row: self.findings[row] for row in restated}
+        return TickBlock(rows, spans[0], spans[1], statistics, findings, asides)
 
-    def ticks(self, onset: Onset) -> tuple[int, int]:
-        """The first and last tick with evidence of this onset. No two onsets share a tick."""
-        centre = tick_of(onset.time_ns, self._tick_ns)
-        first = tick_of(onset.low_ns, self._tick_ns)
-        last = tick_of(onset.high_ns, self._tick_ns)
-        return max(first, centre - self._reach), min(last, centre + self._reach)
+    def _rivals(self, finding: Finding, others: Sequence[Finding]) -> list[Finding]:
+        return [old for old in others if abs(old.time_ns - finding.time_ns) < self._gap_ns]
 
-    def snapshot(self) -> dict[str, NDArray[Any]]:
-        onsets = chain(*self.onsets.values(), self.spikes.values())
-        return self.table.snapshot() | {"onsets": np.array(list(map(tuple, onsets)), ONSET)}
-
-    def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
-        self.table.restore(saved)
-        self.onsets, self.spikes = {}, {}
-        for onset in map(Onset._make, saved["onsets"].tolist()):
-            if onset.what == SPIKE:
-                self.spikes[onset.row] = onset
-            else:
-                self.onsets.setdefault(onset.row, []).append(onset)
-
-    def _admit_all(self, batch: Batch) -> dict[int, int]:
-        """For each place in the batch whose evidence changed, the first tick that did."""
-        found = self._finder.find(batch).tolist()
-        places = {row: place for place, row in enumerate(batch.rows.tolist())} if found else {}
-        restated: dict[int, int] = {}
-        for onset in map(Onset._make, found):
-            if onset.what == SPIKE:
-                self.spikes[onset.row] = onset
-                continue
-            place = places[onset.row]
-            tick = self._admit(onset, int(batch.start_ns[place]) - self._window_ns)
-            restated[place] = min(tick, restated.get(place, tick))
-        return restated
-
-    def _admit(self, onset: Onset, oldest_ns: int) -> int:
-        """Put an onset in place of its weaker neighbours. Returns the first tick affected."""
-        recent = [old for old in self.onsets.get(onset.row, ()) if old.time_ns >= oldest_ns]
-        rivals = [old for old in recent if abs(old.time_ns - onset.time_ns) < self._gap_ns]
-        if all(old.strength <= onset.strength for old in rivals):
-            recent = sorted([onset, *(old for old in recent if old not in rivals)])
-        self.onsets[onset.row] = recent
-        return min(self.ticks(each)[0] for each in (onset, *rivals))
-
-    def _paint(self, onset: Onset, evidence: Floats, start: int) -> None:
-        """Write an onset's log Bayes factors into `evidence`, which begins at tick `start`."""
-        first, last = self.ticks(onset)
+    def _paint(self, finding: Finding, evidence: Floats, start: int) -> None:
+        """Write a finding's log Bayes factors into `evidence`, which begins at tick `start`."""
+        first, last = ticks_of(finding, self._preset)
         if last < start:
             return
-        total = min(MAX_EVIDENCE, SHARPNESS * math.log(onset.strength) - self._prior_log_odds)
-        centre = tick_of(onset.time_ns, self._tick_ns)
+        total = min(MAX_EVIDENCE, SHARPNESS * math.log(finding.strength) - self._prior_log_odds)
+        centre = tick_of(finding.time_ns, self._tick_ns)
         weights = [1 / (1 + abs(tick - centre)) for tick in range(first, last + 1)]
         total -= math.log(sum(weights))
         for place, weight in enumerate(weights, first - start):
             if 0 <= place < len(evidence):
                 evidence[place] = total + math.log(weight)
+
+
+class FindingProposer(Proposer):
+    """Each finding is a candidate, with the probability that the window puts on its ticks."""
+
+    _findings: Kept[dict[int, list[Finding]]]
+
+    def __init__(self, preset: Preset) -> None:
+        self._preset = preset
+        self._findings = {}
+
+    def take(self, block: TickBlock) -> None:
+        self._findings.update(block.findings)
+
+    def forget(self, row: int) -> None:
+        self._findings.pop(row, None)
+
+    def promising(self, block: TickBlock) -> Mapping[int, int]:
+        if not block.findings:
+            return {}
+        places, offsets = np.nonzero(block.statistics[:, :, 0] > 0)
+        ticks = block.first_ticks[places] + offsets
+        return dict(zip(places.tolist(), ticks.tolist(), strict=True))
+
+    def candidates(self, window: Window, since: Mapping[int, int]) -> dict[int, list[Candidate]]:
+        tick_ns, findings = self._preset.tick_ns, self._findings
+        live = {
+            row: tick
+            for row, tick in since.items()
+            if row in findings and findings[row][-1].time_ns >= tick * tick_ns
+        }
+        candidates: dict[int, list[Candidate]] = {row: [] for row in live}
+        for row, (start, probability) in recent_probabilities(window, live).items():
+            for finding in findings[row]:
+                first, last = ticks_of(finding, self._preset)
+                if first >= start:
+                    mass = sum(probability[first - start : last + 1 - start].tolist())
+                    candidates[row].append(Candidate(finding, first, last, min(1.0, mass)))
+        return candidates

@@ -1,8 +1,8 @@
-"""Packets in, messages out, with no I/O and no clock but the data's.
+"""Packets and onsets in, messages out, with no I/O and no clock but the data's.
 
-A packet passes `roster` (is the channel wanted?), `timeline` (order, duplicates, gaps, clocks) and
-`frontend` (hops and conditioning), and then `analysis` (the window and its alerts). `quorum` keeps
-the network's time, and `health` reports on the channels. `engine` joins them.
+The way through is one-way. The `frontend` turns input into `steps`: samples in its `sample_feed`
+(`roster`, `timeline`, `quorum`, the detector and `health`), and onsets in its `onset_feed`.
+`analysis` turns steps into messages, with the window and its alerts. `engine` joins the two.
 """
 
 import lazy_loader

@@ -1,4 +1,4 @@
-"""Tick statistics in, messages out: the rolling window, and the alerts that are read from it.
+"""Steps in, messages out: the rolling window, and the alerts that are read from it.
 
 Every channel that advanced is swept and judged once a hop. A packet that brings evidence of a new
 onset does not wait for that, and is judged at once. When an event reaches hundreds of channels,
@@ -8,87 +8,147 @@ such packets are judged in ever larger groups, so the work in a hop stays bounde
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 import netcp_core as nc
-from netcp_stream.alerts.changes import Change, ChangeDetector
+from netcp_stream.alerts.changes import Change, Changes
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.network import NetworkAlerts
 from netcp_stream.alerts.spikes import SharedSpikes
-from netcp_stream.detectors import TickBlock
-from netcp_stream.engine.frontend import Frontend, Listener
+from netcp_stream.detectors.base import Proposer
+from netcp_stream.detectors.batch import Integers, TickBlock
+from netcp_stream.engine import steps
 from netcp_stream.engine.graphs import GraphInUse
-from netcp_stream.engine.health import Health
 from netcp_stream.engine.probabilities import Probabilities
-from netcp_stream.engine.quorum import Rows
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.snapshots import Arrays, part, under
+from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Seam
 from netcp_stream.message import Message, alert_message
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_stream.graph.file import GraphFile
+    from netcp_stream.presets import Preset
 
 SWEEPS = 2
 _LONE_PASSES = 16  # in one hop, before packets with onsets are grouped
 _NEVER = -(2**62)
 
 
-class Analysis(Listener):
-    """Messages gather in `outbox`."""
+class Analysis(Part):
+    window: Kept[nc.Window]
+    network: Kept[NetworkAlerts]
+    probabilities: Kept[Probabilities]
+    _proposer: Kept[Proposer]
+    _changes: Kept[Changes]
+    _spikes: Kept[SharedSpikes]
+    _graph: Kept[GraphInUse]
+    _names: Kept[list[str]]  # by row, as are the arrays
+    _heads_ns: Kept[Integers]
+    _linked: Kept[NDArray[np.bool_]]
+    _alerted_until: Kept[Integers]  # Evidence before this tick is not news.
+    _time_ns: Kept[int | None]  # the network's, at the last hop
+    _step_ns: Kept[int]
+    _urgent: Kept[list[int]]
+    _passes: Kept[int]
 
-    def __init__(self, frontend: Frontend, settings: EngineSettings) -> None:
-        self._frontend = frontend
-        self._preset = preset = frontend.preset
+    def __init__(
+        self,
+        preset: Preset,
+        segments: nc.Segments,
+        proposer: Proposer,
+        settings: EngineSettings,
+        tally: Tally,
+    ) -> None:
+        self._preset, self._proposer, self._tally = preset, proposer, tally
         self._publishes = settings.probabilities
-        self._sparse = isinstance(preset.segments(), nc.Onsets)
         ledger, capacity = Ledger(settings.source), settings.max_channels
-        self.window = nc.Window(
-            preset.segments(),
-            preset.ticks(preset.window),
-            preset.background_rate,
-            seed=settings.seed,
-        )
-        self.detector = ChangeDetector(preset, ledger)
-        self.spikes = SharedSpikes(preset, ledger)
+        length = preset.ticks(preset.window)
+        self.window = nc.Window(segments, length, preset.background_rate, seed=settings.seed)
+        self._changes = Changes(preset, ledger)
+        self._spikes = SharedSpikes(preset, ledger)
         self.network = NetworkAlerts(preset, ledger)
-        self.health = Health(frontend, ledger)
-        self.probabilities = Probabilities(preset, settings.source, capacity)
-        self.outbox: list[Message] = []
-        self.sweeps = SWEEPS
-        self.hurries = True
-        self._graph = GraphInUse(frontend, self.window, settings.source)
-        self._linked = np.zeros(capacity, bool)  # as the window has it
-        self._alerted_until = np.full(capacity, _NEVER)  # Evidence before this tick is not news.
-        self._urgent: list[int] = []
-        self._passes = 0
+        self.probabilities = Probabilities(
+            preset, proposer.settles_slowly, settings.source, capacity
+        )
+        self.sweeps, self.hurries = SWEEPS, True
+        self._graph = GraphInUse(preset, settings.source)
+        self._names, self._heads_ns = [], np.zeros(capacity, np.int64)
+        self._linked = np.zeros(capacity, bool)
+        self._alerted_until = np.full(capacity, _NEVER)
+        self._time_ns, self._step_ns, self._urgent, self._passes = None, 0, [], 0
 
-    def set_graph(self, graph: GraphFile) -> None:
-        self.outbox.append(self._graph.swap(graph))
+    def set_graph(self, graph: GraphFile) -> Message:
         self.network.set_graph(graph)
+        return self._graph.swap(graph)
 
-    def on_channel(self, row: int, tick: int) -> None:
-        self.window.add_channel(tick)
+    def take(self, step: steps.Step) -> Iterator[Message]:
+        match step:
+            case steps.Advanced():
+                yield from self._advance(step)
+            case steps.Hop():
+                yield from self._hop(step)
+            case steps.RoundEnded() if self._urgent:
+                yield from self._hurry()
+            case steps.Heard(row, time_ns) if self.hurries:
+                self._link(row, True)
+                if changes := self._judge(np.array([row], np.int64)):
+                    yield from self._tell(changes, time_ns)
+            case steps.Broke():
+                self._break(step)
+            case steps.Joined():
+                self._join(step)
+            case steps.Left(row):
+                self._graph.leave(self._names[row])
+                self._link(row, False)
+
+    def _join(self, joined: steps.Joined) -> None:
+        row, name, tick = joined
+        if row == len(self._names):
+            self._names.append(name)
+            self.window.add_channel(tick)
+        self._names[row], self._linked[row] = name, False
         self.window.link(row, False)
+        self._graph.join(name, row)
+        self._forget(row)
+        self._restart(row, tick)
+
+    def _break(self, broke: steps.Broke) -> None:
+        row, tick, seam, linked = broke
+        if seam is Seam.NEW_RATE:
+            self._forget(row)
+        if seam is not Seam.GAP or tick - self.window.head[row] > self.window.length:
+            self._restart(row, tick)
+        self._link(row, linked)
+
+    def _forget(self, row: int) -> None:
+        self._proposer.forget(row)
+        self._spikes.forget(row)
+
+    def _restart(self, row: int, tick: int) -> None:
+        self.window.reset(row, tick)
+        self._changes.reset(row)
         self.probabilities.begin(row, tick)
-        self.health.add_channel(row)
+        self._alerted_until[row] = _NEVER
 
-    def on_break(self, row: int, tick: int, seam: Seam) -> None:
-        if seam is not Seam.GAP or tick - self.window.head[row] > self._preset.ticks(
-            self._preset.window
-        ):
-            self.window.reset(row, tick)
-            self.detector.reset(row)
-            self.probabilities.begin(row, tick)
-            self._alerted_until[row] = _NEVER
-        self._relink()
-
-    def on_ticks(self, block: TickBlock, packet_of: Sequence[int]) -> None:
+    def _advance(self, advanced: steps.Advanced) -> Iterator[Message]:
+        block, heads_ns, packet_of = advanced
+        self._heads_ns[block.rows] = heads_ns
+        self._proposer.take(block)
+        if block.findings:
+            self._changes.reopen(block)
+        for finding in block.asides:
+            name, head_ns = self._names[finding.row], int(self._heads_ns[finding.row])
+            if finding.what == "spike":
+                self._spikes.add(finding)
+            elif change := self._changes.tell_aside(finding, name, head_ns):
+                yield alert_message(change.body)
         written = 0
-        urgent = self._with_new_onsets(block)
+        urgent = self._with_new_onsets(block) if packet_of else []
         for k, index in enumerate(urgent):
             self._urgent.append(int(block.rows[index]))
             end = bisect_right(packet_of, packet_of[index])
@@ -97,35 +157,24 @@ class Analysis(Listener):
                 # Later packets stay out of the window, as they would had they come one by one.
                 self._write(block, written, end)
                 written = end
-                self._hurry()
-        self._write(block, written, len(packet_of))
+                yield from self._hurry()
+        self._write(block, written, len(block.rows))
 
-    def on_round(self) -> None:
-        if self._urgent:
-            self._hurry()
-
-    def on_hop(self, rows: Rows) -> None:
-        self._urgent, self._passes = [], 0
-        self._relink()
-        self.outbox += self._graph.roll_call()
-        self.outbox += map(alert_message, self.health.review(rows))
-        frontend, changes = self._frontend, self._judge(rows)
-        spikes = self.spikes.update(frontend.conditioner.spikes, frontend.names, frontend.heads_ns)
-        self.outbox += (alert_message(spike.body) for spike in spikes)
-        self._tell_network(changes + spikes, frontend.quorum.time_ns or 0)
+    def _hop(self, hop: steps.Hop) -> Iterator[Message]:
+        self._time_ns, self._step_ns, self._urgent, self._passes = hop.time_ns, hop.step_ns, [], 0
+        for row in np.flatnonzero(hop.linked != self._linked[: len(hop.linked)]).tolist():
+            self._link(row, bool(hop.linked[row]))
+        yield from self._graph.roll_call(hop.pace_ns)
+        yield from map(alert_message, hop.health)
+        changes = self._judge(hop.rows) + self._spikes.update(self._names, self._heads_ns)
+        yield from self._tell(changes, hop.time_ns)
         if self._publishes:
-            names, forecast = self._frontend.names, self.network.forecast.probability
-            self.outbox.append(self.probabilities.message(self.window, rows, names, forecast))
+            forecast = self.network.forecast.probability
+            yield self.probabilities.message(self.window, hop.rows, self._names, forecast)
 
     def _with_new_onsets(self, block: TickBlock) -> list[int]:
-        if not (self._sparse and self.hurries and block.statistics.size):
-            return []
-        evidence = block.statistics[:, :, 0]
-        if not evidence.max() > 0:
-            return []
-        index, offset = np.nonzero(evidence > 0)
-        is_new = block.first_ticks[index] + offset >= self._alerted_until[block.rows[index]]
-        return sorted(set(index[is_new & (offset < block.counts[index])].tolist()))
+        promising = self._proposer.promising(block) if self.hurries else {}
+        return [k for k, tick in promising.items() if tick >= self._alerted_until[block.rows[k]]]
 
     def _write(self, block: TickBlock, first: int, end: int) -> None:
         if first < end:
@@ -137,71 +186,38 @@ class Analysis(Listener):
                 block.statistics[some],
             )
 
-    def _hurry(self) -> None:
+    def _hurry(self) -> Iterator[Message]:
         rows, self._urgent = np.array(self._urgent, np.int64), []
         self._passes += 1
-        quorum = self._frontend.quorum
-        if (changes := self._judge(rows)) and quorum.time_ns is not None:
+        changes = self._judge(rows)
+        if changes and self._time_ns is not None:
             # The vote was held a hop ago. Time has moved since, but by no more than another hop.
-            latest_ns = min(
-                int(self._frontend.heads_ns[rows].max()), quorum.time_ns + quorum.step_ns
-            )
-            self._tell_network(changes, max(quorum.time_ns, latest_ns))
+            latest_ns = min(int(self._heads_ns[rows].max()), self._time_ns + self._step_ns)
+            yield from self._tell(changes, max(self._time_ns, latest_ns))
+        else:
+            yield from (alert_message(change.body) for change in changes)
 
-    def _judge(self, rows: Rows) -> list[Change]:
-        frontend = self._frontend
-        self._graph.apply()
+    def _judge(self, rows: Integers) -> list[Change]:
+        if rows_of_graph := self._graph.due():
+            self.window.set_graph(*rows_of_graph)
         self.window.sweep(rows, self.sweeps)
-        frontend.tally.counts["sweeps"] += self.sweeps * len(rows)
-        frontend.tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)
-        changes = self.detector.update(
-            self.window, frontend.conditioner, rows, frontend.names, frontend.heads_ns[rows]
+        self._tally.counts["sweeps"] += self.sweeps * len(rows)
+        self._tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)
+        changes = self._changes.update(
+            self.window, self._proposer, rows, self._names, self._heads_ns[rows]
         )
+        preset = self._preset
         for change in changes:
-            self.outbox.append(alert_message(change.body))
-            until = change.time_ns // self._preset.tick_ns + self._preset.ticks(
-                self._preset.min_gap
-            )
+            until = change.time_ns // preset.tick_ns + preset.ticks(preset.min_gap)
             self._alerted_until[change.row] = max(until, self._alerted_until[change.row])
         return changes
 
-    def _tell_network(self, changes: list[Change], now_ns: int) -> None:
-        names = self._frontend.names
-        linked = self._linked[: len(names)]
-        self.outbox += self.network.update(self.window, changes, names, linked, now_ns)
+    def _tell(self, changes: list[Change], now_ns: int) -> Iterator[Message]:
+        """The changes themselves, and what they mean for the network."""
+        yield from (alert_message(change.body) for change in changes)
+        linked = self._linked[: len(self._names)]
+        yield from self.network.update(self.window, changes, self._names, linked, now_ns)
 
-    def _relink(self) -> None:
-        quorum = self._frontend.quorum
-        for row in np.flatnonzero(quorum.linked[: quorum.size] != self._linked[: quorum.size]):
-            self._linked[row] = quorum.linked[row]
-            self.window.link(int(row), bool(quorum.linked[row]))
-
-    def snapshot(self) -> tuple[dict[str, Any], Arrays]:
-        size = len(self._frontend.names)
-        state = {
-            "detector": self.detector.snapshot(),
-            "spikes": self.spikes.snapshot(),
-            "network": self.network.snapshot(),
-            "health": self.health.snapshot(),
-            "urgent": list(self._urgent),
-            "passes": self._passes,
-        }
-        arrays = {
-            "linked": self._linked[:size].copy(),
-            "alerted_until": self._alerted_until[:size].copy(),
-            "published": self.probabilities.ticks[:size].copy(),
-        }
-        return state, arrays | under("window", self.window.snapshot())
-
-    def restore(self, state: dict[str, Any], arrays: Arrays) -> None:
-        """Take up a snapshot, after the frontend has taken up its own."""
-        size = len(self._frontend.names)
-        self.window.restore(part("window", arrays))
-        self.detector.restore(state["detector"])
-        self.spikes.restore(state["spikes"])
-        self.network.restore(state["network"])
-        self.health.restore(state["health"])
-        self._urgent, self._passes = list(state["urgent"]), state["passes"]
-        self._linked[:size] = arrays["linked"]
-        self._alerted_until[:size] = arrays["alerted_until"]
-        self.probabilities.ticks[:size] = arrays["published"]
+    def _link(self, row: int, linked: bool) -> None:
+        self._linked[row] = linked
+        self.window.link(row, linked)

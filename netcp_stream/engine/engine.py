@@ -2,54 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import netcp_core as nc
-from netcp_core.errors import InputError
-from netcp_stream.detectors import Conditioner
-from netcp_stream.engine import graphs, snapshots
-from netcp_stream.engine.analysis import SWEEPS, Analysis
-from netcp_stream.engine.frontend import Frontend
+from netcp_stream.detectors.registry import detector_of
+from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.snapshots import Arrays, SampleStore, part, under
+from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message, alert_message
+from netcp_stream.onset import Input, check_input
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset, get_preset
+from netcp_stream.refusal import PacketError
+from netcp_stream.snapshots import Arrays
 
 if TYPE_CHECKING:
     from netcp_stream.graph.file import GraphFile
 
 SILENCE_NS = 60 * NS_PER_SECOND  # by arrival time, for when no data is left to tell the time by
-_SHED_STRETCH = 4
 
 
 @dataclass(frozen=True, slots=True)
 class ChannelStatus:
     name: str
-    rate: float
+    rate: float  # 0 for a channel of onsets
     latency: float | None  # seconds from the end of its data to its last arrival, if that is known
     offset: float  # seconds by which its data was ahead of the network's time, when last heard
     health: str  # "ok", or the condition of its open `health` alert
     current: float  # the chance that it has just changed
     in_graph: bool
+    ready: bool = True  # whether it could raise a change now, and is neither warming up nor blind
 
 
 class Engine:
-    """Not thread-safe. The same packets in the same order give the same messages."""
+    """Packets and onsets in, messages out. The same input in the same order gives the same output.
+
+    It is not thread-safe.
+    """
 
     def __init__(self, settings: EngineSettings | None = None, graph: GraphFile | None = None):
         self.settings = settings or EngineSettings()
         self.graph: GraphFile | None = None
         self._tally = Tally()
-        self._opening = Opening(self.settings)
-        self._running: tuple[Frontend, Analysis] | None = None
+        self._opening = Opening(self.settings, self._tally)
+        self._stages: Stages | None = None
+        self._outbox: list[Message] = []
         self._arrivals_ns: dict[str, int] = {}
         self._shed_level = 0
         if isinstance(self.settings.preset, Preset):
@@ -60,25 +64,27 @@ class Engine:
     @staticmethod
     def compile(settings: EngineSettings | None = None, graph: GraphFile | None = None) -> None:
         """Load or compile the kernels that these settings may need, so that no packet waits."""
-        preset = graph.preset if graph else (settings or EngineSettings()).preset
+        settings = settings or EngineSettings()
+        preset = graph.preset if graph else settings.preset
         if not isinstance(preset, Preset):
             names = [preset] if preset else ["seismic", "process"]  # eeg runs on seismic's
             presets = [get_preset(name) for name in names]
         else:
             presets = [preset]
         for each in presets:
-            Conditioner.compile(each)
-            nc.Window.compile(each.segments())
+            chosen = detector_of(settings.tuned(each))
+            chosen.compile()
+            nc.Window.compile(chosen.segments())
         Quality.compile()
 
     @property
     def preset(self) -> Preset | None:
         """None until the first packets have shown which one suits."""
-        return self._running[0].preset if self._running else None
+        return self._stages.preset if self._stages else None
 
     @property
     def network_time_ns(self) -> int | None:
-        return self._running[0].quorum.time_ns if self._running else None
+        return self._stages.frontend.time_ns if self._stages else None
 
     @property
     def stats(self) -> dict[str, int]:
@@ -89,162 +95,137 @@ class Engine:
 
     @property
     def warning_outcomes(self) -> dict[str, int]:
-        return dict(self._running[1].network.outcomes) if self._running else {}
+        return dict(self._stages.analysis.network.outcomes) if self._stages else {}
 
-    def feed(self, packet: Packet, arrival_ns: int | None = None) -> list[Message]:
+    def feed(self, packet: Input, arrival_ns: int | None = None) -> list[Message]:
+        """Take a Packet, an Onset or a Clock. Masked samples are missing ones.
+
+        Raises InputError for one that is malformed, such as samples that are not (channels, n).
+        """
         return self.feed_many([(packet, arrival_ns)])
 
-    def feed_many(self, arrivals: Iterable[tuple[Packet, int | None]]) -> list[Message]:
-        """The same as `feed` on each in turn, but faster. Arrival times serve only `poll`."""
-        arrivals = list(arrivals)
-        packets = [packet for packet, _ in arrivals]
-        if not self._running:
-            packets = self._open_with(packets)
-        if not self._running:
-            return []
-        frontend = self._running[0]
-        frontend.feed(packets)
-        for packet, arrival_ns in arrivals:
-            if arrival_ns is not None:
-                for name in packet.channels:
-                    if name in frontend.watched:
-                        self._arrivals_ns[name] = arrival_ns
+    def feed_many(self, arrivals: Iterable[tuple[Input, int | None]]) -> list[Message]:
+        """The same as `feed` on each in turn, but faster. Arrival times serve only `poll`.
+
+        Arrivals are taken one at a time. After an exception, the next call can go on with the same
+        iterator, and returns the messages that were made before it too.
+        """
+        items = self._checked(arrivals)
+        while not self._stages and (item := next(items, None)):
+            self._opening.add(item)
+            if self._opening.complete:
+                self._start(self._opening.choose())
+        if self._stages:
+            self._outbox += self._stages.feed(items)
         return self._collect()
 
     def poll(self, now_ns: int) -> list[Message]:
         """`health` alerts for channels that have stopped arriving, even if all of them have."""
-        if not self._running:
+        if not self._stages:
             return []
-        frontend, analysis = self._running
-        limit_ns = max(SILENCE_NS, frontend.timing.patience)
+        feed = self._stages.frontend.samples
+        limit_ns = max(SILENCE_NS, feed.timing.patience)
+        self._arrivals_ns = {
+            timeline.name: self._arrivals_ns.get(timeline.name, now_ns)
+            for timeline in feed.timelines.values()
+        }
         stopped = [
             row
-            for name, row in frontend.watched.items()
-            if now_ns - self._arrivals_ns.setdefault(name, now_ns)
-            > limit_ns + 2 * int(frontend.quorum.burst_ns[row])
+            for row, arrival_ns in zip(feed.timelines, self._arrivals_ns.values(), strict=True)
+            if now_ns - arrival_ns > limit_ns + 2 * int(feed.quorum.burst_ns[row])
         ]
-        return list(map(alert_message, analysis.health.fall_silent(stopped)))
+        return list(map(alert_message, feed.health.fall_silent(stopped, feed.heads_ns)))
 
     def flush(self) -> list[Message]:
         """At the end of a recording: wait for nothing more, and end the hop."""
-        if not self._running and self._opening.packets:
+        if not self._stages and self._opening.samples:
             self._start(self._opening.choose())
-        if not self._running:
-            return []
-        frontend, analysis = self._running
-        frontend.flush()
-        return self._collect() + analysis.network.flush()
+        if self._stages:
+            self._outbox += self._stages.flush()
+        return self._collect()
 
     def set_graph(self, graph: GraphFile) -> list[Message]:
         """Swap the graph between two packets. After an InputError the old one is still in use."""
-        graphs.check_suits(self.preset or self.settings.preset, graph.preset, "the graph")
+        graphs.check_graph(self.settings, self.preset, graph)
+        stages = self._stages or self._start(graph.preset)
         self.graph = graph
-        _, analysis = self._running or self._start(graph.preset)
-        analysis.set_graph(graph)
+        self._outbox.append(stages.set_graph(graph))
         return self._collect()
 
     def shed(self, level: int) -> None:
         """0 is normal. 1 sweeps once and not twice. 2 also makes alerts wait for longer hops."""
         self._shed_level = level
-        if self._running:
-            frontend, analysis = self._running
-            analysis.sweeps = SWEEPS if level < 1 else 1
-            analysis.hurries = level < 2
-            frontend.hops.stretch = 1 if level < 2 else _SHED_STRETCH
+        if self._stages:
+            self._stages.shed(level)
 
     def channels(self) -> list[ChannelStatus]:
-        if not self._running or not self._running[0].watched:
+        if not self._stages or not (roster := self._stages.frontend.roster).rows:
             return []
-        frontend, analysis = self._running
-        rows = np.array(list(frontend.watched.values()), np.int64)
+        feed, analysis = self._stages.frontend.samples, self._stages.analysis
+        rows = np.array(list(roster.rows.values()), np.int64)
         currents = analysis.probabilities.current(analysis.window, rows).tolist()
+        sampled = np.array(list(feed.timelines), np.int64)
+        unready = set(sampled[~feed.detector.ready(sampled)].tolist())
         return [
             ChannelStatus(
                 name,
-                frontend.timelines[row].rate,
-                self._latency(name, int(frontend.heads_ns[row])),
-                float(frontend.quorum.offset_ns[row]) / NS_PER_SECOND,
-                analysis.health.condition(row),
+                feed.timelines[row].rate if row in feed.timelines else 0.0,
+                self._latency(name, int(feed.heads_ns[row])),
+                float(feed.quorum.offset_ns[row]) / NS_PER_SECOND,
+                feed.health.condition(row),
                 current,
-                name in frontend.roster.wanted,
+                name in roster.wanted,
+                row not in unready,
             )
-            for (name, row), current in zip(frontend.watched.items(), currents, strict=True)
+            for (name, row), current in zip(roster.rows.items(), currents, strict=True)
         ]
 
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """All that is needed to go on, as copies. The graph and the counters are not in it."""
-        state: dict[str, Any] = {"v": snapshots.VERSION, "settings": self._identity()}
-        if not self._running:
-            store = SampleStore()
-            return state | {"opening": self._opening.snapshot(store)}, {"opening": store.packed()}
-        frontend, analysis = self._running
-        state["preset"] = frontend.preset.model_dump(mode="json")
-        state["frontend"], frontend_arrays = frontend.snapshot()
-        state["analysis"], analysis_arrays = analysis.snapshot()
-        return state, under("frontend", frontend_arrays) | under("analysis", analysis_arrays)
+        return checkpoints.write(self.settings, self._stages or self._opening)
 
     def restore(self, state: dict[str, Any], arrays: Arrays) -> None:
         """Go on from a snapshot. After an InputError the engine is as it was."""
-        version = state.get("v")
-        if version != snapshots.VERSION:
-            raise InputError(
-                f"the checkpoint has format version {version}, "
-                f"and this NetCP reads version {snapshots.VERSION}"
-            )
-        if state.get("settings") != self._identity():
-            raise InputError("the checkpoint was made with another source or other channels")
-        restored = Engine(self.settings, self.graph)
-        try:
-            restored._load(state, arrays)
-        except InputError:
-            raise
-        except (LookupError, TypeError, ValueError) as error:
-            raise InputError(f"the checkpoint is damaged: {error!r}") from None
-        self._opening, self._running = restored._opening, restored._running
-        restored._tally.counts.update(self._tally.counts)
-        self._tally = restored._tally
-        self.shed(self._shed_level)
+        running = self._stages.untuned if self._stages else None
+        found = checkpoints.read(state, arrays, self.settings, running, self._tally)
+        if isinstance(found, Stages):
+            self._opening, self._stages = Opening(self.settings, self._tally), found
+            if self.graph:
+                found.set_graph(self.graph)
+            found.shed(self._shed_level)
+        elif self._stages:
+            self._outbox += self._stages.feed(found.release())
+        else:
+            self._opening = found
 
-    def _load(self, state: dict[str, Any], arrays: Arrays) -> None:
-        if "opening" in state:
-            self._opening.restore(state["opening"], SampleStore(arrays["opening"]))
-            return
-        preset = Preset.model_validate(state["preset"])
-        graphs.check_suits(self.preset or self.settings.preset, preset, "the checkpoint")
-        frontend, analysis = self._running or self._start(preset)
-        if frontend.preset.window != preset.window:
-            raise InputError("the checkpoint was made with a window of another length")
-        if len(state["frontend"]["names"]) > self.settings.max_channels:
-            raise InputError("the checkpoint has more channels than max_channels allows")
-        frontend.restore(state["frontend"], part("frontend", arrays))
-        analysis.restore(state["analysis"], part("analysis", arrays))
+    def _checked(self, arrivals: Iterable[tuple[Input, int | None]]) -> Iterator[Input]:
+        for item, arrival_ns in arrivals:
+            try:
+                checked = check_input(item)
+            except PacketError as error:
+                self._refuse(item, error)
+                continue
+            yield checked
+            if arrival_ns is not None and self._stages and isinstance(checked, Packet):
+                for name in checked.channels:
+                    if name in self._stages.frontend.roster.rows:
+                        self._arrivals_ns[name] = arrival_ns
 
-    def _identity(self) -> list[Any]:
-        return [self.settings.source, list(self.settings.channels), list(self.settings.exclude)]
+    def _refuse(self, item: Input, error: PacketError) -> None:
+        """A sensor's fault is counted. A packet that was put together wrongly is the caller's."""
+        if isinstance(item, Packet) and error.reason in ("bad_time", "bad_rate"):
+            self._tally.note("bad_time", item.channels[0], len(item.channels))
+        elif not (isinstance(item, Packet) and getattr(item.samples, "size", None) == 0):
+            raise error
 
-    def _open_with(self, packets: list[Packet]) -> list[Packet]:
-        """Returns the packets that came after the preset was chosen."""
-        for k, packet in enumerate(packets):
-            if not self._opening.add(packet):
-                self._tally.counts["unselected"] += len(packet.channels)
-            if self._opening.complete:
-                self._start(self._opening.choose())
-                return packets[k + 1 :]
-        return []
-
-    def _start(self, preset: Preset) -> tuple[Frontend, Analysis]:
-        frontend = Frontend(self.settings.tuned(preset), self.settings, tally=self._tally)
-        frontend.listener = analysis = Analysis(frontend, self.settings)
-        self._running = frontend, analysis
-        self.shed(self._shed_level)
-        held, self._opening.packets = self._opening.packets, []
-        frontend.feed(held)
-        return frontend, analysis
+    def _start(self, preset: Preset) -> Stages:
+        self._stages = stages = Stages(preset, self.settings, self._tally)
+        stages.shed(self._shed_level)
+        self._outbox += stages.feed(self._opening.release())
+        return stages
 
     def _collect(self) -> list[Message]:
-        assert self._running
-        analysis = self._running[1]
-        messages, analysis.outbox = analysis.outbox, []
+        messages, self._outbox = self._outbox, []
         return messages
 
     def _latency(self, name: str, head_ns: int) -> float | None:

@@ -6,15 +6,18 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
+from netcp_stream.detectors.registry import detector_of
+from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.message import VERSION, Message
 from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
-    from netcp_core import Window
-    from netcp_stream.engine.frontend import Frontend
+    from netcp_core import GraphDraws
     from netcp_stream.graph.file import GraphFile
 
 log = logging.getLogger("netcp_stream.engine")
@@ -40,47 +43,70 @@ def check_suits(wanted: Preset | str | None, found: Preset, what: str) -> None:
             raise InputError(f"{what} was made with {setting} {theirs}, but {ours} is in use")
 
 
-class GraphInUse:
-    """Keeps the window's edges in step with the channels that are there."""
+def check_graph(
+    settings: EngineSettings, running: Preset | None, graph: GraphFile, what: str = "the graph"
+) -> None:
+    """Raises InputError unless an engine with these settings can use the graph.
 
-    def __init__(self, frontend: Frontend, window: Window, source: str) -> None:
-        self._frontend, self._window, self._source = frontend, window, source
+    A detector that the user names stands in for the graph's, if its edges are of the same family.
+    """
+    wanted, found = running or settings.preset, settings.tuned(graph.preset)
+    check_suits(settings.tuned(wanted) if isinstance(wanted, Preset) else wanted, found, what)
+    ours, theirs = (each.conditioning.kind for each in (found, graph.preset))
+    if ours != theirs and detector_of(found).impulse().name != graph.draws.impulse.name:
+        raise InputError(f"{what} was made with the {theirs} detector, and cannot suit {ours}")
+
+
+class GraphInUse(Part):
+    """Matches the graph's channels with the rows that there are."""
+
+    _rows: Kept[dict[str, int]]
+
+    def __init__(self, preset: Preset, source: str) -> None:
+        self._source, self._stride_ns = source, Timing.of(preset).stride
+        self._rows = {}
         self._graph: GraphFile | None = None
         self._changes: dict[str, Any] = {}
-        self._applied = -1  # how many channels there were when the window was last told
-        self._called = (0, 0)  # how many there were at the last roll call, and the pace then
+        self._applied = self._called = False  # since the graph or the rows last changed
+        self._called_ns = 0  # the pace at the last roll call
         self._mismatch: dict[str, list[str]] = {"unknown": [], "absent": []}
+
+    def join(self, name: str, row: int) -> None:
+        self._rows[name] = row
+        self._applied = self._called = False
+
+    def leave(self, name: str) -> None:
+        del self._rows[name]
+        self._applied = self._called = False
 
     def swap(self, graph: GraphFile) -> Message:
         edges, before = graph.likely_edges(), self._graph.likely_edges() if self._graph else set()
         self._changes = {"added": _listed(edges - before), "removed": _listed(before - edges)}
-        self._graph, self._applied = graph, -1
-        self._frontend.roster.want(graph.channels)
-        if self._frontend.watched:
+        self._graph, self._applied = graph, False
+        if self._rows:
             self._compare(graph)
         return self._message(graph)
 
-    def apply(self) -> None:
-        """Call before a sweep, and not for each new channel: thousands may join in a row."""
-        count = len(self._frontend.names)
-        if self._graph and count != self._applied:
-            rows = [self._frontend.watched.get(name, -1) for name in self._graph.channels]
-            self._window.set_graph(self._graph.draws, np.array(rows, np.int64))
-            self._applied = count
+    def due(self) -> tuple[GraphDraws, NDArray[np.int64]] | None:
+        """What the window must be given before its next sweep, if anything.
 
-    def roll_call(self) -> list[Message]:
-        """The graph again, if channels have joined and it now matches them differently."""
-        count, pace_ns = len(self._frontend.names), self._frontend.quorum.pace_ns
-        is_due = (
-            count != self._called[0] and pace_ns - self._called[1] > self._frontend.timing.stride
-        )
-        if not (self._graph and is_due):
+        It is not told of each new channel, because thousands may join in a row.
+        """
+        if not self._graph or self._applied:
+            return None
+        self._applied = True
+        rows = [self._rows.get(name, -1) for name in self._graph.channels]
+        return self._graph.draws, np.array(rows, np.int64)
+
+    def roll_call(self, pace_ns: int) -> list[Message]:
+        """The graph again, if channels have come or gone and it now matches them differently."""
+        if not self._graph or self._called or abs(pace_ns - self._called_ns) <= self._stride_ns:
             return []
-        self._called = (count, pace_ns)
+        self._called, self._called_ns = True, pace_ns
         return [self._message(self._graph)] if self._compare(self._graph) else []
 
     def _compare(self, graph: GraphFile) -> bool:
-        known, watched = set(graph.channels), self._frontend.watched.keys()
+        known, watched = set(graph.channels), self._rows.keys()
         before = self._mismatch
         self._mismatch = {"unknown": sorted(watched - known), "absent": sorted(known - watched)}
         for key, names in self._mismatch.items():

@@ -1,19 +1,20 @@
 """`health` alerts. A channel has at most one condition, and its recovery is a revision."""
 
-from __future__ import annotations
-
 from enum import IntEnum
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.alerts.ledger import Body, Ledger
-from netcp_stream.engine.frontend import Frontend
+from netcp_stream.engine.quorum import Quorum, Rows
+from netcp_stream.engine.roster import Roster
+from netcp_stream.engine.settings import Timing
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import Kept, Part
 
 _FEWEST_FLAT_SAMPLES = 30
-_LATEST_WINDOWS = 30  # Data further behind than this many windows is taken for a wrong clock.
+_LONGEST_WARM_UP = 100  # samples, for a channel so slow that they outlast the window
 
 
 class Condition(IntEnum):
@@ -21,15 +22,17 @@ class Condition(IntEnum):
 
     ok = 0
     clipped = 1
-    flat = 2
-    missing = 3
-    late = 4
-    wrong_clock = 5
-    silent = 6
+    blind = 2
+    flat = 3
+    missing = 4
+    late = 5
+    wrong_clock = 6
+    silent = 7
 
 
 _DETAILS = {
     Condition.clipped: "the signal is clipped",
+    Condition.blind: "samples arrive, but the detector could not raise a change",
     Condition.flat: "the signal is a flat line",
     Condition.missing: "every sample is NaN or infinite",
     Condition.late: "data is {distance:.1f} s behind the network: late, or a slow clock",
@@ -38,75 +41,131 @@ _DETAILS = {
 }
 
 
-class Health:
-    def __init__(self, frontend: Frontend, ledger: Ledger) -> None:
-        self._frontend, self._ledger = frontend, ledger
-        capacity = len(frontend.heads_ns)
-        self._conditions = np.zeros(capacity, np.int64)
-        self._on_time_ns = np.zeros(capacity, np.int64)  # the pace when last in step
-        self._open: dict[int, Body] = {}
+class Signs(NamedTuple):
+    """What is known of the signal of each row that advanced in a hop."""
+
+    rates: NDArray[np.float64]
+    quality: NDArray[np.void]
+    ready: NDArray[np.bool_]
+    may_stand_still: NDArray[np.bool_]
+    warm_up: float  # the detector's, in seconds
+
+
+class Health(Part):
+    """The arrays are by row."""
+
+    _open: Kept[dict[int, Body]]
+    _on_time_ns: Kept[Rows]  # the pace when last in step
+    _unready_ns: Kept[Rows]  # how much data it has delivered since it could last raise a change
+    _warmed_up: Kept[NDArray[np.bool_]]
+
+    def __init__(
+        self, timing: Timing, quorum: Quorum, roster: Roster, ledger: Ledger, capacity: int
+    ) -> None:
+        self._timing, self._quorum, self._roster, self._ledger = timing, quorum, roster, ledger
+        self._open = {}
+        self._conditions, self._on_time_ns, self._unready_ns = np.zeros((3, capacity), np.int64)
+        self._warmed_up = np.zeros(capacity, bool)
 
     def condition(self, row: int) -> str:
         return Condition(self._conditions[row]).name
 
     def add_channel(self, row: int) -> None:
-        self._on_time_ns[row] = self._frontend.quorum.pace_ns
+        self._on_time_ns[row] = self._quorum.pace_ns
+        self._unready_ns[row] = self._warmed_up[row] = 0
 
-    def review(self, rows: NDArray[np.int64]) -> list[Body]:
-        """After a hop in which `rows` advanced."""
-        quorum, patience = self._frontend.quorum, self._frontend.timing.patience
+    def review(self, rows: Rows, delivered_ns: Rows, signs: Signs, heads_ns: Rows) -> list[Body]:
+        """After a hop in which `rows` advanced. `heads_ns` is by row."""
+        quorum, patience = self._quorum, self._timing.patience
         found = self._conditions[: quorum.size].copy()
-        found[rows] = np.maximum(self._judge_signal(rows), self._judge_clock(rows))
+        signal = self._judge_signal(signs)
+        self._unready_ns[rows[signal > Condition.blind]] = 0  # Its cause has been named already.
+        signal = np.maximum(signal, self._judge_sight(rows, delivered_ns, signs))
+        found[rows] = np.maximum(signal, self._judge_clock(rows))
         # Both tests, so that neither one channel's flood nor a jump of the network is enough.
         distance = np.abs(quorum.head_ns[: quorum.size] - float(quorum.time_ns or 0))
         found[quorum.idle_for(patience) & (distance > patience)] = Condition.silent
         found[quorum.retired()] = Condition.ok
-        changed = np.flatnonzero(found != self._conditions[: quorum.size]).tolist()
-        return [body for row in changed for body in self._report(row, Condition(found[row]))]
+        bodies = []
+        for row in np.flatnonzero(found != self._conditions[: quorum.size]).tolist():
+            condition, head_ns = Condition(found[row]), int(heads_ns[row])
+            lasted_ns = self._lasted_ns(row, condition, signs, int(rows.searchsorted(row)))
+            bodies += self._report(row, condition, head_ns, lasted_ns)
+        return bodies
 
-    def fall_silent(self, rows: list[int]) -> list[Body]:
+    def fall_silent(self, rows: list[int], heads_ns: Rows) -> list[Body]:
         """For channels known by their arrival times to have stopped."""
-        rows = [row for row in rows if self._conditions[row] != Condition.silent]
-        return [body for row in rows for body in self._report(row, Condition.silent)]
+        return [
+            body
+            for row in rows
+            if self._conditions[row] != Condition.silent
+            for body in self._report(row, Condition.silent, int(heads_ns[row]))
+        ]
 
-    def _judge_signal(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-        state, timelines = self._frontend.quality.state[rows], self._frontend.timelines
-        rates = np.array([timelines[row].rate for row in rows.tolist()])
-        lasting = rates * (self._frontend.timing.stride / NS_PER_SECOND)
+    def restored(self) -> None:
+        for row, body in self._open.items():
+            self._conditions[row] = Condition[body["condition"]]
+
+    def _judge_signal(self, signs: Signs) -> Rows:
+        state, lasting = signs.quality, signs.rates * (self._timing.stride / NS_PER_SECOND)
         flat = state["repeats"] >= np.maximum(lasting, _FEWEST_FLAT_SAMPLES)
         found = np.where(state["since_clip"] < lasting, Condition.clipped, Condition.ok)
+        found[signs.may_stand_still] = Condition.ok
         if flat.any():
-            found[flat] = np.where(np.isnan(state["last"][flat]), Condition.missing, Condition.flat)
+            found[flat & ~signs.may_stand_still] = Condition.flat
+            found[flat & np.isnan(state["last"])] = Condition.missing
         return found
 
-    def _judge_clock(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-        quorum, timing = self._frontend.quorum, self._frontend.timing
+    def _judge_sight(self, rows: Rows, delivered_ns: Rows, signs: Signs) -> Rows | int:
+        """A first warm-up is no fault, unless it is long overdue."""
+        self._warmed_up[rows] |= signs.ready
+        if signs.ready.all():
+            self._unready_ns[rows] = 0
+            return Condition.ok
+        self._unready_ns[rows] = (self._unready_ns[rows] + delivered_ns) * ~signs.ready
+        usual_ns = np.maximum(2 * signs.warm_up, _LONGEST_WARM_UP / signs.rates) * NS_PER_SECOND
+        first_ns = np.maximum(usual_ns, self._timing.window)
+        allowed_ns = np.where(self._warmed_up[rows], self._timing.reorder, first_ns)
+        return (self._unready_ns[rows] > allowed_ns) * Condition.blind
+
+    def _judge_clock(self, rows: Rows) -> Rows:
+        quorum, timing = self._quorum, self._timing
         offset, burst = quorum.offset_ns[rows], quorum.burst_ns[rows]
         # A late channel must halve its lag to recover, so that it does not flap at the limit.
         limit = timing.reorder / (1 + (self._conditions[rows] == Condition.late))
         late = offset < -(limit + burst)
-        wrong = (offset > timing.patience + burst) | (offset < -_LATEST_WINDOWS * timing.window)
+        wrong = (offset > timing.patience + burst) | (offset < -timing.latest)
         self._on_time_ns[rows[~(late | wrong)]] = quorum.pace_ns
         # Being out of step for a moment is normal: after an outage, someone has to be back first.
         lasted = quorum.pace_ns - self._on_time_ns[rows] > timing.reorder + burst
         return np.where(wrong, Condition.wrong_clock, late * Condition.late) * lasted
 
-    def _report(self, row: int, condition: Condition) -> list[Body]:
-        frontend, bodies = self._frontend, []
-        head_ns = int(frontend.heads_ns[row])
-        now_ns = head_ns if frontend.quorum.time_ns is None else frontend.quorum.time_ns
+    def _lasted_ns(self, row: int, condition: Condition, signs: Signs, place: int) -> int:
+        """How much of the channel's latest data shows a fault of its signal."""
+        if condition is Condition.blind:
+            return int(self._unready_ns[row])
+        if condition not in (Condition.clipped, Condition.flat, Condition.missing):
+            return 0
+        count = signs.quality[place]["since_clip" if condition is Condition.clipped else "repeats"]
+        return round(int(count) * NS_PER_SECOND / float(signs.rates[place]))
+
+    def _report(
+        self, row: int, condition: Condition, head_ns: int, lasted_ns: int = 0
+    ) -> list[Body]:
+        quorum, bodies = self._quorum, []
+        now_ns = head_ns if quorum.time_ns is None else quorum.time_ns
         if earlier := self._open.pop(row, None):
             status = "recovered" if condition is Condition.ok else "superseded"
             bodies.append(self._ledger.revise(earlier, now_ns, status=status))
         self._conditions[row] = condition
         if condition is Condition.ok:
             return bodies
-        offset = float(frontend.quorum.offset_ns[row]) / NS_PER_SECOND
+        offset = float(quorum.offset_ns[row]) / NS_PER_SECOND
         side = "ahead of" if offset > 0 else "behind"
         self._open[row] = self._ledger.open(
             "health",
-            frontend.names[row],
-            self._began_ns(row, condition, head_ns, now_ns),
+            self._roster.names[row],
+            now_ns if condition in (Condition.late, Condition.wrong_clock) else head_ns - lasted_ns,
             now_ns,
             condition=condition.name,
             status="open",
@@ -114,23 +173,3 @@ class Health:
             offset=round(offset, 3),
         )
         return [*bodies, self._open[row]]
-
-    def _began_ns(self, row: int, condition: Condition, head_ns: int, now_ns: int) -> int:
-        if condition in (Condition.late, Condition.wrong_clock):
-            return now_ns
-        if condition is Condition.silent:
-            return head_ns
-        state = self._frontend.quality.state[row]
-        samples = state["since_clip" if condition is Condition.clipped else "repeats"]
-        return head_ns - round(int(samples) * NS_PER_SECOND / self._frontend.timelines[row].rate)
-
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "on_time_ns": self._on_time_ns[: self._frontend.quorum.size].tolist(),
-            "open": [[row, dict(body)] for row, body in self._open.items()],
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._on_time_ns[: len(state["on_time_ns"])] = state["on_time_ns"]
-        for row, body in state["open"]:
-            self._open[row], self._conditions[row] = body, Condition[body["condition"]]

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-Samples = NDArray[np.float64]
+from netcp_stream.snapshots import SampleBytes, Samples
 
 KEPT_SAMPLES = 1024
 KEPT_SPANS = 32
@@ -19,7 +16,7 @@ class History:
     Values are matched by content and not by position, so jitter and drift do not hide a repeat.
     """
 
-    values: bytearray = field(default_factory=bytearray)
+    values: SampleBytes = field(default_factory=bytearray)
     spans: list[list[int]] = field(default_factory=list)
 
     def __len__(self) -> int:

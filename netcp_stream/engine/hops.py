@@ -3,19 +3,20 @@
 Only lengths count and never stamps, so no clock can hurry the hops or stop them.
 """
 
-from typing import Any
-
 from netcp_stream.engine.settings import Timing
+from netcp_stream.snapshots import Kept, Part
 
 
-class HopCounter:
+class HopCounter(Part):
+    delivered_ns: Kept[dict[int, int]]  # by row, since the last hop
+    _full: Kept[int]  # how many of those have delivered enough
+    _expected: Kept[int | None]  # unknown until some channel has come round again
+
     def __init__(self, timing: Timing) -> None:
-        self.delivered_ns: dict[int, int] = {}  # by row, since the last hop
+        self.delivered_ns, self._full, self._expected = {}, 0, None
         self.stretch = 1  # hops are made this many times longer to shed work
         self._timing = timing
         self._enough_ns = 0.9 * timing.hop
-        self._full = 0
-        self._expected: int | None = None  # unknown until some channel has come round again
 
     def expect_another(self) -> None:
         if self._expected is not None:
@@ -41,10 +42,3 @@ class HopCounter:
         self.delivered_ns = {}
         self._enough_ns = 0.9 * self._timing.hop * self.stretch
         self._full, self._expected = 0, max(expected, 1)
-
-    def snapshot(self) -> list[Any]:
-        return [[*map(list, self.delivered_ns.items())], self._full, self._expected]
-
-    def restore(self, state: list[Any]) -> None:
-        delivered, self._full, self._expected = state
-        self.delivered_ns = dict(delivered)

@@ -1,13 +1,17 @@
 """The first packets, held until they show which channels there are and a preset can be chosen."""
 
 import logging
-from typing import Any
+from dataclasses import dataclass
+
+import numpy as np
 
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.snapshots import SampleStore
+from netcp_stream.engine.tally import Tally
+from netcp_stream.onset import Clock, Input, Onset
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset, choose_preset, get_preset
+from netcp_stream.snapshots import Kept, Part, Samples
 
 log = logging.getLogger("netcp_stream.engine")
 
@@ -15,24 +19,60 @@ _ENOUGH_SECONDS = 10  # A packet this long and this large is not kept waiting fo
 _ENOUGH_SAMPLES = 200
 
 
-class Opening:
-    def __init__(self, settings: EngineSettings) -> None:
-        self.packets: list[Packet] = []
-        self.samples = 0
-        self._settings = settings
-        self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
-        self._rates: dict[str, float] = {}
-        self.complete = False
+@dataclass(frozen=True, slots=True)
+class _Held:
+    channels: tuple[str, ...]
+    start_ns: int
+    rate: float
+    samples: Samples
 
-    def add(self, packet: Packet) -> bool:
-        """False for a packet that has nothing selected in it, which is not kept."""
-        names = [name for name in packet.channels if self._filter(name)]
-        length = packet.samples.shape[1]
-        if not (names and length and 0 < packet.rate < float("inf")):
-            return False
-        self.packets.append(
-            Packet(packet.channels, packet.start_ns, packet.rate, packet.samples.copy())
-        )
+
+class Opening(Part):
+    """An onset is never kept waiting, so with no packets before it the preset is `seismic`."""
+
+    _packets: Kept[list[_Held]]
+    _clock: Kept[Clock | None]
+
+    def __init__(self, settings: EngineSettings, tally: Tally) -> None:
+        self._settings, self._tally = settings, tally
+        self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
+        self._packets, self._clock = [], None
+        self._onsets: list[Onset] = []
+        self._rates: dict[str, float] = {}
+        self.samples, self.complete = 0, False
+
+    def add(self, item: Input) -> None:
+        if isinstance(item, Clock):
+            self._clock = item
+        elif isinstance(item, Onset):
+            self._onsets, self.complete = [item], True
+        elif any(map(self._filter, item.channels)):
+            samples = item.samples.astype(np.float64)
+            self._packets.append(_Held(item.channels, item.start_ns, item.rate, samples))
+            self._count(self._packets[-1])
+        else:
+            self._tally.counts["unselected"] += len(item.channels)
+
+    def choose(self) -> Preset:
+        name, rates = self._settings.preset, list(self._rates.values())
+        if not isinstance(name, str):
+            name = choose_preset(self._rates, rates) if rates else "seismic"
+            log.info("chose the %s preset from the first input; --preset names another", name)
+        return get_preset(name, rates)
+
+    def release(self) -> list[Input]:
+        """All that was held, which it then forgets."""
+        packets = [Packet(p.channels, p.start_ns, p.rate, p.samples) for p in self._packets]
+        held: list[Input] = [*packets, *filter(None, [self._clock]), *self._onsets]
+        self._packets, self._clock, self._onsets = [], None, []
+        return held
+
+    def restored(self) -> None:
+        for packet in self._packets:
+            self._count(packet)
+
+    def _count(self, packet: _Held) -> None:
+        names, length = list(filter(self._filter, packet.channels)), packet.samples.shape[1]
         self.samples += len(names) * length
         came_round = any(name in self._rates for name in names)
         self._rates |= dict.fromkeys(names, packet.rate)
@@ -41,18 +81,3 @@ class Opening:
             or length >= max(_ENOUGH_SAMPLES, _ENOUGH_SECONDS * packet.rate)
             or len(self._rates) >= self._settings.max_channels
         )
-        return True
-
-    def choose(self) -> Preset:
-        name, rates = self._settings.preset, list(self._rates.values())
-        if not isinstance(name, str):
-            name = choose_preset(self._rates, rates)
-            log.info("chose the %s preset from the channels' names and rates", name)
-        return get_preset(name, rates)
-
-    def snapshot(self, store: SampleStore) -> list[Any]:
-        return [[list(p.channels), p.start_ns, p.rate, store.put(p.samples)] for p in self.packets]
-
-    def restore(self, state: list[Any], store: SampleStore) -> None:
-        for names, start_ns, rate, place in state:
-            self.add(Packet(tuple(names), start_ns, rate, store.get(place).reshape(len(names), -1)))

@@ -3,16 +3,15 @@
 import numpy as np
 
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.timeline import Run
+from netcp_stream.engine.timeline import Chunk
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 MAX_PIECES = 2000  # Each may cost a hop, so this bounds the work that one packet can cause.
-_LATEST_NS = 9 * 10**18  # in the year 2255, with room to spare in an int64
 
 
 def refusal(packet: Packet, timing: Timing) -> str | None:
     """A key of `tally.REFUSALS`, or None for a packet that can be used."""
-    if not (0 < packet.rate <= NS_PER_SECOND and abs(packet.start_ns) < _LATEST_NS):
+    if packet.rate > NS_PER_SECOND:
         return "bad_time"
     period_ns = NS_PER_SECOND / packet.rate
     if period_ns > timing.patience:
@@ -22,16 +21,16 @@ def refusal(packet: Packet, timing: Timing) -> str | None:
     return None
 
 
-def pieces(packet: Packet, duration_ns: int, longest_ns: int) -> list[Run]:
-    """Runs of (channels, n) samples. They are copies, so the sender may reuse its buffer."""
+def pieces(packet: Packet, duration_ns: int, longest_ns: int) -> list[Chunk]:
+    """Chunks of (channels, n) samples. They are copies, so the sender may reuse its buffer."""
     samples, start_ns, rate = packet.samples.astype(np.float64), int(packet.start_ns), packet.rate
     if duration_ns <= longest_ns:
-        return [Run(start_ns, start_ns + int(duration_ns), float(rate), samples)]
+        return [Chunk(start_ns, start_ns + int(duration_ns), float(rate), samples)]
     length = samples.shape[1]
     count = -(-length // max(1, int(longest_ns * rate / NS_PER_SECOND)))
     cuts = [length * k // count for k in range(count + 1)]
     times = [start_ns + round(cut * NS_PER_SECOND / rate) for cut in cuts]
     return [
-        Run(times[k], times[k + 1], float(rate), samples[:, cuts[k] : cuts[k + 1]])
+        Chunk(times[k], times[k + 1], float(rate), samples[:, cuts[k] : cuts[k + 1]])
         for k in range(count)
     ]

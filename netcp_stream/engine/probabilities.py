@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from netcp_core.window.sweeping import REVISIT
 from netcp_stream.message import VERSION, Message, format_time
-from netcp_stream.presets import NoFilter, Preset
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_core import Window
@@ -22,12 +23,14 @@ _DECIMALS = 4
 _format_time = lru_cache(maxsize=1024)(format_time)  # Most channels of a hop share their start.
 
 
-class Probabilities:
-    def __init__(self, preset: Preset, source: str, capacity: int) -> None:
+class Probabilities(Part):
+    # By row: the first tick that a channel has, and the first that is not yet published.
+    ticks: Kept[NDArray[np.int64]]
+
+    def __init__(self, preset: Preset, settles_slowly: bool, source: str, capacity: int) -> None:
         self._preset, self._source = preset, source
         self._recent = min(preset.ticks(preset.min_gap), preset.ticks(preset.window))
-        self._settles_slowly = isinstance(preset.conditioning, NoFilter)
-        # By row: the first tick that a channel has, and the first that is not yet published.
+        self._settles_slowly = settles_slowly
         self.ticks = np.zeros((capacity, 2), np.int64)
 
     def begin(self, row: int, tick: int) -> None:

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.jit import kernel
-from netcp_stream.engine.history import Samples
-from netcp_stream.engine.snapshots import SampleStore
+from netcp_stream.snapshots import Kept, Part, Samples
 
 _PLATEAU = 3  # samples
 _LARGE_STEP = 8  # times the smallest
@@ -34,13 +33,16 @@ _STATE = np.dtype(
 _FRESH = (np.nan, 0, 0.0, np.inf, (np.inf, -np.inf), (0, 0), 2**60)
 
 
-class Quality:
+class Quality(Part):
     """Runs are measured once a hop, all together, to keep the cost of a packet down."""
+
+    state: Kept[NDArray[np.void]]  # by row
+    _rows: Kept[list[int]]
+    _runs: Kept[list[Samples]]  # not yet measured, one for each of `_rows`
 
     def __init__(self, capacity: int) -> None:
         self.state = np.full(capacity, np.array(_FRESH, _STATE))
-        self._rows: list[int] = []
-        self._runs: list[Samples] = []
+        self._rows, self._runs = [], []
 
     @classmethod
     def compile(cls) -> None:
@@ -59,14 +61,6 @@ class Quality:
         rows, runs, self._rows, self._runs = self._rows, self._runs, [], []
         ends = np.cumsum([len(run) for run in runs], dtype=np.int64)
         return _measure(self.state, np.array(rows, np.int64), ends, np.concatenate(runs))
-
-    def unmeasured(self, store: SampleStore) -> list[Any]:
-        return [[row, store.put(run)] for row, run in zip(self._rows, self._runs, strict=True)]
-
-    def restore(self, state: NDArray[Any], unmeasured: list[Any], store: SampleStore) -> None:
-        self.state[: len(state)] = state
-        for row, place in unmeasured:
-            self.add([row], [store.get(place)])
 
 
 @kernel

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.snapshots import Arrays
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import Kept, Part
 
 Rows = NDArray[np.int64]
 
@@ -21,24 +21,29 @@ _PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)
 _LONG_AGO = -(2**61)
 
 
-class Quorum:
+class Quorum(Part):
     """The arrays are by row, and are as of the last hop."""
 
-    _ARRAYS = ("head_ns", "heard_ns", "burst_ns", "offset_ns", "linked")
+    size: Kept[int]
+    time_ns: Kept[int | None]
+    pace_ns: Kept[int]
+    step_ns: Kept[int]  # how far the last hop went
+    voters: Kept[int]
+    head_ns: Kept[Rows]  # the end of a channel's data
+    heard_ns: Kept[Rows]  # the pace when it last delivered
+    burst_ns: Kept[Rows]  # the length of its packets
+    offset_ns: Kept[NDArray[np.float64]]  # its head less the network's time, when last heard
+    linked: Kept[NDArray[np.bool_]]  # near enough for lead-lag claims
 
     def __init__(self, timing: Timing, capacity: int, station_of: Callable[[int], str]) -> None:
         self._timing = timing
         self._station_of = station_of
-        self.size = 0
-        self.time_ns: int | None = None
-        self.pace_ns = 0
-        self.step_ns = 0  # how far the last hop went
-        self.voters = 0
-        self.head_ns = np.zeros(capacity, np.int64)  # the end of a channel's data
-        self.heard_ns = np.full(capacity, _LONG_AGO)  # the pace when it last delivered
-        self.burst_ns = np.zeros(capacity, np.int64)  # the length of its packets
-        self.offset_ns = np.zeros(capacity)  # its head less the network's time, when last heard
-        self.linked = np.zeros(capacity, bool)  # near enough for lead-lag claims
+        self.time_ns = None
+        self.size = self.pace_ns = self.step_ns = self.voters = 0
+        self.head_ns, self.burst_ns = np.zeros((2, capacity), np.int64)
+        self.heard_ns = np.full(capacity, _LONG_AGO)
+        self.offset_ns = np.zeros(capacity)
+        self.linked = np.zeros(capacity, bool)
 
     def is_near(self, time_ns: Any) -> Any:
         """For a time or an array of them. Data can be late, but only a wrong clock is early."""
@@ -59,8 +64,8 @@ class Quorum:
         allowed = duration_ns + 2 * self.burst_ns[: self.size]
         return self.pace_ns - self.heard_ns[: self.size] > allowed
 
-    def hop(self, rows: Rows, heads_ns: Rows, delivered_ns: Rows, bursts_ns: Rows) -> None:
-        """Hold a vote, given the channels that delivered since the last one."""
+    def hop(self, rows: Rows, heads_ns: Rows, delivered_ns: Rows, bursts_ns: Rows) -> int:
+        """Hold a vote, given the channels that delivered since the last. Returns the time."""
         self.head_ns[rows] = heads_ns
         self.burst_ns[rows] = np.maximum(bursts_ns, self.burst_ns[rows] * 0.9)
         near = self.is_near(heads_ns)
@@ -75,6 +80,7 @@ class Quorum:
         self.time_ns = self._elect(voters)
         self.offset_ns[rows] = heads_ns - float(self.time_ns)
         self.linked[: self.size] = self.is_near(self.head_ns[: self.size]) & ~self.retired()
+        return self.time_ns
 
     def _elect(self, voters: Rows) -> int:
         heads = self.head_ns[voters]
@@ -105,15 +111,6 @@ class Quorum:
             return True
         # The components of a station share one clock, and one clock must not outvote the dead.
         return support > loyal and len(set(map(self._station_of, group))) > 1
-
-    def snapshot(self) -> tuple[list[Any], Arrays]:
-        numbers = [self.size, self.time_ns, self.pace_ns, self.step_ns, self.voters]
-        return numbers, {name: getattr(self, name)[: self.size] for name in self._ARRAYS}
-
-    def restore(self, numbers: list[Any], arrays: Arrays) -> None:
-        self.size, self.time_ns, self.pace_ns, self.step_ns, self.voters = numbers
-        for name in self._ARRAYS:
-            getattr(self, name)[: self.size] = arrays[name]
 
 
 def _median(values: Rows) -> int:

@@ -1,59 +1,97 @@
 """Which channels are watched, and the row that each has in every array."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
+from netcp_core.errors import InputError
 from netcp_stream.channels.names import station_of
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
 from netcp_stream.presets import Preset, default_channels
+from netcp_stream.snapshots import Kept, Part
 
-log = logging.getLogger("netcp_stream.engine")
 
-
-class Roster:
+class Roster(Part):
     """A row is never given to another channel, so that no state can leak between two."""
 
+    names: Kept[list[str]]  # by row, with those retired
+    rows: Kept[dict[str, int]]  # without them
+    picked: Kept[list[int]]  # the rows that take onsets and not samples
+
     def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
-        self.names: list[str] = []  # by row, with those retired
-        self.rows: dict[str, int] = {}  # without them
+        self.names, self.rows, self.picked = [], {}, []
         self.wanted: Collection[str] = ()  # the graph's channels, which no default leaves out
+        self._unheard: list[str] = []
         self._preset, self._settings, self._tally = preset, settings, tally
         self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
-        self._stations: defaultdict[str, list[str]] = defaultdict(list)
+        self._stations: defaultdict[str, list[str]] = defaultdict(list)  # their sampled channels
         self._passed_over: set[str] = set()  # only a cache
         self._packet: Sequence[str] = ()
         self._packet_spares: set[str] = set()
 
-    def admits(self, name: str, arriving: Sequence[str]) -> bool:
-        """Whether a channel with no row should have one. `arriving` are those that came with it."""
-        if name not in self._passed_over:
-            if self._filter(name) and not self._is_spare(name, arriving):
-                if len(self.names) < self._settings.max_channels:
-                    return True
-                self._tally.note("channel_limit", name)
-                return False
-            if len(self._passed_over) < 4 * self._settings.max_channels:
+    def admits(self, name: str, arriving: Sequence[str] | None = None) -> bool:
+        """Whether a channel with no row should have one.
+
+        `arriving` are the channels of its packet. With none, it is a channel of onsets.
+        """
+        if arriving is None:
+            chosen = self._filter(name)
+        elif name in self._passed_over:
+            chosen = False
+        else:
+            chosen = self._filter(name) and not self._is_spare(name, arriving)
+            if not chosen and len(self._passed_over) < 4 * self._settings.max_channels:
                 self._passed_over.add(name)
-        self._tally.counts["unselected"] += 1
-        return False
+        if not chosen:
+            self._tally.counts["unselected"] += 1
+        elif len(self.names) >= self._settings.max_channels:
+            self._tally.note("channel_limit", name)
+            return False
+        return chosen
 
-    def add(self, name: str) -> int:
-        self.rows[name] = len(self.names)
-        self.names.append(name)
-        self._stations[station_of(name)].append(name)
-        return self.rows[name]
+    def add(self, name: str, picked: bool = False) -> int:
+        """A channel that was taken for one of onsets keeps its row when it sends samples."""
+        row = self.rows.setdefault(name, len(self.names))
+        if row == len(self.names):
+            self.names.append(name)
+        else:
+            self.picked.remove(row)
+        if picked:
+            self.picked.append(row)
+        else:
+            self._stations[station_of(name)].append(name)
+        return row
 
-    def retire_spares(self, name: str) -> list[int]:
+    def retire(self, row: int) -> None:
+        name = self.names[row]
+        del self.rows[name]
+        self._stations[station_of(name)].remove(name)
+
+    def is_picked(self, row: int) -> bool:
+        name = self.names[row]
+        return name not in self._stations.get(station_of(name), ())
+
+    def spares_beside(self, name: str) -> list[int]:
         """The rows of horizontal components that came before this, their station's vertical."""
-        siblings = [other for other in self._stations[station_of(name)] if other in self.rows]
-        return [self.rows.pop(other) for other in siblings if self._is_spare(other, ())]
+        siblings = self._stations[station_of(name)]
+        return [self.rows[other] for other in siblings if self._is_spare(other, ())]
 
     def want(self, names: Iterable[str]) -> None:
-        self.wanted = frozenset(names)
+        self._unheard = list(names)
+        self.wanted = frozenset(self._unheard)
         self._passed_over.clear()
+
+    def unheard(self) -> list[str]:
+        """The graph's channels that have no row. Each is named once for each graph."""
+        names, self._unheard = self._unheard, []
+        return [name for name in names if name not in self.rows and self._filter(name)]
+
+    def restored(self) -> None:
+        if len(self.names) > self._settings.max_channels:
+            raise InputError("the checkpoint has more channels than max_channels allows")
+        for row in sorted({*self.rows.values()} - {*self.picked}):
+            self._stations[station_of(self.names[row])].append(self.names[row])
 
     def _is_spare(self, name: str, arriving: Sequence[str]) -> bool:
         if self._settings.channels or name in self.wanted:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from netcp_core.errors import InputError
+from netcp_stream.detectors.registry import plug_in, with_detector
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, get_preset
 
@@ -24,6 +26,8 @@ class EngineSettings:
     min_duration: float | None = None
     max_channels: int = 10_000
     probabilities: bool = True  # whether to build the `probabilities` messages
+    detector: str | type | None = None  # a name, or a Detector or Picker class. None: the preset's
+    detector_settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.max_channels < 1:
@@ -31,10 +35,20 @@ class EngineSettings:
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         # A bad name or number is refused now, and not when the first packet comes.
-        self.tuned(get_preset(self.preset if isinstance(self.preset, str) else "seismic"))
+        preset = get_preset(self.preset) if isinstance(self.preset, str) else self.preset
+        if self.detector is not None:
+            plug_in(self.detector)
+        if preset or self.detector is not None:
+            self.tuned(preset or get_preset("seismic"))
+        else:
+            self._with_alert_settings(get_preset("seismic"))
 
     def tuned(self, preset: Preset) -> Preset:
-        """`preset` with the user's alert settings."""
+        """`preset` with the user's detector and alert settings."""
+        tuned = self._with_alert_settings(preset)
+        return with_detector(tuned, self.detector, self.detector_settings)
+
+    def _with_alert_settings(self, preset: Preset) -> Preset:
         return preset.replace(sensitivity=self.sensitivity, min_duration=self.min_duration)
 
 
@@ -47,8 +61,9 @@ class Timing:
     reorder: int  # 2 s: how long a hole is waited for
     stride: int  # 5 s: the most that a channel advances between two hops
     patience: int  # 10 s: before a channel is called silent, or a strange clock is believed
+    latest: int  # 10 min: data further behind than this is not late, but has a wrong clock
 
     @classmethod
     def of(cls, preset: Preset) -> Timing:
         hop, window = round(preset.hop * NS_PER_SECOND), round(preset.window * NS_PER_SECOND)
-        return cls(hop, window, min(10 * hop, window // 4), window // 4, window // 2)
+        return cls(hop, window, min(10 * hop, window // 4), window // 4, window // 2, 30 * window)

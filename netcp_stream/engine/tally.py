@@ -7,7 +7,7 @@ log = logging.getLogger("netcp_stream.engine")
 
 _REPLAY_HINT = "If this is a recording played again, `netcp replay --restamp` gives it new times"
 
-WORK = ("samples", "hops", "sweeps", "sweeps_shed", "gaps")
+WORK = ("samples", "onsets", "hops", "sweeps", "sweeps_shed", "gaps")
 
 # One count is one channel's part of one packet.
 REFUSALS = {
@@ -15,10 +15,12 @@ REFUSALS = {
     "rate_too_low": "refused a channel that is sampled too slowly for this preset",
     "too_long": "refused a packet that spans too much time",
     "bad_time": "refused a packet whose time or rate cannot be represented",
+    "onset_for_samples": "refused an onset for a channel that sends samples",
+    "onset_unsupported": "refused an onset, which cannot share a window with the raw detector",
 }
 FAULTS = {
-    "duplicate": f"dropped samples that had already been received. {_REPLAY_HINT}",
-    "old": f"dropped samples for a time already done, so they raise nothing. {_REPLAY_HINT}",
+    "duplicate": f"dropped data that had already been received. {_REPLAY_HINT}",
+    "old": f"dropped data for a time already done, so it raises nothing. {_REPLAY_HINT}",
     "conflict": "got other values for a time already received, and kept the first",
     "late": "dropped samples that came after the reorder horizon",
     "stray": "dropped a packet dated far ahead of its neighbours",
@@ -26,6 +28,10 @@ FAULTS = {
     "clock_step": "followed a clock that stepped back",
     "rate_change": "restarted a channel whose sample rate changed",
     "non_finite": "took NaN or infinite samples as missing",
+    "merged": "dropped an onset that was closer to another than the preset's min_gap",
+    "onset_ahead": "kept an onset out of the network's time, of which it is far ahead",
+    "detector_error": "the plug-in detector raised an exception",
+    "detector_stall": "the plug-in detector stalled, so this channel is rested",
 }
 REASONS = REFUSALS | FAULTS
 

@@ -1,4 +1,4 @@
-"""One channel's packets, as they arrive, made into runs of samples in order.
+"""One channel's packets, as they arrive, made into chunks of samples in order.
 
 A packet is on time, ahead or behind, against the channel's own next expected sample. One that is
 ahead waits a while for the hole before it to fill. One that is behind is dropped, unless enough
@@ -9,15 +9,15 @@ from __future__ import annotations
 
 from bisect import insort
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
-from netcp_stream.engine.history import History, Samples
+from netcp_stream.engine.history import History
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.snapshots import SampleStore
 from netcp_stream.engine.tally import Tally
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.snapshots import ByName, Kept, Part, Samples
 
 RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate differs by more
 MAX_JITTER_NS = 250_000_000
@@ -25,7 +25,7 @@ MAX_WAITING = 1024  # packets
 
 
 class Seam(IntEnum):
-    """How a run joins the one before it."""
+    """How a chunk joins the one before it."""
 
     NONE = 0
     GAP = 1
@@ -33,7 +33,7 @@ class Seam(IntEnum):
     NEW_RATE = 3
 
 
-class Run(NamedTuple):
+class Chunk(NamedTuple):
     start_ns: int
     end_ns: int
     rate: float
@@ -54,27 +54,41 @@ class Network(Protocol):
     def is_near(self, time_ns: int) -> bool: ...
 
 
-class Timeline:
-    _SAVED = ("rate", "next_ns", "_span_ns", "_last_ns", "_jitter_ns", "_idle_from", "_doubt")
+class _Doubt(NamedTuple):
+    """Where the chunks that seem to be behind began, and the network's time then."""
 
-    def __init__(self, name: str, first: Run, timing: Timing, network: Network, tally: Tally):
+    began_ns: int
+    network_ns: int
+
+
+class Timeline(Part):
+    name: Kept[str]
+    rate: Kept[float]
+    next_ns: Kept[int]
+    ahead: Kept[list[Annotated[Chunk, ByName]]]  # by start
+    _history: Kept[History]
+    _span_ns: Kept[int]  # where the present unbroken span began
+    _last_ns: Kept[int]  # the length of the last chunk
+    _jitter_ns: Kept[float]
+    _idle_from: Kept[int]  # the network's pace when the wait for a hole began
+    _behind: Kept[list[Annotated[Chunk, ByName]]]  # dropped ones that follow each other, in case
+    _doubt: Kept[Annotated[_Doubt, ByName]]
+
+    def __init__(self, name: str, first: Chunk, timing: Timing, network: Network, tally: Tally):
         """`first` only sets the clock and the rate. It still has to be accepted."""
         self.name = name
         self.rate = first.rate
         self.next_ns = first.start_ns
         self._timing, self._network, self._tally = timing, network, tally
         self._history = History()
-        self._span_ns = first.start_ns  # where the present unbroken span began
+        self._span_ns = first.start_ns
         self._last_ns = first.duration_ns
         self._jitter_ns = float(MAX_JITTER_NS)  # Generous, until the clock has shown its quality.
-        self.ahead: list[Run] = []  # by start
-        self._idle_from = 0  # the network's pace when the wait for a hole began
-        self._behind: list[Run] = []  # dropped runs that follow each other, kept in case
-        self._doubt = (0, 0)  # where they began, and the network's time then
+        self.ahead, self._behind, self._idle_from, self._doubt = [], [], 0, _Doubt(0, 0)
 
-    def accept(self, run: Run) -> list[Run]:
-        """The runs that this packet makes ready, in order."""
-        ready = self._place(run)
+    def accept(self, chunk: Chunk) -> list[Chunk]:
+        """The chunks that this packet makes ready, in order."""
+        ready = self._place(chunk)
         if not self.ahead:
             return ready
         if ready:
@@ -86,166 +100,146 @@ class Timeline:
             ready += self._skip_hole()
         return ready
 
-    def expire(self) -> list[Run]:
+    def expire(self) -> list[Chunk]:
         """Give up on a hole if the rest of the network has gone on without it."""
         waited = self._network.pace_ns - self._idle_from
         if self.ahead and waited > self._timing.reorder + 2 * self._last_ns:
             return self._skip_hole()
         return []
 
-    def flush(self) -> list[Run]:
+    def flush(self) -> list[Chunk]:
         """Give up on every hole."""
         ready = []
         while self.ahead:
             ready += self._skip_hole()
         return ready
 
-    def _place(self, run: Run) -> list[Run]:
-        offset = run.start_ns - self.next_ns
+    def _place(self, chunk: Chunk) -> list[Chunk]:
+        offset = chunk.start_ns - self.next_ns
         half_sample = NS_PER_SECOND / 2 / self.rate
         if abs(offset) <= half_sample / 50:
             self._jitter_ns /= 2
-            return [self._take(run)]
-        reach = self._reach(run)
+            return [self._take(chunk)]
+        reach = self._reach(chunk)
         tolerance = max(half_sample, min(4 * self._jitter_ns, reach))
         if offset > reach:
-            self._hold(run)
+            self._hold(chunk)
             return []
         repeated = round(-offset * self.rate / NS_PER_SECOND)
         if offset < -tolerance or (
-            repeated > 1 and self._history.ends_with(run.samples[:repeated])
+            repeated > 1 and self._history.ends_with(chunk.samples[:repeated])
         ):
-            if offset >= -reach and not self._history.ends_with(run.samples[:repeated]):
+            if offset >= -reach and not self._history.ends_with(chunk.samples[:repeated]):
                 self._jitter_ns = -offset
-            return self._place_behind(run, repeated, int(tolerance * self.rate / NS_PER_SECOND))
+            return self._place_behind(chunk, repeated, int(tolerance * self.rate / NS_PER_SECOND))
         self._jitter_ns = max(abs(offset), 0.97 * self._jitter_ns)
         if offset > tolerance:  # Too small a hole for a packet to fill, so nothing to wait for.
-            return [self._take(run, Seam.GAP)]
+            return [self._take(chunk, Seam.GAP)]
         # Going a quarter of the way to each stamp follows drift and averages jitter out.
         start_ns = self.next_ns + offset // 4
-        return [self._take(Run(start_ns, start_ns + run.duration_ns, run.rate, run.samples))]
+        return [
+            self._take(Chunk(start_ns, start_ns + chunk.duration_ns, chunk.rate, chunk.samples))
+        ]
 
-    def _reach(self, run: Run) -> float:
+    def _reach(self, chunk: Chunk) -> float:
         """The largest error of a stamp that cannot be a lost or a repeated packet."""
-        shorter = min(run.duration_ns, self._last_ns)
+        shorter = min(chunk.duration_ns, self._last_ns)
         return max(NS_PER_SECOND / 2 / self.rate, min(0.45 * shorter, MAX_JITTER_NS))
 
-    def _take(self, run: Run, seam: Seam = Seam.NONE) -> Run:
+    def _take(self, chunk: Chunk, seam: Seam = Seam.NONE) -> Chunk:
         if seam:
             self._history.add_span(self._span_ns, self.next_ns)
-            self._span_ns = run.start_ns
+            self._span_ns = chunk.start_ns
             self._tally.counts["gaps"] += seam is Seam.GAP
-        if abs(run.rate - self.rate) > RATE_TOLERANCE * self.rate:
+        if abs(chunk.rate - self.rate) > RATE_TOLERANCE * self.rate:
             self._tally.note("rate_change", self.name)
-            self.rate, seam = run.rate, Seam.NEW_RATE
-        self._history.extend(run.samples)
+            self.rate, seam = chunk.rate, Seam.NEW_RATE
+        self._history.extend(chunk.samples)
         self._behind.clear()
-        self.next_ns = run.end_ns
-        self._last_ns = run.end_ns - run.start_ns
-        return run._replace(seam=seam) if seam else run
+        self.next_ns = chunk.end_ns
+        self._last_ns = chunk.end_ns - chunk.start_ns
+        return chunk._replace(seam=seam) if seam else chunk
 
-    def _hold(self, run: Run) -> None:
-        if any(run[:2] == held[:2] for held in self.ahead):
-            first = next(held for held in self.ahead if run[:2] == held[:2])
-            same = np.array_equal(first.samples, run.samples, equal_nan=True)
+    def _hold(self, chunk: Chunk) -> None:
+        if any(chunk[:2] == held[:2] for held in self.ahead):
+            first = next(held for held in self.ahead if chunk[:2] == held[:2])
+            same = np.array_equal(first.samples, chunk.samples, equal_nan=True)
             self._tally.note("duplicate" if same else "conflict", self.name)
             return
         if not self.ahead:
             self._idle_from = self._network.pace_ns
-        insort(self.ahead, run, key=lambda held: held.start_ns)
+        insort(self.ahead, chunk, key=lambda held: held.start_ns)
 
     def _waited_enough(self) -> bool:
         waiting = len(self.ahead)
-        held_ns = sum(run.duration_ns for run in self.ahead)
+        held_ns = sum(chunk.duration_ns for chunk in self.ahead)
         return waiting > MAX_WAITING or (waiting > 2 and held_ns > self._timing.reorder)
 
-    def _skip_hole(self) -> list[Run]:
+    def _skip_hole(self) -> list[Chunk]:
         self._idle_from = self._network.pace_ns
         return [self._take(self.ahead.pop(0), Seam.GAP), *self._catch_up()]
 
-    def _catch_up(self) -> list[Run]:
+    def _catch_up(self) -> list[Chunk]:
         """Take what no longer has a hole before it, and drop what the channel will never reach."""
         ready = []
         while self.ahead and self.ahead[0].start_ns - self.next_ns <= self._reach(self.ahead[0]):
             ready += self._place(self.ahead.pop(0))
-        while self.ahead and self.ahead[-1].start_ns - self.next_ns > 30 * self._timing.window:
+        while self.ahead and self.ahead[-1].start_ns - self.next_ns > self._timing.latest:
             self.ahead.pop()
             self._tally.note("stray", self.name)
         return ready
 
-    def _place_behind(self, run: Run, repeated: int, slack: int) -> list[Run]:
-        overlap = self._history.overlap(run.samples, repeated, slack)
-        if overlap or (repeated >= len(run.samples) and self._history.contains(run.samples)):
+    def _place_behind(self, chunk: Chunk, repeated: int, slack: int) -> list[Chunk]:
+        overlap = self._history.overlap(chunk.samples, repeated, slack)
+        if overlap or (repeated >= len(chunk.samples) and self._history.contains(chunk.samples)):
             self._tally.note("duplicate", self.name)
-            return self._take_tail(run, overlap or repeated, Seam.NONE)
-        reason = self._why_behind(run, repeated)
-        self._suspect(run)
-        if self._clock_stepped(run, reason):
+            return self._take_tail(chunk, overlap or repeated, Seam.NONE)
+        reason = self._why_behind(chunk, repeated)
+        self._suspect(chunk)
+        if self._clock_stepped(chunk, reason):
             self._tally.note("clock_step", self.name)
             first, *others = self._behind
             return [self._take(first, Seam.STEP_BACK), *map(self._take, others)]
         self._tally.note(reason, self.name)
         # Its values do not continue ours, so the join must not look like a step in the signal.
-        return self._take_tail(run, repeated, Seam.GAP)
+        return self._take_tail(chunk, repeated, Seam.GAP)
 
-    def _take_tail(self, run: Run, skip: int, seam: Seam) -> list[Run]:
-        tail = run.samples[skip:]
+    def _take_tail(self, chunk: Chunk, skip: int, seam: Seam) -> list[Chunk]:
+        tail = chunk.samples[skip:]
         if not len(tail):
             return []
-        end_ns = self.next_ns + round(len(tail) * NS_PER_SECOND / run.rate)
-        taken = self._take(Run(self.next_ns, end_ns, run.rate, tail), seam)
-        self._last_ns = run.duration_ns
+        end_ns = self.next_ns + round(len(tail) * NS_PER_SECOND / chunk.rate)
+        taken = self._take(Chunk(self.next_ns, end_ns, chunk.rate, tail), seam)
+        self._last_ns = chunk.duration_ns
         return [taken]
 
-    def _why_behind(self, run: Run, repeated: int) -> str:
-        middle_ns = min((run.start_ns + run.end_ns) // 2, self.next_ns - 1)
+    def _why_behind(self, chunk: Chunk, repeated: int) -> str:
+        middle_ns = min((chunk.start_ns + chunk.end_ns) // 2, self.next_ns - 1)
         if middle_ns < self._span_ns and not self._history.covers(middle_ns):
             return "late"
         return "conflict" if self._history.reaches(repeated) else "old"
 
-    def _suspect(self, run: Run) -> None:
+    def _suspect(self, chunk: Chunk) -> None:
         behind = self._behind
-        if not behind or abs(run.start_ns - behind[-1].end_ns) > self._reach(run):
+        if not behind or abs(chunk.start_ns - behind[-1].end_ns) > self._reach(chunk):
             behind.clear()
-            self._doubt = (run.start_ns, self._network.time_ns or run.start_ns)
-        behind.append(run)
-        if len(behind) > MAX_WAITING or run.start_ns - behind[0].end_ns > self._timing.patience:
+            self._doubt = _Doubt(chunk.start_ns, self._network.time_ns or chunk.start_ns)
+        behind.append(chunk)
+        if len(behind) > MAX_WAITING or chunk.start_ns - behind[0].end_ns > self._timing.patience:
             del behind[0]
 
-    def _clock_stepped(self, run: Run, reason: str) -> bool:
-        """Whether the dropped runs are new data under a changed clock, and not old data again."""
+    def _clock_stepped(self, chunk: Chunk, reason: str) -> bool:
+        """Whether the dropped chunks are new data under a changed clock, and not old data again."""
         network, timing = self._network, self._timing
         began_ns, network_then_ns = self._doubt
-        lasted_ns = run.end_ns - began_ns
+        lasted_ns = chunk.end_ns - began_ns
         if len(self._behind) < 2 or lasted_ns < timing.reorder // 2:
             return False
         if reason == "conflict":
             return True
         if reason == "late":
-            came_back = network.is_near(run.end_ns) and not network.is_near(self.next_ns)
+            came_back = network.is_near(chunk.end_ns) and not network.is_near(self.next_ns)
             return came_back or lasted_ns >= timing.patience
         # Too old to compare. A resend outruns the network, and under a replay the network stands.
         advance_ns = (network.time_ns or network_then_ns) - network_then_ns
         return advance_ns >= timing.patience and lasted_ns <= 1.2 * advance_ns
-
-    def snapshot(self, store: SampleStore) -> dict[str, Any]:
-        def saved(runs: list[Run]) -> list[list[Any]]:
-            return [[*run[:3], store.put(run.samples)] for run in runs]
-
-        return {
-            "numbers": [getattr(self, name) for name in self._SAVED],
-            "values": store.put(np.frombuffer(bytes(self._history.values))),
-            "spans": [list(span) for span in self._history.spans],
-            "ahead": saved(self.ahead),
-            "behind": saved(self._behind),
-        }
-
-    def restore(self, state: dict[str, Any], store: SampleStore) -> None:
-        def loaded(runs: list[list[Any]]) -> list[Run]:
-            return [Run(start, end, rate, store.get(place)) for start, end, rate, place in runs]
-
-        for name, value in zip(self._SAVED, state["numbers"], strict=True):
-            setattr(self, name, value)
-        values = bytearray(store.get(state["values"]).tobytes())
-        self._history = History(values, [list(span) for span in state["spans"]])
-        self.ahead, self._behind = loaded(state["ahead"]), loaded(state["behind"])

@@ -120,13 +120,16 @@ class _Stored(BaseModel):
 def write_graph(path: Path | str, graph: GraphFile) -> None:
     """Replace the file atomically, so that a daemon watching it never reads half of one."""
     from netcp_core.model.tags import to_tagged
+    from netcp_stream.detectors.registry import detector_of, is_known
 
+    # A graph can be cut up or copied where its plug-in detector is not installed.
+    known = is_known(graph.preset.conditioning.kind)
     described = {
         "format": FORMAT,
         "v": VERSION,
         **graph.summary(),
         "preset": graph.preset.model_dump(mode="json"),
-        "segments": to_tagged(graph.preset.segments()),
+        "segments": to_tagged(detector_of(graph.preset).segments()) if known else None,
         "impulse": to_tagged(graph.draws.impulse),
         "preprocessing": graph.preprocessing,
     }
@@ -187,10 +190,13 @@ def _check_version(document: Any, path: Path | str) -> None:
 
 def _build(stored: _Stored) -> GraphFile:
     from netcp_core import GraphDraws
+    from netcp_stream.detectors.registry import is_known, with_detector
     from netcp_stream.presets import Preset
 
     draws = GraphDraws.from_dict(stored.draws)
     preset = Preset.model_validate(stored.preset)
+    if is_known(preset.conditioning.kind):
+        preset = with_detector(preset)
     known = set(stored.channels)
     if len(known) != len(stored.channels):
         raise InputError("a channel is listed twice")

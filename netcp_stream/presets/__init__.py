@@ -2,15 +2,12 @@
 
 from netcp_stream.presets.builtin import PRESET_NAMES, get_preset
 from netcp_stream.presets.choice import choose_preset, default_channels
-from netcp_stream.presets.preset import SHARPNESS, LevelFilter, NoFilter, PowerFilter, Preset
+from netcp_stream.presets.preset import DetectorChoice, Preset
 from netcp_stream.presets.spacing import preset_for_onsets
 
 __all__ = [
     "PRESET_NAMES",
-    "SHARPNESS",
-    "LevelFilter",
-    "NoFilter",
-    "PowerFilter",
+    "DetectorChoice",
     "Preset",
     "choose_preset",
     "default_channels",

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from netcp_core.errors import InputError
 from netcp_stream.presets.network import NetworkSettings
-from netcp_stream.presets.preset import LevelFilter, NoFilter, PowerFilter, Preset
+from netcp_stream.presets.preset import DetectorChoice, Preset
 
 PRESET_NAMES = ("seismic", "eeg", "process", "raw")
 
@@ -35,15 +35,18 @@ _SEISMIC = Preset(
     max_delay=8.0,
     min_gap=0.8,
     background_rate=2e-4,
-    conditioning=PowerFilter(
-        bands=((2, 8), (5, 20), (12, 45)),
-        step=0.04,
-        head=0.12,
-        patience=1.24,
-        reference=1.2,
-        memory=10,
-        warm_up=5,
-        threshold=28,
+    conditioning=DetectorChoice.of(
+        "power",
+        {
+            "bands": [[2, 8], [5, 20], [12, 45]],
+            "step": 0.04,
+            "head": 0.12,
+            "patience": 1.24,
+            "reference": 1.2,
+            "memory": 10,
+            "warm_up": 5,
+            "threshold": 28,
+        },
     ),
 )
 
@@ -58,15 +61,18 @@ _EEG = Preset(
     background_rate=5e-4,
     min_duration=4.0,
     network=NetworkSettings(settle=2, hold=30, max_gap=20, same_instant=0),
-    conditioning=PowerFilter(
-        bands=((2, 8), (6, 16), (12, 30)),
-        step=0.25,
-        head=4,
-        patience=8,
-        reference=20,
-        memory=60,
-        warm_up=20,
-        threshold=60,
+    conditioning=DetectorChoice.of(
+        "power",
+        {
+            "bands": [[2, 8], [6, 16], [12, 30]],
+            "step": 0.25,
+            "head": 4,
+            "patience": 8,
+            "reference": 20,
+            "memory": 60,
+            "warm_up": 20,
+            "threshold": 60,
+        },
     ),
 )
 
@@ -92,7 +98,7 @@ def _process(period: float) -> Preset:
             max_gap=60 * tick,
             same_instant=0,
         ),
-        conditioning=LevelFilter(threshold=20),
+        conditioning=DetectorChoice.of("level", {"threshold": 20.0}),
     )
 
 
@@ -114,5 +120,7 @@ def _raw(tick: float) -> Preset:
             max_gap=100 * tick,
             same_instant=0,
         ),
-        conditioning=NoFilter(),
+        conditioning=DetectorChoice.of(
+            "raw", {"order": 1, "alpha": 1.0, "beta": 1.0, "delta": 1.0}
+        ),
     )

@@ -5,62 +5,51 @@ A preset is stored whole in graph files and checkpoints. Durations are in second
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets.network import NetworkSettings
 
-if TYPE_CHECKING:
-    from netcp_core import AR, Delayed, Geometric, Onsets
-
-# An onset's odds are its score over the threshold, to this power: see `conditioning.evidence`.
+# A finding's odds are its score over the threshold, to this power: see `detectors.findings`.
 SHARPNESS = 4.0
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Band = tuple[Positive, Positive]
 
 
-class _Settings(BaseModel):
+class DetectorChoice(BaseModel):
+    """A detector's name, as `kind`, and beside it the settings, which that detector checks."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    kind: str
+
+    @classmethod
+    def of(cls, kind: str, settings: Mapping[str, Any]) -> DetectorChoice:
+        return cls.model_validate({**settings, "kind": kind})
+
+    @field_validator("kind")
+    @classmethod
+    def _present_name(cls, kind: str) -> str:
+        return "raw" if kind == "none" else kind  # as version 0.1 wrote it
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    def __hash__(self) -> int:
+        return hash(self.kind)
+
+
+class Preset(BaseModel):
+    """`get_preset` gives one by name, and `replace` a copy with other settings."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-
-class PowerFilter(_Settings):
-    """Looks for a lasting rise in the whitened power of three frequency bands."""
-
-    kind: Literal["power"] = "power"
-    bands: tuple[Band, Band, Band]  # Hz, lowest first
-    step: Positive  # power is summed over steps this long
-    head: Positive  # a rise must outlast this,
-    patience: Positive  # and has this much longer to prove itself
-    reference: Positive  # against the power over this long before it
-    memory: Positive  # the noise model forgets over this time
-    warm_up: Positive
-    threshold: Positive  # the score at which an onset is as likely as not
-
-
-class LevelFilter(_Settings):
-    """Looks for a step in level or in variance, beyond drift and autocorrelation."""
-
-    kind: Literal["level"] = "level"
-    threshold: Positive
-
-
-class NoFilter(_Settings):
-    """The samples as they are, under the paper's AR segments."""
-
-    kind: Literal["none"] = "none"
-    order: int = Field(default=1, ge=1, le=16)
-    alpha: Positive = 1.0
-    beta: Positive = 1.0
-    delta: Positive = 1.0
-
-
-class Preset(_Settings):
     name: str
     tick: Positive  # the model's time step
     hop: Positive  # how often probabilities are published
@@ -73,7 +62,7 @@ class Preset(_Settings):
     sensitivity: Positive = 1.0  # multiplies the odds of every change
     min_duration: NonNegative = 0.0  # a change must last this long
     network: NetworkSettings = NetworkSettings()  # warnings, lead-lag claims and events
-    conditioning: PowerFilter | LevelFilter | NoFilter = Field(discriminator="kind")
+    conditioning: DetectorChoice
 
     @property
     def tick_ns(self) -> int:
@@ -87,15 +76,19 @@ class Preset(_Settings):
         """A filter's threshold, moved to multiply every onset's odds by `sensitivity`."""
         return float(usual / self.sensitivity ** (1 / SHARPNESS))
 
-    def segments(self) -> AR | Onsets:
-        if isinstance(self.conditioning, NoFilter):
-            return nc.AR(**self.conditioning.model_dump(exclude={"kind"}))
-        return nc.Onsets(min_gap=self.ticks(self.min_gap))
+    def segments(self) -> Any:
+        """The segment model of its detector."""
+        return self._detector().segments()
 
-    def impulse(self) -> Geometric | Delayed:
-        if isinstance(self.conditioning, NoFilter):
-            return nc.Geometric()
-        return nc.Delayed(max_delay=self.ticks(self.max_delay), jitter=self.jitter_ticks)
+    def impulse(self) -> Any:
+        """The impulse family of its detector."""
+        return self._detector().impulse()
+
+    def _detector(self) -> Any:
+        # The one look upwards: version 0.1 offered these on a preset. NetCP asks the detector.
+        from netcp_stream.detectors.registry import detector_of
+
+        return detector_of(self)
 
     def replace(self, **settings: Any) -> Preset:
         """A copy with other settings. Those given as None stay as they are."""

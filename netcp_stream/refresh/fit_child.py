@@ -29,6 +29,7 @@ class FitOptions:
     channels: Sequence[str] = ()
     exclude: Sequence[str] = ()
     stations: Path | None = None
+    detector: str | None = None  # A plug-in is loaded only if it is asked for by name.
 
     def arguments(self, folder: Path) -> list[str]:
         """The preset goes whole, as a file in `folder`: a name leaves the tick to the data."""
@@ -40,6 +41,7 @@ class FitOptions:
             f"--seed={self.seed}",
             *([f"--preset={preset_file}"] if self.preset else []),
             *([f"--stations={self.stations}"] if self.stations else []),
+            *([f"--detector={self.detector}"] if self.detector else []),
             *(f"--channels={pattern}" for pattern in self.channels),
             *(f"--exclude={pattern}" for pattern in self.exclude),
         ]

@@ -8,6 +8,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_core.evidence.annealing import Estimate
 from netcp_core.evidence.comparison import MEANINGS
+from netcp_stream.detectors.registry import detector_of
 from replay_tools.fitting.material import Watcher, prepare
 from replay_tools.fitting.settings import FitSettings
 from replay_tools.fitting.wording import columns
@@ -29,8 +30,8 @@ def compare_recordings(
         raise InputError("there is no pair of channels in which one could lead the other")
     return nc.compare(
         material.ticks,
-        material.preset.segments(),
-        impulse=material.preset.impulse(),
+        detector_of(material.preset).segments(),
+        impulse=detector_of(material.preset).impulse(),
         allowed=material.allowed,
         particles=settings.particles,
         seed=settings.seed,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import netcp_core as nc
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.message import format_time
 from replay_tools.fitting.cluster import useful_parts
@@ -60,8 +61,8 @@ def fit_recordings(
     start = starting_draws(settings.warm_start, names, preset) if settings.warm_start else None
     posterior = nc.fit(
         material.ticks,
-        segments=preset.segments(),
-        impulse=preset.impulse(),
+        segments=detector_of(preset).segments(),
+        impulse=detector_of(preset).impulse(),
         allowed=material.allowed,
         required=material.required,
         start=start,

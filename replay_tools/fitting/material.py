@@ -10,6 +10,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter, list_names
 from netcp_stream.channels.stations import Position, locate
+from netcp_stream.detectors.registry import with_detector
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
 from replay_tools.fitting.candidates import Pairs, candidate_edges
@@ -79,7 +80,8 @@ def _choose(recordings: Sequence[Recording], settings: FitSettings) -> tuple[Pre
     if not settings.channels:
         kept = {*default_channels(preset, names), *(earlier.channels if earlier else ())}
         names = [name for name in names if name in kept]
-    return preset.replace(sensitivity=settings.sensitivity), names
+    preset = preset.replace(sensitivity=settings.sensitivity)
+    return with_detector(preset, settings.detector, settings.detector_settings), names
 
 
 def _positions(names: Sequence[str], settings: FitSettings) -> dict[str, Position]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.stations import Position
@@ -43,6 +44,9 @@ class FitSettings:
     seed: int = 0
     warm_start: GraphFile | None = None
     parts: int | None = None
+
+    detector: str | type | None = None  # a name, or a Detector or Picker class
+    detector_settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         positive = "chains", "sweeps", "particles", "budget", "neighbours", "max_distance", "parts"

@@ -11,6 +11,7 @@ import numpy as np
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import EngineSettings, Frontend
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset
@@ -63,7 +64,7 @@ def _counted(packets: Iterable[Packet], on_read: Callable[[int], None]) -> Itera
 def _read_ticks(
     packets: Iterable[Packet], names: Sequence[str], preset: Preset, room: int
 ) -> TickTable:
-    segments = preset.segments()
+    segments = detector_of(preset).segments()
     # The channels are chosen already, and naming them all keeps the front end from choosing again.
     frontend = Frontend(preset, EngineSettings(preset, channels=("*",), max_channels=len(names)))
     table = TickTable(segments.width)
@@ -84,7 +85,7 @@ def _read_ticks(
 def _cut(table: TickTable, names: Sequence[str], span: Span, preset: Preset) -> nc.Ticks:
     first, end = span
     ticks, statistics = zip(*(table.read(name, span) for name in names), strict=True)
-    if isinstance(segments := preset.segments(), nc.Onsets):
+    if isinstance(segments := detector_of(preset).segments(), nc.Onsets):
         return nc.Ticks(end - first, statistics, [listed - first for listed in ticks])
     # In the paper's model a change may also fall where there is no sample.
     dense = np.full((len(names), end - first, table.width), segments.missing)

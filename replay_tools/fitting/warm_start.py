@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 import netcp_core as nc
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 
@@ -15,7 +16,7 @@ log = logging.getLogger(__name__)
 
 def starting_draws(graph: GraphFile, names: Sequence[str], preset: Preset) -> nc.GraphDraws | None:
     """The graph's draws, renumbered as `names`. A channel that it lacks starts with no edges."""
-    impulse = preset.impulse()
+    impulse = detector_of(preset).impulse()
     if graph.preset.tick_ns != preset.tick_ns or graph.draws.impulse.max_delay != impulse.max_delay:
         log.warning("starting afresh: the earlier graph has another tick or impulse family")
         return None

@@ -36,7 +36,7 @@ def write_detect_report(
     title: str = "detection",
 ) -> None:
     """`findings` must have been given the run's probabilities as well as its alerts."""
-    preset = _preset_used(recording, settings, graph)
+    preset = settings.tuned(_preset_used(recording, settings, graph))
     recording = recording.select(findings.ticks.channels())
     if not recording.channels:
         raise InputError("there is nothing to report: the recording is too short to analyse")

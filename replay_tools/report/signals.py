@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.page.strips import pack_strip
-from netcp_stream.presets import PowerFilter, Preset
+from netcp_stream.presets import Preset
 from replay_tools.exports.findings import Alert
 from replay_tools.fitting.preprocessing import Prepared, Preprocessing
 from replay_tools.recording import Recording
@@ -43,10 +44,9 @@ class Part:
 
 def display_steps(preset: Preset | None, recording: Recording) -> Preprocessing:
     """Cut what lies below the band that the preset listens to, which would hide weak onsets."""
-    if preset and isinstance(preset.conditioning, PowerFilter):
-        low = preset.conditioning.bands[0][0]
-        if all(channel.rate > 2.5 * low for channel in recording.channels):
-            return Preprocessing(low=low)
+    low = detector_of(preset).settings.lowest_frequency if preset else None
+    if low and all(channel.rate > 2.5 * low for channel in recording.channels):
+        return Preprocessing(low=low)
     return Preprocessing()
 
 

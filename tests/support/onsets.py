@@ -8,6 +8,7 @@ import netcp_core as nc
 from netcp_stream.alerts.changes import Change
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.network import NetworkAlerts
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.presets import get_preset
@@ -50,7 +51,7 @@ class Rig:
         self._tick = START_NS // SEISMIC.tick_ns
         self._due = defaultdict(list)
         length = SEISMIC.ticks(SEISMIC.window)
-        self.window = nc.Window(SEISMIC.segments(), length, SEISMIC.background_rate)
+        self.window = nc.Window(detector_of(SEISMIC).segments(), length, SEISMIC.background_rate)
         self._rows = np.array([self.window.add_channel(self._tick) for _ in names])
         if graph:
             self.window.set_graph(graph.draws, self._rows)
@@ -65,20 +66,14 @@ class Rig:
         """With `first_at`, this revises the onset that was first reported at that time."""
         time_ns = START_NS + round(at * 1e9)
         tick = time_ns // SEISMIC.tick_ns
-        change = Change(
-            row=row,
-            channel=self.names[row],
-            time_ns=time_ns,
-            first_tick=tick - 3,
-            last_tick=tick + 3,
-            id=f"{row}@{at if first_at is None else first_at}",
-            probability=1.0,
-            size=100.0,
-            what=what,
-            revision=int(first_at is not None),
-            retracted=retracted,
-            body={"time_low": format_time(time_ns), "time_high": format_time(time_ns)},
-        )
+        body = {
+            "id": f"{row}@{at if first_at is None else first_at}",
+            "channel": self.names[row],
+            "what": what,
+            "retracted": retracted,
+            **dict.fromkeys(["time_low", "time_high"], format_time(time_ns)),
+        }
+        change = Change(row, time_ns, tick - 3, tick + 3, body)
         reported_ns = START_NS + round((reported or at + REPORT_DELAY) * 1e9)
         self._due[-(-reported_ns // self._hop_ns)].append(change)
 

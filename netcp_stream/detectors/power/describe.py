@@ -5,7 +5,7 @@ from typing import Any
 
 from netcp_core.jit import kernel
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.evidence import POWER, SPECTRUM, SPIKE
+from netcp_stream.detectors.findings import POWER, SPECTRUM, SPIKE
 from netcp_stream.detectors.power.scan import GLITCH_RISE, power_before, rise_score
 from netcp_stream.detectors.power.state import BANDS, KEPT_SAMPLES, Plan
 
@@ -72,7 +72,7 @@ def _split_samples(channel: Any, early: int, late: int, margin: int) -> tuple[in
 
 @kernel
 def describe(channel: Any, totals: Floats, age: int, plan: Plan, onset: Any) -> None:
-    """Fill an ONSET record, but for its row, from the channel's latest candidate."""
+    """Fill an RECORD record, but for its row, from the channel's latest candidate."""
     onset.time_ns = channel.times[0]
     onset.low_ns = channel.times[1]
     onset.high_ns = channel.times[2]
@@ -95,7 +95,7 @@ def describe(channel: Any, totals: Floats, age: int, plan: Plan, onset: Any) -> 
 
 @kernel
 def describe_spike(channel: Any, rise: float, plan: Plan, onset: Any) -> None:
-    """Fill an ONSET record, but for its row and times. The size is in standard deviations."""
+    """Fill an RECORD record, but for its row and times. The size is in standard deviations."""
     onset.what, onset.size = SPIKE, math.sqrt(rise * plan.head * channel.step_samples)
     onset.strength = math.sqrt(rise / GLITCH_RISE)
     onset.shift = onset.band_low = onset.band_high = 0.0

@@ -2,6 +2,7 @@ import numpy as np
 import orjson
 import pytest
 
+from netcp_stream import snapshots
 from tests.support.onsets import Rig, delayed_graph, final, seconds, stations
 
 
@@ -161,8 +162,8 @@ def test_a_restored_snapshot_goes_on_with_the_same_alerts(stop):
 
     restarted = rig()
     restarted.run(stop)
-    state = orjson.loads(orjson.dumps(restarted.network.snapshot()))
+    state, arrays = snapshots.take(restarted.network)
     restarted.network = restarted.new_network()
-    restarted.network.restore(state)
+    snapshots.restore(restarted.network, orjson.loads(orjson.dumps(state)), arrays)
     assert restarted.run(90) == rig().run(90)
     assert {alert["kind"] for alert in restarted.alerts} == {"warning", "lead_lag", "event"}

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from netcp_stream.detectors import Conditioner
-from netcp_stream.detectors.evidence import WHAT
+from netcp_stream import Batch
 from netcp_stream.detectors.level import splits
 from netcp_stream.detectors.power import scan
 from netcp_stream.detectors.power.state import KEPT_SAMPLES
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.presets import get_preset
 
 RATES = {"seismic": 100.0, "process": 1.0}
@@ -19,17 +19,16 @@ def noise(length, seed=0):
 
 
 def conditioned(name, samples, length=10**9):
-    conditioner, rate = Conditioner(get_preset(name)), RATES[name]
-    row = conditioner.add_channel(rate)
+    detector, rate = detector_of(get_preset(name)).make(), RATES[name]
+    detector.start(0, "a", rate)
     for first in range(0, len(samples), length):
-        conditioner.process(
-            [row], [round(first * 1e9 / rate)], samples[None, first : first + length]
-        )
-    return conditioner.stage
+        start_ns = round(first * 1e9 / rate)
+        detector.process(Batch.gather([0], [start_ns], samples[None, first : first + length]))
+    return detector
 
 
-def sure_onsets(stage):
-    return [onset for onset in stage.onsets.get(0, ()) if onset.strength >= 1]
+def sure_onsets(detector):
+    return [found for found in detector.evidence.findings.get(0, ()) if found.strength >= 1]
 
 
 def test_coloured_noise_is_whitened():
@@ -56,7 +55,7 @@ def test_a_steps_powers_are_those_of_scipys_band_filters():
 
 
 def test_the_score_of_a_rise_is_a_likelihood_ratio_of_two_variances():
-    finder = conditioned("seismic", noise(2000))._finder
+    finder = conditioned("seismic", noise(2000))
     channel, plan, age = finder.table["channel"].view(np.recarray)[0], finder._plan, 10
     channel.noise[:], channel.unrest[:] = 0, 1
     powers = np.random.default_rng(0).uniform(1, 2, (len(finder._totals) - 1, 4))  # newest first
@@ -108,7 +107,7 @@ def test_a_change_is_timed_and_named_however_it_is_cut_into_packets(name, gain, 
     samples = noise(1200)
     samples[1100:] = gain * samples[1100:] + shift
     (onset,) = sure_onsets(conditioned(name, samples))
-    assert WHAT[onset.what] == what
+    assert onset.what == what
     assert onset.time_ns * RATES[name] / 1e9 == pytest.approx(1100, abs=2)
     assert onset.shift == pytest.approx(shift, abs=1)
     assert sure_onsets(conditioned(name, samples, length=7)) == [onset]

@@ -9,10 +9,11 @@ import pytest
 import netcp_core as nc
 from netcp_core import InputError
 from netcp_stream import Engine, EngineSettings, Packet
+from netcp_stream.detectors.registry import with_detector
 from netcp_stream.engine import Frontend
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
-from netcp_stream.presets import NoFilter, get_preset
+from netcp_stream.presets import get_preset
 from replay_tools.synthetic import wave_network
 from tests.support.onsets import SEISMIC, START_NS, delayed_graph, seconds
 from tests.support.streams import (
@@ -92,8 +93,8 @@ def test_an_unusable_snapshot_is_refused_and_leaves_the_engine_working():
         with pytest.raises(InputError, match=cause):
             Engine(EngineSettings(**settings)).restore(state, arrays)
     engine = Engine(EngineSettings(), GRAPH)
-    with pytest.raises(InputError, match="version 2"):
-        engine.restore(state | {"v": 2}, arrays)
+    with pytest.raises(InputError, match="version 99"):
+        engine.restore(state | {"v": 99}, arrays)
     for name in arrays:
         with pytest.raises(InputError):
             engine.restore(state, {key: arrays[key] for key in arrays if key != name})
@@ -137,7 +138,7 @@ def test_the_raw_window_agrees_with_the_batch_fit(data):
     y = np.loadtxt(data / "parkfield/processed.csv", delimiter=",", skiprows=1).T
     names, preset = [f"s{k}" for k in range(7)], get_preset("raw", [20.0])
     graph = nc.Graph(np.eye(7, k=1, dtype=bool), 5.0, 0.1, 1.0, 0.005)
-    batch = nc.fit(y, preset.segments(), graph=graph, sweeps=600, burn_in=100).change_probability
+    batch = nc.fit(y, nc.AR(order=1), graph=graph, sweeps=600, burn_in=100).change_probability
     stream = packets(y, names, length=5, rate=20.0)
     outcome = run(stream, GraphFile.from_draws(names, graph.draws(), preset), preset="raw")
     settled = np.full(y.shape, np.nan)
@@ -151,7 +152,7 @@ def test_the_raw_window_agrees_with_the_batch_fit(data):
 
 def test_linked_raw_channels_do_not_talk_each_other_into_a_sure_change():
     names, preset = list("abcd"), get_preset("raw", [20.0])
-    preset = preset.replace(conditioning=NoFilter(alpha=0.7, beta=0.7, delta=0.01))
+    preset = with_detector(preset, settings={"alpha": 0.7, "beta": 0.7, "delta": 0.01})
     graph = nc.Graph(np.eye(4, k=1, dtype=bool), 10.0, 0.25, 1.0, 0.01)
     stream = packets(np.random.default_rng(0).normal(size=(4, 1500)), names, length=5, rate=20.0)
     outcome = run(stream, GraphFile.from_draws(names, graph.draws(), preset), preset=preset)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from netcp_stream.engine.history import KEPT_SAMPLES, KEPT_SPANS
 from netcp_stream.engine.settings import Timing
 from netcp_stream.engine.tally import FAULTS, Tally
-from netcp_stream.engine.timeline import MAX_WAITING, Run, Seam, Timeline
+from netcp_stream.engine.timeline import MAX_WAITING, Chunk, Seam, Timeline
 from netcp_stream.presets import get_preset
 
 TIMING = Timing.of(get_preset("seismic"))
@@ -32,7 +32,7 @@ class Network:
 def cut(first, end, error=0, rate=100.0):
     start = first * PERIOD + round(error)
     end_ns = start + round((end - first) * SECOND / rate)
-    return Run(start, end_ns, rate, np.arange(first, end, dtype=float))
+    return Chunk(start, end_ns, rate, np.arange(first, end, dtype=float))
 
 
 def even(count, first=0, length=25):

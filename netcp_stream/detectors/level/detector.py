@@ -8,12 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import PositiveFloat
 
 from netcp_core.jit import kernel
-from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Table
-from netcp_stream.detectors.evidence import LEVEL, ONSET, VARIANCE, WEAKEST
+from netcp_stream.detectors.base import DetectorSettings
+from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
+from netcp_stream.detectors.findings import (
+    LEVEL,
+    RECORD,
+    VARIANCE,
+    WEAKEST,
+    Finding,
+)
 from netcp_stream.detectors.level import splits
-from netcp_stream.presets import LevelFilter, Preset
+from netcp_stream.detectors.onset_detector import OnsetDetector
+from netcp_stream.detectors.table import Table
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept
 
 KEPT = 256  # steps: the most that the two segments hold together
 SHORTEST = 5  # steps that a new segment needs before it is scored,
@@ -54,30 +65,50 @@ class Plan(NamedTuple):
     longest: int
 
 
-class LevelFinder:
-    def __init__(self, preset: Preset, settings: LevelFilter) -> None:
-        self._preset = preset
+class LevelSettings(DetectorSettings):
+    threshold: PositiveFloat = 20.0  # the score at which an onset is as likely as not
+
+
+class LevelDetector(OnsetDetector):
+    """Looks for a step in level or in variance, beyond drift and autocorrelation."""
+
+    name = "level"
+    Settings = LevelSettings
+
+    table: Kept[Table]
+
+    def __init__(self, preset: Preset, settings: LevelSettings) -> None:
+        super().__init__(preset, settings)
+        threshold = preset.threshold(settings.threshold)
         shortest = min(max(SHORTEST, preset.ticks(preset.min_duration)), KEPT // 2)
-        self._plan = Plan(preset.threshold(settings.threshold), shortest, shortest + PATIENCE)
+        self._plan = Plan(threshold, shortest, shortest + PATIENCE)
         self._scratch = np.zeros((2, KEPT))
         self.table = Table(channel=CHANNEL)
 
-    def start(self, row: int, rate: float) -> None:
+    def start(self, row: int, channel: str, rate: float) -> None:
+        super().start(row, channel, rate)
+        self.table.clear(row)
+        self._tune(row, rate)
+
+    def _tune(self, row: int, rate: float) -> None:
         channel = self.table["channel"][row]
-        size = max(1, round(self._preset.tick * rate))
-        least = self._preset.ticks(self._preset.min_gap)
+        size = max(1, round(self.preset.tick * rate))
+        least = self.preset.ticks(self.preset.min_gap)
         channel["rate"] = rate
         channel["step_samples"] = size
-        channel["gap_steps"] = max(least, math.ceil(self._preset.min_gap * rate / size)) + 1
+        channel["gap_steps"] = max(least, math.ceil(self.preset.min_gap * rate / size)) + 1
         channel["unrest"] = FIRST_UNREST
 
-    def gap(self, row: int) -> None:
-        """Nothing to do: holes are told by the samples' times."""
-
-    def find(self, batch: Batch) -> NDArray[np.void]:
+    def ready(self, rows: Integers) -> NDArray[np.bool_]:
         channels = self.table["channel"]
-        found = np.zeros(batch.most_steps(channels["step_samples"]), ONSET)
-        return found[: _run(channels, batch, self._plan, self._scratch, found)]
+        return channels["steps"][rows] >= channels["gap_steps"][rows] + self._plan.shortest
+
+    def find(self, batch: Batch) -> list[Finding]:
+        channels = self.table["channel"]
+        found = np.zeros(batch.most_steps(channels["step_samples"]), RECORD)
+        return Finding.from_records(
+            found[: _run(channels, batch, self._plan, self._scratch, found)]
+        )
 
 
 @kernel

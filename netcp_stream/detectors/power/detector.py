@@ -5,26 +5,58 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import PositiveFloat
 
 from netcp_core.jit import kernel
-from netcp_stream.detectors.batch import Batch, Floats, Table
-from netcp_stream.detectors.evidence import ONSET, WEAKEST
+from netcp_stream.detectors.base import DetectorSettings
+from netcp_stream.detectors.batch import Batch, Floats, Integers
+from netcp_stream.detectors.findings import RECORD, WEAKEST, Finding
+from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.detectors.power import scan
 from netcp_stream.detectors.power.describe import describe, describe_spike, time_onset
 from netcp_stream.detectors.power.state import CHANNEL, COLUMNS, UNFILTERED, Plan
 from netcp_stream.detectors.power.whitening import absorb, screen
-from netcp_stream.presets import PowerFilter, Preset
+from netcp_stream.detectors.table import Table
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept
 
 PASS, STOP = (1.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-class PowerFinder:
-    def __init__(self, preset: Preset, settings: PowerFilter) -> None:
+Band = tuple[PositiveFloat, PositiveFloat]
+
+
+class PowerSettings(DetectorSettings):
+    """Durations are in seconds."""
+
+    bands: tuple[Band, Band, Band]  # Hz, lowest first
+    step: PositiveFloat  # power is summed over steps this long
+    head: PositiveFloat  # a rise must outlast this,
+    patience: PositiveFloat  # and has this much longer to prove itself
+    reference: PositiveFloat  # against the power over this long before it
+    memory: PositiveFloat  # the noise model forgets over this time
+    warm_up: PositiveFloat
+    threshold: PositiveFloat  # the score at which an onset is as likely as not
+
+    @property
+    def lowest_frequency(self) -> float:
+        return self.bands[0][0]
+
+
+class PowerDetector(OnsetDetector):
+    """Looks for a lasting rise in the whitened power of three frequency bands."""
+
+    name = "power"
+    Settings = PowerSettings
+
+    table: Kept[Table]
+
+    def __init__(self, preset: Preset, settings: PowerSettings) -> None:
         def steps(seconds: float) -> int:
             return max(1, round(seconds / settings.step))
 
-        self._settings = settings
-        self._min_gap = preset.min_gap
+        super().__init__(preset, settings)
+        self.warm_up = settings.warm_up
         head = steps(max(settings.head, preset.min_duration))
         self._plan = Plan(
             threshold=preset.threshold(settings.threshold),
@@ -40,17 +72,24 @@ class PowerFinder:
         self._totals = np.zeros((kept + 1, COLUMNS))
         self.table = Table(channel=CHANNEL, powers=np.dtype((float, (kept, COLUMNS))))
 
-    def start(self, row: int, rate: float) -> None:
+    def start(self, row: int, channel: str, rate: float) -> None:
+        super().start(row, channel, rate)
+        self.table.clear(row)
+        self._tune(row, rate)
+
+    def _tune(self, row: int, rate: float) -> None:
         channel = self.table["channel"][row]
-        size = max(1, math.ceil(self._settings.step * rate - 0.25))
+        size = max(1, math.ceil(self.settings.step * rate - 0.25))
         channel["rate"] = rate
         channel["step_samples"] = size
         # The margin keeps two onsets `min_gap` apart after each is timed to the sample.
-        channel["gap_steps"] = max(self._plan.shortest, math.ceil(self._min_gap * rate / size) + 3)
+        channel["gap_steps"] = max(
+            self._plan.shortest, math.ceil(self.preset.min_gap * rate / size) + 3
+        )
         channel["flat_samples"] = max(16, 5 * size)
         channel["unrest"] = 1.0
         # A slow channel has the same filters as one that just holds the lowest band, slowed down.
-        bands = np.array(self._settings.bands) * min(1.0, rate / 2.5 / self._settings.bands[0][1])
+        bands = np.array(self.settings.bands) * min(1.0, rate / 2.5 / self.settings.bands[0][1])
         sections = [_butterworth(bands[0, 0] / rate, high_pass=True)]
         for band, (low, high) in enumerate(bands):
             top = high if high < 0.45 * rate else rate / 2
@@ -65,12 +104,15 @@ class PowerFinder:
     def gap(self, row: int) -> None:
         self.table["channel"]["broken"][row] = 1
 
-    def find(self, batch: Batch) -> NDArray[np.void]:
+    def ready(self, rows: Integers) -> NDArray[np.bool_]:
+        return self.table["channel"]["steps"][rows] >= self._plan.warm_up
+
+    def find(self, batch: Batch) -> list[Finding]:
         channels = self.table["channel"]
         # A step has at most one piece of news.
-        found = np.empty(batch.most_steps(channels["step_samples"]), ONSET)
+        found = np.empty(batch.most_steps(channels["step_samples"]), RECORD)
         count = _run(channels, self.table["powers"], batch, self._plan, self._totals, found)
-        return found[:count]
+        return Finding.from_records(found[:count])
 
 
 def _butterworth(corner: float, high_pass: bool) -> tuple[float, ...]:

@@ -1,0 +1,67 @@
+"""A finding: one channel's possible change, before the rest of the network has been heard.
+
+A filter scores a finding by a likelihood ratio under Gaussian noise. Real noise has far heavier
+tails: the rate at which it reaches a score falls as a power of that score, not exponentially. So
+the odds of a real onset are taken to be its score over the threshold, to the power SHARPNESS.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from netcp_stream.onset import Onset
+from netcp_stream.presets.preset import SHARPNESS
+
+# Findings down to this share of the threshold are passed on, for a leader's change to lift.
+WEAKEST = 0.4
+_LEAST_DOUBT = 1e-6
+
+WHAT = ("power", "spectrum", "spike", "level", "variance")
+POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE = range(len(WHAT))
+
+# A Finding as kernels write it, with `what` an index into WHAT.
+RECORD = np.dtype(
+    [
+        *((name, "i8") for name in ("row", "time_ns", "low_ns", "high_ns")),
+        ("strength", "f8"),
+        ("what", "i8"),
+        *((name, "f8") for name in ("size", "shift", "band_low", "band_high")),
+    ]
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """A change that may have begun at `time_ns`, with `low_ns` to `high_ns` as a 90% interval."""
+
+    row: int
+    time_ns: int
+    low_ns: int
+    high_ns: int
+    strength: float  # 1 if it is as likely as not; its odds are this to the power SHARPNESS
+    what: str = "onset"
+    size: float = 1.0  # power or variance after over before; else signed standard deviations
+    shift: float = 0.0  # a level's step, in the channel's units
+    band_low: float = 0.0  # Hz: where the power rose most
+    band_high: float = 0.0
+    phase: str | None = None
+    amplitude: float | None = None
+
+    @classmethod
+    def from_records(cls, records: np.ndarray[Any, Any]) -> list[Self]:
+        return [cls(*each[:5], WHAT[each[5]], *each[6:]) for each in records.tolist()]  # type: ignore[call-arg]
+
+    @classmethod
+    def from_onset(cls, row: int, onset: Onset, sensitivity: float) -> Self:
+        chance = 1.0 if onset.probability is None else onset.probability
+        odds = max(chance, _LEAST_DOUBT) / max(1 - chance, _LEAST_DOUBT)
+        time_ns, strength = int(onset.time_ns), float(odds * sensitivity) ** (1 / SHARPNESS)
+        return cls(
+            row, time_ns, time_ns, time_ns, strength, phase=onset.phase, amplitude=onset.amplitude
+        )
+
+    @property
+    def probability(self) -> float:
+        """On its own evidence."""
+        return float(1 / (1 + self.strength**-SHARPNESS))

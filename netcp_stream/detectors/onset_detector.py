@@ -1,0 +1,65 @@
+"""The usual kind of detector: a filter that finds each channel's onsets by itself."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import netcp_core as nc
+from netcp_stream.detectors.base import Detector, Proposer
+from netcp_stream.detectors.batch import Batch, TickBlock, tick_of
+from netcp_stream.detectors.evidence import Evidence, FindingProposer
+from netcp_stream.detectors.findings import Finding
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept
+
+
+class OnsetDetector(Detector):
+    """A subclass has a `name`, and gives `find`. If it overrides `start`, it calls this one too."""
+
+    takes_onsets: ClassVar[bool] = True
+
+    evidence: Kept[Evidence]
+    rates: Kept[dict[int, float]]  # by row
+
+    def __init__(self, preset: Preset, settings: Any) -> None:
+        super().__init__(preset, settings)
+        self.evidence, self.rates = Evidence(preset), {}
+        self._tick_ns = preset.tick_ns
+
+    @classmethod
+    def segments(cls, preset: Preset, settings: Any) -> nc.Segments:
+        return nc.Onsets(min_gap=preset.ticks(preset.min_gap))
+
+    @classmethod
+    def impulse(cls, preset: Preset, settings: Any) -> nc.Delayed:
+        return nc.Delayed(max_delay=preset.ticks(preset.max_delay), jitter=preset.jitter_ticks)
+
+    def start(self, row: int, channel: str, rate: float) -> None:
+        self.evidence.forget(row)
+        self.rates[row] = rate
+
+    @abstractmethod
+    def find(self, batch: Batch) -> Iterable[Finding]:
+        """What these samples show. A stronger finding near an earlier one replaces it."""
+
+    def process(self, batch: Batch) -> TickBlock:
+        rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()
+        for finding in self.find(batch):
+            if finding.what == "spike":
+                self.evidence.set_aside(finding)
+            else:
+                self.evidence.admit(finding, starts_ns[rows.index(finding.row)])
+        tick_ns, firsts, ends = self._tick_ns, [], []
+        packets = zip(rows, starts_ns, pairwise(batch.bounds.tolist()), strict=True)
+        for row, start_ns, (begin, end) in packets:
+            last_ns = start_ns + int((end - begin - 1) * NS_PER_SECOND / self.rates[row])
+            firsts.append(tick_of(start_ns, tick_ns))
+            ends.append(tick_of(last_ns, tick_ns) + 1 if end > begin else firsts[-1])
+        return self.evidence.block(batch.rows, firsts, ends)
+
+    def proposer(self) -> Proposer:
+        return FindingProposer(self.preset)

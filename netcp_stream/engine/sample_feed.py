@@ -1,0 +1,222 @@
+"""The channels that send samples: packets in, steps out.
+
+Chunks of different channels go to the detector in one batch, for speed. A batch holds a channel at
+most once, and ends before anything that other channels could notice. So the steps say the same
+things in the same order however the packets were handed in, only in larger or smaller blocks.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.channels.names import station_of
+from netcp_stream.detectors.base import Detector
+from netcp_stream.detectors.batch import Batch, Integers
+from netcp_stream.engine.health import Health, Signs
+from netcp_stream.engine.hops import HopCounter
+from netcp_stream.engine.pieces import pieces, refusal
+from netcp_stream.engine.quality import Quality
+from netcp_stream.engine.quorum import Quorum
+from netcp_stream.engine.roster import Roster
+from netcp_stream.engine.settings import EngineSettings, Timing
+from netcp_stream.engine.steps import Advanced, Broke, Hop, Joined, Left, RoundEnded, Step
+from netcp_stream.engine.tally import Tally
+from netcp_stream.engine.timeline import Chunk, Seam, Timeline
+from netcp_stream.packet import Packet
+from netcp_stream.snapshots import Kept, Part
+
+log = logging.getLogger("netcp_stream.engine")
+
+
+class SampleFeed(Part):
+    timelines: Kept[dict[int, Timeline]]  # by row
+    quorum: Kept[Quorum]
+    quality: Kept[Quality]
+    detector: Kept[Detector]
+    hops: Kept[HopCounter]
+    health: Kept[Health]
+    heads_ns: Kept[Integers]  # by row, as far as the detector has got
+    _bursts_ns: Kept[Integers]
+    _round: Kept[set[int]]
+    _expired_at: Kept[int]  # the pace at which holes were last looked at
+
+    def __init__(
+        self, detector: Detector, settings: EngineSettings, roster: Roster, tally: Tally
+    ) -> None:
+        capacity = settings.max_channels
+        self.detector, self._roster, self._tally = detector, roster, tally
+        self._tick_ns = detector.preset.tick_ns
+        self.timing = timing = Timing.of(detector.preset)
+        self.timelines = {}
+        self.quorum = Quorum(timing, capacity, lambda row: station_of(roster.names[row]))
+        self.quality = Quality(capacity)
+        self.hops = HopCounter(timing)
+        self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
+        self.health = Health(timing, self.quorum, roster, Ledger(settings.source), capacity)
+        self._round, self._expired_at = set(), 0
+        self._waiting: set[int] = set()  # rows that hold packets back
+        self._batch: list[tuple[int, int, Chunk]] = []  # row, packet number, chunk
+        self._packet_number = 0
+        self._steps: list[Step] = []
+
+    def feed(self, packet: Packet) -> Iterator[Step]:
+        """The last of its samples may wait in the batch, until more come or `drain` is called."""
+        if reason := refusal(packet, self.timing):
+            self._tally.note(reason, packet.channels[0], len(packet.channels))
+            return
+        burst_ns = packet.end_ns - packet.start_ns
+        for piece in pieces(packet, burst_ns, self.timing.stride):
+            self._accept(packet.channels, piece, burst_ns)
+            if self._steps:
+                yield from self._take_steps()
+
+    def drain(self) -> list[Step]:
+        self._detect()
+        return self._take_steps()
+
+    def flush(self) -> list[Step]:
+        """Wait no longer for anything."""
+        for row in sorted(self._waiting):
+            self._release(row, self.timelines[row].flush())
+        self._waiting.clear()
+        self._end_hop()
+        return self._take_steps()
+
+    def signs(self, rows: Integers) -> Signs:
+        return Signs(
+            np.array([self.timelines[row].rate for row in rows.tolist()]),
+            self.quality.state[rows],
+            self.detector.ready(rows),
+            self.detector.may_stand_still(rows),
+            self.detector.warm_up,
+        )
+
+    def new_part(self) -> Timeline:
+        return self._timeline("", Chunk(0, 0, 1.0, np.empty(0)))
+
+    def restored(self) -> None:
+        self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
+
+    def _timeline(self, name: str, first: Chunk) -> Timeline:
+        return Timeline(name, first, self.timing, self.quorum, self._tally)
+
+    def _take_steps(self) -> list[Step]:
+        steps, self._steps = self._steps, []
+        return steps
+
+    def _accept(self, names: Sequence[str], piece: Chunk, burst_ns: int) -> None:
+        self._packet_number += 1
+        start_ns, end_ns, rate = piece[:3]
+        for k, name in enumerate(names):
+            chunk = Chunk(start_ns, end_ns, rate, piece.samples[k])
+            row = self._roster.rows.get(name, -1)
+            if row not in self.timelines:
+                if row < 0 and not self._roster.admits(name, names):
+                    continue
+                row = self._add_channel(name, chunk)
+            timeline = self.timelines[row]
+            self._bursts_ns[row] = burst_ns
+            self._release(row, timeline.accept(chunk))
+            if timeline.ahead:
+                self._waiting.add(row)
+        if self.hops.complete:
+            self._end_hop()
+        if self._waiting:
+            self._expire_holes()
+
+    def _expire_holes(self) -> None:
+        if self._expired_at != self.quorum.pace_ns:
+            self._expired_at = self.quorum.pace_ns
+            for row in sorted(self._waiting):
+                self._release(row, self.timelines[row].expire())
+            self._waiting = {row for row in self._waiting if self.timelines[row].ahead}
+
+    def _add_channel(self, name: str, first: Chunk) -> int:
+        self._detect()
+        row = self._roster.add(name)
+        self.detector.start(row, name, first.rate)
+        self.timelines[row] = self._timeline(name, first)
+        self.quorum.size = max(self.quorum.size, row + 1)
+        self.hops.expect_another()
+        self.health.add_channel(row)
+        self._steps.append(Joined(row, name, first.start_ns // self._tick_ns))
+        for spare in self._roster.spares_beside(name):
+            log.info("leaving out %r, now that its station has %r", self._roster.names[spare], name)
+            self._retire(spare)
+        return row
+
+    def _retire(self, row: int) -> None:
+        self._roster.retire(row)
+        self.quorum.retire(row)
+        self.hops.delivered_ns.pop(row, None)
+        self._waiting.discard(row)
+        del self.timelines[row]
+        self._steps.append(Left(row))
+
+    def _release(self, row: int, chunks: list[Chunk]) -> None:
+        for chunk in chunks:
+            duration_ns = chunk.end_ns - chunk.start_ns
+            if self.hops.ends_before(row, duration_ns):
+                self._end_hop()
+            elif row in self._round:
+                self._end_round()
+            if chunk.seam:
+                self._cross(row, chunk)
+            self._round.add(row)
+            self._batch.append((row, self._packet_number, chunk))
+            self.hops.add(row, duration_ns)
+
+    def _cross(self, row: int, chunk: Chunk) -> None:
+        # What the channel showed before the break is judged before it leaves the window.
+        skipped_ns = chunk.start_ns - int(self.heads_ns[row])
+        far = chunk.seam is not Seam.GAP or skipped_ns > self.timing.stride
+        self._detect()
+        if far and row in self.hops.delivered_ns:
+            self._end_hop()
+        if chunk.seam is Seam.NEW_RATE:
+            self.detector.start(row, self._roster.names[row], chunk.rate)
+        else:
+            self.detector.gap(row)
+        self.quorum.linked[row] &= self.quorum.is_near(chunk.end_ns)
+        tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
+        self._steps.append(Broke(row, tick, chunk.seam, linked))
+
+    def _detect(self) -> None:
+        if not self._batch:
+            return
+        row_list, packet_of, chunks = zip(*self._batch, strict=True)
+        self._batch = []
+        starts_ns, ends_ns, _, samples, _ = zip(*chunks, strict=True)
+        batch, heads_ns = Batch.gather(row_list, starts_ns, samples), np.array(ends_ns, np.int64)
+        self.heads_ns[batch.rows] = heads_ns
+        self._tally.counts["samples"] += len(batch.samples)
+        self.quality.add(row_list, samples)
+        block = self.detector.process(batch)
+        for row, reason in block.faults:
+            self._tally.note(reason, self._roster.names[row])
+        self._steps.append(Advanced(block, heads_ns, packet_of))
+
+    def _end_round(self) -> None:
+        self._detect()
+        self._round.clear()
+        self._steps.append(RoundEnded())
+
+    def _end_hop(self) -> None:
+        self._detect()
+        self._round.clear()
+        missing, culprit = self.quality.measure()
+        if missing:
+            self._tally.note("non_finite", self._roster.names[culprit], missing)
+        delivered, quorum = self.hops.delivered_ns, self.quorum
+        if not delivered:
+            return
+        rows = np.array(sorted(delivered), np.int64)
+        delivered_ns = np.array([delivered[row] for row in rows.tolist()], np.int64)
+        time_ns = quorum.hop(rows, self.heads_ns[rows], delivered_ns, self._bursts_ns[rows])
+        self.hops.begin(quorum.voters)
+        self._tally.counts["hops"] += 1
+        health = self.health.review(rows, delivered_ns, self.signs(rows), self.heads_ns)
+        linked = quorum.linked[: quorum.size].copy()
+        self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))

@@ -1,0 +1,58 @@
+"""The engine once its preset is known: the frontend's steps, handed on to the analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from netcp_stream.detectors.registry import detector_of
+from netcp_stream.engine.analysis import SWEEPS, Analysis
+from netcp_stream.engine.frontend import Frontend
+from netcp_stream.engine.settings import EngineSettings
+from netcp_stream.engine.steps import Step
+from netcp_stream.engine.tally import Tally
+from netcp_stream.message import Message
+from netcp_stream.onset import Input
+from netcp_stream.presets import Preset
+from netcp_stream.snapshots import Kept, Part
+
+if TYPE_CHECKING:
+    from netcp_stream.graph.file import GraphFile
+
+_SHED_STRETCH = 4
+
+
+class Stages(Part):
+    frontend: Kept[Frontend]
+    analysis: Kept[Analysis]
+
+    def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
+        self.untuned, self.preset = preset, settings.tuned(preset)
+        self.frontend = Frontend(self.preset, settings, tally)
+        segments, detector = detector_of(self.preset).segments(), self.frontend.samples.detector
+        self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, tally)
+        self._unfinished: Iterator[Step] = iter(())
+
+    def feed(self, items: Iterable[Input]) -> Iterator[Message]:
+        return self._analyse(self.frontend.feed(items))
+
+    def flush(self) -> Iterator[Message]:
+        yield from self._analyse(self.frontend.flush())
+        yield from self.analysis.network.flush()
+
+    def set_graph(self, graph: GraphFile) -> Message:
+        self.frontend.roster.want(graph.channels)
+        return self.analysis.set_graph(graph)
+
+    def shed(self, level: int) -> None:
+        self.analysis.sweeps = SWEEPS if level < 1 else 1
+        self.analysis.hurries = level < 2
+        self.frontend.samples.hops.stretch = 1 if level < 2 else _SHED_STRETCH
+
+    def _analyse(self, steps: Iterator[Step]) -> Iterator[Message]:
+        # A fault in one step must not lose the next ones, which the frontend counts as done.
+        for step in self._unfinished:
+            yield from self.analysis.take(step)
+        self._unfinished = steps
+        for step in steps:
+            yield from self.analysis.take(step)

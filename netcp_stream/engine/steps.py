@@ -1,0 +1,67 @@
+"""What the frontend hands to the analysis. Steps are values, and are all that passes between."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netcp_stream.alerts.ledger import Body
+from netcp_stream.detectors.batch import Integers, TickBlock
+from netcp_stream.engine.timeline import Seam
+
+
+class Joined(NamedTuple):
+    """A row begins afresh at `tick`, as this channel."""
+
+    row: int
+    channel: str
+    tick: int
+
+
+class Left(NamedTuple):
+    """A row's channel is no longer watched."""
+
+    row: int
+
+
+class Broke(NamedTuple):
+    """A row's next ticks, from `tick`, do not continue its last."""
+
+    row: int
+    tick: int
+    seam: Seam
+    linked: bool
+
+
+class Advanced(NamedTuple):
+    """New ticks. By place in the block: where its data ends, and a number for its packet."""
+
+    block: TickBlock
+    heads_ns: Integers
+    packet_of: Sequence[int] = ()  # empty for channels of onsets
+
+
+class RoundEnded(NamedTuple):
+    """A row is about to advance for a second time since the last round or hop."""
+
+
+class Heard(NamedTuple):
+    """An onset has just been written to this row, at this network time."""
+
+    row: int
+    time_ns: int
+
+
+class Hop(NamedTuple):
+    """These rows have advanced since the last hop, and the network's time is known anew."""
+
+    rows: Integers
+    time_ns: int
+    step_ns: int  # how far this hop went
+    pace_ns: int  # how far all hops have gone, whatever the stamps said
+    linked: NDArray[np.bool_]  # by row: near enough to the network's time for lead-lag claims
+    health: Sequence[Body] = ()
+
+
+Step = Joined | Left | Broke | Advanced | RoundEnded | Heard | Hop
