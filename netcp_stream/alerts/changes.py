@@ -84,6 +84,8 @@ class Changes(Part):
             row: min(head, self._heads.get(row, head - self._length)) - self._length // 2
             for row, head in heads.items()
         }
+        # What a gap has pushed out of the window has not been disproved.
+        since = {row: max(tick, heads[row] - self._length) for row, tick in since.items()}
         candidates = proposer.candidates(window, since)
         news: list[Change] = []
         for place, row in enumerate(heads):

@@ -230,3 +230,10 @@ def test_poll_reports_silence_when_nothing_at_all_arrives():
     assert engine.poll(START_NS + 100 * SECOND) == []
     back = engine.feed_many((p, None) for p in packets(noise(9), start_ns=START_NS + 100 * SECOND))
     assert Outcome(engine, back).health() == [("silent", "recovered")] * 5
+
+
+@pytest.mark.parametrize("length", [8, 16, 19])
+def test_a_later_gap_is_no_evidence_against_a_change(length):
+    outcome = run([p for p in packets() if not 47 <= at(p) < 47 + length])
+    assert len(outcome.standing("change")) == 5
+    assert len(outcome.standing("event")) == 1
