@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -22,6 +23,8 @@ from netcp_stream.wire.topics import check_filter
 
 _REMEMBERED_TOPICS = 2**14
 _WAITING_REQUESTS = 1000
+_BACKLOG_SECONDS = 30.0  # Live messages can look like a backlog, if they come fast enough.
+_NO_FILTER = "netcp/unused"
 
 
 class MqttInput(Session):
@@ -46,6 +49,7 @@ class MqttInput(Session):
         super().__init__(endpoint, settings, f"{identifier}-in", persistent)
         self.left_out.update(retained=0, unwanted_topic=0)
         self._requests: asyncio.Queue[Outgoing] = asyncio.Queue(_WAITING_REQUESTS)
+        self._delayed = 0  # Messages that the broker had kept, since they were last counted.
         self._filters, self._intake = filters, intake
         self._is_wanted = lru_cache(_REMEMBERED_TOPICS)(partial(is_wanted, filters))
         digest = hashlib.sha256(f"{self.url} {identifier}".encode()).hexdigest()[:12]
@@ -67,12 +71,12 @@ class MqttInput(Session):
         return {"queue_type": StraightToIntake}
 
     def _receive(self, message: aiomqtt.Message) -> None:
+        delayed = self._persistent and not self.connected and message.qos > 0  # 0 is never kept.
+        self._delayed += delayed
         if message.retain:
             # Only what the broker replays to a new subscription has the flag. It may be days old.
             self.left_out["retained"] += 1
         elif self._is_wanted(topic := message.topic.value):
-            # What the broker kept for us comes before its answer to our subscription.
-            delayed = self._persistent and not self.connected
             self._intake.put(message.payload, topic, delayed=delayed)
         else:
             self.left_out["unwanted_topic"] += 1
@@ -105,7 +109,20 @@ class MqttInput(Session):
             if getattr(code, "value", code) >= 0x80:
                 why = "" if pattern in self._filters else ", which covers topics that overlap"
                 raise aiomqtt.MqttError(f"it refused the subscription to {pattern}{why}")
+        await self._take_backlog(client)
         self._note_connected()
+
+    async def _take_backlog(self, client: aiomqtt.Client) -> None:
+        """Wait for what the broker has kept, which nothing marks as such.
+
+        It sends a fixed number ahead, as few as 20, and more as we acknowledge them. So it has run
+        out when a round trip brings nothing, or under half as much as the one before.
+        """
+        deadline, before = time.monotonic() + _BACKLOG_SECONDS, 0
+        while self._delayed >= max(before // 2, 1) and time.monotonic() < deadline:
+            before, self._delayed = self._delayed, 0
+            await client.unsubscribe(_NO_FILTER)  # A request that changes nothing.
+        self._delayed = 0
 
     def _read_note(self) -> set[str]:
         """Without it, what an old subscription brings is still left out on arrival."""

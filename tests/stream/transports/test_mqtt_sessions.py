@@ -68,6 +68,20 @@ def test_overlapping_filters_bring_each_message_once(broker, tmp_path, protocol)
         assert taken(daemon, broker, *topics) == 4
 
 
+@each_protocol
+def test_of_queued_readings_only_the_timed_are_kept(broker, tmp_path, protocol):
+    with reading(broker, tmp_path, "plant/#", protocol=protocol) as daemon:
+        wait_until(daemon.is_ready)
+    timed = [
+        ("plant/timed", f'{{"ts": {1_700_000_000 + k}, "value": {k + 9}}}') for k in range(300)
+    ]
+    broker.publish([each for k in range(300) for each in (timed[k], ("plant/bare", str(k + 9)))])
+    with daemon:
+        assert taken(daemon, broker, "plant/bare") == 601
+        assert left_out(daemon, "untimed_backlog") == 300
+        assert daemon.metric("netcp_samples_total") == 1000 + 300 + 1
+
+
 LEVELS = st.lists(st.sampled_from("ab+"), max_size=3)
 FILTERS = st.tuples(LEVELS, st.sampled_from("ab+#")).map(lambda f: "/".join([*f[0], f[1]]))
 TOPICS = ["/".join(levels) for depth in range(1, 6) for levels in product("ac", repeat=depth)]
