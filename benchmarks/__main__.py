@@ -7,7 +7,7 @@ import sys
 
 SYNTHETIC = [
     *("engine", "latency", "daemon", "viewers", "fit", "cluster", "startup", "replay_memory"),
-    *("restarts", "soak", "fuzz", "calibration"),
+    *("parquet_memory", "restarts", "soak", "fuzz", "calibration"),
 ]
 RECORDED = ["sweep", "mixing", "picks", "events", "plant", "bardarbunga", "paper", "evidence"]
 

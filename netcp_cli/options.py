@@ -20,7 +20,7 @@ Files = Annotated[
     list[Path],
     typer.Argument(
         metavar="FILE...",
-        help="Files, folders or globs: miniSEED, EDF, BDF, CSV, NumPy or OpenEEW.",
+        help="Files, folders or globs: miniSEED, EDF, CSV, Parquet, xlsx and others.",
         show_default=False,
     ),
 ]
@@ -28,7 +28,7 @@ FilesOrNone = Annotated[
     list[Path] | None,
     typer.Argument(
         metavar="[FILE...]",
-        help="Files, folders or globs: miniSEED, EDF, BDF, CSV, NumPy or OpenEEW.",
+        help="Files, folders or globs: miniSEED, EDF, CSV, Parquet, xlsx and others.",
         show_default=False,
     ),
 ]
@@ -123,6 +123,9 @@ _READING_FLAGS = {
     ),
     "hold": _flag(
         float | None, "--hold", "SECONDS", "Resample a table whose values are logged on change."
+    ),
+    "sheet": _flag(
+        list[str] | None, "--sheet", "NAME", "A workbook's sheet to read. Default: all. Repeatable."
     ),
 }
 

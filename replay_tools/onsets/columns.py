@@ -1,21 +1,14 @@
-"""Finding a table of onsets in a text file, by the names of its columns."""
+"""Finding a table of onsets in a file, by the names of its columns."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
-from netcp_stream.files.tables import split_rows, trim
+from netcp_stream.files.tables import trim
 from replay_tools.readers.delimited.columns import named_columns
-from replay_tools.readers.delimited.layout import (
-    Kind,
-    Layout,
-    choose_separator,
-    first_lines,
-    kind_of,
-)
+from replay_tools.readers.delimited.grid import Grid
+from replay_tools.readers.delimited.layout import Layout, column_kind
 from replay_tools.readers.source import Source
 
 # Each column's own name, then what pickers and alarm logs call it.
@@ -44,8 +37,8 @@ class OnsetColumns:
     optional: dict[str, int]
 
 
-def find_columns(source: Source) -> OnsetColumns:
-    layout, options = _find_layout(source), source.options
+def find_columns(grid: Grid, source: Source) -> OnsetColumns:
+    layout, options = _find_layout(grid, source), source.options
     found = _by_name(layout)
     channel = named_columns(options.channel_column, "--channel-column", layout)
     time = named_columns(options.time_column, "--time-column", layout)
@@ -69,10 +62,9 @@ def _key(heading: str) -> str:
     return re.sub(r"[\s-]+", "_", _UNIT.sub("", heading.lstrip("#% ").lower()))
 
 
-def _find_layout(source: Source) -> Layout:
-    lines, options = first_lines(source), source.options
-    separator = choose_separator(options.delimiter, lines)
-    rows = {line: kept for line, cells in split_rows(lines, separator) if (kept := trim(cells))}
+def _find_layout(grid: Grid, source: Source) -> Layout:
+    options = source.options
+    rows = {line: kept for line, cells in grid.first_rows() if (kept := trim(cells))}
     if not rows:
         raise InputError("the file is empty")
     known = _KNOWN | set(map(_key, (*options.channel_column, *options.time_column)))
@@ -84,7 +76,7 @@ def _find_layout(source: Source) -> Layout:
             f"and this begins {list_names(next(iter(rows.values())))[:200]}"
         )
     headings = [" ".join(cell.split()) for cell in rows[line]]
-    if headings[0] == "#" and separator.isspace():
+    if headings[0] == "#" and grid.separator.isspace():
         del headings[0]
     headings[0] = headings[0].lstrip("#% ")
     body = [cells for at, cells in rows.items() if at > line and cells[0][:1] != "#"]
@@ -92,13 +84,7 @@ def _find_layout(source: Source) -> Layout:
     sample = list(zip(*((cells + [""] * width)[:width] for cells in body), strict=True))
     if not sample:
         raise InputError("the table has a header and no onsets")
-    return Layout(separator, line + 1, headings, [""] * width, list(map(_kind, sample)), sample)
-
-
-def _kind(cells: Sequence[str]) -> Kind:
-    counts = Counter(map(kind_of, cells[:_TYPED_ROWS]))
-    del counts[Kind.MISSING]
-    return max(Kind, key=counts.__getitem__) if counts else Kind.MISSING
+    return Layout(grid, line + 1, headings, [""] * width, list(map(column_kind, sample)), sample)
 
 
 def _by_name(layout: Layout) -> dict[str, int]:

@@ -12,20 +12,22 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
-from netcp_stream.files.tables import split_rows, trim
+from netcp_stream.files.tables import is_comment, trim
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.onsets.columns import OnsetColumns, find_columns
 from replay_tools.onsets.table import KNOWN_AFTER_NS, ROW, OnsetTable
 from replay_tools.readers import formats
 from replay_tools.readers.catalogue import Catalogue, check_channel_count
 from replay_tools.readers.delimited.cells import clean_name
-from replay_tools.readers.delimited.clocks import NO_TIME, Clock, Times, to_utc
+from replay_tools.readers.delimited.clocks import Clock
 from replay_tools.readers.delimited.columns import number_columns
-from replay_tools.readers.delimited.layout import Row
-from replay_tools.readers.delimited.numbers import is_missing, unit_of
+from replay_tools.readers.delimited.grid import Row
+from replay_tools.readers.delimited.numbers import is_missing
+from replay_tools.readers.delimited.sampling import Times
 from replay_tools.readers.delimited.time_columns import TimeColumns
 from replay_tools.readers.delimited.timed import choose_clock, time_cell
-from replay_tools.readers.lines import read_lines
+from replay_tools.readers.delimited.units import unit_of
+from replay_tools.readers.delimited.zones import NO_TIME, to_utc
 from replay_tools.readers.opening import blamed_on, log_notes
 from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.source import Source
@@ -54,11 +56,14 @@ def open_onsets(
     source, notes = Source(Path(path), Path(path), options, Catalogue()), list[str]()
     with blamed_on(source, notes, tolerant=False):
         source.path = plain_file(source.origin, source.catalogue, source.note)
-        if not formats.is_table(formats.find_format(source)):
+        if not formats.is_table(known := formats.find_format(source)):
             raise InputError(
                 "this is not a table of onsets; give samples as FILE, without --onsets"
             )
-        table = _Reader(find_columns(source), source).read()
+        grid, *others = known.grids(source)
+        if others:
+            source.note(f"only the sheet {grid.title!r} was read; --sheet names another")
+        table = _Reader(find_columns(grid, source), source).read()
     wanted = ChannelFilter(options.channels, options.exclude)
     notes += [f"no channel matches {pattern!r}" for pattern in wanted.unmatched(table.names)]
     table = table.select(wanted.choose(table.names))
@@ -97,10 +102,10 @@ class _Reader:
 
     def _rows(self) -> Iterator[Row]:
         layout, width = self._layout, len(self._layout.headings)
-        for line, untrimmed in split_rows(read_lines(self._source), layout.separator):
+        for line, untrimmed in layout.rows():
             cells = trim(untrimmed)
             # Files that were joined repeat their header.
-            if line < layout.first_line or not cells or cells == layout.headings:
+            if not cells or cells == layout.headings:
                 continue
             cells += [""] * (width - len(cells))
             if why := self._why_no_onset(cells):
@@ -111,7 +116,7 @@ class _Reader:
                 yield line, cells
 
     def _why_no_onset(self, cells: Sequence[str]) -> str | None:
-        if cells[0].startswith(("#", "```")):
+        if is_comment(cells[0]):
             return "comments"
         if self._kind is not None and cells[self._kind] in _OTHER_KINDS:
             return "rows whose kind is not a change"

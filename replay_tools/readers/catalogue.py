@@ -74,6 +74,8 @@ class Catalogue:
     def __init__(self) -> None:
         self.names: dict[str, int] = {}
         self.count = 0
+        self.files: set[Path] = set()  # Those read so far, so that none is read twice.
+        self.units: dict[tuple[str, str], str] = {}  # By table and channel, where cells give one.
         self._sources: dict[tuple[tuple[str, ...], Loader], int] = {}
         self._pending: list[tuple[int, float, int, int, int, int]] = []
         self._spool = Spool()

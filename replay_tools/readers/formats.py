@@ -6,16 +6,18 @@ with `store` if not.
 """
 
 import re
-from typing import Protocol
+from typing import Protocol, TypeGuard
 
-from . import arrays, edf, miniseed, openeew, other
+from netcp_stream.channels.station_xml import is_station_xml
+
+from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
 from .catalogue import NotARecording
 from .delimited import reader as delimited
+from .delimited.grid import Grid
 from .source import Source
 
 HEAD_BYTES = 2**16
 
-_SPREADSHEET_MARKS = (b"xl/", b"[Content_Types].xml", b"opendocument.spreadsheet")
 _OBSPY_TEXT = re.compile(
     rb"TIMESERIES|WID[12]|XW01|DELTA:|Origin Time|BEGIN GSE"
     rb"|(.{75}\r?\n){14}(.{50}\r?\n){8}.{8,24}\r?\n"  # The fixed lines of an ASCII SAC header.
@@ -28,7 +30,16 @@ class Format(Protocol):
     def read(self, source: Source) -> None: ...
 
 
-FORMATS: tuple[Format, ...] = (arrays, edf, miniseed, openeew, delimited)
+class TableFormat(Format, Protocol):
+    """One whose rows can also be had as text, for tables that are not of samples."""
+
+    def grids(self, source: Source) -> list[Grid]: ...
+
+
+FORMATS: tuple[Format, ...] = (
+    *(arrays, spreadsheet, parquet, edf, eeg, xdf, miniseed, openeew),
+    delimited,  # It takes any text, so comes last.
+)
 
 
 def find_format(source: Source) -> Format | None:
@@ -36,17 +47,15 @@ def find_format(source: Source) -> Format | None:
         head = file.read(HEAD_BYTES)
     if not head:
         raise NotARecording("the file is empty")
-    if head.startswith(b"\xd0\xcf\x11\xe0") or (
-        head.startswith(b"PK") and any(mark in head for mark in _SPREADSHEET_MARKS)
-    ):
-        raise NotARecording("this is a spreadsheet; save it as CSV")
+    if is_station_xml(head):
+        raise NotARecording("this is StationXML, which holds no samples; give it to --stations")
     if _OBSPY_TEXT.match(head):  # These would pass for a table with title rows.
         return None
     return next((known for known in FORMATS if known.recognises(head)), None)
 
 
-def is_table(known: Format | None) -> bool:
-    return known is delimited
+def is_table(known: Format | None) -> TypeGuard[TableFormat]:
+    return known in (delimited, spreadsheet, parquet)
 
 
 def read_as(known: Format | None, source: Source) -> None:

@@ -12,7 +12,7 @@ from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.wire.seed_names import NAMES_FILE
 
 from ..recording import Recording
-from . import formats
+from . import eeg, formats
 from .catalogue import Catalogue, NotARecording
 from .options import ReadOptions
 from .source import Source
@@ -36,9 +36,8 @@ def open_recording(
     options = options or ReadOptions()
     catalogue = Catalogue()
     notes: list[str] = []
-    seen: set[Path] = set()
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        notes += _read_argument(Path(path), options, catalogue, seen)
+        notes += _read_argument(Path(path), options, catalogue)
     if not catalogue.count:
         raise InputError("; ".join(["found no waveform to read", *notes[:3]]))
     recording = Recording(catalogue, notes)
@@ -56,18 +55,16 @@ def open_recording(
     return recording
 
 
-def _read_argument(
-    path: Path, options: ReadOptions, catalogue: Catalogue, seen: set[Path]
-) -> list[str]:
+def _read_argument(path: Path, options: ReadOptions, catalogue: Catalogue) -> list[str]:
     """Read one file, or what a folder or glob holds, and return the notes."""
     named = path.exists() and not path.is_dir()
     notes: list[str] = []
     tables: list[Source] = []
     before = catalogue.count
-    for file in [path] if named else _expand(path):
-        if (resolved := file.resolve()) in seen:
+    for file in map(eeg.header_of, [path] if named else _expand(path)):
+        if (resolved := file.resolve()) in catalogue.files:
             continue
-        seen.add(resolved)
+        catalogue.files.add(resolved)
         source = Source(file, file, options, catalogue)
         with blamed_on(source, notes, tolerant=not named):
             source.path = plain_file(file, catalogue, source.note)
@@ -79,7 +76,7 @@ def _read_argument(
     # Beside waveform files, a table is a list of stations or picks, and not a recording.
     if tables and catalogue.count > before:
         first = tables[0].origin
-        return [*notes, f"skipped text files beside the waveforms: {len(tables)} (first {first})"]
+        return [*notes, f"skipped tables beside the waveforms: {len(tables)} (first {first})"]
     for source in tables:
         with blamed_on(source, notes, tolerant=True):
             formats.read_as(formats.find_format(source), source)

@@ -28,6 +28,7 @@ class ReadOptions:
     encoding: str | None = None
     missing: tuple[float, ...] = ()
     hold: float | None = None
+    sheet: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < math.inf:

@@ -19,7 +19,7 @@ _UNSAFE_FORMATS = {"PICKLE", "CSS", "NNSA_KB_CORE", "Q"}
 
 
 def read(source: Source) -> None:
-    unknown = "not miniSEED, EDF, BDF, CSV, NumPy or OpenEEW"
+    unknown = "not a table, miniSEED, NumPy, OpenEEW or a known format of EEG"
     if find_spec("obspy") is None:
         raise NotARecording(f"{unknown}; for SAC and other formats, install netcp[obspy]")
     if source.path.stat().st_size > MAX_BYTES:

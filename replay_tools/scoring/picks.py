@@ -9,9 +9,10 @@ from pathlib import Path
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import read_table
 from replay_tools.readers.catalogue import Catalogue
-from replay_tools.readers.delimited.clocks import NO_TIME, NumberClock, WrittenClock, wall_offset
+from replay_tools.readers.delimited.clocks import NumberClock, WrittenClock
 from replay_tools.readers.delimited.numbers import NumberColumn
 from replay_tools.readers.delimited.stamps import split_stamp
+from replay_tools.readers.delimited.zones import NO_TIME, wall_offset
 from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.source import Source
 

@@ -2,63 +2,104 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 
 from ..source import Source
+from .batch import Batch
 from .columns import Columns
-from .layout import Row
 from .series import Values
+from .units import choose_unit, factors_to
+
+Group = tuple[tuple[str, ...], NDArray[np.intp], Values]  # Channels, their rows, their values.
 
 _STAND_INS = (-999.0, -999.25, -9999.0, -99999.0, -32768.0)  # Common ways to write "no value".
 
 
-def read_values(rows: Sequence[Row], columns: Columns, source: Source) -> Values:
-    values = np.empty((len(columns.values), len(rows)))
-    if not rows:
-        return values
-    for index, (column, name) in enumerate(zip(columns.values, columns.names, strict=True)):
-        cells = [row[column] for _, row in rows]
-        try:
-            values[index], unreadable = columns.numbers[column].read(cells)
-        except InputError as error:
-            raise InputError(f"in the column {name!r}, {error}") from None
-        if unreadable:
-            where = f"line {rows[unreadable[0]][0]}, {name!r}: {cells[unreadable[0]][:40]!r}"
-            source.tally("cells that are not numbers, taken as missing", where, len(unreadable))
-        if (quality := columns.qualities.get(column)) is not None:
-            bad = [at for at, (_, row) in enumerate(rows) if row[quality][:3].lower() == "bad"]
-            if bad:
-                values[index, bad] = np.nan
-                where = f"line {rows[bad[0]][0]}"
-                source.tally("values of bad quality, taken as missing", where, len(bad))
-    values[np.isin(values, source.options.missing)] = np.nan
-    _note_stand_ins(values, source)
-    if (missing := np.argwhere(~np.isfinite(values.T))).size:
-        where = f"line {rows[missing[0, 0]][0]}, {columns.names[missing[0, 1]]!r}"
-        source.tally("missing or infinite values", where, len(missing))
-    return values
-
-
-def by_channel(rows: Sequence[Row], columns: Columns) -> dict[tuple[str, ...], list[int]]:
-    """The indices of the rows that each set of channels has. A wide table has one set."""
-    if not columns.keys:
-        return {tuple(columns.names): list(range(len(rows)))} if rows else {}
-    groups = defaultdict(list)
-    for index, (_, cells) in enumerate(rows):
-        groups[".".join(clean_name(cells[key]) for key in columns.keys) or "unnamed"].append(index)
-    suffixes = [f".{name}" for name in columns.names] if len(columns.names) > 1 else [""]
-    return {tuple(key + suffix for suffix in suffixes): own for key, own in groups.items()}
+def read_channels(batch: Batch, columns: Columns, source: Source) -> Iterator[Group]:
+    """The values of each set of channels that has rows of its own. A wide table has one set."""
+    if not batch.lines.size:
+        return
+    values, units = _read_values(batch, columns, source)
+    for names, rows in _by_channel(batch, columns).items():
+        own = values[:, rows] if columns.keys else values
+        for index, cells in units.items():
+            own[index] *= _factors(names[index], cells[rows].tolist(), columns.title, source)
+        yield names, rows, own
 
 
 @lru_cache(maxsize=2**15)
 def clean_name(name: str) -> str:
     """One spelling for names that look the same, so that a channel is not split in two."""
     return unicodedata.normalize("NFC", " ".join(name.replace("\0", "").split()))
+
+
+def _read_values(
+    batch: Batch, columns: Columns, source: Source
+) -> tuple[Values, dict[int, NDArray[np.object_]]]:
+    """The values as they are written, and each one's unit for the columns that have any."""
+    values, units = np.empty((len(columns.values), len(batch.lines))), {}
+    for index, (column, name) in enumerate(zip(columns.values, columns.names, strict=True)):
+        try:
+            values[index], unreadable, own = columns.numbers[column].measure(batch.cells(column))
+        except InputError as error:
+            raise InputError(f"in the column {name!r}, {error}") from None
+        if own or columns.unit is not None:
+            units[index] = np.array(own or batch.text(columns.unit or 0), object)
+        if unreadable:
+            line, cell = batch.lines[unreadable[0]], batch.columns[column][unreadable[0]]
+            where = f"line {line}, {name!r}: {cell[:40]!r}"
+            source.tally("cells that are not numbers, taken as missing", where, len(unreadable))
+        if (quality := columns.qualities.get(column)) is not None:
+            bad = [at for at, cell in enumerate(batch.text(quality)) if cell[:3].lower() == "bad"]
+            if bad:
+                values[index, bad] = np.nan
+                where = f"line {batch.lines[bad[0]]}"
+                source.tally("values of bad quality, taken as missing", where, len(bad))
+    values[np.isin(values, source.options.missing)] = np.nan
+    _note_stand_ins(values, source)
+    if (missing := np.argwhere(~np.isfinite(values.T))).size:
+        where = f"line {batch.lines[missing[0, 0]]}, {columns.names[missing[0, 1]]!r}"
+        source.tally("missing or infinite values", where, len(missing))
+    for index, cells in units.items():
+        cells[np.isnan(values[index])] = None
+    return values, units
+
+
+def _by_channel(batch: Batch, columns: Columns) -> dict[tuple[str, ...], NDArray[np.intp]]:
+    if not columns.keys:
+        return {tuple(columns.names): np.arange(len(batch.lines))}
+    written, groups = defaultdict(list), defaultdict[str, list[int]](list)
+    for index, cells in enumerate(zip(*map(batch.text, columns.keys), strict=True)):
+        written[cells].append(index)
+    for cells, rows in written.items():
+        groups[".".join(map(clean_name, cells)).rstrip(".") or "unnamed"] += rows
+    suffixes = [f".{name}" for name in columns.names] if len(columns.names) > 1 else [""]
+    return {tuple(key + end for end in suffixes): np.sort(rows) for key, rows in groups.items()}
+
+
+def _factors(
+    name: str, units: Sequence[str | None], title: str, source: Source
+) -> NDArray[np.float64]:
+    """What brings each value to the unit that its channel began with, in this file or another."""
+    shown = [unit for unit in units if unit is not None]
+    if not shown:
+        return np.ones(len(units))
+    unit = source.catalogue.units.setdefault((title, name), choose_unit(shown))
+    filled = [unit if own is None else own for own in units]
+    factors = factors_to(unit, filled)
+    if (strange := np.flatnonzero(np.isnan(factors))).size:
+        where = f"{name!r}: {filled[strange[0]]} among {unit}"
+        source.tally("values in another kind of unit, taken as missing", where, strange.size)
+    if (scaled := np.flatnonzero(np.isfinite(factors) & (factors != 1))).size:
+        where = f"{name!r}: {filled[scaled[0]] or 'none'} to {unit or 'none'}"
+        source.tally("values converted to their channel's unit", where, scaled.size)
+    return factors
 
 
 def _note_stand_ins(values: Values, source: Source) -> None:

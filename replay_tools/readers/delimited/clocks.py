@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +16,9 @@ from netcp_stream.packet import NS_PER_SECOND
 from ..catalogue import TIME_LIMIT_NS
 from ..source import Source
 from .numbers import NumberColumn
+from .sampling import Times
 from .stamps import DAY_NS, Stamp, date_ns, has_two_orders, settle_day_first, split_stamp
-
-Times = NDArray[np.int64]
-
-NO_TIME = np.iinfo(np.int64).min
+from .zones import NO_TIME, find_zone, nanoseconds, to_wall, wall_offset
 
 _UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNIT_WORDS = {
@@ -33,7 +32,6 @@ _UNIT_WORDS = {
 _SPREADSHEET_EPOCH_DAYS = 25_569  # Spreadsheets count days from the end of 1899.
 _COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _PLAIN_ISO = re.compile(r"(?:(?:19|2[01])\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?\n)++")
-_QUARTER_HOUR_NS = 900 * NS_PER_SECOND  # Zones change their offset only on a quarter of an hour.
 
 
 class WrittenClock:
@@ -44,10 +42,9 @@ class WrittenClock:
         self._source, self._pattern, self._day_first = source, pattern, True
         self._day_ns, self._last_ns = 0, NO_TIME
         cells = iter(cells)
+        self._american = False
         cell, first = self._first_stamp(cells)
         self.local = first.offset_ns is None
-        if first.zone_name and self.local and source.options.timezone is None:
-            raise InputError(f"the zone in {cell!r} has several meanings; give --timezone")
         if not first.date:
             self._day_ns = self._first_day()
         elif not pattern and not re.match(r"\d{4}|.*[A-Za-z]", first.date):
@@ -56,8 +53,12 @@ class WrittenClock:
             if given is None and has_two_orders(first.date):
                 source.note(f"dates have the {'day' if self._day_first else 'month'} first")
 
-    def read(self, cells: Sequence[str]) -> Times:
+    def read(self, cells: Sequence[str] | NDArray[Any]) -> Times:
         """`NO_TIME` marks a cell that is not a time."""
+        if isinstance(cells, np.ndarray):
+            if cells.dtype.kind == "M":
+                return cells.view(np.int64).copy()
+            cells = [f"{number:.0f}" for number in cells.tolist()]
         text = "\n".join(cells) + "\n"
         text = text if self.local else text.replace("Z\n", "\n").replace("+00:00\n", "\n")
         if (
@@ -83,11 +84,11 @@ class WrittenClock:
             self._source.note(
                 "its times have no date, so it is put in 1970; --start-time gives one"
             )
-        return _to_wall(self._source.origin_ns, self._source.zone) // DAY_NS * DAY_NS
+        return to_wall(self._source.origin_ns, self._source.zone) // DAY_NS * DAY_NS
 
     def _split(self, cell: str) -> Stamp | None:
         if not self._pattern:
-            return split_stamp(cell)
+            return self._with_offset(split_stamp(cell))
         try:
             moment = datetime.strptime(cell.strip(), self._pattern)
         except (ValueError, re.error):
@@ -95,7 +96,19 @@ class WrittenClock:
         offset = moment.utcoffset()
         day = moment.date().isoformat() if re.search("%[Yycx]", self._pattern) else ""
         clock_ns = parse_time(moment.replace(tzinfo=UTC).isoformat()) % DAY_NS
-        return Stamp(day, clock_ns, None if offset is None else _nanoseconds(offset))
+        return Stamp(day, clock_ns, None if offset is None else nanoseconds(offset))
+
+    def _with_offset(self, stamp: Stamp | None) -> Stamp | None:
+        """Gives a stamp that names its zone, such as EDT, that zone's offset."""
+        if not stamp or not stamp.zone_name or stamp.offset_ns is not None:
+            return stamp
+        if self._source.options.timezone:
+            return stamp
+        if stamp.zone_name.startswith("["):
+            raise InputError(f"times in {stamp.zone_name} have no offset; give --timezone")
+        self._american |= stamp.zone_name == "CDT"
+        zone = find_zone(stamp.zone_name, self._source, self._american)
+        return stamp._replace(offset_ns=wall_offset(0, zone, fold=0))
 
     def _read_one(self, cell: str) -> int:
         stamp = self._split(cell)
@@ -118,7 +131,7 @@ class WrittenClock:
             zone = self._source.zone
             return time_ns if self.local else time_ns - wall_offset(time_ns, zone, fold=0)
         time_ns -= stamp.offset_ns
-        return _to_wall(time_ns, self._source.zone) if self.local else time_ns
+        return to_wall(time_ns, self._source.zone) if self.local else time_ns
 
 
 class NumberClock:
@@ -141,7 +154,7 @@ class NumberClock:
         if not self.local and np.median(values) * self._unit_ns < 1e8 * NS_PER_SECOND:
             self._origin_ns = source.origin_ns
 
-    def read(self, cells: Sequence[str]) -> Times:
+    def read(self, cells: Sequence[str] | NDArray[Any]) -> Times:
         values = self._numbers.read(cells)[0]
         valid = np.abs(values) < TIME_LIMIT_NS / self._unit_ns
         valid[valid] = np.abs(values[valid] * self._unit_ns + self._origin_ns) < TIME_LIMIT_NS
@@ -166,28 +179,6 @@ def compact_format(sample: Sequence[str]) -> str | None:
     except ValueError:
         pass
     return None
-
-
-def to_utc(wall: Times, zone: tzinfo, latest_ns: int = NO_TIME) -> Times:
-    """Wall-clock times, in the order they were written, as UTC.
-
-    When summer time ends an hour comes twice. Its second pass begins where the times step back,
-    or at once if `latest_ns`, the time of the row before these, is already past the first.
-    """
-    quarters, which = np.unique(wall // _QUARTER_HOUR_NS * _QUARTER_HOUR_NS, return_inverse=True)
-    first, second = (
-        wall - np.array([wall_offset(time, zone, fold) for time in quarters.tolist()])[which]
-        for fold in (0, 1)
-    )
-    twice = np.flatnonzero(second > first)
-    for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if twice.size else []:
-        steps = np.diff(wall[rows])
-        if rows[0] == 0 and first[0] < latest_ns:
-            first[rows] = second[rows]
-        elif steps.size and (steps.min() < 0 or not steps.any()):
-            later = rows[steps.argmin() + 1 :]
-            first[later] = second[later]
-    return first
 
 
 def _unchanged(text: str, cells: Sequence[str]) -> bool:
@@ -223,17 +214,3 @@ def _guess_unit(heading: str, values: NDArray[np.float64], source: Source) -> st
             )
     source.note(f"{heading!r} was read as seconds; --time-unit sets another unit")
     return "s"
-
-
-def wall_offset(wall_ns: int, zone: tzinfo, fold: int) -> int:
-    moment = datetime(1970, 1, 1) + timedelta(seconds=wall_ns // NS_PER_SECOND)
-    return _nanoseconds(zone.utcoffset(moment.replace(fold=fold)) or timedelta())
-
-
-def _to_wall(utc_ns: int, zone: tzinfo) -> int:
-    offset = datetime.fromtimestamp(utc_ns // NS_PER_SECOND, zone).utcoffset()
-    return utc_ns + _nanoseconds(offset or timedelta())
-
-
-def _nanoseconds(offset: timedelta) -> int:
-    return round(offset.total_seconds()) * NS_PER_SECOND

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,21 +12,19 @@ from netcp_stream.channels.selection import list_names
 
 from ..catalogue import NotARecording
 from ..source import Source, unique_names
+from .keys import VALUE_NAME, find_keys, find_labels, holds_states, is_tag
 from .layout import Kind, Layout
-from .numbers import COMMA, POINT, NumberColumn, marks_shown, might_group_with_points, unit_of
-from .time_columns import TimeColumns, find_times, numeric_times, paired_times
+from .numbers import COMMA, POINT, NumberColumn, marks_shown, might_group_with_points
+from .time_columns import TimeColumns, find_times, find_zones, numeric_times, paired_times
+from .units import split_unit
 
-_KEY_NAME = re.compile(
-    r"_?(channel|chan|ch|kanal|tag|sensor|signal|var|variable|metric|measurement|field|parameter"
-    r"|series|station|device|point|item|topic|key|entity|name|id)[ _]?(name|id)?",
-    re.IGNORECASE,
-)
-_VALUE_NAME = re.compile(r"_?((var)?value|val|reading|wert|messwert|valeur|valor)\b.*", re.I)
-_NOT_KEY = re.compile(r"quality|status|state|flag|unit|comment|remark|note|label", re.IGNORECASE)
+_UNIT_NAME = re.compile(r"units?|uom|unit[ _]of[ _]measure(ment)?|einheit", re.IGNORECASE)
 _QUALITY_NAME = re.compile(r"quality|status", re.IGNORECASE)
 _QUALITY_CODES = re.compile(r"(.*\.)?(opc)?quality(detail)?|validity|dataintegrity", re.IGNORECASE)
 _COUNTER_NAME = re.compile(
-    r"|#|no?\.?|nr\.?|i|id|idx|row|record|scan|number|samples?|(sample ?)?index|unnamed: 0", re.I
+    r"|#|no?\.?|nr\.?|i|id|idx|row|record|scan|number|samples?|(sample ?)?index|unnamed: 0"
+    r"|__index_level_0__",
+    re.IGNORECASE,
 )
 _MARK_CELLS = 200
 
@@ -35,8 +33,9 @@ _MARK_CELLS = 200
 class Columns:
     """Indices of columns. With `keys` the table is long: they name the channel of each row.
 
-    `qualities` gives, for a column of values, the one that says Good or Bad of it. `labels` are
-    text columns that may yet turn out to be keys, further down than the layout's sample reaches.
+    `qualities` gives, for a column of values, the one that says Good or Bad of it. `labels` may yet
+    turn out to be keys, further down than the layout's sample reaches. `zone` and `unit` give each
+    row's time zone and unit. `title` is that of the table.
     """
 
     times: TimeColumns
@@ -46,30 +45,48 @@ class Columns:
     numbers: dict[int, NumberColumn]
     qualities: dict[int, int]
     labels: list[int]
+    zone: int | None
+    unit: int | None
+    title: str
 
 
 def assign_columns(layout: Layout, source: Source, more_keys: Sequence[int] = ()) -> list[Columns]:
     """One `Columns`, or one for each time column if the channels have their own."""
-    numbers, options = number_columns(layout, source), source.options
+    numbers, zone = number_columns(layout, source), find_zones(layout)
+    kinds = [Kind.TEXT if column == zone else kind for column, kind in enumerate(layout.kinds)]
+    layout = replace(layout, kinds=kinds)  # An offset would pass for a time or a number.
     times, pairs = _times(layout, numbers, source)
-    free = [c for c in range(len(layout.kinds)) if c not in {*times.columns, times.millis, *pairs}]
-    keys, labels = named_columns(options.channel_column, "--channel-column", layout), []
-    if times.columns and not pairs and not options.channel_column:
-        keys = sorted([*_find_keys(layout, times.columns, free), *more_keys])
-        labels = [column for column in free if column not in keys and _might_be_key(layout, column)]
-    values = _find_values(layout, [c for c in free if c not in keys], numbers, bool(keys))
-    qualities = _qualities(layout, values)
-    _note_skipped(layout, [c for c in free if c not in {*keys, *values}], bool(values), source)
+    taken = {*times.columns, times.millis, *pairs, zone}
+    free = [column for column in range(len(layout.kinds)) if column not in taken]
+    keys, labels = named_columns(source.options.channel_column, "--channel-column", layout), []
+    if times.columns and not pairs and not source.options.channel_column:
+        keys = sorted([*find_keys(layout, times.columns, free), *more_keys])
+        labels = [column for column in find_labels(layout, free) if column not in keys]
+    free = [column for column in free if column not in keys]
+    values = _find_values(layout, free, numbers, bool(keys))
+    labels = [column for column in labels if [column] != values]
+    for column in values:
+        numbers[column].states = bool(keys) or layout.kinds[column] is not Kind.NUMBER
+    unused = [column for column in free if column not in values]
+    _note_skipped(layout, unused, bool(values), source)
+    if more_keys:
+        source.note(f"its series are told apart by {list_names([layout.name(c) for c in keys])}")
     names = dict(zip(values, unique_names(map(layout.name, values), source), strict=True))
-    groups = [
-        (TimeColumns([first]), [c for c in values if first < c < stop or c < first == pairs[0]])
-        for first, stop in pairwise([*pairs, len(layout.kinds)])
-    ]
-    return [
-        Columns(time, keys, own, [names[column] for column in own], numbers, qualities, labels)
-        for time, own in groups or [(times, values)]
-        if own
-    ]
+    units = [c for c in unused if len(values) == 1 and _UNIT_NAME.fullmatch(layout.headings[c])]
+    whole = Columns(
+        *(times, keys, values, list(names.values()), numbers, _qualities(layout, values), labels),
+        *(zone, next(iter(units), None), layout.grid.title),
+    )
+    return _by_time_column(whole, pairs, len(layout.kinds)) if pairs else [whole]
+
+
+def _by_time_column(whole: Columns, pairs: Sequence[int], width: int) -> list[Columns]:
+    names, parts = dict(zip(whole.values, whole.names, strict=True)), []
+    for first, stop in pairwise([*pairs, width]):
+        if own := [c for c in whole.values if first < c < stop or c < first == pairs[0]]:
+            times = TimeColumns([first])
+            parts.append(replace(whole, times=times, values=own, names=[names[c] for c in own]))
+    return parts
 
 
 def _times(
@@ -85,19 +102,16 @@ def _times(
 
 def number_columns(layout: Layout, source: Source) -> dict[int, NumberColumn]:
     """A column's decimal mark is the one it shows, or else the one that all the others show."""
-    units = [unit_of(cells) for cells in layout.sample]
-    shown = [
-        marks_shown(cell.removesuffix(unit) for cell in list(dict.fromkeys(cells))[:_MARK_CELLS])
-        for cells, unit in zip(layout.sample, units, strict=True)
-    ]
+    bare = [[split_unit(cell)[0] for cell in dict.fromkeys(cells)] for cells in layout.sample]
+    shown = [marks_shown(cells[:_MARK_CELLS]) for cells in bare]
     everywhere = set().union(*shown)
     given = {"point": POINT, "comma": COMMA, None: None}[source.options.decimal]
     columns = {}
-    for column, (cells, unit) in enumerate(zip(layout.sample, units, strict=True)):
+    for column, cells in enumerate(layout.sample):
         marks = shown[column] or everywhere
         mark = given or (next(iter(marks)) if len(marks) == 1 else None)
-        doubt = mark is None and layout.separator != "," and might_group_with_points(cells)
-        columns[column] = NumberColumn(mark, unit, plain_points=not doubt)
+        doubt = mark is None and layout.grid.separator != "," and might_group_with_points(cells)
+        columns[column] = NumberColumn(mark, plain_points=not doubt)
     return columns
 
 
@@ -115,55 +129,21 @@ def named_columns(names: Sequence[str], flag: str, layout: Layout) -> list[int]:
     return columns
 
 
-def _find_keys(layout: Layout, times: Sequence[int], free: Sequence[int]) -> list[int]:
-    """The columns that say which channel each row belongs to, if the table is a long one."""
-    stamps = list(zip(*(layout.sample[column] for column in times), strict=True))
-    has_value = any(_VALUE_NAME.fullmatch(layout.headings[column]) for column in free)
-    keys, others = [], []
-    for column in free:
-        cells, kind = layout.sample[column], layout.kinds[column]
-        whole = kind is Kind.NUMBER and all(cell.isdigit() for cell in cells if cell)
-        if 2 * len(set(cells)) > len(cells) and len(set(stamps)) * 2 > len(stamps):
-            continue  # Nearly every row has its own, as with a row's id.
-        if _KEY_NAME.fullmatch(layout.headings[column]):
-            if kind is Kind.TEXT or (whole and (has_value or _tells_rows_apart(stamps, cells))):
-                keys.append(column)
-        elif _might_be_key(layout, column):
-            others.append(column)
-    if not keys and has_value and len(free) == 2:
-        return others
-    known = list(zip(stamps, *(layout.sample[column] for column in keys), strict=True))
-    for column in others:
-        cells = layout.sample[column]
-        unique = len(set(zip(known, cells, strict=True))) > 0.95 * len(cells)
-        if unique and _tells_rows_apart(known, cells):
-            return [*keys, column]
-    return keys
-
-
-def _might_be_key(layout: Layout, column: int) -> bool:
-    return layout.kinds[column] is Kind.TEXT and not _NOT_KEY.search(layout.headings[column])
-
-
-def _tells_rows_apart(stamps: Sequence[object], cells: Sequence[str]) -> bool:
-    """Whether the rows that share a time mostly differ in this column."""
-    return len(set(zip(stamps, cells, strict=True))) >= 1.5 * len(set(stamps))
-
-
 def _find_values(
     layout: Layout, free: list[int], numbers: dict[int, NumberColumn], long: bool
 ) -> list[int]:
-    values = [column for column in free if _VALUE_NAME.fullmatch(layout.headings[column])]
-    if long and len(values) == 1:
-        return values
+    named = [column for column in free if VALUE_NAME.fullmatch(layout.headings[column])]
+    if long and len(named) == 1:
+        return named
     spare_times = numeric_times(layout, numbers, unnamed=False)
     return [
         column
         for column in free
-        if layout.kinds[column] is Kind.NUMBER
+        if layout.kinds[column] in (Kind.NUMBER, Kind.STATE)
         or (layout.kinds[column] is Kind.MISSING and layout.headings[column])
+        or holds_states(layout, column)
         if column not in spare_times and not _counts_rows(layout, column)
-        if not _holds_quality_codes(layout, column)
+        if not _holds_codes(layout, column)
     ]
 
 
@@ -178,7 +158,7 @@ def _qualities(layout: Layout, values: Sequence[int]) -> dict[int, int]:
 
 
 def _note_skipped(layout: Layout, unused: Sequence[int], any_used: bool, source: Source) -> None:
-    skipped = [layout.name(c) for c in unused if layout.kinds[c] is not Kind.MISSING]
+    skipped = [layout.name(c) for c in unused if layout.headings[c] or any(layout.sample[c])]
     if not any_used:
         only = f", only {list_names(skipped)}" * bool(skipped)
         raise NotARecording(f"has no column of samples{only}")
@@ -186,8 +166,12 @@ def _note_skipped(layout: Layout, unused: Sequence[int], any_used: bool, source:
         source.note(f"skipped columns of text, times, codes or row numbers: {list_names(skipped)}")
 
 
-def _holds_quality_codes(layout: Layout, column: int) -> bool:
-    named = _QUALITY_CODES.fullmatch(layout.headings[column])
+def _holds_codes(layout: Layout, column: int) -> bool:
+    """Numbers that are no measurements: a site's, a quality's, or that of InfluxDB's table."""
+    heading = layout.headings[column]
+    if is_tag(layout, column) or (heading == "table" and "_time" in layout.headings):
+        return True
+    named = _QUALITY_CODES.fullmatch(heading)
     return bool(named) and all(cell.isdigit() for cell in layout.sample[column] if cell)
 
 

@@ -16,6 +16,23 @@ from .sampling import Times
 MAX_HELD_VALUES = 10**8
 
 _BLOCK_VALUES = 2**18
+_STATE_SECONDS = 60
+_STATE_STEPS = 500
+
+
+def step_for(times: Times, values: NDArray[np.float64]) -> float | None:
+    """The seconds at which to hold values that were logged on change, unless they come evenly."""
+    steps = np.diff(np.unique(times)).astype(np.float64) / NS_PER_SECOND
+    if not steps.size:
+        return None
+    usual = float(np.median(steps))
+    known = values[np.isfinite(values)]
+    if np.isin(known, (0, 1)).all() and 2 * np.count_nonzero(np.diff(known)) >= len(steps):
+        # A switch may stand for days, and when it moved is all that it has to tell.
+        usual = min(usual, _STATE_SECONDS, max(steps.sum() / _STATE_STEPS, 1))
+    elif (np.abs(steps - usual) < usual / 2).mean() >= 0.9:
+        return None
+    return max(float(f"{usual:.1g}"), 1e-3)
 
 
 class Holder:
@@ -43,3 +60,9 @@ class Holder:
             grid = np.arange(low, min(low + length, stop)) * step
             latest = np.searchsorted(times, grid, side="right") - 1
             yield Packet(self._names, low * step, NS_PER_SECOND / step, values[:, latest])
+
+    def until(self, end_ns: int) -> Iterator[Packet]:
+        """The last value, up to `end_ns` and at least once."""
+        if self._last:
+            times, values = self._last
+            yield from self.packets(np.maximum(times + self._step_ns - 1, end_ns), values)

@@ -1,22 +1,19 @@
-"""Finding the table in a text file, among titles, comments, units and blank rows."""
+"""Finding the table in a grid, among titles, comments, units and blank rows."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from itertools import islice
 
 from netcp_core.errors import InputError
-from netcp_stream.files.tables import WHITESPACE, find_separator, split_rows, trim
+from netcp_stream.files.tables import WHITESPACE, is_comment, trim
 
 from ..catalogue import NotARecording, check_channel_count
-from ..lines import read_lines
 from ..source import Source
-from .numbers import is_missing, is_number
+from .grid import Grid, Row
+from .numbers import is_missing, is_number, is_state
 from .stamps import split_stamp
-
-Row = tuple[int, list[str]]  # A line number, and that line's cells.
 
 TIME_NAME = re.compile(
     r"(?<![a-z])(date_?)?(time(_?stamp)?|date|epoch|unix|utc|ts|elapsed|sec(ond)?s?|millis|micros"
@@ -26,13 +23,10 @@ TIME_NAME = re.compile(
     re.IGNORECASE,
 )
 
-_SAMPLE_LINES = 1000
-_SAMPLE_CHARACTERS = 2**21
 _TYPED_ROWS = 60
 _SETTINGS_ROWS = 40
 _RULE = re.compile(r"[-=+|]*[-=]{3}[-=+|]*")
 _COMMENT = ("#", "%", "//", "```")
-_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/²³].*|-|[kmµμunhMG]?(s|V|A|W|g|m|Hz|Pa|bar|N|Nm|l|Wh)|[CFK]|[Dd]eg ?[CF]?"
     r"|sec|seconds|min|h|rpm|psi|ppm|counts?|dB|UTC|volts?|units?"
@@ -44,25 +38,26 @@ class Kind(Enum):
     NUMBER = auto()
     STAMP = auto()
     TEXT = auto()
+    STATE = auto()  # Such as ON and OFF.
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
     """A column with no heading has an empty one. `sample` is the first rows of data, by column."""
 
-    separator: str
+    grid: Grid
     first_line: int
     headings: list[str]
     units: list[str]
     kinds: list[Kind]
     sample: list[tuple[str, ...]]
 
-    def rows(self, source: Source) -> Iterator[Row]:
-        """The rows of data, read afresh from the file, with their cells not yet trimmed."""
-        for line, cells in split_rows(read_lines(source), self.separator):
+    def rows(self) -> Iterator[Row]:
+        """The rows from the first of data, read afresh, with their cells not yet trimmed."""
+        for line, cells in self.grid.rows():
             # In a lone column, "" is a missing sample. Among several it is a line of spaces.
             spaces = cells == [""] and len(self.headings) > 1
-            if line >= self.first_line and not spaces and not _is_blank_or_comment(cells):
+            if line >= self.first_line and not spaces and not _is_blank(cells):
                 yield line, cells
 
     def name(self, column: int) -> str:
@@ -81,24 +76,31 @@ def kind_of(cell: str) -> Kind:
         return Kind.MISSING
     if is_number(cell):
         return Kind.NUMBER
-    return Kind.STAMP if split_stamp(cell) else Kind.TEXT
+    return Kind.STAMP if split_stamp(cell) else Kind.STATE if is_state(cell) else Kind.TEXT
 
 
-def find_layout(source: Source) -> Layout:
-    lines = first_lines(source)
-    separator = choose_separator(source.options.delimiter, lines)
-    rows = [(line, trim(cells)) for line, cells in split_rows(lines, separator)]
-    filled = [row for row in rows if not _is_blank_or_comment(row[1])]
+def column_kind(column: Sequence[str]) -> Kind:
+    """What a column mostly holds. Among other words, `off` is only a word."""
+    cells = [cell for cell in column if cell]
+    counts = Counter(map(kind_of, cells[:: 1 + len(cells) // _TYPED_ROWS]))
+    del counts[Kind.MISSING]
+    if 10 * counts[Kind.TEXT] > counts[Kind.STATE]:
+        counts[Kind.TEXT] += counts.pop(Kind.STATE, 0)
+    return max(Kind, key=counts.__getitem__) if counts else Kind.MISSING
+
+
+def is_remark(cells: Sequence[str]) -> bool:
+    return bool(cells) and is_comment(cells[0], _COMMENT)
+
+
+def find_layout(grid: Grid, source: Source) -> Layout:
+    rows = [(line, trim(cells)) for line, cells in grid.first_rows()]
+    filled = [row for row in rows if row[1] and not is_remark(row[1])]
     kinds = _column_kinds([cells for _, cells in filled[len(filled) // 2 :]])
-    start = next((at for at, (_, cells) in enumerate(filled) if _is_data(cells, kinds)), None)
-    if start is None:
-        raise NotARecording("holds no rows of numbers")
-    start += _rows_of_settings([cells for _, cells in filled[start:]], kinds)
-    if _is_numbered_header(filled[start][1], filled[start + 1 :]):
-        start += 1
+    start = _first_data(filled, kinds)
     above = [row for row in rows if row[0] < filled[start][0] and row[1]]
-    body = [cells for _, cells in filled[start:]]
-    headings, units, header_line = _read_header(above, body, kinds, separator, source)
+    body = [cells for _, cells in filled[start:] if _is_dated(cells, kinds) is not False]
+    headings, units, header_line = _read_header(above, body, kinds, grid.separator, source)
     # Samples that are missing at the very start still take up their time.
     while start and filled[start - 1][0] > header_line and _is_all_missing(filled[start - 1][1]):
         start -= 1
@@ -107,35 +109,34 @@ def find_layout(source: Source) -> Layout:
     sample = list(zip(*(_pad(cells, width) for cells in body if len(cells) <= width), strict=True))
     kinds += [Kind.MISSING] * (width - len(kinds))
     for column in (column for column, kind in enumerate(kinds) if kind is Kind.MISSING):
-        kinds[column] = _commonest_kind(sample[column])  # It may end before the others do.
-    return Layout(
-        separator, filled[start][0], _pad(headings, width), _pad(units, width), kinds, sample
-    )
+        kinds[column] = column_kind(sample[column])  # It may end before the others do.
+    return Layout(grid, filled[start][0], _pad(headings, width), _pad(units, width), kinds, sample)
 
 
-def first_lines(source: Source) -> list[str]:
-    lines, size = [], 0
-    for line in islice(read_lines(source), _SAMPLE_LINES):
-        lines.append(line)
-        size += len(line)
-        if size > _SAMPLE_CHARACTERS:
-            break
-    return lines
+def _first_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int:
+    start = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, kinds)), None)
+    if start is None:
+        raise NotARecording("holds no rows of numbers")
+    start += _rows_of_settings([cells for _, cells in rows[start:]], kinds)
+    if _is_numbered_header(rows[start][1], rows[start + 1 :]):
+        start += 1
+    # Under a header, rows with a time are data even if they have only words for values.
+    top = start
+    while top and _is_dated(rows[top - 1][1], kinds):
+        top -= 1
+    return top if top and len(rows[top - 1][1]) > 1 else start
 
 
-def choose_separator(given: str | None, lines: Sequence[str]) -> str:
-    if given is None:
-        return find_separator(lines)
-    separator = _NAMED_SEPARATORS.get(given.lower(), given)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {given!r}")
-    return separator
+def _is_blank(cells: Sequence[str]) -> bool:
+    return not cells or (len(cells) == 1 and cells[0].isspace())
 
 
-def _is_blank_or_comment(cells: Sequence[str]) -> bool:
-    if not cells or (len(cells) == 1 and cells[0].isspace()):
-        return True
-    return cells[0].startswith(_COMMENT) and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+def _is_dated(cells: Sequence[str], kinds: Sequence[Kind]) -> bool | None:
+    """Whether a row has a time where the others do, or None if they have none."""
+    if Kind.STAMP not in kinds:
+        return None
+    pairs = zip(kinds, cells, strict=False)
+    return any(kind is Kind.STAMP and split_stamp(cell) for kind, cell in pairs)
 
 
 def _column_kinds(rows: Sequence[list[str]]) -> list[Kind]:
@@ -143,27 +144,27 @@ def _column_kinds(rows: Sequence[list[str]]) -> list[Kind]:
     lengths = sorted(map(len, rows))
     width = lengths[len(lengths) * 9 // 10] if rows else 0
     check_channel_count(width - 1)
-    return [_commonest_kind([cells[c] for cells in rows if c < len(cells)]) for c in range(width)]
-
-
-def _commonest_kind(column: Sequence[str]) -> Kind:
-    cells = [cell for cell in column if cell]
-    counts = Counter(map(kind_of, cells[:: 1 + len(cells) // _TYPED_ROWS]))
-    del counts[Kind.MISSING]
-    return max(Kind, key=counts.__getitem__) if counts else Kind.MISSING
+    return [column_kind([cells[c] for cells in rows if c < len(cells)]) for c in range(width)]
 
 
 def _is_data(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
-    """A row of data has a number, its times where the others do, and little text in their place."""
+    """A row of data has a value, its times where the others do, and little text in their place."""
     pairs = zip(kinds, _pad(cells, len(kinds)), strict=False)
-    typed = [(kind, kind_of(cell)) for kind, cell in pairs if kind in (Kind.NUMBER, Kind.STAMP)]
-    found = Counter(found for _, found in typed)
-    stamps = [found for kind, found in typed if kind is Kind.STAMP]
-    if stamps:
-        return Kind.STAMP in stamps and found[Kind.NUMBER] >= max(found[Kind.TEXT], 1)
-    if not typed or (typed[0][1] is Kind.TEXT and not re.search(r"\d", "".join(cells[:1]))):
+    typed = [_as_value(kind, cell) for kind, cell in pairs if kind not in (Kind.TEXT, Kind.MISSING)]
+    found = Counter(typed)
+    if (dated := _is_dated(cells, kinds)) is not None:
+        wordy = Kind.NUMBER not in kinds and Kind.STATE not in kinds and Kind.TEXT in kinds
+        return dated and (wordy or found[Kind.NUMBER] >= max(found[Kind.TEXT], 1))
+    if not typed or (typed[0] is Kind.TEXT and not re.search(r"\d", "".join(cells[:1]))):
         return False  # Such as `time,101,102`, a header that numbers its channels.
     return found[Kind.NUMBER] > found[Kind.TEXT]
+
+
+def _as_value(column: Kind, cell: str) -> Kind:
+    """`open` is a value in a column of states, and a heading above one of numbers."""
+    if (kind := kind_of(cell)) is not Kind.STATE:
+        return kind
+    return Kind.NUMBER if column is Kind.STATE else Kind.TEXT
 
 
 def _rows_of_settings(rows: Sequence[list[str]], kinds: Sequence[Kind]) -> int:
@@ -231,7 +232,7 @@ def _complete_header(
 
 def _header_rank(cells: Sequence[str]) -> tuple[bool, bool, int]:
     """The header is mostly filled, names the time, and has the most names that are not units."""
-    names = {cell for cell in cells if kind_of(cell) is Kind.TEXT}
+    names = {cell for cell in cells if kind_of(cell) in (Kind.TEXT, Kind.STATE)}
     names -= {*cells} if cells and cells[0].lower().startswith("descri") else set()
     named_time = any(TIME_NAME.search(name) for name in names) and not _is_units(cells)
     return 2 * sum(map(bool, cells)) > len(cells), named_time, sum(not _is_unit(n) for n in names)

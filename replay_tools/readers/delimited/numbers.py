@@ -4,11 +4,15 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+
+from .units import choose_unit, factors_to, split_unit
 
 POINT, COMMA = ".", ","
 
@@ -16,7 +20,13 @@ _MISSING = {"", "-", "--", "---", "?", ".", "–", "—", "na", "n/a", "n.a.", "
 # What historians write in place of a value.
 _MISSING |= {"bad", "bad input", "bad data", "no data", "no result", "i/o timeout", "comm fail"}
 _MISSING |= {"shutdown", "intf shut", "scan off", "pt created", "calc failed", "not connect"}
-_MISSING |= {"over range", "under range", "out of serv", "unavailable", "unknown"}
+_MISSING |= {"over range", "under range", "out of serv", "unavailable", "unknown", "undefined"}
+# And the USGS, for a gauge that is frozen, broken, out of season and so on.
+_MISSING |= {"ice", "eqp", "ssn", "dis", "mnt", "rat", "bkw", "fld", "tst", "***"}
+_STATES = {"on": 1.0, "true": 1.0, "yes": 1.0, "open": 1.0, "running": 1.0, "active": 1.0}
+_STATES |= {"off": 0.0, "false": 0.0, "no": 0.0, "closed": 0.0, "stopped": 0.0, "inactive": 0.0}
+_STATES |= {"wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}  # Spreadsheets translate them.
+_CODE = re.compile(r"\d+[^\W\dWV]")  # 2B is likelier a name than two bytes.
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
 _PADDED_SIGN = re.compile(r"^([+-]) +")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
@@ -25,7 +35,6 @@ _FORMS = {
     POINT: re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?"),
     COMMA: re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][+-]?\d+)?"),
 }
-_UNIT = re.compile(r"(?<=\d)( ?[%°][A-Za-z]{0,2}| [^\W\d_]{1,4}(/[^\W\d_]{1,3})?[23]?)$")
 
 
 def is_missing(cell: str) -> bool:
@@ -33,18 +42,11 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return parse_number(cell.removesuffix(unit_of([cell])), POINT) is not None
+    return not _CODE.fullmatch(cell) and parse_number(split_unit(cell)[0], POINT) is not None
 
 
-def unit_of(cells: Iterable[str]) -> str:
-    """The unit that follows every number, as in `21.5 °C`, or nothing if none does."""
-    units = set()
-    for cell in cells:
-        if any(map(str.isdigit, cell)):
-            if not (found := _UNIT.search(cell.strip())):
-                return ""
-            units.add(found[0])
-    return units.pop() if len(units) == 1 else ""
+def is_state(cell: str) -> bool:
+    return cell.strip().lower() in _STATES
 
 
 def parse_number(cell: str, mark: str | None) -> float | None:
@@ -83,40 +85,58 @@ def might_group_with_points(cells: Sequence[str]) -> bool:
     return hundreds and any(POINT in text and _EITHER.fullmatch(text) for text in texts)
 
 
+@dataclass(slots=True)
 class NumberColumn:
-    """Reads one column, a batch of cells at a time. With `mark` None, doubt is an error."""
+    """Reads one column, a batch of cells at a time. With `mark` None, doubt is an error.
 
-    def __init__(self, mark: str | None, unit: str = "", plain_points: bool = True) -> None:
-        self._mark = mark
-        self._unit = unit
-        self._plain_points = plain_points and mark != COMMA
+    With `states`, words such as ON and OFF are 1 and 0. Among measurements they mean no value.
+    """
 
-    def read(self, cells: Sequence[str]) -> tuple[NDArray[np.float64], list[int]]:
-        """The values, with NaN for what is missing, and the indices of unreadable cells."""
-        if self._unit:
-            cells = [cell.strip().removesuffix(self._unit) for cell in cells]
-        if (values := self._read_plain(cells)) is not None:
-            return values, []
-        if self._mark is None and len(shown := marks_shown(cells)) == 1:
-            self._mark = shown.pop()
-        values, unreadable = np.full(len(cells), math.nan), []
-        for index, cell in enumerate(cells):
-            if is_missing(cell):
-                continue
-            plain = self._plain_points and COMMA not in cell
-            value = parse_number(cell, POINT if plain else self._mark)
-            if value is None:
-                unreadable.append(index)
-            else:
-                values[index] = value
+    mark: str | None
+    plain_points: bool = True
+    states: bool = False
+    _unit: str | None = None
+
+    def read(self, cells: Sequence[str] | NDArray[Any]) -> tuple[NDArray[np.float64], list[int]]:
+        """The values, all in one unit and NaN if missing, and the indices of unreadable cells."""
+        values, unreadable, units = self.measure(cells)
+        if units:
+            if self._unit is None:
+                self._unit = choose_unit(units)
+            factors = factors_to(self._unit, units)
+            values *= factors
+            unreadable = sorted({*unreadable, *np.flatnonzero(np.isnan(factors)).tolist()})
         return values, unreadable
+
+    def measure(
+        self, cells: Sequence[str] | NDArray[Any]
+    ) -> tuple[NDArray[np.float64], list[int], Sequence[str]]:
+        """As `read`, but with the values as written, and then their units if any has one."""
+        if isinstance(cells, np.ndarray):
+            return cells.astype(np.float64), [], ()
+        if (values := self._read_plain(cells)) is not None:
+            return values, [], ()
+        cells, units = zip(*map(split_unit, cells), strict=True)
+        if self.mark is None and len(shown := marks_shown(cells)) == 1:
+            self.mark = shown.pop()
+        read = [self._read_one(cell) for cell in cells]
+        unreadable = [index for index, value in enumerate(read) if value is None]
+        return np.array(read, np.float64), unreadable, units if any(units) else ()
+
+    def _read_one(self, cell: str) -> float | None:
+        if is_missing(cell):
+            return math.nan
+        if self.states and is_state(cell):
+            return _STATES[cell.lower()]
+        plain = self.plain_points and self.mark != COMMA and COMMA not in cell
+        return parse_number(cell, POINT if plain else self.mark)
 
     def _read_plain(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         """Nearly every batch is one that NumPy can read whole."""
         text = "".join(cells)
-        if "_" in text or (POINT in text and not self._plain_points):
+        if "_" in text or (POINT in text and (self.mark == COMMA or not self.plain_points)):
             return None
-        if self._mark == COMMA:
+        if self.mark == COMMA:
             cells = [cell.replace(COMMA, POINT) for cell in cells]
         try:
             return np.array([cell or "nan" for cell in cells], dtype=np.float64)

@@ -21,6 +21,7 @@ _DRIFT_SAMPLES = 0.1  # A new run starts when the clock has wandered this far fr
 _STEADY_STAMPS = 32
 _NEW_RATE_RATIO = 1.4
 _SAME_RATE = 0.02
+_MONTH_NS = 28 * 86_400 * NS_PER_SECOND
 
 
 class EvenRows(NamedTuple):
@@ -113,6 +114,12 @@ def _follow(times: Times, rate: float, offset: int) -> Iterator[EvenRows]:
     lag = (times[rows] - times[0]) - rows * period
     if len(rows) > 1 and _are_shared(rows, times):
         lag[0] = max(lag[1], 0)  # Recording may have begun part of the way through the first stamp.
+    if period >= _MONTH_NS and len(times) > 1 and np.ptp(lag) < period / 4:
+        # Months and years differ in length. A day early, a sample would fall in the one before.
+        yield EvenRows(offset, offset + 1, int(times[0]), rate)
+        second_ns = int(times[0]) + round(period + lag.max()) + NS_PER_SECOND
+        yield EvenRows(offset + 1, offset + len(times), second_ns, rate)
+        return
     if np.ptp(lag) < _DRIFT_SAMPLES * period / 2:
         yield EvenRows(offset, offset + len(times), int(times[0]) + round(lag[0]), rate)
         return

@@ -1,103 +1,124 @@
 """Channels that share a time column, from the table's rows to the catalogue's pieces."""
 
+from array import array
 from collections.abc import Iterator, Sequence
 from datetime import UTC
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.errors import InputError
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from ..catalogue import Spool
 from ..source import Source
-from .clocks import NO_TIME, to_utc
-from .holding import Holder
+from .bursts import burst_period, sampling_times
+from .holding import Holder, step_for
+from .passes import ascending, check_summer_time, find_repeats, find_second_series
 from .sampling import EvenRows, Times, rebuild
+from .zones import NO_TIME, is_newest_first, to_utc
 
 Values = NDArray[np.float64]  # (channels, rows)
 
 ROUND_VALUES = 2**21
 ROUND_ROWS = 2**18
 
-_HOUR_NS = 3600 * NS_PER_SECOND
-_FAR_BACK_ROWS = 30  # A shorter step back is rows out of order. A longer one is a new start.
-
 
 class Series:
-    """Rows wait on disk until the file ends, because a rate shows only over many of them."""
+    """Rows wait on disk until the file ends, because a rate shows only over many of them.
 
-    def __init__(self, names: Sequence[str], source: Source, spool: Spool, local: bool) -> None:
-        self._names, self._source, self._spool, self._local = tuple(names), source, spool, local
-        self._batches: list[tuple[tuple[int, int], tuple[int, int]]] = []
+    `local` times are those of a wall clock. With `on_change`, a value stands until the next.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        source: Source,
+        spool: Spool,
+        local: bool = False,
+        on_change: bool = False,
+    ) -> None:
+        self.names, self._source, self._spool = tuple(names), source, spool
+        self._local, self._on_change = local, on_change
+        self.first_ns, self.last_ns = -int(NO_TIME), int(NO_TIME)
+        self._places = array("q")  # For each batch, where its times and its values are spooled.
         self._rows = 0
         self._rates: dict[tuple[str, ...], float] = {}
         self._holders: dict[tuple[str, ...], Holder] = {}
         self._stored: set[str] = set()
-        source.catalogue.declare(names)
 
     def append(self, times: Times, values: Values) -> None:
-        self._batches.append((self._spool.write(times), self._spool.write(values)))
+        self._places.extend((*self._spool.write(times), *self._spool.write(values)))
         self._rows += len(times)
+        self.first_ns = min(self.first_ns, int(times.min()))
+        self.last_ns = max(self.last_ns, int(times.max()))
 
-    def finish(self) -> None:
-        latest_ns = NO_TIME
+    def overlaps(self, other: "Series") -> bool:
+        """Whether most of the shorter of the two lies within the other."""
+        shared = min(self.last_ns, other.last_ns) - max(self.first_ns, other.first_ns)
+        return 2 * shared > min(self.last_ns - self.first_ns, other.last_ns - other.first_ns)
+
+    def finish(self, prefix: str = "", end_ns: int = 0, rate: float | None = None) -> list[str]:
+        """Stores the channels, and returns the names of those with nothing to store.
+
+        `end_ns` is when the table ends, and `rate` the one that its file states.
+        """
+        names, latest_ns = tuple(prefix + name for name in self.names), NO_TIME
+        self._source.catalogue.declare(names)
+        self._rates = {names: rate} if rate else {}
         for times, values in self._rounds():
-            steps = np.diff(times)
-            if (steps < 0).sum() > 4 * (steps > 0).sum():  # Newest first.
+            if is_newest_first(times):
                 times, values, latest_ns = times[::-1], values[:, ::-1], NO_TIME
-            if self._local and self._source.zone is not UTC:
+            if self._local and self._source.options.timezone is None:
+                check_summer_time(times)
+            elif self._local and self._source.zone is not UTC:
                 times = to_utc(times, self._source.zone, latest_ns)
             latest_ns = int(times[-1])
-            for rows in self._ascending(times):
-                self._store_by_spacing(times[rows], values[:, rows])
-        for name in self._names:
-            if name not in self._stored:
-                self._source.tally("skipped channels with under two values in time", repr(name))
+            self._store_passes(names, times, values)
+        for holder in self._holders.values() if self._on_change else ():
+            for packet in holder.until(end_ns):
+                self._keep(packet)
+        return [name for name in names if name not in self._stored]
 
     def _rounds(self) -> Iterator[tuple[Times, Values]]:
         """As many rows as are cheap to hold at once. The last round takes in a short remainder."""
-        most = min(ROUND_ROWS, ROUND_VALUES // len(self._names))
+        most = min(ROUND_ROWS, ROUND_VALUES // len(self.names))
         times, values, held, left = [], [], 0, self._rows
-        for time_place, value_place in self._batches:
-            times.append(self._spool.read(np.dtype(np.int64), 1, *time_place)[0])
-            values.append(self._spool.read(np.dtype(np.float64), len(self._names), *value_place))
+        for places in np.reshape(self._places, (-1, 4)).tolist():
+            times.append(self._spool.read(np.dtype(np.int64), 1, *places[:2])[0])
+            values.append(self._spool.read(np.dtype(np.float64), len(self.names), *places[2:]))
             held, left = held + len(times[-1]), left - len(times[-1])
             if left == 0 or (held >= most and 2 * left >= most):
                 yield np.concatenate(times), np.concatenate(values, axis=1)
                 times, values, held = [], [], 0
 
-    def _ascending(self, times: Times) -> Iterator[NDArray[np.intp]]:
-        """The rows in time order. Where the clock starts over, the two passes are kept apart."""
-        steps = np.diff(times)
-        back = np.flatnonzero(steps < 0)
-        restarts = back[:0]
-        if back.size:
-            self._source.tally(
-                "rows out of time order", f"at {format_time(times[back[0] + 1])}", back.size
-            )
-            spacing = np.median(steps[steps > 0]) if (steps > 0).any() else 0
-            restarts = back[-steps[back] > _FAR_BACK_ROWS * spacing]
-            self._check_summer_time(times, back, spacing)
-        if len(restarts) * _FAR_BACK_ROWS > len(times):  # Shuffled, and not restarted.
-            restarts = back[:0]
-        for first, stop in pairwise([0, *(restarts + 1).tolist(), len(times)]):
-            yield first + np.argsort(times[first:stop], kind="stable")
+    def _store_passes(self, names: tuple[str, ...], times: Times, values: Values) -> None:
+        """Where the times begin all over again with other values, so does a channel, `name#2`."""
+        own = names
+        for number in count(2):
+            end = find_second_series(times, values, find_repeats(times))
+            self._store_in_order(own, times[:end], values[:, :end])
+            if end is None:
+                return
+            own, times, values = tuple(f"{n}#{number}" for n in names), times[end:], values[:, end:]
+            self._source.tally("series that start over, kept as new channels", repr(own[0]))
 
-    def _check_summer_time(self, times: Times, back: NDArray[np.intp], spacing: float) -> None:
-        if not self._local or self._source.options.timezone or len(back) > 3:
+    def _store_in_order(self, names: tuple[str, ...], times: Times, values: Values) -> None:
+        if (repeats := find_repeats(times)).any():
+            where = f"{names[0]!r} at {format_time(times[repeats][0])}"
+            what = "skipped rows that repeat earlier times, whose first values are kept"
+            self._source.tally(what, where, int(repeats.sum()))
+            times, values = times[~repeats], values[:, ~repeats]
+        if not (back := np.flatnonzero(np.diff(times) < 0)).size:
+            self._store_by_spacing(names, times, values)
             return
-        for row in back:
-            on_the_hour = times[row + 1] % _HOUR_NS <= 2 * spacing
-            if on_the_hour and abs(times[row] + spacing - times[row + 1] - _HOUR_NS) <= spacing / 2:
-                raise InputError(
-                    f"its times step back an hour at {format_time(times[row + 1])[:19]}, as when "
-                    "summer time ends; give --timezone, such as Europe/Berlin"
-                )
+        where = f"at {format_time(times[back[0] + 1])}"
+        self._source.tally("rows out of time order", where, back.size)
+        for rows in ascending(times):
+            self._store_by_spacing(names, times[rows], values[:, rows])
 
-    def _store_by_spacing(self, times: Times, values: Values) -> None:
+    def _store_by_spacing(self, names: tuple[str, ...], times: Times, values: Values) -> None:
         """A column that is often blank was sampled less often, and gets a rate of its own."""
         present = ~np.isnan(values)
         sparse = 3 * present.sum(axis=1) < 2 * len(times)
@@ -105,9 +126,9 @@ class Series:
             sparse = ~present.all(axis=1) & (len(values) > 1)
         if not sparse.all():
             dense = np.flatnonzero(~sparse)
-            self._store(tuple(self._names[row] for row in dense), times, values[dense])
+            self._store(tuple(names[row] for row in dense), times, values[dense])
         for row in np.flatnonzero(sparse):
-            self._store((self._names[row],), times[present[row]], values[row, present[row]][None])
+            self._store((names[row],), times[present[row]], values[row, present[row]][None])
 
     def _store(self, names: tuple[str, ...], times: Times, values: Values) -> None:
         source = self._source
@@ -116,6 +137,11 @@ class Series:
         if source.options.hold or names in self._holders:
             self._hold(names, times, values, source.options.hold or 0)
             return
+        if self._on_change and (seconds := step_for(times, values)):
+            where = f"{names[0]!r}, every {seconds:g} s; --hold sets the step"
+            source.tally("channels logged on change, resampled by holding each value", where)
+            self._hold(names, times, values, seconds)
+            return
         usual = self._rates.get(names, source.options.rate)
         if times[0] == times[-1]:
             if usual:
@@ -123,7 +149,8 @@ class Series:
             elif len(times) > 1:
                 source.required_rate(f"{len(times)} rows have the same time")
             return
-        runs = list(rebuild(times, usual))
+        period = burst_period(times)
+        runs = list(rebuild(sampling_times(times, period) if period else times, usual))
         if _are_tangled(runs):
             seconds = float(f"{np.ptp(times) / len(times) / NS_PER_SECOND:.1g}")
             where = f"{names[0]!r}, every {seconds:g} s; --hold sets the step"

@@ -35,6 +35,7 @@ _COMPACT_CLOCK = re.compile(r"^(\d{8})[T_ -](\d\d)(\d\d)(\d\d)")
 _DOTTED_CLOCK = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d+$)")
 _ZONE_NAME = re.compile(r"\s*\b(?!MAY|SAT|OCT|SEPT|AUGUST)[A-Z]{2,4}T\b|\[[\w/+-]+\]")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})\s?([-/.])\s?(\d{1,2})\s?\2\s?(\d{1,4})\.?")
+_MONTH = re.compile(r"(1[7-9]\d\d|2[01]\d\d)-(\d\d)")
 _CJK_DATE = re.compile(r"(\d{4})\s?[年년]\s?(\d\d?)\s?[月월]\s?(\d\d?)\s?[日일]")
 _DEFAULTS = (datetime(2000, 1, 1), datetime(2004, 3, 3))
 
@@ -76,6 +77,8 @@ def date_ns(text: str, day_first: bool) -> int | None:
     """Midnight of the date as if in UTC, or None if there is no such date in that order."""
     if numeric := _NUMERIC_DATE.fullmatch(_CJK_DATE.sub(r"\1-\2-\3", text)):
         day = _numeric_date(numeric[1], numeric[3], numeric[4], day_first)
+    elif month := _MONTH.fullmatch(text):
+        day = _numeric_date(month[1], month[2], "1", day_first)
     else:
         day = _worded_date(text)
     return None if day is None else (day - _EPOCH).days * DAY_NS

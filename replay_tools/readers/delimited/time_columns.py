@@ -1,30 +1,44 @@
 """Which columns of a table give the time of its rows."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import islice, product, takewhile
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.packet import NS_PER_SECOND
 
 from .layout import TIME_NAME, Kind, Layout
 from .numbers import NumberColumn
 from .stamps import split_stamp
+from .zones import is_zone_name
 
 _ONLY_TIME = re.compile(r"(date|time|timestamp|datetime|epoch)\W*(\(.*\)|\[.*\])?", re.IGNORECASE)
 _MILLISECONDS = re.compile(r"ms|msecs?|millis|millitm|milliseconds?", re.IGNORECASE)
+_ZONE_NAME = re.compile(
+    r"(\w+[ _])?(tz|time[ _-]?zone|zeitzone)([ _]?(cd|code|name|id|abbr|offset))?"
+    r"|(utc|gmt|zone)[ _]?offset( ?\(h(ours)?\))?",
+    re.IGNORECASE,
+)
+_UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", re.IGNORECASE)
+_ZONE_STEP = 900  # Seconds. Every zone is a multiple of this from UTC.
+_COMPARED_ROWS = 50
+# Each part of a time: its names, and its range. A day of the year stands for a month and a day.
 _PARTS = {
-    "%Y": "year|yyyy|yy|yr",
-    "%m": "month|mo|mon|mm",
-    "%d": "day|dd",
-    "%H": "hour|hh|hr",
-    "%M": "minute|min|mi|mm",
-    "%S": "second|sec|ss",
+    "%Y": ("(water[ _]?)?year|yyyy|yy|yr|jahr|ann[ée]e|a[ñn]n?o", range(10_000)),
+    "%j": ("doy|day[ _]?of[ _]?year|julian[ _]?day", range(1, 367)),
+    "%m": ("month|mo|mon|mm|monat", range(1, 13)),
+    "%d": ("day|dd|dy", range(1, 32)),
+    "%H": ("hour|hh|hr", range(24)),
+    "%M": ("minute|min|mi|mm", range(60)),
+    "%S": ("second|sec|ss", range(61)),
 }
+_YEARS = range(1685, 2255)
 
 
 class TimeColumns(NamedTuple):
@@ -38,12 +52,35 @@ class TimeColumns(NamedTuple):
 def find_times(
     layout: Layout, numbers: Mapping[int, NumberColumn], pattern: str | None, unnamed: bool
 ) -> TimeColumns:
-    """With `unnamed`, a first column of Unix times counts whatever its heading."""
+    """With `unnamed`, years count, and so does a first column of Unix times under any heading."""
     if pattern:
         return TimeColumns(_formatted_times(layout, pattern), pattern)
     if written := _written_times(layout):
+        if (universal := _same_times_in_utc(layout, numbers, written)) is not None:
+            return TimeColumns([universal])
         return TimeColumns(written, millis=_milliseconds(layout, written[-1]))
-    return _times_in_parts(layout) or TimeColumns(numeric_times(layout, numbers, unnamed)[:1])
+    parts, counted = _times_in_parts(layout), numeric_times(layout, numbers, unnamed)[:1]
+    if len(parts.columns) >= 3 or "%j" in (parts.pattern or ""):
+        return parts
+    if parts.columns and unnamed and counted in ([], parts.columns):
+        return parts
+    return TimeColumns(counted)
+
+
+def find_zones(layout: Layout) -> int | None:
+    """The column that gives the time zone of each row."""
+    for column, heading in enumerate(layout.headings):
+        cells, is_number = set(layout.sample[column]) - {""}, layout.kinds[column] is Kind.NUMBER
+        if cells and _ZONE_NAME.fullmatch(heading) and not (is_number and len(heading) == 2):
+            return column  # Tz, with numbers, is a torque.
+        placed = heading.lower() == "zone" or Kind.STAMP in layout.kinds[column - 1 : column]
+        if cells and placed and all(map(is_zone_name, cells)):
+            return column
+    return None
+
+
+def says_utc(layout: Layout, columns: Sequence[int]) -> bool:
+    return any(_UTC.search(f"{layout.headings[c]} {layout.units[c]}") for c in columns)
 
 
 def numeric_times(layout: Layout, numbers: Mapping[int, NumberColumn], unnamed: bool) -> list[int]:
@@ -56,7 +93,7 @@ def numeric_times(layout: Layout, numbers: Mapping[int, NumberColumn], unnamed: 
         values = numbers[column].read(layout.sample[column])[0]
         steps = np.sign(np.diff(values[np.isfinite(values)]))
         one_way = abs(steps.sum()) > 0.8 * np.count_nonzero(steps)
-        if _ONLY_TIME.fullmatch(heading) or (one_way and (named or _is_unix(np.nanmax(values)))):
+        if _ONLY_TIME.fullmatch(heading) or (one_way and (named or _unix_scale(np.nanmax(values)))):
             found.append(column)
     return found
 
@@ -87,8 +124,42 @@ def _formatted_times(layout: Layout, pattern: str) -> list[int]:
 def _written_times(layout: Layout) -> list[int]:
     """One column with the date and the time, or one with each."""
     both, dates, clocks = _stamp_columns(layout)
-    both.sort(key=lambda column: _is_fixed(layout, column))
+    both.sort(key=lambda column: (layout.headings[column] != "_time", _is_fixed(layout, column)))
     return both[:1] or dates[:1] + clocks[:1]
+
+
+def _same_times_in_utc(
+    layout: Layout, numbers: Mapping[int, NumberColumn], written: Sequence[int]
+) -> int | None:
+    """A column that gives these local times again, and leaves no doubt about their zone."""
+    stamps = [split_stamp(cell) for cell in layout.sample[written[-1]][:_COMPARED_ROWS]]
+    if says_utc(layout, written) or any(stamp and stamp.offset_ns is not None for stamp in stamps):
+        return None
+    local = np.array([(stamp.clock_ns or 0) if stamp else np.nan for stamp in stamps]) / 1e9
+    rounding = 1 if (local % 60 > 0).any() else 60
+    for column in range(len(layout.kinds)):
+        seconds = _utc_seconds(layout, numbers[column], column)
+        apart = np.abs((seconds - local + _ZONE_STEP / 2) % _ZONE_STEP - _ZONE_STEP / 2)
+        if column not in written and (apart <= rounding).mean() > 0.9 and len(set(seconds)) > 1:
+            # Local times that are UTC already are kept if they are the finer.
+            same = np.nanmax(np.abs((seconds - local + 43_200) % 86_400 - 43_200)) <= rounding
+            return None if same and len(set(local)) > len(set(seconds)) else column
+    return None
+
+
+def _utc_seconds(layout: Layout, numbers: NumberColumn, column: int) -> NDArray[np.float64]:
+    """The first rows' times, up to whole days, or NaN if the column has no universal ones."""
+    cells = layout.sample[column][:_COMPARED_ROWS]
+    seconds = np.full(len(cells), np.nan)
+    if layout.kinds[column] is Kind.NUMBER and len(cells[0]) > 8:
+        with suppress(InputError):
+            values = numbers.read(cells)[0]
+            seconds = values / (_unix_scale(values[0]) or np.nan)
+    elif layout.kinds[column] is Kind.STAMP and not _is_fixed(layout, column):
+        for row, stamp in enumerate(map(split_stamp, cells)):
+            if stamp and stamp.date and (stamp.offset_ns is not None or says_utc(layout, [column])):
+                seconds[row] = ((stamp.clock_ns or 0) - (stamp.offset_ns or 0)) / NS_PER_SECOND
+    return seconds
 
 
 def _stamp_columns(layout: Layout) -> tuple[list[int], list[int], list[int]]:
@@ -121,18 +192,37 @@ def _milliseconds(layout: Layout, clock: int) -> int | None:
     return column if whole and small else None
 
 
-def _times_in_parts(layout: Layout) -> TimeColumns | None:
-    """A column each for the year, the month, the day and so on."""
-    for first in range(len(layout.headings)):
-        pairs = zip(_PARTS, layout.headings[first : first + len(_PARTS)], strict=False)
-        parts = list(takewhile(lambda pair: re.fullmatch(_PARTS[pair[0]], pair[1], re.I), pairs))
-        if len(parts) >= 3:
-            pattern = " ".join(code for code, _ in parts)
-            short_year = len(layout.sample[first][0]) == 2
-            columns = list(range(first, first + len(parts)))
-            return TimeColumns(columns, pattern.replace("%Y", "%y") if short_year else pattern)
+def _times_in_parts(layout: Layout) -> TimeColumns:
+    """A column for the year, and one each for as many of the month, the day and so on as follow."""
+    by_ordinal = _part(layout, "%j", []) is not None and _part(layout, "%d", []) is None
+    parts: dict[str, int] = {}
+    for code in ("%Y", *(["%j"] if by_ordinal else ["%m", "%d"]), "%H", "%M", "%S"):
+        if (column := _part(layout, code, list(parts.values()))) is None:
+            break
+        parts[code] = column
+    if not parts:
+        return TimeColumns([])
+    pattern, years = " ".join(parts), layout.sample[parts["%Y"]]
+    if len(parts) >= 3 and len(years[0]) == 2:
+        return TimeColumns(list(parts.values()), pattern.replace("%Y", "%y"))
+    moving = len(set(zip(*(layout.sample[column] for column in parts.values()), strict=True))) > 1
+    dated = sum(year.isdecimal() and int(year) in _YEARS for year in years) > 0.9 * len(years)
+    usable = len(parts) >= 3 or (moving and dated)
+    return TimeColumns(list(parts.values()), pattern) if usable else TimeColumns([])
+
+
+def _part(layout: Layout, code: str, taken: Sequence[int]) -> int | None:
+    names, span = _PARTS[code]
+    for column, heading in enumerate(layout.headings):
+        cells = layout.sample[column]
+        dates = code == "%Y" and heading.lower() == "date" and len(cells[0]) == 4
+        if column not in taken and (dates or re.fullmatch(names, heading, re.IGNORECASE)):
+            fitting = sum(cell.isdecimal() and int(cell) in span for cell in cells)
+            if fitting > 0.9 * len(cells):
+                return column
     return None
 
 
-def _is_unix(value: float) -> bool:
-    return any(6e8 < value / scale < 4e9 for scale in (1, 1e3, 1e6, 1e9))
+def _unix_scale(value: float) -> float | None:
+    """How many of its unit make a second, if a number could be a Unix time."""
+    return next((scale for scale in (1, 1e3, 1e6, 1e9) if 6e8 < value / scale < 4e9), None)

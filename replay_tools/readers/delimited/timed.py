@@ -1,83 +1,98 @@
 """The rows of a table that has times, gathered a batch at a time into each channel's series."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from netcp_core.errors import InputError
 
-from ..catalogue import Spool
+from ..catalogue import Spool, check_channel_count
 from ..source import Source
-from .cells import by_channel, read_values
-from .clocks import NO_TIME, Clock, NumberClock, Times, WrittenClock, compact_format
+from .batch import Batch, Cells
+from .cells import read_channels
+from .clocks import Clock, NumberClock, WrittenClock, compact_format
 from .columns import Columns
-from .layout import Kind, Layout, Row
+from .grid import Row
+from .keys import LabelWatch
+from .layout import Kind, Layout
 from .numbers import NumberColumn
+from .sampling import Times
 from .series import Series
-from .time_columns import TimeColumns
+from .time_columns import TimeColumns, says_utc
+from .zones import NO_TIME, ZoneColumn
 
 
 class TimedRows:
-    """The channels of one time column. Nothing reaches the catalogue until `finish`."""
+    """The channels of one time column. Nothing reaches the catalogue until its `series` finish."""
 
     def __init__(self, layout: Layout, columns: Columns, source: Source, spool: Spool) -> None:
         self._layout, self._columns, self._source, self._spool = layout, columns, source, spool
         self._clock = choose_clock(layout, columns.times, columns.numbers, source)
-        self._series: dict[tuple[str, ...], Series] = {}
+        self._local = self._clock.local and not says_utc(layout, columns.times.columns)
+        self._zones = self._zone_column()
         self._timed = self._untimed = 0
-        self._latest: dict[tuple[str, ...], tuple[int, list[str]]] = {}
-        self._label_changes: Counter[tuple[int, bool]] = Counter()
+        self.series: dict[tuple[str, ...], Series] = {}
+        self.labels = LabelWatch(layout, columns.labels)
 
-    def add(self, batch: Sequence[Row]) -> None:
-        columns = self._columns
-        used = [*columns.times.columns, *columns.values]
-        rows = [row for row in batch if any(row[1][column] for column in used)]
-        if not rows:
-            return
-        times = self._read_times(rows)
-        rows = [row for row, time in zip(rows, times.tolist(), strict=True) if time != NO_TIME]
-        times, values = times[times != NO_TIME], read_values(rows, columns, self._source)
-        for names, indices in by_channel(rows, columns).items():
-            if names not in self._series:
-                self._series[names] = Series(names, self._source, self._spool, self._clock.local)
-            self._series[names].append(times[indices], values[:, indices])
-            for index in indices if columns.labels else ():
-                self._watch_labels(names, int(times[index]), rows[index][1])
+    def add(self, batch: Batch) -> None:
+        columns, times = self._columns, self._read_times(batch)
+        if not (timed := times != NO_TIME).all():
+            batch, times = batch.take(timed), times[timed]
+        zones = np.array(batch.text(columns.zone or 0) if self._zones else (), object)
+        for names, rows, values in read_channels(batch, columns, self._source):
+            series, own = self._series(names), times[rows]
+            if self._zones:
+                own = self._zones.to_utc(own, zones[rows].tolist(), series.last_ns)
+            series.append(own, values)
+            if columns.labels:
+                self.labels.add(names, own, [batch.columns[c][rows] for c in columns.labels])
 
-    def hidden_keys(self) -> list[int]:
-        """Text columns that change only where time starts over, as in a file sorted by channel."""
-        changes = self._label_changes
-        found = [c for c in self._columns.labels if changes[c, True] > 4 * changes[c, False]]
-        return sorted(found, key=lambda column: -changes[column, True])[:1]
+    def _series(self, names: tuple[str, ...]) -> Series:
+        if names not in self.series:
+            check_channel_count((len(self.series) + 1) * len(names))
+            # Home Assistant's heading says that a value stands until the next.
+            on_change = self._layout.headings[self._columns.times.columns[0]] == "last_changed"
+            local = self._local and not self._zones
+            self.series[names] = Series(names, self._source, self._spool, local, on_change)
+        return self.series[names]
 
-    def finish(self) -> None:
-        for series in self._series.values():
-            series.finish()
+    def _zone_column(self) -> ZoneColumn | None:
+        if (column := self._columns.zone) is None:
+            return None
+        if self._local and self._source.options.timezone is None:
+            return ZoneColumn(self._layout.name(column), self._layout.sample[column], self._source)
+        why = "--timezone overrules it" if self._local else "the times are not local"
+        self._source.note(f"skipped the column {self._layout.name(column)!r}: {why}")
+        return None
 
-    def _watch_labels(self, names: tuple[str, ...], time_ns: int, cells: list[str]) -> None:
-        last_ns, last = self._latest.get(names, (time_ns, cells))
-        self._latest[names] = time_ns, cells
-        for column in self._columns.labels:
-            if cells[column] != last[column]:
-                self._label_changes[column, time_ns < last_ns] += 1
-
-    def _read_times(self, rows: Sequence[Row]) -> Times:
-        cells = [time_cell(row, self._columns.times.columns) for row in rows]
-        times = self._clock.read(cells)
-        if (bad := np.flatnonzero(times == NO_TIME)).size:
-            for index in bad:
-                self._layout.check_not_another_header(rows[int(index)])
-            where = f"line {rows[bad[0]][0]}: {cells[bad[0]][:40]!r}"
-            self._source.tally("skipped rows with no readable time", where, bad.size)
-        self._timed, self._untimed = self._timed + len(rows) - bad.size, self._untimed + bad.size
-        if self._untimed > 10 + self._timed // 4:
-            raise InputError(f"many times cannot be read, as on {where}; give --time-format")
+    def _read_times(self, batch: Batch) -> Times:
+        times = self._clock.read(self._time_cells(batch))
+        self._timed += int((times != NO_TIME).sum())
+        for index in np.flatnonzero(times == NO_TIME).tolist():
+            self._skip(batch.row(index))
         if (column := self._columns.times.millis) is not None:
-            millis = self._columns.numbers[column].read([row[column] for _, row in rows])[0]
+            millis = self._columns.numbers[column].read(batch.cells(column))[0]
             usable = (times != NO_TIME) & (millis >= 0) & (millis < 1000)
             times[usable] += np.rint(millis[usable] * 10**6).astype(np.int64)
         return times
+
+    def _time_cells(self, batch: Batch) -> Cells:
+        columns = self._columns.times.columns
+        if len(columns) == 1:
+            return batch.cells(columns[0])
+        parts = zip(*map(batch.text, columns), strict=True)
+        return [" ".join(map(str.strip, cells)) for cells in parts]
+
+    def _skip(self, row: Row) -> None:
+        columns = self._columns
+        if not any(row[1][column] for column in (*columns.times.columns, *columns.values)):
+            return
+        self._layout.check_not_another_header(row)
+        where = f"line {row[0]}: {time_cell(row, columns.times.columns)[:40]!r}"
+        self._source.tally("skipped rows with no readable time", where)
+        self._untimed += 1
+        if self._untimed > 10 + self._timed // 4:
+            raise InputError(f"many times cannot be read, as on {where}; give --time-format")
 
 
 def time_cell(row: Row, columns: Sequence[int]) -> str:
@@ -95,5 +110,5 @@ def choose_clock(
             heading = f"{layout.headings[first]} {layout.units[first]}".strip()
             return NumberClock(source, heading, numbers[first], layout.sample[first])
     source.take_zone_from(" ".join(layout.headings[c] + " " + layout.units[c] for c in columns))
-    rows = (row for row in layout.rows(source) if len(row[1]) > max(columns))
+    rows = (row for row in layout.rows() if len(row[1]) > max(columns))
     return WrittenClock(source, (time_cell(row, columns) for row in rows), pattern)

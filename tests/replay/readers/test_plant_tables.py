@@ -7,7 +7,7 @@ import pytest
 
 from netcp_core import InputError
 from replay_tools import ReadOptions, open_recording
-from replay_tools.readers.delimited import holding, layout, reader, series
+from replay_tools.readers.delimited import batch, grid, holding, series
 from tests.support.waveforms import flatten, notes
 
 ROWS = 60
@@ -116,7 +116,7 @@ def test_each_channel_may_have_its_own_time_column_and_length(read):
 def test_any_text_column_that_tells_channels_apart_is_part_of_their_names(
     read, monkeypatch, by_tag
 ):
-    monkeypatch.setattr(layout, "_SAMPLE_LINES", 40)  # Sorted by tag, it shows only the first.
+    monkeypatch.setattr(grid, "SAMPLE_ROWS", 40)  # Sorted by tag, it shows only the first.
     text = long("_time,_value,_field,host,site", "{t:%FT%T}Z,{x},v,{tag},north", by_tag)
     assert_read(read(text), ("v.flow", "v.heat"))
 
@@ -162,7 +162,7 @@ def assert_held(recording, seconds, step):
 
 @pytest.mark.parametrize("at_once", [16, 1000])
 def test_values_logged_on_change_are_held_when_asked(read, monkeypatch, at_once):
-    monkeypatch.setattr(reader, "BATCH_CELLS", at_once)
+    monkeypatch.setattr(batch, "BATCH_CELLS", at_once)
     monkeypatch.setattr(series, "ROUND_ROWS", at_once)
     monkeypatch.setattr(holding, "_BLOCK_VALUES", at_once)
     text, seconds = on_change(np.random.default_rng(0).choice([1, 1, 1, 1, 7, 40], 200))
@@ -196,7 +196,7 @@ def test_a_line_of_spaces_is_not_a_missing_sample(read):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (wide("time,flow,heat", PLAIN) + wide("time,heat,flow", PLAIN), {}, "line 62 begins"),
+        (wide("when,flow,heat", PLAIN) + wide("when,heat,flow", PLAIN), {}, "line 62 begins"),
         (
             wide("flow,heat", "{a},{b}") + wide("heat,flow", "{b},{a}"),
             {"rate": 1},

@@ -1,0 +1,130 @@
+"""Time zones: their names, the columns that give them, and wall-clock times as UTC."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from netcp_core.errors import InputError
+from netcp_stream.packet import NS_PER_SECOND
+
+from ..source import Source
+from .sampling import Times
+
+NO_TIME = np.iinfo(np.int64).min
+
+_HOURS = {"SST": -11, "HST": -10, "HDT": -9, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
+_HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4, "AST": -4, "ADT": -3}
+_HOURS |= {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
+_HOURS |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "IDT": 3, "WAT": 1, "CAT": 2}
+_HOURS |= {"SAST": 2, "EAT": 3, "PKT": 5, "WIB": 7, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9}
+_HOURS |= {"AWST": 8, "AEST": 10, "AEDT": 11, "ChST": 10, "NZST": 12, "NZDT": 13}
+_ABBREVIATIONS = _HOURS | {"NST": -3.5, "NDT": -2.5, "ACST": 9.5, "ACDT": 10.5}
+# CST is also China's and Cuba's, GST the Gulf's, and IST is India's, Ireland's and Israel's.
+_AMERICAN = {"CST": -6, "GST": 10}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?(\d\d)(?::00)?|(\.\d+))?")
+_QUARTER_HOUR_NS = 900 * NS_PER_SECOND  # Zones change their offset only on a quarter of an hour.
+
+
+def is_zone_name(text: str) -> bool:
+    return text in _ABBREVIATIONS or text in (*_AMERICAN, "IST") or _is_place(text)
+
+
+def find_zone(text: str, source: Source, american: bool = False) -> tzinfo:
+    """The zone that an abbreviation, an offset or a name such as Europe/Berlin stands for."""
+    hours = _ABBREVIATIONS.get(text, _AMERICAN.get(text) if american else None)
+    if hours is not None:
+        zone = timezone(timedelta(hours=hours))
+        source.note(f"times in {text} are taken to be {zone}; --timezone overrules that")
+        return zone
+    if (offset := _OFFSET.fullmatch(text)) and int(offset[2]) <= 14:
+        hours = float(offset[2] + (offset[4] or "")) + int(offset[3] or 0) / 60
+        return timezone(timedelta(hours=-hours if offset[1] == "-" else hours))
+    if _is_place(text):
+        return ZoneInfo(text)
+    raise InputError(f"the zone {text!r} is unknown or has several meanings; give --timezone")
+
+
+class ZoneColumn:
+    """Makes UTC of wall-clock times that have their zone in a column beside them."""
+
+    def __init__(self, heading: str, sample: Sequence[str], source: Source) -> None:
+        self._source = source
+        self._american = heading == "tz_cd" or any(re.fullmatch("[ECMP]DT", c) for c in sample)
+        source.note(f"the times are local, in the zones that {heading!r} gives")
+
+    def to_utc(self, wall: Times, cells: Sequence[str], latest_ns: int) -> Times:
+        """`wall` is the times of one series, which so far has reached `latest_ns`."""
+        times, zones = wall.copy(), np.array([cell.strip() for cell in cells])
+        for text in dict.fromkeys(zones.tolist()):
+            rows = np.flatnonzero(zones == text)
+            rows = rows[:: -1 if is_newest_first(wall[rows]) else 1]
+            zone = find_zone(text, self._source, self._american)
+            times[rows] = to_utc(wall[rows], zone, latest_ns)
+        return times
+
+
+def is_newest_first(times: Times) -> bool:
+    steps = np.diff(times)
+    return bool((steps < 0).sum() > 4 * (steps > 0).sum())
+
+
+def ends_summer_time(before_ns: int, after_ns: int) -> bool:
+    """Whether, in some zone, a wall clock may step back from the one time to the other."""
+    if not 0 <= before_ns - after_ns <= 3600 * NS_PER_SECOND:
+        return False
+    return all(_comes_twice(time_ns // _QUARTER_HOUR_NS) for time_ns in (before_ns, after_ns))
+
+
+def to_utc(wall: Times, zone: tzinfo, latest_ns: int = NO_TIME) -> Times:
+    """Wall-clock times, in the order they were written, as UTC.
+
+    When summer time ends an hour comes twice. Its second pass begins where the times step back,
+    or at once if `latest_ns`, the time of the row before these, is already past the first.
+    """
+    quarters, which = np.unique(wall // _QUARTER_HOUR_NS * _QUARTER_HOUR_NS, return_inverse=True)
+    first, second = (
+        wall - np.array([wall_offset(time, zone, fold) for time in quarters.tolist()])[which]
+        for fold in (0, 1)
+    )
+    twice = np.flatnonzero(second > first)
+    for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if twice.size else []:
+        steps = np.diff(wall[rows])
+        if rows[0] == 0 and first[0] < latest_ns:
+            first[rows] = second[rows]
+        elif steps.size and (steps.min() < 0 or not steps.any()):
+            later = rows[steps.argmin() + 1 :]
+            first[later] = second[later]
+    return first
+
+
+def wall_offset(wall_ns: int, zone: tzinfo, fold: int) -> int:
+    moment = datetime(1970, 1, 1) + timedelta(seconds=wall_ns // NS_PER_SECOND)
+    return nanoseconds(zone.utcoffset(moment.replace(fold=fold)) or timedelta())
+
+
+def to_wall(utc_ns: int, zone: tzinfo) -> int:
+    offset = datetime.fromtimestamp(utc_ns // NS_PER_SECOND, zone).utcoffset()
+    return utc_ns + nanoseconds(offset or timedelta())
+
+
+def nanoseconds(offset: timedelta) -> int:
+    return round(offset.total_seconds()) * NS_PER_SECOND
+
+
+@lru_cache(maxsize=4096)
+def _comes_twice(quarter: int) -> bool:
+    wall_ns = quarter * _QUARTER_HOUR_NS
+    return any(wall_offset(wall_ns, zone, 0) > wall_offset(wall_ns, zone, 1) for zone in _zones())
+
+
+@lru_cache(maxsize=1)
+def _zones() -> list[ZoneInfo]:
+    return list(map(ZoneInfo, available_timezones()))
+
+
+def _is_place(text: str) -> bool:
+    return bool(re.fullmatch(r"[A-Z]\w+/[A-Z][\w/+-]+", text)) and text in map(str, _zones())
