@@ -6,17 +6,13 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from netcp_stream.channels.states import STATES
 from netcp_stream.refusal import PacketError
 
 MAX_FIELDS = 1000
 MAX_DEPTH = 8
 MAX_LISTED_NUMBERS = 8  # Phases or axes. A longer list is likelier to be samples in time.
 
-_STATES = {
-    **dict.fromkeys(("on", "true", "open", "opened", "yes", "running", "active", "locked"), 1.0),
-    **dict.fromkeys(("off", "false", "closed", "close", "no", "stopped", "inactive"), 0.0),
-    "unlocked": 0.0,
-}
 _ABSENT = frozenset({"", "null", "none", "n/a", "unavailable", "unknown"})
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.ASCII)
 _WORD_BREAK = re.compile(r"(?<=[a-z0-9])(?=[A-Z][a-zA-Z])|[-_. ]+")
@@ -102,8 +98,8 @@ def measurement(value: Any) -> Measurement | None:
     """A number, quoted or not, or a state such as ON. None for anything else."""
     if type(value) is str:
         word = value.strip().lower()
-        if word in _STATES:
-            return Measurement(_STATES[word], is_state=True)
+        if word in STATES:
+            return Measurement(STATES[word], is_state=True)
         if word in _ABSENT:
             return Measurement(None)
         if not _NUMBER.fullmatch(word):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.states import STATES
 
 from .units import choose_unit, factors_to, split_unit
 
@@ -23,9 +24,6 @@ _MISSING |= {"shutdown", "intf shut", "scan off", "pt created", "calc failed", "
 _MISSING |= {"over range", "under range", "out of serv", "unavailable", "unknown", "undefined"}
 # And the USGS, for a gauge that is frozen, broken, out of season and so on.
 _MISSING |= {"ice", "eqp", "ssn", "dis", "mnt", "rat", "bkw", "fld", "tst", "***"}
-_STATES = {"on": 1.0, "true": 1.0, "yes": 1.0, "open": 1.0, "running": 1.0, "active": 1.0}
-_STATES |= {"off": 0.0, "false": 0.0, "no": 0.0, "closed": 0.0, "stopped": 0.0, "inactive": 0.0}
-_STATES |= {"wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}  # Spreadsheets translate them.
 _CODE = re.compile(r"\d+[^\W\dWV]")  # 2B is likelier a name than two bytes.
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
 _PADDED_SIGN = re.compile(r"^([+-]) +")
@@ -46,7 +44,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_state(cell: str) -> bool:
-    return cell.strip().lower() in _STATES
+    return cell.strip().lower() in STATES
 
 
 def parse_number(cell: str, mark: str | None) -> float | None:
@@ -127,7 +125,7 @@ class NumberColumn:
         if is_missing(cell):
             return math.nan
         if self.states and is_state(cell):
-            return _STATES[cell.lower()]
+            return STATES[cell.lower()]
         plain = self.plain_points and self.mark != COMMA and COMMA not in cell
         return parse_number(cell, POINT if plain else self.mark)
 
