@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from statistics import median
 from typing import Any, NamedTuple
@@ -40,14 +40,25 @@ class Trace(NamedTuple):
     def length(self) -> int:
         return self.samples.shape[1]
 
-    def packet(self, rate: float, pacer: Pacer | None = None) -> Packet:
-        """With a `pacer`, it continues the packet before it if its stamp allows that."""
+    def packet(self, rate: float) -> Packet:
         start_ns = self.last_ns - round((self.length - 1) * NS_PER_SECOND / rate)
-        if pacer:
-            whole_second = self.last_ns % NS_PER_SECOND == 0
-            slack_ns = NS_PER_SECOND * max(self.length / rate / 2, 1.25 * whole_second)
-            start_ns = pacer.place(start_ns, self.length, rate, slack_ns, slack_ns)
         return Packet(self.channels, start_ns, rate, self.samples)
+
+
+class Splicer:
+    """Joins one device's traces end to end at `rate`, wherever their stamps allow it."""
+
+    def __init__(self, first: Sequence[Trace], rate: float, pacer: Pacer) -> None:
+        self.rate, self._pacer = rate, pacer
+        # Whole seconds can be exact only for traces that last whole seconds.
+        cut_short = _in_whole_seconds(first) and (first[0].length / rate) % 1 > 0
+        self._stamp_error = 1.25 if cut_short and len(first) >= _ENOUGH_TRACES else 0.0
+
+    def packet(self, trace: Trace) -> Packet:
+        packet = trace.packet(self.rate)
+        slack_ns = NS_PER_SECOND * max(trace.length / self.rate / 2, self._stamp_error)
+        start_ns = self._pacer.place(packet.start_ns, trace.length, self.rate, slack_ns, slack_ns)
+        return replace(packet, start_ns=start_ns)
 
 
 def unwrap(message: Any) -> Any:
@@ -81,10 +92,18 @@ def traces_in(message: Mapping[str, Any], arrival_ns: int | None = None) -> list
     return [_read_trace(str(device), {**message, **trace}, arrival_ns) for trace in traces]
 
 
-def measure_rate(stamps: Sequence[tuple[int, int]]) -> float | None:
-    """From each trace's (last_ns, length), less gaps and repeats. None if they cannot tell."""
-    steps = [(now - then, length) for (then, _), (now, length) in pairwise(stamps) if now >= then]
-    coarse = all(time_ns % NS_PER_SECOND == 0 for time_ns, _ in stamps)
+def _in_whole_seconds(traces: Sequence[Trace]) -> bool:
+    return all(trace.last_ns % NS_PER_SECOND == 0 for trace in traces)
+
+
+def measure_rate(traces: Sequence[Trace]) -> float | None:
+    """From the stamps of traces in order, less gaps and repeats. None if they cannot tell."""
+    steps = [
+        (later.last_ns - earlier.last_ns, later.length)
+        for earlier, later in pairwise(traces)
+        if later.last_ns >= earlier.last_ns and not _is_repeat(earlier, later)
+    ]
+    coarse = _in_whole_seconds(traces)
     if len(steps) < _ENOUGH_TRACES - 1:
         return None
     period_ns = median(interval / length for interval, length in steps)
@@ -99,7 +118,11 @@ def measure_rate(stamps: Sequence[tuple[int, int]]) -> float | None:
     return NS_PER_SECOND * sum(length for _, length in usual) / span_ns
 
 
-def nearest_setting(rate: float) -> float:
+def _is_repeat(one: Trace, other: Trace) -> bool:
+    return one.last_ns == other.last_ns and np.array_equal(one.samples, other.samples)
+
+
+def _nearest_setting(rate: float) -> float:
     """The sensor's rates are powers of two times the usual one. Others are taken as measured."""
     setting = USUAL_RATE * 2.0 ** round(np.log2(rate / USUAL_RATE))
     return setting if abs(rate / setting - 1) < 0.1 else rate
@@ -107,9 +130,8 @@ def nearest_setting(rate: float) -> float:
 
 @dataclass
 class _Device:
-    rate: float | None = None
+    splicer: Splicer | None = None
     waiting: list[Trace] = field(default_factory=list)
-    pacer: Pacer = field(default_factory=lambda: Pacer(_LIVE_SLIP))
 
 
 class OpenEewDecoder:
@@ -131,15 +153,17 @@ class OpenEewDecoder:
 
     def _unrated(self, trace: Trace) -> list[Packet]:
         device = self._devices[trace.device]
-        device.waiting.append(trace)
-        if device.rate is None:
-            stamps = [(each.last_ns, each.length) for each in device.waiting]
-            rate, samples = measure_rate(stamps), sum(length for _, length in stamps)
-            if not rate and len(stamps) < _MOST_WAITING_TRACES and samples < _MOST_WAITING_SAMPLES:
+        waiting = device.waiting
+        waiting.append(trace)
+        if device.splicer is None:
+            rate, samples = measure_rate(waiting), sum(each.length for each in waiting)
+            if not rate and len(waiting) < _MOST_WAITING_TRACES and samples < _MOST_WAITING_SAMPLES:
                 return []
-            device.rate = nearest_setting(rate or USUAL_RATE)
-        ready, device.waiting = device.waiting, []
-        return [each.packet(device.rate, device.pacer) for each in ready]
+            device.splicer = Splicer(
+                waiting, _nearest_setting(rate or USUAL_RATE), Pacer(_LIVE_SLIP)
+            )
+        device.waiting = []
+        return list(map(device.splicer.packet, waiting))
 
 
 def _read_trace(device: str, trace: Mapping[str, Any], arrival_ns: int | None) -> Trace:

@@ -7,11 +7,11 @@ UNSEEN_SLIP = 0.4
 
 
 class Pacer:
-    """Starts a chunk where the last ended, drawn towards its stamp by up to `slip` samples."""
+    """Starts a chunk at the last one's end plus `pull` of its error, up to `slip` samples."""
 
-    def __init__(self, slip: float) -> None:
+    def __init__(self, slip: float, pull: float = 0.25) -> None:
         self.due_ns: int | None = None
-        self._slip = slip
+        self._slip, self._pull = slip, pull
 
     def place(
         self, stamp_ns: int, length: int, rate: float, early_ns: float, late_ns: float
@@ -20,6 +20,6 @@ class Pacer:
         start_ns, period_ns = stamp_ns, NS_PER_SECOND / rate
         if self.due_ns is not None and -early_ns <= (error := stamp_ns - self.due_ns) <= late_ns:
             most_ns = self._slip * period_ns
-            start_ns = self.due_ns + round(max(-most_ns, min(most_ns, error / 4)))
+            start_ns = self.due_ns + round(max(-most_ns, min(most_ns, self._pull * error)))
         self.due_ns = start_ns + round(length * period_ns)
         return start_ns
