@@ -93,6 +93,7 @@ class DaemonMetrics:
         inbox, figures = self.pipeline.inbox, self.pipeline.figures
         rejected = Counter(_from_zero(REASONS, inbox.rejected))
         rejected.update({reason: figures.stats.get(reason, 0) for reason in REFUSALS})
+        rejected["engine_fault"] = figures.abandoned
         faults = Counter({reason: figures.stats.get(reason, 0) for reason in FAULTS})
         faults.update(figures.decoder_drops)
         faults.update(self.links.left_out())

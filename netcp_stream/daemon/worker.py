@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import length_hint
 from typing import Any
 
 import orjson
@@ -25,6 +26,7 @@ from netcp_stream.wire.topics import topic_for
 log = logging.getLogger(__name__)
 
 _REMEMBERED_ALERTS = 20_000
+_FRUITLESS_ATTEMPTS = 100  # A packet can leave the engine many steps, and each may fail.
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Figures:
     warning_outcomes: dict[str, int] = field(default_factory=dict)
     network_time_ns: int | None = None
     errors: int = 0
+    abandoned: int = 0  # Packets that a failing engine never took.
 
 
 @dataclass
@@ -69,7 +72,7 @@ class Worker:
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
         self._continuity = Continuity(())
-        self._errors = 0
+        self._errors = self._abandoned = 0
         self._log = ThrottledLog(log)
 
     def resume(self, checkpoints: Checkpoints | None) -> list[Message]:
@@ -119,14 +122,20 @@ class Worker:
         return self._feed(arrivals)
 
     def _feed(self, arrivals: Sequence[tuple[Packet, int]]) -> list[Message]:
-        """A packet that trips a fault in the engine must not take its neighbours with it."""
-        try:
-            return self.engine.feed_many(arrivals)
-        except Exception:
-            self._note_error("engine")
-        if len(arrivals) < 2:
-            return []
-        return [message for arrival in arrivals for message in self._feed([arrival])]
+        """A packet that trips a fault in the engine must not take its neighbours with it.
+
+        The engine takes them one at a time, so after a fault it goes on with those that are left.
+        """
+        waiting, fruitless = iter(arrivals), 0
+        while fruitless < _FRUITLESS_ATTEMPTS:
+            before = length_hint(waiting)
+            try:
+                return self.engine.feed_many(waiting)
+            except Exception:
+                self._note_error("engine")
+            fruitless = fruitless + 1 if length_hint(waiting) == before else 0
+        self._abandoned += sum(1 for _ in waiting)
+        return []
 
     def _note_error(self, part: str) -> None:
         self._errors += 1
@@ -163,5 +172,6 @@ class Worker:
             self.engine.warning_outcomes,
             self.engine.network_time_ns,
             self._errors,
+            self._abandoned,
         )
         return Result(figures, ready)

@@ -57,6 +57,7 @@ class ScriptedEngine:
         self._ledger = Ledger(settings.source)
         self._counts = Counter(samples=0, hops=0)
         self._names = {}
+        self._outbox = []
 
     @staticmethod
     def compile(settings, graph):
@@ -68,9 +69,12 @@ class ScriptedEngine:
 
     def feed_many(self, arrivals):
         self.gate.wait()
-        if any(packet.samples[0, 0] == FAULT for packet, _ in arrivals):
-            raise ZeroDivisionError
-        return [message for packet, _ in arrivals for message in self._obey(packet)]
+        for packet, _ in arrivals:
+            if packet.samples[0, 0] == FAULT:
+                raise ZeroDivisionError
+            self._outbox += self._obey(packet)
+        messages, self._outbox = self._outbox, []
+        return messages
 
     def _obey(self, packet):
         self._counts.update(samples=packet.samples.size, hops=1)

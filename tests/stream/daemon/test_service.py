@@ -63,7 +63,8 @@ def test_a_packet_that_breaks_the_engine_costs_only_itself(tmp_path):
         daemon.engine.gate.set()
         daemon.wait_for_samples(30)
         assert len(daemon.alerts()) == 3
-        assert daemon.metric("netcp_engine_errors_total") >= 1
+        assert daemon.metric("netcp_samples_total") == 30
+        assert daemon.metric("netcp_engine_errors_total") == 1
 
 
 def test_http_answers_while_the_engine_is_stuck_and_says_so(tmp_path, monkeypatch):

@@ -1,0 +1,65 @@
+"""Faults inside the real engine, after it has taken part of a batch."""
+
+from contextlib import closing
+from itertools import count
+from unittest import mock
+
+import pytest
+
+from netcp_stream import Engine, EngineSettings
+from netcp_stream.daemon.inbox import Arrival
+from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.worker import Worker
+from netcp_stream.engine.analysis import Analysis
+from netcp_stream.engine.timeline import Timeline
+from netcp_stream.wire import Decoder, encode
+from replay_tools.synthetic import wave_network
+
+PACKETS = list(wave_network(4, 40, first=15, interval=15).packets(0.25, 1))
+BATCH = [Arrival(encode(packet), None, None, packet.end_ns, 0.0) for packet in PACKETS]
+SAMPLES = sum(packet.samples.size for packet in PACKETS)
+
+
+def process(folder):
+    with closing(Journal(folder, "default", 2**30)) as journal:
+        engine = Engine(EngineSettings(preset="seismic"))
+        return Worker(engine, Decoder(), journal, "default", lambda _: None).process(BATCH, 0)
+
+
+def changes(result):
+    bodies = (message.body for message, _ in result.messages if message.is_alert)
+    return {(body["channel"], body["time"][:19]) for body in bodies if body["kind"] == "change"}
+
+
+def failing_once(owner, name, call):
+    calls, method = count(1), getattr(owner, name)
+
+    def faulty(*arguments):
+        if next(calls) == call:
+            raise ZeroDivisionError
+        return method(*arguments)
+
+    return mock.patch.object(owner, name, faulty)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "call", "packets_lost"),
+    [(Timeline, "accept", 350, 1), (Analysis, "_hop", 85, 0)],
+)
+def test_a_fault_in_the_middle_of_a_batch_feeds_nothing_twice(
+    tmp_path, owner, name, call, packets_lost
+):
+    """Each fault comes at about 22 s, between two earthquakes."""
+    expected = changes(process(tmp_path))
+    with failing_once(owner, name, call):
+        result = process(tmp_path)
+    stats = result.figures.stats
+    assert (result.figures.errors, stats["duplicate"], stats["old"]) == (1, 0, 0)
+    assert stats["samples"] == SAMPLES - packets_lost * PACKETS[0].samples.size
+    assert changes(result) == expected
+    assert min(expected)[1] < "2024-01-01T00:00:20" < "2024-01-01T00:00:25" < max(expected)[1]
+
+
+def test_an_engine_that_takes_nothing_is_given_up_on_and_the_batch_counted(tmp_path):
+    with mock.patch.object(Engine, "feed_many", side_effect=ZeroDivisionError):
+        assert process(tmp_path).figures.abandoned == len(BATCH)
