@@ -57,7 +57,8 @@ def test_a_fault_in_the_middle_of_a_batch_feeds_nothing_twice(
     assert (result.figures.errors, stats["duplicate"], stats["old"]) == (1, 0, 0)
     assert stats["samples"] == SAMPLES - packets_lost * PACKETS[0].samples.size
     assert changes(result) == expected
-    assert min(expected)[1] < "2024-01-01T00:00:20" < "2024-01-01T00:00:25" < max(expected)[1]
+    seconds = [int(time[-2:]) for _, time in expected]
+    assert min(seconds) < 20 < 25 < max(seconds)
 
 
 def test_an_engine_that_takes_nothing_is_given_up_on_and_the_batch_counted(tmp_path):
