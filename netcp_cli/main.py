@@ -16,6 +16,7 @@ from .commands.detect import detect
 from .commands.export import export
 from .commands.fit import fit
 from .commands.inspect import inspect
+from .commands.onsets import onsets
 from .commands.replay import replay
 from .commands.score import score
 from .commands.serve import serve
@@ -43,6 +44,7 @@ app.command(short_help="Draw data with a known answer.")(simulate)
 app.command(short_help="Split a graph's channels among daemons.")(split)
 app.command(short_help="List a recording's channels, rates and gaps.")(inspect)
 app.command(short_help="Turn saved alerts into CSV, QuakeML or MNE annotations.")(export)
+app.command(short_help="List the onsets in recordings, or export an archive.")(onsets)
 app.command(short_help="Print a starting config.")(init_config)
 app.command(short_help="Check a config without starting.")(check_config)
 app.command(short_help="Make CURVE key pairs for ZeroMQ.")(keys)

@@ -35,6 +35,8 @@ FilesOrNone = Annotated[
 Onsets = _flag(
     Path | None, "--onsets", "TABLE", "Picks or alarms, by channel and time: alone, or beside FILE."
 )
+Start = _flag(str | None, "--start", "TIME", "Use data from this time, or these seconds in.")
+End = _flag(str | None, "--end", "TIME", "Use data up to this time, or these seconds in.")
 Channels = Annotated[
     list[str] | None,
     typer.Option("--channels", metavar="GLOB", help="Use only these channels. Repeatable."),

@@ -52,6 +52,9 @@ class FitProgress(Watcher):
         share = progress.sweeps / progress.planned
         self._show("sampling", f"{progress.sweeps:,} of {progress.planned:,} sweeps", share)
 
+    def trying(self) -> None:
+        self._show("trying the fit", "on the newest cascades, unseen", 0.5)
+
     def annealing(self, runs: int, planned: int) -> None:
         self._show("annealing", f"{runs} of {planned} runs", runs / planned)
 

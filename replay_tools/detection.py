@@ -1,29 +1,63 @@
 """The daemon's engine, run over a recording."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Protocol
 
+from netcp_core.errors import InputError
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import Message
-from netcp_stream.packet import Packet
+from netcp_stream.onset import Input
+from netcp_stream.presets import Preset, choose_preset, get_preset
+from replay_tools.feed import Feed
+from replay_tools.onsets.table import OnsetTable
 
 _BATCH = 256  # packets; the alerts are the same for any size, and larger is faster
 
 
 class PacketSource(Protocol):
-    def packets(self) -> Iterable[Packet]: ...
+    def packets(self) -> Iterable[Input]: ...
 
 
 def detect(
     recording: PacketSource, settings: EngineSettings | None = None, graph: GraphFile | None = None
 ) -> Iterator[Message]:
-    """What a new daemon would publish if the recording were replayed to it, to the very end."""
+    """What a new daemon would publish if the recording were replayed to it, to the very end.
+
+    `recording` may also be a table of onsets, or a `Feed` of both.
+    """
+    if isinstance(recording, Feed | OnsetTable):
+        settings = settings_for(Feed.of(recording), settings or EngineSettings(), graph)
     return run_engine(Engine(settings, graph), recording.packets())
 
 
-def run_engine(engine: Engine, packets: Iterable[Packet]) -> Iterator[Message]:
+def settings_for(feed: Feed, settings: EngineSettings, graph: GraphFile | None) -> EngineSettings:
+    """With a table, the preset is chosen from all the data, and not from whatever comes first."""
+    if not feed.onsets:
+        return settings
+    preset = graph.preset if graph else settings.preset
+    if not isinstance(preset, Preset):
+        if rates := feed.rates:
+            preset = get_preset(preset or choose_preset(rates, rates.values()), rates.values())
+        else:
+            preset = feed.onsets.preset(preset, say=True)
+        settings = replace(settings, preset=preset)
+    check_takes_onsets(settings.tuned(preset))
+    return settings
+
+
+def check_takes_onsets(preset: Preset) -> None:
+    if not detector_of(preset).kind.takes_onsets:
+        raise InputError(
+            f"--onsets cannot be used with the {preset.conditioning.kind} detector, which models "
+            "the samples themselves; choose another --preset"
+        )
+
+
+def run_engine(engine: Engine, packets: Iterable[Input]) -> Iterator[Message]:
     """The engine's messages, with alerts numbered as a new journal would number them."""
     seq = 0
     for message in _messages(engine, iter(packets)):
@@ -33,7 +67,7 @@ def run_engine(engine: Engine, packets: Iterable[Packet]) -> Iterator[Message]:
         yield message
 
 
-def _messages(engine: Engine, packets: Iterator[Packet]) -> Iterator[Message]:
+def _messages(engine: Engine, packets: Iterator[Input]) -> Iterator[Message]:
     while batch := [(packet, None) for packet in islice(packets, _BATCH)]:
         yield from engine.feed_many(batch)
     yield from engine.flush()

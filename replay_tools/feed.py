@@ -27,6 +27,7 @@ class Feed:
 
     recording: Recording | None = None
     onsets: OnsetTable | None = None
+    limits: tuple[int, int] | None = None  # nanoseconds, if only a part is to be sent
 
     def __post_init__(self) -> None:
         if self.recording and self.onsets:
@@ -37,7 +38,7 @@ class Feed:
                 )
 
     @classmethod
-    def of(cls, source: "Recording | OnsetTable | Feed") -> "Feed":
+    def of(cls, source: "Source") -> "Feed":
         if isinstance(source, Feed):
             return source
         return cls(onsets=source) if isinstance(source, OnsetTable) else cls(source)
@@ -73,12 +74,16 @@ class Feed:
             )
         return start_ns, end_ns
 
+    def between(self, start: str | None, end: str | None) -> "Feed":
+        return replace(self, limits=self.span(start, end)) if start or end else self
+
     def select(self, names: Iterable[str]) -> "Feed":
         """The same feed with only these channels."""
         wanted = set(names)
         recording = self.recording and self.recording.select(wanted)
         onsets = self.onsets and self.onsets.select(wanted)
-        return Feed(recording if recording and recording.channels else None, onsets or None)
+        recording = recording if recording and recording.channels else None
+        return Feed(recording, onsets or None, self.limits)
 
     def timed(
         self,
@@ -87,6 +92,8 @@ class Feed:
         end_ns: int | None = None,
     ) -> Iterator[Timed]:
         """What lies between two times, each after the time at which it is due to be sent."""
+        if self.limits and start_ns is None and end_ns is None:
+            start_ns, end_ns = self.limits
         packets = self.recording.packets(seconds, start_ns, end_ns) if self.recording else ()
         last_ns = self.end_ns if end_ns is None else end_ns
         return merged(packets, self.onsets.timed(start_ns, last_ns) if self.onsets else ())
@@ -103,8 +110,14 @@ class Feed:
         return [part for part in (self.recording, self.onsets) if part]
 
 
+Source = Recording | OnsetTable | Feed
+
+
 def open_feed(
-    files: Sequence[os.PathLike[str]], onsets: os.PathLike[str] | None, options: ReadOptions
+    files: Sequence[os.PathLike[str]],
+    onsets: os.PathLike[str] | None,
+    options: ReadOptions,
+    newest: int | None = None,
 ) -> Feed:
     """What a command's FILE arguments and `--onsets` name."""
     if not onsets:
@@ -112,11 +125,14 @@ def open_feed(
             raise InputError("give files of samples, or a table with --onsets")
         return Feed(open_recording(files, options))
     if not files:
-        return Feed(onsets=open_onsets(onsets, options))
+        return Feed(onsets=open_onsets(onsets, options, newest=newest))
     # A glob need match on one side only, and the flags that name columns are about the files.
     everything = replace(options, channels=(), exclude=())
     by_headings = replace(everything, time_column=(), channel_column=())
-    recording, table = open_recording(files, everything), open_onsets(onsets, by_headings)
+    recording, table = (
+        open_recording(files, everything),
+        open_onsets(onsets, by_headings, newest=newest),
+    )
     names, wanted = recording.names + table.names, ChannelFilter(options.channels, options.exclude)
     log_notes([f"no channel matches {pattern!r}" for pattern in wanted.unmatched(names)])
     kept = wanted.choose(names)

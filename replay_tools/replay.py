@@ -14,12 +14,10 @@ from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from .faults import Faults, Timed, inject, moved
-from .feed import Feed
+from .feed import Feed, Source
 from .inspect import format_duration
-from .onsets.table import OnsetTable
 from .packetiser import PACKET_SECONDS
 from .readers.catalogue import TIME_LIMIT_NS
-from .recording import Recording
 
 LONGEST_PAUSE_SECONDS = 10
 
@@ -62,7 +60,7 @@ class Replay:
 
     def __init__(
         self,
-        recording: Recording | OnsetTable | Feed,
+        recording: Source,
         settings: ReplaySettings,
         clock: Clock = time,
     ) -> None:

@@ -40,6 +40,11 @@ class TickTable:
             self._values[channel][low * self.width : high * self.width] = numbers
             self.kept += kept.size - (high - low)
 
+    def cover(self, channel: Hashable, first: int, end: int) -> None:
+        """Say that the channel had data in these ticks, without touching any that are kept."""
+        if end > first:
+            self._covered[channel].append((first, end))
+
     def read(self, channel: Hashable, span: Span) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """The kept ticks (n,) within `span`, and their values (n, width)."""
         ticks = self._ticks[channel]

@@ -65,7 +65,9 @@ def test_the_commands_run(page, folder):
                 assert all((folder / word).exists() for word in rest if re.search(r"\.\w+$", word))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/first-run.md", "docs/fitting.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/first-run.md", "docs/fitting.md", "docs/onsets.md"]
+)
 def test_the_python_runs(page, folder):
     (code,) = blocks(page, "python")
     assert subprocess.check_output([sys.executable, "-c", code]).strip()

@@ -71,7 +71,7 @@ groups:
         annotations: {summary: "Checkpoints cannot be saved; check the disk."}
 
       - alert: NetcpRecordFailing
-        expr: increase(netcp_record_failures_total[15m]) > 0
+        expr: increase(netcp_record_failures_total[15m]) > 0 or increase(netcp_archive_failures_total[15m]) > 0
         labels: {severity: warning}
         annotations: {summary: "The record for refits cannot be written; check the disk."}
 
@@ -83,10 +83,20 @@ groups:
 
       - alert: NetcpRefitsFailing
         expr: >-
-          sum without (outcome) (increase(netcp_refits_total{outcome!="success"}[6h])) > 2
+          sum without (outcome) (increase(netcp_refits_total{outcome!~"success|too_few|worse|no_gain"}[6h])) > 2
           unless sum without (outcome) (increase(netcp_refits_total{outcome="success"}[6h])) > 0
         labels: {severity: warning}
         annotations: {summary: "Refits keep failing, and the old graph stays in use."}
+
+      # A graph that was never tried on held-out cascades is expected to be right 40% of the time.
+      - alert: NetcpWarningsNotComingTrue
+        expr: >-
+          sum without (outcome) (increase(netcp_warning_outcomes_total{outcome=~"confirmed|unattributed|late"}[1d]))
+          / (sum without (outcome) (increase(netcp_warning_outcomes_total{outcome!~"unobserved|retracted"}[1d])) >= 20)
+          < 0.25 * (sum without (graph) (netcp_trial_right_ratio{graph="in_use"} > 0) or 0.4 + 0 * netcp_graph_edges)
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The graph's warnings have stopped coming true; the network may have changed."}
 
       - alert: NetcpChannelsUnhealthy
         expr: sum without (state) (netcp_channels_unhealthy) > 0.25 * netcp_channels

@@ -199,3 +199,24 @@ tests:
         exp_alerts:
           - exp_labels: {job: netcp, instance: bad, severity: warning}
             exp_annotations: {summary: "Over a quarter of the channels have an open health alert."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="good", outcome="confirmed"}', values: 0+1x60}
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="good", outcome="expired"}', values: 0+4x60}
+      - {series: 'netcp_trial_right_ratio{job="netcp", instance="good", graph="in_use"}', values: 0.3x60}
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="bad", outcome="confirmed"}', values: 0+1x60}
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="bad", outcome="expired"}', values: 0+4x60}
+      - {series: 'netcp_trial_right_ratio{job="netcp", instance="bad", graph="in_use"}', values: 0.95x60}
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="untried", outcome="confirmed"}', values: 0x60}
+      - {series: 'netcp_warning_outcomes_total{job="netcp", instance="untried", outcome="expired"}', values: 0+4x60}
+      - {series: 'netcp_graph_edges{job="netcp", instance="untried"}', values: 3x60}
+    alert_rule_test:
+      - {alertname: NetcpWarningsNotComingTrue, eval_time: 8m}
+      - alertname: NetcpWarningsNotComingTrue
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: netcp, instance: bad, severity: warning}
+            exp_annotations: {summary: "The graph's warnings have stopped coming true; the network may have changed."}
+          - exp_labels: {job: netcp, instance: untried, severity: warning}
+            exp_annotations: {summary: "The graph's warnings have stopped coming true; the network may have changed."}

@@ -10,15 +10,18 @@ from netcp_cli.options import (
     AlertsCsv,
     Detector,
     DetectorSettings,
-    Files,
+    End,
+    FilesOrNone,
     Graph,
     MinDuration,
     Mne,
+    Onsets,
     Preset,
     Probabilities,
     QuakeMl,
     Seed,
     Sensitivity,
+    Start,
     Stations,
     read_assignments,
     with_reading,
@@ -37,8 +40,9 @@ Report = Annotated[Path | None, typer.Option(metavar="HTML", help="Also write a 
 
 @with_reading
 def detect(
-    files: Files,
     reading: ReadOptions,
+    files: FilesOrNone = None,
+    onsets: Onsets = None,
     graph: Graph = None,
     json: Json = False,
     revisions: Revisions = False,
@@ -54,8 +58,10 @@ def detect(
     min_duration: MinDuration = None,
     stations: Stations = None,
     seed: Seed = 0,
+    start: Start = None,
+    end: End = None,
 ) -> None:
-    """Print the alerts that the daemon would raise on a recording.
+    """Print the alerts that the daemon would raise on a recording, or on a table of onsets.
 
     Without --graph there are changes and events. A graph adds warnings and lead-lag alerts.
     """
@@ -65,12 +71,15 @@ def detect(
     from netcp_stream.engine import EngineSettings
     from netcp_stream.files.atomic import check_outputs
     from netcp_stream.graph.file import read_graph
-    from replay_tools import detect, open_recording
+    from replay_tools import detect
+    from replay_tools.detection import settings_for
     from replay_tools.exports import Exports, Findings
+    from replay_tools.feed import open_feed
 
     exports, findings = Exports(csv, quakeml, mne, probabilities), Findings()
     outputs = [*exports.paths, *filter(None, [report])]
-    check_outputs(outputs, inputs=[*files, *filter(None, [graph, stations])])
+    given = [*(files or ()), *filter(None, [onsets])]
+    check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations])])
     settings = EngineSettings(
         preset=preset,
         detector=detector,
@@ -84,7 +93,8 @@ def detect(
         probabilities=bool(report or probabilities),
     )
     fitted = read_graph(graph) if graph else None
-    recording, summary = open_recording(files, reading), Summary()
+    recording, summary = open_feed(files or (), onsets, reading).between(start, end), Summary()
+    settings = settings_for(recording, settings, fitted)
     with compile_notice():
         for message in detect(recording, settings, fitted):
             if outputs:
@@ -101,6 +111,6 @@ def detect(
     if report:
         from replay_tools.report import write_detect_report
 
-        title = files[0].name + " and others" * (len(files) > 1)
+        title = given[0].name + " and others" * (len(given) > 1)
         write_detect_report(report, findings, recording, settings, fitted, title)
         log.info("wrote %s", report)

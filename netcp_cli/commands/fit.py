@@ -12,10 +12,13 @@ import typer
 from netcp_cli.options import (
     Detector,
     DetectorSettings,
-    Files,
+    End,
+    FilesOrNone,
+    Onsets,
     Preset,
     Seed,
     Sensitivity,
+    Start,
     Stations,
     read_assignments,
     with_reading,
@@ -23,7 +26,9 @@ from netcp_cli.options import (
 from replay_tools.readers.options import ReadOptions
 
 if TYPE_CHECKING:
+    from netcp_stream.graph.worth import Verdict
     from replay_tools.fitting import Fit, FitSettings
+    from replay_tools.fitting.outputs import Outputs
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +50,6 @@ Forbid = Annotated[
 Separate = Annotated[
     bool, _flag(None, "Each FILE is a recording of its own, whatever its times.", "--separate")
 ]
-Start = Annotated[str | None, _flag("TIME", "Use data from this time, or these seconds in.")]
-End = Annotated[str | None, _flag("TIME", "Use data up to this time, or these seconds in.")]
 Band = Annotated[str | None, _flag("HZ", "Filter first: 1-30, 4- (high-pass) or 0-30.")]
 Decimate = Annotated[int, _flag("N", "Keep every Nth sample.")]
 Difference = Annotated[bool, _flag(None, "Take first differences.", "--difference")]
@@ -57,9 +60,10 @@ Standardise = Annotated[
 
 @with_reading
 def fit(
-    files: Files,
     reading: ReadOptions,
     output: Annotated[Path, _flag("FILE", "The graph file to write.", "--output", "-o")],
+    files: FilesOrNone = None,
+    onsets: Onsets = None,
     report: Annotated[Path | None, _flag("HTML", "Also write a report.")] = None,
     graphml: Annotated[Path | None, _flag("FILE", "Also write the graph as GraphML.")] = None,
     arviz: Annotated[Path | None, _flag("NC", "Also write the chains for ArviZ.")] = None,
@@ -92,6 +96,12 @@ def fit(
     warm_start: Annotated[
         Path | None, _flag("GRAPH", "Start from an earlier graph.", "--warm-start", "--start-from")
     ] = None,
+    refit: Annotated[
+        Path | None,
+        _flag(
+            "JSON", "Write a verdict here, and a graph only if it is no worse than --warm-start's."
+        ),
+    ] = None,
     scheduler: Annotated[str | None, _flag("ADDRESS", "Sample on this Dask scheduler.")] = None,
     parts: Annotated[
         int | None, _flag("N", "Tasks to cut each sweep into. Default: what a cluster can use.")
@@ -103,14 +113,17 @@ def fit(
     """
     from netcp_cli.progress import FitProgress
     from netcp_stream.graph.file import read_graph
-    from replay_tools.fitting import Preprocessing, fit_recordings
+    from replay_tools.fitting import Preprocessing, fit_recordings, refit_recordings
     from replay_tools.fitting.cluster import dask_executor
-    from replay_tools.fitting.inputs import open_recordings
+    from replay_tools.fitting.inputs import REFITTED_ONSETS, open_sources
     from replay_tools.fitting.outputs import Outputs
     from replay_tools.fitting.preprocessing import parse_band
+    from replay_tools.fitting.trial import NO_CASCADES
+    from replay_tools.onsets.reader import NoOnsets
 
-    outputs = Outputs(output, report, graphml, arviz)
-    outputs.check(inputs=[*files, *([stations] if stations else [])])
+    outputs = Outputs(output, report, graphml, arviz, refit)
+    given = [*(files or ()), *filter(None, [onsets])]
+    outputs.check(inputs=[*given, *([stations] if stations else [])])
     settings = read_settings(
         reading,
         preset,
@@ -134,12 +147,30 @@ def fit(
         warm_start=read_graph(warm_start) if warm_start else None,
         parts=parts,
     )
-    recordings = open_recordings(files, reading, separate)
+    try:
+        newest = REFITTED_ONSETS if refit else None
+        sources = open_sources(files or (), onsets, reading, separate, newest)
+    except NoOnsets:
+        if not refit:
+            raise
+        _keep_old(outputs, NO_CASCADES)
+        return
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:  # noqa: SIM117
         with FitProgress() as progress:
-            result = fit_recordings(recordings, settings, progress, executor)
-    outputs.write(result, title=f"fit of {files[0].name}" + " and others" * (len(files) > 1))
+            if refit:
+                verdict, result = refit_recordings(sources, settings, progress, executor)
+            else:
+                result = fit_recordings(sources, settings, progress, executor)
+    if result is None:
+        _keep_old(outputs, verdict)
+        return
+    outputs.write(result, title=f"fit of {given[0].name}" + " and others" * (len(given) > 1))
     _print(result)
+
+
+def _keep_old(outputs: Outputs, verdict: Verdict) -> None:
+    outputs.write_verdict(verdict)
+    typer.echo(f"{verdict.summary} No graph was written.")
 
 
 def read_settings(
@@ -162,5 +193,10 @@ def _print(result: Fit) -> None:
     typer.echo(edge_table(edges) if edges else none)
     diagnostics = result.posterior.diagnostics
     typer.echo(f"\n{result.why_stopped}\n{diagnostics.verdict}")
+    verdict = result.graph.verdict
+    if verdict:
+        typer.echo(verdict.summary)
     if not diagnostics.agreed:
-        log.warning("the chains do not agree, so do not rely on this graph yet")
+        useful = verdict and verdict.outcome == "success"
+        what = "any one edge, though the warnings hold" if useful else "this graph yet"
+        log.warning("the chains do not agree, so do not rely on %s", what)

@@ -213,7 +213,7 @@ def _fields(finding: Finding, probability: float) -> Body:
         "time_low": format_time(finding.low_ns),
         "time_high": format_time(finding.high_ns),
         "what": finding.what,
-        "direction": "up" if finding.size >= (0 if finding.what == "level" else 1) else "down",
+        "direction": finding.direction,
         "size": _size(finding),
     }
     if finding.what == "level":

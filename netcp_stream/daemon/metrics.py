@@ -102,9 +102,10 @@ class DaemonMetrics:
         yield "packets_rejected_total", "Packets refused.", rejected, "reason"
         yield "packets_unselected_total", "Channels' packets left out by choice.", unselected
         yield "samples_total", "Samples accepted.", figures.stats.get("samples", 0)
+        yield "onsets_total", "Onsets accepted.", figures.stats.get("onsets", 0)
         yield "stream_faults_total", "Input dropped or repaired.", faults, "reason"
         yield "gaps_total", "Breaks in a channel's samples.", figures.stats.get("gaps", 0)
-        yield "input_silence_seconds", "Since a sample was accepted, or since the start.", silence
+        yield "input_silence_seconds", "Since any data came, or since the start.", silence
         yield "queue_packets", "Packets that wait for the engine.", len(inbox)
         yield "queue_fill_ratio", "Share of the queue in use; packets drop at 1.", inbox.fill
 

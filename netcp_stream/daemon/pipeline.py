@@ -15,7 +15,9 @@ from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus
+from netcp_stream.engine.sightings import Seen
 from netcp_stream.graph.file import GraphFile
+from netcp_stream.graph.worth import Verdict
 from netcp_stream.message import Message
 from netcp_stream.page import LiveView
 from netcp_stream.transports.base import Outgoing
@@ -89,6 +91,7 @@ class Pipeline:
             self.inbox.reject(reason, detail)
 
     def _show(self, result: Result) -> None:
+        self._view.network_time_ns = result.figures.network_time_ns
         for packet in result.packets:
             self._view.on_packet(packet)
         for message, _ in result.messages:
@@ -129,6 +132,14 @@ class Pipeline:
 
     async def set_graph(self, graph: GraphFile) -> None:
         self._show(await self._run(self.worker.set_graph, graph))
+        self._view.verdict = None
+
+    async def take_seen(self) -> Seen:
+        return await self.on_engine_thread(self.worker.engine.take_seen)
+
+    async def tell_verdict(self, verdict: Verdict) -> None:
+        self._view.verdict = verdict.summary
+        self._show(await self._run(self.worker.tell_verdict, verdict))
 
     async def keep_saving(self, checkpoints: Checkpoints, interval: float) -> None:
         took = 0.0

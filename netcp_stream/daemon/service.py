@@ -153,7 +153,8 @@ class Service:
 
     def _begin(self) -> None:
         pipeline, saving = self.pipeline, self.config.checkpoint
-        jobs: list[Job] = [partial(self.refresh.run, pipeline.set_graph), self._keep_house]
+        hooks = pipeline.set_graph, pipeline.take_seen, pipeline.tell_verdict
+        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._keep_house]
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()
@@ -191,7 +192,7 @@ class Service:
             await asyncio.sleep(1)
 
     def _announce_status(self) -> None:
-        self.status.note_samples(self.samples)
+        self.status.note_samples(self.samples + self.pipeline.figures.signs_of_life)
         if message := self.status.due(self.pipeline.published_seq):
             self.pipeline.announce(message)
 
@@ -218,7 +219,9 @@ def _engine_settings(config: Config) -> EngineSettings:
     own = config.engine
     positions = read_stations(own.stations) if own.stations else {}
     fields = own.model_dump(exclude={"stations"})
-    return EngineSettings(source=config.source, positions=positions, **fields)
+    return EngineSettings(
+        source=config.source, positions=positions, sightings=config.record.enabled, **fields
+    )
 
 
 async def _cancel(*tasks: asyncio.Task[None]) -> None:

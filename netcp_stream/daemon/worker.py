@@ -16,7 +16,9 @@ from netcp_stream.daemon.state.continuity import Continuity
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.engine import ChannelStatus, Engine
 from netcp_stream.graph.file import GraphFile
+from netcp_stream.graph.worth import Verdict
 from netcp_stream.message import Message, alert_message
+from netcp_stream.onset import Input
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog
@@ -39,6 +41,7 @@ class Figures:
     network_time_ns: int | None = None
     errors: int = 0
     abandoned: int = 0  # Packets that a failing engine never took.
+    signs_of_life: int = 0  # onsets and clocks, which show that a quiet picker is still there
 
 
 @dataclass
@@ -47,7 +50,7 @@ class Result:
 
     figures: Figures
     messages: list[tuple[Message, Outgoing]]
-    packets: list[Packet] = field(default_factory=list)
+    packets: list[Input] = field(default_factory=list)
     rejections: list[tuple[str, str]] = field(default_factory=list)
     channels: list[ChannelStatus] | None = None
     requests: list[Outgoing] = field(default_factory=list)
@@ -72,7 +75,9 @@ class Worker:
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
         self._continuity = Continuity(())
-        self._errors = self._abandoned = 0
+        self._errors = self._abandoned = self._signs_of_life = 0
+        self._graph: Message | None = None
+        self._refit: dict[str, Any] | None = None  # the last refit's verdict
         self._log = ThrottledLog(log)
 
     def resume(self, checkpoints: Checkpoints | None) -> list[Message]:
@@ -99,7 +104,7 @@ class Worker:
         return list(map(alert_message, earlier))
 
     def process(self, batch: Sequence[Arrival], shed_level: int) -> Result:
-        arrivals: list[tuple[Packet, int]] = []
+        arrivals: list[tuple[Input, int]] = []
         rejections: list[tuple[str, str]] = []
         for payload, topic, sender, time_ns, _, delayed in batch:
             try:
@@ -110,18 +115,21 @@ class Worker:
             except Exception:
                 self._note_error("decoder")
             else:
-                arrivals += [(packet, time_ns) for packet in packets if isinstance(packet, Packet)]
+                arrivals += [(packet, time_ns) for packet in packets]
         self.engine.shed(shed_level)
         result = self._finish(self._record_and_feed(arrivals))
         result.packets, result.rejections = [packet for packet, _ in arrivals], rejections
         return result
 
-    def _record_and_feed(self, arrivals: Sequence[tuple[Packet, int]]) -> list[Message]:
+    def _record_and_feed(self, arrivals: Sequence[tuple[Input, int]]) -> list[Message]:
         for packet, _ in arrivals:
-            self._record(packet)
+            if isinstance(packet, Packet):
+                self._record(packet)
+            else:
+                self._signs_of_life += 1
         return self._feed(arrivals)
 
-    def _feed(self, arrivals: Sequence[tuple[Packet, int]]) -> list[Message]:
+    def _feed(self, arrivals: Sequence[tuple[Input, int]]) -> list[Message]:
         """A packet that trips a fault in the engine must not take its neighbours with it.
 
         The engine takes them one at a time, so after a fault it goes on with those that are left.
@@ -152,14 +160,28 @@ class Worker:
         return result
 
     def set_graph(self, graph: GraphFile) -> Result:
-        return self._finish(self.engine.set_graph(graph))
+        messages = self.engine.set_graph(graph)
+        self._refit = None  # It was about the graph before.
+        return self._finish(messages)
+
+    def tell_verdict(self, verdict: Verdict) -> Result:
+        """The graph in use is published again with the verdict, unless it is that very refit."""
+        self._refit, graph = verdict.model_dump(), self._graph
+        is_news = graph and graph.body["verdict"] != self._refit
+        return self._finish([graph] if graph and is_news else [])
+
+    def _with_refit(self, message: Message) -> Message:
+        if message.levels[0] != "graph":
+            return message
+        self._graph = message
+        return Message(message.levels, {**message.body, "refit": self._refit})
 
     def snapshot(self) -> Snapshot:
         aliases = dict(self._continuity.aliases)
         return Snapshot(*self.engine.snapshot(), aliases, self._decoder.memory())
 
     def _finish(self, messages: Sequence[Message]) -> Result:
-        preset = self.engine.preset
+        preset, messages = self.engine.preset, list(map(self._with_refit, messages))
         same_ns = round(preset.min_gap * NS_PER_SECOND) if preset else 0
         alerts = [self._continuity.reconcile(m, same_ns) for m in messages if m.is_alert]
         numbered = iter(self._journal.append(alerts) if alerts else ())
@@ -173,5 +195,6 @@ class Worker:
             self.engine.network_time_ns,
             self._errors,
             self._abandoned,
+            self._signs_of_life,
         )
         return Result(figures, ready)

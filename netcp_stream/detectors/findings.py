@@ -62,6 +62,21 @@ class Finding:
         )
 
     @property
+    def direction(self) -> str:
+        return "up" if self.size >= (0 if self.what == "level" else 1) else "down"
+
+    @property
+    def label(self) -> str | None:
+        """What sort of change it is: its phase, or the way that a measured change went."""
+        return self.phase or (None if self.what == "onset" else self.direction)
+
+    @property
+    def magnitude(self) -> float | None:
+        """How large it is, in a unit that is steady for its channel."""
+        measured = None if self.what == "onset" else abs(self.shift or self.size)
+        return measured if self.amplitude is None else self.amplitude
+
+    @property
     def probability(self) -> float:
         """On its own evidence."""
         return float(1 / (1 + self.strength**-SHARPNESS))

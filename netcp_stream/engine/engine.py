@@ -14,6 +14,7 @@ from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
+from netcp_stream.engine.sightings import Seen
 from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message, alert_message
@@ -179,6 +180,11 @@ class Engine:
             )
             for (name, row), current in zip(roster.rows.items(), currents, strict=True)
         ]
+
+    def take_seen(self) -> Seen:
+        """With the setting `sightings`, the onsets and the spans watched since the last call."""
+        lookout = self._stages.lookout if self._stages else None
+        return lookout.hand_over() if lookout else Seen()
 
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """All that is needed to go on, as copies. The graph and the counters are not in it."""

@@ -28,6 +28,7 @@ class EngineSettings:
     probabilities: bool = True  # whether to build the `probabilities` messages
     detector: str | type | None = None  # a name, or a Detector or Picker class. None: the preset's
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
+    sightings: bool = False  # whether to keep onsets for `Engine.take_seen`
 
     def __post_init__(self) -> None:
         if self.max_channels < 1:

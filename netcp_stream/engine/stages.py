@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine.analysis import SWEEPS, Analysis
 from netcp_stream.engine.frontend import Frontend
+from netcp_stream.engine.lookout import Lookout
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.steps import Step
 from netcp_stream.engine.tally import Tally
@@ -32,6 +33,13 @@ class Stages(Part):
         segments, detector = detector_of(self.preset).segments(), self.frontend.samples.detector
         self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, tally)
         self._unfinished: Iterator[Step] = iter(())
+        self._settings = settings
+        self.restored()
+
+    def restored(self) -> None:
+        settings, names = self._settings, self.frontend.names
+        wanted = settings.sightings and self.frontend.samples.detector.takes_onsets
+        self.lookout = Lookout(self.preset, names, settings.max_channels) if wanted else None
 
     def feed(self, items: Iterable[Input]) -> Iterator[Message]:
         return self._analyse(self.frontend.feed(items))
@@ -51,8 +59,12 @@ class Stages(Part):
 
     def _analyse(self, steps: Iterator[Step]) -> Iterator[Message]:
         # A fault in one step must not lose the next ones, which the frontend counts as done.
-        for step in self._unfinished:
-            yield from self.analysis.take(step)
+        yield from self._take(self._unfinished)
         self._unfinished = steps
+        yield from self._take(steps)
+
+    def _take(self, steps: Iterator[Step]) -> Iterator[Message]:
         for step in steps:
+            if self.lookout:
+                self.lookout.take(step)
             yield from self.analysis.take(step)

@@ -18,6 +18,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
+from netcp_stream.graph.worth import Verdict
 
 if TYPE_CHECKING:
     from netcp_core import GraphDraws
@@ -73,6 +74,7 @@ class GraphFile:
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     created: str | None = None
     preprocessing: Mapping[str, Any] | None = None
+    verdict: Verdict | None = None
 
     @classmethod
     def from_draws(
@@ -101,6 +103,7 @@ class GraphFile:
             "edges": [edge.model_dump() for edge in self.edges],
             "positions": {name: list(place) for name, place in self.positions.items()},
             "diagnostics": self.diagnostics.model_dump() if self.diagnostics else None,
+            "verdict": self.verdict.model_dump() if self.verdict else None,
         }
 
 
@@ -115,6 +118,7 @@ class _Stored(BaseModel):
     positions: dict[str, tuple[FiniteFloat, FiniteFloat]] = {}
     created: str | None = None
     preprocessing: dict[str, Any] | None = None
+    verdict: Verdict | None = None
 
 
 def write_graph(path: Path | str, graph: GraphFile) -> None:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import statistics
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from netcp_stream.message import Message, parse_time
+from netcp_stream.onset import Onset
 from netcp_stream.packet import Packet
 from netcp_stream.page.ring import Ring, first_finite
-from netcp_stream.page.strips import pack_strip
+from netcp_stream.page.strips import pack_picks, pack_strip
 
 MAX_CHANNELS = 8_000
 ROOMY_CHANNELS = 128  # The first channels to be heard from keep five times as much.
 SAMPLES_KEPT = 6_400  # a minute at 100 Hz
+ONSETS_KEPT = 200  # of each channel of onsets
+PROBABILITIES_KEPT = 1_600  # ticks, of such a channel
 JITTER = 2  # samples
 QUORUM = 101  # channels whose median time is the page's clock
 
@@ -33,26 +36,50 @@ class Lane:
     samples: Ring
     probability: Ring | None = None
 
+    def room(self, rate: float) -> int:
+        """How many probabilities, at this rate, reach as far back as the samples."""
+        return max(round(len(self.samples.values) * min(rate / self.samples.rate, 1)), 256)
+
     def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
         low, high = self.samples.outline(start_ns, step_ns, columns)
-        changes: Any = (
-            self.probability.outline(start_ns, step_ns, columns)[1] if self.probability else []
-        )
+        changes = _changes(self.probability, start_ns, step_ns, columns)
         interval, last = 1e3 / self.samples.rate, self.samples.end_ns / 1e6
         held = {"first": last - interval * len(self.samples.values), "last": last}
-        strip = pack_strip(low, high, np.asarray(changes), self.samples.offset)
+        strip = pack_strip(low, high, changes, self.samples.offset)
         return {**strip, **held, "interval": interval}
+
+
+@dataclass(slots=True)
+class OnsetLane:
+    """A channel that sends onsets in place of samples."""
+
+    name: str
+    onsets: deque[Onset] = field(default_factory=lambda: deque(maxlen=ONSETS_KEPT))
+    probability: Ring | None = None
+
+    def room(self, rate: float) -> int:
+        return PROBABILITIES_KEPT
+
+    def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
+        end_ns = start_ns + columns * step_ns
+        shown = [onset for onset in self.onsets if start_ns <= onset.time_ns < end_ns]
+        return pack_picks(shown, _changes(self.probability, start_ns, step_ns, columns))
+
+
+def _changes(probability: Ring | None, start_ns: int, step_ns: int, columns: int) -> np.ndarray:
+    return probability.outline(start_ns, step_ns, columns)[1] if probability else np.empty(0)
 
 
 class Lanes:
     """Each channel's recent samples and change probabilities, in the order first heard from."""
 
     def __init__(self) -> None:
-        self.rows: list[Lane] = []
+        self.rows: list[Lane | OnsetLane] = []
         self.version = 0  # grows when a channel appears or is first analysed
         self.tick: float | None = None
         self.unshown_packets = 0  # of channels past MAX_CHANNELS
-        self._by_name: dict[str, Lane] = {}
+        self._by_name: dict[str, Lane | OnsetLane] = {}
+        self._sampled: list[Lane] = []
 
     def add_packet(self, packet: Packet) -> None:
         start_ns, rate = packet.start_ns, packet.rate
@@ -65,10 +92,24 @@ class Lanes:
                 room = SAMPLES_KEPT * (5 if len(self.rows) < ROOMY_CHANNELS else 1)
                 lane = self._by_name[name] = Lane(name, _ring_for(room, packet, samples))
                 self.rows.append(lane)
+                self._sampled.append(lane)
                 self.version += 1
+            elif isinstance(lane, OnsetLane):
+                continue
             elif not lane.samples.suits(start_ns, rate):
                 lane.samples = _ring_for(len(lane.samples.values), packet, samples)
             lane.samples.write(start_ns, samples, JITTER)
+
+    def add_onset(self, onset: Onset) -> None:
+        lane = self._by_name.get(onset.channel)
+        if lane is None and len(self.rows) >= MAX_CHANNELS:
+            self.unshown_packets += 1
+        elif lane is None:
+            lane = self._by_name[onset.channel] = OnsetLane(onset.channel)
+            self.rows.append(lane)
+            self.version += 1
+        if isinstance(lane, OnsetLane):
+            lane.onsets.append(onset)
 
     def add_probabilities(self, body: dict[str, Any]) -> None:
         self.tick = body["tick"]
@@ -81,13 +122,12 @@ class Lanes:
                 start_ns = times[entry["start"]] = parse_time(entry["start"])
             if lane.probability is None or not lane.probability.suits(start_ns, rate):
                 self.version += lane.probability is None
-                room = round(len(lane.samples.values) * min(rate / lane.samples.rate, 1))
-                lane.probability = Ring(max(room, 256), rate, start_ns)
+                lane.probability = Ring(lane.room(rate), rate, start_ns)
             lane.probability.write(start_ns, np.asarray(entry["ticks"]))
 
     def now_ns(self) -> int | None:
         """The median of the newest sample times, so that no one clock moves the page."""
-        asked = self.rows[:: len(self.rows) // QUORUM + 1]
+        asked = self._sampled[:: len(self._sampled) // QUORUM + 1]
         return statistics.median_high(lane.samples.end_ns for lane in asked) if asked else None
 
 

@@ -1,10 +1,13 @@
 """A stretch of one channel, packed small for the page and the report. `lanes.js` unpacks it."""
 
 from base64 import b64encode
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from netcp_stream.onset import Onset
 
 FAINTEST = 0.01  # A smaller probability would not fill a pixel.
 
@@ -23,11 +26,28 @@ def pack_strip(
     least, most = (seen.min(), seen.max()) if seen.size else (0.0, 0.0)
     levels = np.zeros(outline.shape, f"<u{depth}")
     levels[known] = 1.5 + (seen - least) / ((most - least) or 1.0) * (256**depth - 2)
-    likely = np.flatnonzero(probability >= FAINTEST)
     return {
         "least": float(least + offset),
         "most": float(most + offset),
         "depth": depth,
         "outline": b64encode(levels.tobytes()).decode(),
-        "changes": np.stack([likely, np.rint(probability[likely] * 100)], 1).astype(int).tolist(),
+        "changes": _likely(probability),
     }
+
+
+def pack_picks(onsets: Iterable[Onset], probability: NDArray) -> dict[str, Any]:
+    """The strip of a channel of onsets: each as (milliseconds, percent, phase)."""
+    picks = [
+        (
+            each.time_ns / 1e6,
+            100 if each.probability is None else round(100 * each.probability),
+            each.phase,
+        )
+        for each in onsets
+    ]
+    return {"picks": picks, "changes": _likely(probability)}
+
+
+def _likely(probability: NDArray) -> list[list[int]]:
+    likely = np.flatnonzero(probability >= FAINTEST)
+    return np.stack([likely, np.rint(probability[likely] * 100)], 1).astype(int).tolist()

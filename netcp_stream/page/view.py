@@ -16,6 +16,7 @@ from aiohttp import web
 
 from netcp_stream.channels.stations import Position, locate
 from netcp_stream.message import Message
+from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
 from netcp_stream.page.memory import Lanes, RecentAlerts
 
@@ -49,16 +50,21 @@ class LiveView:
     ) -> None:
         self.source, self.positions = source, positions or {}
         self.refused = 0  # requests turned away to keep within CORE_SHARE
+        self.network_time_ns: int | None = None  # the clock, where no channel has samples
+        self.verdict: str | None = None  # of the last refit
         self._lanes, self._alerts = Lanes(), RecentAlerts()
         self._graph: dict[str, Any] = {}
         self._graphs_seen = 0
         self._run = secrets.token_hex(4)  # tells the page that the daemon has restarted
         self._clock, self._paid_until = clock, 0.0
 
-    def on_packet(self, packet: Packet) -> None:
-        """Remember a decoded packet's samples."""
-        with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
-            self._lanes.add_packet(packet)
+    def on_packet(self, packet: Input) -> None:
+        """Remember a decoded packet's samples, or an onset."""
+        if isinstance(packet, Onset):
+            self._lanes.add_onset(packet)
+        elif isinstance(packet, Packet):
+            with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
+                self._lanes.add_packet(packet)
 
     def on_message(self, message: Message) -> None:
         """Remember a published message."""
@@ -102,13 +108,14 @@ class LiveView:
         same_run = query.get("run") == self._run
         since = _integer(query.get("since", "0"), "since", 0, 2**62) if same_run else 0
         reached, alerts = self._alerts.since(since, MAX_ALERT_BYTES)
-        now_ns = self._lanes.now_ns()
+        now_ns = self._lanes.now_ns() or self.network_time_ns
         return {
             "run": self._run,
             "layout": self._layout_version(),
             "now": None if now_ns is None else now_ns / 1e6,
             "alerts": [orjson.Fragment(alert) for alert in alerts],
             "since": reached,
+            "verdict": self.verdict or (self._graph.get("verdict") or {}).get("summary"),
             "more": reached < self._alerts.count,
             "window": self._window(query) if same_run and query.get("rows") else None,
         }

@@ -31,25 +31,34 @@ class FitOptions:
     stations: Path | None = None
     detector: str | None = None  # A plug-in is loaded only if it is asked for by name.
 
-    def arguments(self, folder: Path) -> list[str]:
+    @property
+    def finds_onsets(self) -> bool:
+        """Whether the detector lists its onsets, so that a refit needs no samples."""
+        from netcp_stream.detectors.registry import detector_of
+
+        return self.preset is None or detector_of(self.preset).kind.takes_onsets
+
+    def arguments(self, folder: Path, fitting: bool = True) -> list[str]:
         """The preset goes whole, as a file in `folder`: a name leaves the tick to the data."""
         preset_file = folder / "preset.json"
         if self.preset:
             preset_file.write_text(self.preset.model_dump_json(), encoding="utf-8")
         # Joined with "=", so that a pattern that starts with "-" is not taken for an option.
         return [
-            f"--seed={self.seed}",
+            *([f"--seed={self.seed}"] if fitting else []),
             *([f"--preset={preset_file}"] if self.preset else []),
-            *([f"--stations={self.stations}"] if self.stations else []),
+            *([f"--stations={self.stations}"] if self.stations and fitting else []),
             *([f"--detector={self.detector}"] if self.detector else []),
             *(f"--channels={pattern}" for pattern in self.channels),
             *(f"--exclude={pattern}" for pattern in self.exclude),
         ]
 
 
-async def run_fit(arguments: Sequence[str], log_file: Path, timeout: float) -> None:
+async def run_fit(
+    arguments: Sequence[str], log_file: Path, timeout: float, verb: str = "fit"
+) -> None:
     """Raises FitFailed or OSError. However this ends, even by cancellation, the child has too."""
-    command = [sys.executable, "-P", "-m", "netcp_stream.refresh.background", "fit", *arguments]
+    command = [sys.executable, "-P", "-m", "netcp_stream.refresh.background", verb, *arguments]
     # Not asyncio's own subprocesses: they do not work on the selector loop that MQTT needs on
     # Windows. A session of its own keeps a Ctrl-C meant for the daemon from reaching the child.
     with (

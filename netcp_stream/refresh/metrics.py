@@ -1,19 +1,40 @@
 """The metrics of recording, refitting and reloading."""
 
+import math
 from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from netcp_stream.refresh.recorder import Recorder
+from netcp_stream.graph.worth import Verdict
+from netcp_stream.refresh.history import History
 
 RELOAD_OUTCOMES = ("success", "corrupt", "incompatible")
-REFIT_OUTCOMES = (*RELOAD_OUTCOMES, "failed", "unconverged", "no_data", "superseded")
+KEPT_OUTCOMES = (
+    "too_few",
+    "worse",
+    "no_gain",
+)  # The refit worked, and the old graph is the better.
+REFIT_OUTCOMES = (
+    *RELOAD_OUTCOMES,
+    *KEPT_OUTCOMES,
+    "failed",
+    "unconverged",
+    "no_data",
+    "superseded",
+)
+
+_WORTH = {
+    "warnings": "Warnings that a graph raised on cascades that it had not seen.",
+    "right_ratio": "The share of those that came true.",
+    "lead_seconds": "How far ahead they typically were.",
+    "gain": "Their log-likelihood over no edges, for each cascade.",
+}
 
 
 class RefreshMetrics:
-    def __init__(self, registry: CollectorRegistry, recorder: Recorder) -> None:
+    def __init__(self, registry: CollectorRegistry, history: History) -> None:
         def gauge(name: str, meaning: str) -> Gauge:
             return Gauge(f"netcp_{name}", meaning, registry=registry)
 
@@ -29,15 +50,37 @@ class RefreshMetrics:
         self.refit_seconds = gauge("refit_duration_seconds", "How long the last refit took.")
         self.file_in_use = gauge("graph_reload_successful", "0 while the graph file is refused.")
         self.file_in_use.set(1)
-        registry.register(_RecordCollector(recorder))
+        self._cascades = gauge("refit_cascades", "Cascades that the last refit had.")
+        self._worth = {
+            name: Gauge(f"netcp_trial_{name}", meaning, ["graph"], registry=registry)
+            for name, meaning in _WORTH.items()
+        }
+        for graph in ("in_use", "refit"):
+            self.note_verdict(graph, None)
+        registry.register(_HistoryCollector(history))
+
+    def note_verdict(self, graph: str, verdict: Verdict | None) -> None:
+        """`graph` is `in_use`, or `refit` for the last refit. What is not known is NaN."""
+        worth = verdict.worth if verdict else None
+        figures = dict.fromkeys(_WORTH, math.nan)
+        if worth:
+            figures |= {"warnings": worth.warnings, "gain": worth.gain / worth.cascades}
+        if worth and worth.warnings:
+            figures["right_ratio"] = worth.right / worth.warnings
+        if worth and worth.lead is not None:
+            figures["lead_seconds"] = worth.lead
+        for name, value in figures.items():
+            self._worth[name].labels(graph).set(value)
+        if verdict and graph == "refit":
+            self._cascades.set(verdict.cascades)
 
 
-class _RecordCollector(Collector):
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder = recorder
+class _HistoryCollector(Collector):
+    def __init__(self, history: History) -> None:
+        self._history = history
 
     def collect(self) -> Iterator[Metric]:
-        recorder = self._recorder
+        recorder, onsets = self._history.recorder, self._history.onsets
         yield GaugeMetricFamily("netcp_record_bytes", "Size of the record.", recorder.size)
         yield GaugeMetricFamily("netcp_record_seconds", "Data in the record.", recorder.seconds)
         yield CounterMetricFamily(
@@ -49,3 +92,13 @@ class _RecordCollector(Collector):
         for reason, count in recorder.dropped.items():
             dropped.add_metric([reason], count)
         yield dropped
+        yield GaugeMetricFamily("netcp_archive_onsets", "Onsets in the archive.", onsets.count)
+        yield GaugeMetricFamily(
+            "netcp_archive_seconds", "Time that it has watched.", onsets.seconds
+        )
+        yield CounterMetricFamily(
+            "netcp_archive_failures", "Writes to the archive that failed.", onsets.failures
+        )
+        yield CounterMetricFamily(
+            "netcp_archive_dropped_onsets", "Onsets left out of the archive.", onsets.dropped
+        )

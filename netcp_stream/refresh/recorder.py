@@ -25,7 +25,7 @@ class Recorder:
         self.dropped: Counter[str] = Counter(dict.fromkeys(DROP_REASONS, 0))  # Samples.
         self.failures = 0
         self.writable = True
-        self._folder = folder
+        self.folder = folder
         self._settings = settings
         self._archive: Archive | None = None
         self._pending: list[Packet] = []
@@ -66,7 +66,7 @@ class Recorder:
                 packets, self._pending, self._pending_bytes = self._pending, [], 0
             unwritten = sum(packet.samples.size for packet in packets)
             try:
-                archive = self._archive = self._archive or Archive(self._folder, self._settings)
+                archive = self._archive = self._archive or Archive(self.folder, self._settings)
                 archive.prune()  # What the last fit held back must not reach the next.
                 if not packets:
                     return
@@ -79,7 +79,7 @@ class Recorder:
                 self._note_failure(error)
             else:
                 if not self.writable:
-                    log.info("recording to %s again", self._folder)
+                    log.info("recording to %s again", self.folder)
                 self.writable = True
 
     def hold(self) -> list[Path]:
@@ -100,5 +100,5 @@ class Recorder:
     def _note_failure(self, error: OSError) -> None:
         self.failures += 1
         if self.writable:
-            log.error("cannot record to %s: %s; detection goes on", self._folder, error)
+            log.error("cannot record to %s: %s; detection goes on", self.folder, error)
         self.writable = False

@@ -11,11 +11,13 @@ from prometheus_client import CollectorRegistry
 
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.graph.file import GraphFile, read_graph
+from netcp_stream.graph.file import GraphFile, read_graph, write_graph
+from netcp_stream.graph.worth import Verdict
 from netcp_stream.packet import Packet
-from netcp_stream.refresh.fit_child import FitFailed, FitOptions, run_fit
-from netcp_stream.refresh.metrics import RefreshMetrics
-from netcp_stream.refresh.recorder import Recorder
+from netcp_stream.refresh.fit_child import FitOptions
+from netcp_stream.refresh.history import Collect, History, nothing_seen
+from netcp_stream.refresh.metrics import KEPT_OUTCOMES, RefreshMetrics
+from netcp_stream.refresh.refitter import Refitter, Refused
 from netcp_stream.refresh.schedule import Schedule
 from netcp_stream.refresh.settings import DEFAULT_EVERY, RecordSettings, RefreshSettings
 from netcp_stream.refresh.watcher import GraphWatcher
@@ -25,14 +27,7 @@ log = logging.getLogger(__name__)
 # Puts a graph to use, or raises InputError if it does not suit the engine.
 OnGraph = Callable[[GraphFile], Awaitable[None]]
 
-_READING_SECONDS = 1800.0  # What a fit may take beyond its budget, which covers only sampling.
-_BACKLOG_CHECK_SECONDS = 0.2
-
-
-class _Refused(Exception):
-    def __init__(self, outcome: str, cause: object) -> None:
-        super().__init__(cause)
-        self.outcome = outcome
+OnVerdict = Callable[[Verdict], Awaitable[None]]
 
 
 class GraphRefresh:
@@ -47,12 +42,15 @@ class GraphRefresh:
         registry: CollectorRegistry,
         fit_options: Callable[[], FitOptions] = FitOptions,
     ) -> None:
-        self.recorder = Recorder(state / "record", record)
+        self.history = History(state, record)
+        self.recorder = self.history.recorder
         self.graph_path = graph_path or state / "graph.json"
-        self._record, self._refresh, self._fit_options = record, refresh, fit_options
+        self._refresh, self._fit_options = refresh, fit_options
         self._named = graph_path is not None
         self._work = state / "refit"
-        self._metrics = RefreshMetrics(registry, self.recorder)
+        self._metrics = RefreshMetrics(registry, self.history)
+        self._refitter = Refitter(self.history, self._work, refresh)
+        self._in_use: GraphFile | None = None
         self._watcher = GraphWatcher(self.graph_path)
         self._requested = asyncio.Event()
         self._swapping = asyncio.Lock()
@@ -76,34 +74,27 @@ class GraphRefresh:
             self._note_file(in_use=False)
             return None
         self._note_file(in_use=True)
+        self._note_graph(graph)
         return graph
 
     def record(self, packet: Packet) -> None:
-        if self._record.enabled:
-            self.recorder.add(packet)
+        self.history.add(packet)
 
     def request(self) -> None:
         """Refit now, or next if a refit is running. Call it on the event loop."""
         self._requested.set()
 
-    async def run(self, on_graph: OnGraph) -> None:
-        """Until cancelled; then a running fit is ended, and the record is written out."""
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._keep_watching(on_graph))
-                tasks.create_task(self._keep_refitting(on_graph))
-                if self._record.enabled:
-                    tasks.create_task(self._keep_recording())
-        finally:
-            if self._record.enabled:
-                self.recorder.flush()
-
-    async def _keep_recording(self) -> None:
-        while True:
-            await asyncio.to_thread(self.recorder.flush)
-            due = time.monotonic() + self._record.flush
-            while (left := due - time.monotonic()) > 0 and not self.recorder.is_filling:
-                await asyncio.sleep(min(left, _BACKLOG_CHECK_SECONDS))
+    async def run(
+        self,
+        on_graph: OnGraph,
+        collect: Collect = nothing_seen,
+        on_verdict: OnVerdict | None = None,
+    ) -> None:
+        """Until cancelled; then a running fit is ended, and the history is written out."""
+        async with self.history.open(collect), asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._keep_watching(on_graph))
+            tasks.create_task(self._keep_refitting(on_graph, on_verdict))
+            tasks.create_task(self.history.keep_writing())
 
     async def _keep_watching(self, on_graph: OnGraph) -> None:
         while True:
@@ -114,8 +105,8 @@ class GraphRefresh:
 
     async def _reload(self, on_graph: OnGraph) -> str:
         try:
-            await _swap_in(self.graph_path, on_graph)
-        except _Refused as refusal:
+            await self._swap_in(await _read(self.graph_path), on_graph)
+        except Refused as refusal:
             log.error("the new graph file is %s; the old graph stays: %s", refusal.outcome, refusal)
             self._note_file(in_use=False)
             return refusal.outcome
@@ -123,65 +114,86 @@ class GraphRefresh:
         self._note_file(in_use=True)
         return "success"
 
-    async def _keep_refitting(self, on_graph: OnGraph) -> None:
-        recorder, schedule = self.recorder, await self._resume_schedule()
+    async def _keep_refitting(self, on_graph: OnGraph, on_verdict: OnVerdict | None) -> None:
+        history, schedule = self.history, await self._resume_schedule()
+        awaits_preset = True
         while True:
+            if awaits_preset and (options := self._fit_options()).preset:
+                awaits_preset = False
+                await self._refitter.fill_archive(options)
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._refresh.poll):
                     await self._requested.wait()
-            began = time.monotonic()
-            due = schedule.is_due(began, recorder.seconds, recorder.seconds_written)
-            if due or self._requested.is_set():
+            held = history.seconds, history.written, history.onsets.count
+            if schedule.is_due(time.monotonic(), *held) or self._requested.is_set():
                 self._requested.clear()
-                kept, written = recorder.seconds, recorder.seconds_written
                 with self._metrics.refitting.track_inprogress(), self._metrics.refit_seconds.time():
-                    outcome = await self._refit(on_graph)
+                    outcome = await self._refit(on_graph, on_verdict)
                 self._metrics.refits.labels(outcome).inc()
-                schedule.note_fit(time.monotonic(), kept, written)
+                schedule.note_fit(time.monotonic(), *held)
 
     async def _resume_schedule(self) -> Schedule:
         """The graph file's age counts, so that restarts neither put off a refit nor cause one."""
         schedule = Schedule(self._every, self._refresh.min_data, time.monotonic())
-        if self._file_in_use and self._record.enabled:
-            await asyncio.to_thread(self.recorder.flush)
-            schedule.last_kept = max(self.recorder.seconds, self._refresh.min_data)
+        if self._file_in_use:
+            await self.history.flush()
+            schedule.last_kept = max(self.history.seconds, self._refresh.min_data)
+            schedule.last_onsets = self.history.onsets.count
             with suppress(OSError):
                 schedule.last_time -= max(0.0, time.time() - self.graph_path.stat().st_mtime)
         return schedule
 
-    async def _refit(self, on_graph: OnGraph) -> str:
-        reloads = self._reloads
+    async def _refit(self, on_graph: OnGraph, on_verdict: OnVerdict | None) -> str:
+        reloads, verdict, outcome = self._reloads, None, "success"
         try:
-            candidate = await self._fit_candidate()
-            async with self._swapping:
-                if self._reloads != reloads or self._watcher.has_unread_change():
-                    raise _Refused("superseded", "someone replaced the graph file meanwhile")
-                await _swap_in(candidate, on_graph, must_agree=True)
-                await asyncio.to_thread(self._install, candidate)
-        except _Refused as refusal:
-            log.warning("the refit is not used (%s): %s", refusal.outcome, refusal)
-            return refusal.outcome
-        return "success"
+            path, verdict = await self._refitter.fit(self._fit_options(), await self._rival())
+            await self._adopt(path, verdict, on_graph, reloads)
+        except Refused as refusal:
+            outcome = refusal.outcome
+            level = logging.INFO if outcome in KEPT_OUTCOMES else logging.WARNING
+            log.log(level, "the refit is not used (%s): %s", outcome, refusal)
+        if verdict and outcome == verdict.outcome:
+            self._metrics.note_verdict("refit", verdict)
+            if on_verdict:
+                await on_verdict(verdict)
+        return outcome
 
-    async def _fit_candidate(self) -> Path:
-        files = await asyncio.to_thread(self.recorder.hold) if self._record.enabled else []
-        if not files:
-            raise _Refused("no_data", "the record is empty, or is turned off")
-        candidate, log_file = self._work / "candidate.json", self._work / "fit.log"
-        arguments = [f"--output={candidate}", f"--budget={self._refresh.budget}"]
-        if self._file_in_use and self.graph_path.exists():
-            arguments.append(f"--warm-start={self.graph_path}")
-        log.info("refitting the graph on %.0f s of data", self.recorder.seconds)
+    async def _adopt(
+        self, path: Path, verdict: Verdict | None, on_graph: OnGraph, reloads: int
+    ) -> None:
+        if verdict and verdict.outcome != "success":
+            raise Refused(verdict.outcome, verdict.summary)
+        graph = await _read(path)
+        if not verdict:
+            _check_untried(graph, self._in_use)
+        async with self._swapping:
+            if self._reloads != reloads or self._watcher.has_unread_change():
+                raise Refused("superseded", "someone replaced the graph file meanwhile")
+            await self._swap_in(graph, on_graph)
+            await asyncio.to_thread(self._install, path)
+        log.info("the refit is in use. %s", verdict.summary if verdict else "Its chains agree.")
+
+    async def _rival(self) -> Path | None:
+        """The graph in use as a file, even if its own has been spoilt or deleted."""
+        if self._in_use is None or (self._file_in_use and self.graph_path.exists()):
+            return self.graph_path if self._in_use else None
         try:
             self._work.mkdir(parents=True, exist_ok=True)
-            candidate.unlink(missing_ok=True)
-            arguments += [*self._fit_options().arguments(self._work), "--", *map(str, files)]
-            await run_fit(arguments, log_file, 2 * self._refresh.budget + _READING_SECONDS)
-        except (FitFailed, OSError) as error:
-            raise _Refused("failed", f"{error} (see {log_file})") from None
-        finally:
-            self.recorder.release()
-        return candidate
+            await asyncio.to_thread(write_graph, self._work / "in-use.json", self._in_use)
+        except OSError as error:
+            raise Refused("failed", error) from None
+        return self._work / "in-use.json"
+
+    async def _swap_in(self, graph: GraphFile, on_graph: OnGraph) -> None:
+        try:
+            await on_graph(graph)
+        except InputError as error:
+            raise Refused("incompatible", error) from None
+        self._note_graph(graph)
+
+    def _note_graph(self, graph: GraphFile) -> None:
+        self._in_use = graph
+        self._metrics.note_verdict("in_use", graph.verdict)
 
     def _install(self, candidate: Path) -> None:
         """Make the graph now in use the one that the next start loads, and keep the one before."""
@@ -201,14 +213,16 @@ class GraphRefresh:
         self._metrics.file_in_use.set(in_use)
 
 
-async def _swap_in(path: Path, on_graph: OnGraph, must_agree: bool = False) -> None:
+async def _read(path: Path) -> GraphFile:
     try:
-        graph = await asyncio.to_thread(read_graph, path)
+        return await asyncio.to_thread(read_graph, path)
     except InputError as error:
-        raise _Refused("corrupt", error) from None
-    if must_agree and graph.diagnostics and not graph.diagnostics.agreed:
-        raise _Refused("unconverged", graph.diagnostics.verdict)
-    try:
-        await on_graph(graph)
-    except InputError as error:
-        raise _Refused("incompatible", error) from None
+        raise Refused("corrupt", error) from None
+
+
+def _check_untried(graph: GraphFile, in_use: GraphFile | None) -> None:
+    """With no onsets to try it on, a fit must agree with itself, and must not lose every edge."""
+    if graph.diagnostics and not graph.diagnostics.agreed:
+        raise Refused("unconverged", graph.diagnostics.verdict)
+    if in_use and in_use.likely_edges() and not graph.likely_edges():
+        raise Refused("no_gain", "it has no edges, as a quiet record would give")

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 LEAST_PAUSE = 30.0
+GROWTH = 1.25
+FEWEST_NEW_ONSETS = 20
 
 
 @dataclass(slots=True)
 class Schedule:
     """Every `every` seconds if new data came; while the record is young, each time it doubles.
 
+    Onsets are what a fit learns from, so one is also due when they have grown by a quarter.
     `last_time` and `last_kept` are the time of the last fit and the seconds of data that it had.
     """
 
@@ -17,12 +20,17 @@ class Schedule:
     last_time: float
     last_kept: float = 0.0
     last_written: float = 0.0
+    last_onsets: int = 0
 
-    def is_due(self, now: float, kept: float, written: float) -> bool:
+    def is_due(self, now: float, kept: float, written: float, onsets: int = 0) -> bool:
         if not self.every or kept < self.min_data or written <= self.last_written:
             return False
         waited = now - self.last_time
-        return waited >= self.every or (waited >= LEAST_PAUSE and kept >= 2 * self.last_kept)
+        grown = (
+            kept >= 2 * self.last_kept or onsets >= GROWTH * self.last_onsets + FEWEST_NEW_ONSETS
+        )
+        return waited >= self.every or (waited >= LEAST_PAUSE and grown)
 
-    def note_fit(self, now: float, kept: float, written: float) -> None:
+    def note_fit(self, now: float, kept: float, written: float, onsets: int = 0) -> None:
         self.last_time, self.last_kept, self.last_written = now, kept, written
+        self.last_onsets = onsets

@@ -6,16 +6,19 @@ DEFAULT_EVERY = 3600.0
 
 
 class RecordSettings(BaseModel):
-    """The rolling miniSEED record of what the daemon receives, from which it refits the graph."""
+    """What the daemon keeps for refits: an archive of onsets, and a rolling miniSEED record."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    enabled: bool = Field(default=True, description="Without a record, the daemon cannot refit.")
-    keep: float = Field(
-        default=86_400.0, ge=1, description="Seconds of data to keep, and to refit on."
-    )
+    enabled: bool = Field(default=True, description="Without them, the daemon cannot refit.")
+    keep: float = Field(default=86_400.0, ge=1, description="Seconds of samples to keep.")
     max_bytes: int = Field(
-        default=2**30, ge=2**16, description="The oldest data also goes past this size."
+        default=2**30, ge=2**16, description="The oldest samples also go past this size."
+    )
+    max_onsets: int = Field(
+        default=1_000_000,
+        ge=100,
+        description="Onsets that the archive keeps, at about 100 bytes each.",
     )
     flush: float = Field(default=5.0, gt=0, description="Seconds between writes to disk.")
 

@@ -5,22 +5,27 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import netcp_core as nc
+from netcp_core.errors import InputError
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
-from netcp_stream.message import format_time
+from netcp_stream.graph.worth import Verdict
+from netcp_stream.message import format_time, parse_time
+from replay_tools.feed import Source
 from replay_tools.fitting.cluster import useful_parts
-from replay_tools.fitting.material import Watcher, prepare
+from replay_tools.fitting.material import Material, Watcher, prepare
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
+from replay_tools.fitting.trial import MOST_MEMORIES, hold_trial
 from replay_tools.fitting.warm_start import starting_draws
-from replay_tools.recording import Recording
 
 LISTED_PROBABILITY = 0.05  # A graph file's `edges` lists those at least this likely.
 BURN_IN = 500  # sweeps, or a fifth of a shorter run
+TRIAL_SHARE = 0.1  # of the budget, for each fit of a trial
+LONGEST_TRIAL = 20.0  # seconds
 
 _STOPPED = {
     "agreed": "Stopped after {sweeps:,} sweeps a chain, when the chains agreed.",
@@ -49,14 +54,94 @@ class Fit:
 
 
 def fit_recordings(
-    recordings: Sequence[Recording],
+    recordings: Sequence[Source],
     settings: FitSettings | None = None,
     watcher: Watcher | None = None,
     executor: Executor | None = None,
 ) -> Fit:
-    """Fit one graph to all the recordings. Their channels are matched by name."""
+    """Fit one graph to all the recordings, or tables of onsets. Channels are matched by name.
+
+    The graph's `verdict` says what its warnings are worth, unless the detector lists no onsets.
+    """
     settings, watcher = settings or FitSettings(), watcher or Watcher()
     material = prepare(recordings, settings, watcher)
+    if material.onsets is None:
+        return _learn(material, settings, watcher, executor)
+    fit = _learn(material, _sparing(settings, 1), watcher, executor)
+    if fit.posterior.stopped == "interrupted":
+        return fit
+    return _judged(fit, _try(material, settings, watcher, executor, refit=False))
+
+
+def refit_recordings(
+    recordings: Sequence[Source],
+    settings: FitSettings,
+    watcher: Watcher | None = None,
+    executor: Executor | None = None,
+) -> tuple[Verdict, Fit | None]:
+    """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph."""
+    watcher = watcher or Watcher()
+    material = prepare(recordings, settings, watcher)
+    if material.onsets is None:
+        raise InputError("--refit needs onsets to try a graph on, and this detector lists none")
+    verdict = _try(material, settings, watcher, executor, refit=True)
+    worths = [worth for worth in (verdict.worth, verdict.rival) if worth]
+    # Where lags are too short to warn of, forecasts cannot choose, and the chains must.
+    untestable = worths and not any(worth.warnings for worth in worths)
+    if not (verdict.outcome == "success" or untestable):
+        return verdict, None
+    if verdict.since and (since_ns := parse_time(verdict.since)) > material.onsets.start_ns + 1000:
+        material = material.part(since_ns, None)
+    fit = _learn(material, _sparing(settings, MOST_MEMORIES), watcher, executor)
+    if untestable:
+        if not (fit.posterior.diagnostics.agreed and fit.graph.likely_edges()):
+            return verdict, None
+        summary = f"{verdict.summary} But its chains agree on edges, too quick to warn along."
+        verdict = verdict.model_copy(update={"outcome": "success", "summary": summary})
+    return verdict, _judged(fit, verdict)
+
+
+def _judged(fit: Fit, verdict: Verdict) -> Fit:
+    return replace(fit, graph=replace(fit.graph, verdict=verdict))
+
+
+def _try(
+    material: Material,
+    settings: FitSettings,
+    watcher: Watcher,
+    executor: Executor | None,
+    refit: bool,
+) -> Verdict:
+    """A trial's fits are short and have two chains, since they need not agree."""
+    budget = None if settings.sweeps else TRIAL_SHARE * (settings.budget or DEFAULT_BUDGET)
+    quick = replace(
+        settings,
+        chains=min(settings.chains, 2),
+        sweeps=settings.sweeps and min(settings.sweeps, 2 * BURN_IN),
+        burn_in=None if settings.sweeps else BURN_IN // 5,
+        budget=budget and min(budget, LONGEST_TRIAL),
+    )
+
+    def learn(start_ns: int | None, end_ns: int) -> GraphFile:
+        watcher.trying()
+        return _learn(material.part(start_ns, end_ns), quick, Watcher(), executor).graph
+
+    assert material.onsets is not None
+    rival = settings.warm_start if refit else None
+    return hold_trial(material.onsets, material.preset, learn, rival, may_forget=refit)
+
+
+def _sparing(settings: FitSettings, trials: int) -> FitSettings:
+    """The settings, with a budget that leaves time for this many trials."""
+    if settings.sweeps:
+        return settings
+    budget = settings.budget or DEFAULT_BUDGET
+    return replace(settings, budget=budget - trials * min(TRIAL_SHARE * budget, LONGEST_TRIAL))
+
+
+def _learn(
+    material: Material, settings: FitSettings, watcher: Watcher, executor: Executor | None
+) -> Fit:
     preset, names = material.preset, material.names
     start = starting_draws(settings.warm_start, names, preset) if settings.warm_start else None
     posterior = nc.fit(

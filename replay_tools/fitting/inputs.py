@@ -11,10 +11,12 @@ from netcp_stream.files.text import read_text
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools import ChannelInfo, ReadOptions, Recording, open_recording
+from replay_tools.feed import Source, open_feed
 
 log = logging.getLogger(__name__)
 
 CROWDED = 1.2  # times as many samples as a channel's span has room for
+REFITTED_ONSETS = 100_000  # An archive's older ones are left out of a refit.
 
 
 def open_recordings(files: Sequence[Path], reading: ReadOptions, separate: bool) -> list[Recording]:
@@ -29,6 +31,20 @@ def open_recordings(files: Sequence[Path], reading: ReadOptions, separate: bool)
             crowded.name,
         )
     return [recording]
+
+
+def open_sources(
+    files: Sequence[Path],
+    onsets: Path | None,
+    reading: ReadOptions,
+    separate: bool,
+    newest: int | None = None,
+) -> Sequence[Source]:
+    if files and not onsets:
+        return open_recordings(files, reading, separate)
+    if separate:
+        raise InputError("--separate is for files of samples, and cannot be used with --onsets")
+    return [open_feed(files, onsets, reading, newest)]
 
 
 def _is_crowded(channel: ChannelInfo) -> bool:

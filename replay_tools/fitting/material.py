@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter, list_names
 from netcp_stream.channels.stations import Position, locate
-from netcp_stream.detectors.registry import with_detector
+from netcp_stream.detectors.registry import detector_of, with_detector
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
+from replay_tools.detection import check_takes_onsets
+from replay_tools.feed import Feed, Source
 from replay_tools.fitting.candidates import Pairs, candidate_edges
 from replay_tools.fitting.preprocessing import Prepared, time_range
 from replay_tools.fitting.settings import FitSettings
 from replay_tools.fitting.stretches import Stretch, read_stretches
-from replay_tools.recording import Recording
+from replay_tools.onsets.table import OnsetTable
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +36,19 @@ class Watcher:
     def sampling(self, progress: nc.Progress) -> None:
         """A round of sweeps has ended."""
 
+    def trying(self) -> None:
+        """A short fit to the older cascades has begun, to be tried on the newest."""
+
     def annealing(self, runs: int, planned: int) -> None:
         """A comparison has finished this many of its runs."""
 
 
 @dataclass(frozen=True)
 class Material:
-    """Channels are numbered as in `names`."""
+    """Channels are numbered as in `names`, except in `onsets`, which has its own.
+
+    `onsets` is what the ticks hold, on one timeline. A detector that lists none leaves it None.
+    """
 
     preset: Preset
     names: list[str]
@@ -48,40 +56,70 @@ class Material:
     allowed: Pairs
     required: Pairs
     stretches: list[Stretch]
+    onsets: OnsetTable | None
+
+    def part(self, start_ns: int | None, end_ns: int | None) -> Material:
+        """The same, with only the onsets between two times."""
+        assert self.onsets is not None
+        source = None, self.onsets.part(start_ns, end_ns)
+        stretches, (onsets,) = read_stretches([source], self.names, self.preset)
+        return replace(self, stretches=stretches, onsets=onsets)
 
     @property
     def ticks(self) -> list[nc.Ticks]:
         return [stretch.ticks for stretch in self.stretches]
 
 
-def prepare(recordings: Sequence[Recording], settings: FitSettings, watcher: Watcher) -> Material:
+def prepare(recordings: Sequence[Source], settings: FitSettings, watcher: Watcher) -> Material:
     """Match the recordings' channels by name, and read them. Settings are checked first."""
-    preset, names = _choose(recordings, settings)
+    feeds = [Feed.of(each) for each in recordings]
+    preset, names = _choose(feeds, settings)
     positions = _positions(names, settings)
     allowed, required = candidate_edges(names, positions, settings)
-    stretches = _read(recordings, names, preset, settings, watcher)
+    stretches, tables = _read(feeds, names, preset, settings, watcher)
+    onsets = _on_one_timeline(tables, preset) if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
-    return Material(preset, names, positions, allowed, required, stretches)
+    return Material(preset, names, positions, allowed, required, stretches, onsets)
 
 
-def _choose(recordings: Sequence[Recording], settings: FitSettings) -> tuple[Preset, list[str]]:
+def find_onsets(recording: Source, settings: FitSettings) -> tuple[OnsetTable, Preset]:
+    """The onsets that a fit with these settings would learn from, and the preset used."""
+    feeds = [Feed.of(recording)]
+    preset, names = _choose(feeds, settings)
+    if not detector_of(preset).kind.takes_onsets:
+        raise InputError(f"the {preset.conditioning.kind} detector lists no onsets")
+    return _read(feeds, names, preset, settings, Watcher())[1][0], preset
+
+
+def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[str]]:
     """The preset, and the channels to fit."""
-    rates = {each.name: each.rate for recording in recordings for each in recording.channels}
-    names = ChannelFilter(settings.channels, settings.exclude).choose(list(rates))
-    sampled = [rates[name] / settings.preprocessing.decimate for name in names]
+    rates = {name: rate for feed in feeds for name, rate in feed.rates.items()}
+    tables = [feed.onsets for feed in feeds if feed.onsets]
+    present = list(dict.fromkeys(name for feed in feeds for name in feed.names))
+    names = ChannelFilter(settings.channels, settings.exclude).choose(present)
+    sampled = {
+        name: rates[name] / settings.preprocessing.decimate for name in names if name in rates
+    }
+    if settings.preprocessing and not sampled:
+        raise InputError("--band, --decimate, --difference and --standardise need samples")
     preset, earlier = settings.preset, settings.warm_start
     if earlier and preset in (None, earlier.preset.name):
         preset = earlier.preset
+    elif not sampled and not isinstance(preset, Preset):
+        preset = tables[0].select(names).preset(preset, say=True)
     elif preset is None:
-        preset = "raw" if settings.preprocessing else choose_preset(names, sampled)
+        preset = "raw" if settings.preprocessing else choose_preset(sampled, sampled.values())
         log.info("chose the %s preset; --preset names another", preset)
     if isinstance(preset, str):
-        preset = get_preset(preset, sampled)
+        preset = get_preset(preset, sampled.values())
     if not settings.channels:
-        kept = {*default_channels(preset, names), *(earlier.channels if earlier else ())}
-        names = [name for name in names if name in kept]
+        kept = {*default_channels(preset, sampled), *(earlier.channels if earlier else ())}
+        names = [name for name in names if name in kept or name not in rates]
     preset = preset.replace(sensitivity=settings.sensitivity)
-    return with_detector(preset, settings.detector, settings.detector_settings), names
+    preset = with_detector(preset, settings.detector, settings.detector_settings)
+    if tables:
+        check_takes_onsets(preset)
+    return preset, names
 
 
 def _positions(names: Sequence[str], settings: FitSettings) -> dict[str, Position]:
@@ -98,21 +136,20 @@ def _positions(names: Sequence[str], settings: FitSettings) -> dict[str, Positio
 
 
 def _read(
-    recordings: Sequence[Recording],
+    feeds: Sequence[Feed],
     names: Sequence[str],
     preset: Preset,
     settings: FitSettings,
     watcher: Watcher,
-) -> list[Stretch]:
-    chosen = [each for recording in recordings if (each := recording.select(names)).channels]
-    sources = [
-        Prepared(each, settings.preprocessing, *time_range(each, settings.start, settings.end))
-        for each in chosen
-    ]
-    if not (expected := sum(source.expected_samples() for source in sources)):
+) -> tuple[list[Stretch], list[OnsetTable]]:
+    chosen = [each for feed in feeds if (each := feed.select(names)).names]
+    sources = [_between(each, settings) for each in chosen]
+    expected = sum(source.expected_samples() for source, _ in sources if source)
+    if not (expected or any(picks for _, picks in sources)):
         first, last = min(each.start_ns for each in chosen), max(each.end_ns for each in chosen)
+        what = "samples" if chosen[0].recording else "onsets"
         raise InputError(
-            "--start and --end leave no samples: the data runs from "
+            f"--start and --end leave no {what}: the data runs from "
             f"{format_time(first)} to {format_time(last)}"
         )
     read = 0
@@ -123,3 +160,19 @@ def _read(
         watcher.reading(min(read / expected, 1.0))
 
     return read_stretches(sources, names, preset, on_read)
+
+
+def _between(feed: Feed, settings: FitSettings) -> tuple[Prepared | None, OnsetTable | None]:
+    span = time_range(feed, settings.start, settings.end)
+    samples = Prepared(feed.recording, settings.preprocessing, *span) if feed.recording else None
+    return samples, feed.onsets.part(*span) if feed.onsets else None
+
+
+def _on_one_timeline(tables: Sequence[OnsetTable], preset: Preset) -> OnsetTable:
+    """Separate recordings may have the same times, and are then laid one after another."""
+    laid: list[OnsetTable] = []
+    for table in sorted((each for each in tables if each.watches), key=lambda each: each.start_ns):
+        overlap_ns = laid[-1].end_ns - table.start_ns if laid else 0
+        ticks = overlap_ns // preset.tick_ns + 2 * preset.ticks(preset.window)
+        laid.append(table.moved(ticks * preset.tick_ns) if overlap_ns > 0 else table)
+    return laid[0] if len(laid) == 1 else OnsetTable.joined(laid)

@@ -10,6 +10,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import check_outputs, write_atomically
 from netcp_stream.graph.file import write_graph
+from netcp_stream.graph.worth import Verdict
 from replay_tools.fitting.fit import Fit
 from replay_tools.fitting.graphml import write_graphml
 
@@ -22,6 +23,7 @@ class Outputs:
     report: Path | None = None
     graphml: Path | None = None
     arviz: Path | None = None
+    verdict: Path | None = None
 
     def check(self, inputs: Sequence[Path]) -> None:
         check_outputs(self._paths(), inputs)
@@ -31,6 +33,8 @@ class Outputs:
     def write(self, fit: Fit, title: str) -> None:
         """The graph goes first, so that no failure in the others can lose it."""
         write_graph(self.graph, fit.graph)
+        if fit.graph.verdict:
+            self.write_verdict(fit.graph.verdict)
         if self.graphml:
             write_graphml(self.graphml, fit.graph)
         if self.arviz:
@@ -41,6 +45,10 @@ class Outputs:
 
             write_fit_report(self.report, fit, title)
         log.info("wrote %s", ", ".join(map(str, self._paths())))
+
+    def write_verdict(self, verdict: Verdict) -> None:
+        if self.verdict:
+            write_atomically(self.verdict, verdict.model_dump_json(indent=2).encode())
 
     def _paths(self) -> list[Path]:
         return [path for path in astuple(self) if path]

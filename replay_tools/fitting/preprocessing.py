@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
+from replay_tools.feed import Source
 from replay_tools.packetiser import clip
 from replay_tools.recording import Recording
 
@@ -103,7 +104,7 @@ def parse_band(text: str | None) -> tuple[float | None, float | None]:
     return low or None, high
 
 
-def time_range(recording: Recording, start: str | None, end: str | None) -> tuple[int, int]:
+def time_range(recording: Source, start: str | None, end: str | None) -> tuple[int, int]:
     """`--start` and `--end` in nanoseconds. Each is a time, or seconds from the first sample."""
 
     def moment(text: str) -> int:

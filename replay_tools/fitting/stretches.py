@@ -6,49 +6,69 @@ long gap. So an archive costs by its activity, and the time between its files co
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.detectors.registry import detector_of
-from netcp_stream.engine import EngineSettings, Frontend
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset
+from replay_tools.fitting.painting import paint
 from replay_tools.fitting.preprocessing import Prepared
+from replay_tools.onsets.finding import Scan
+from replay_tools.onsets.table import OnsetTable
 from replay_tools.tick_table import Span, TickTable
 
 MAX_NUMBERS = 40_000_000  # of statistics: 320 MB, before the sampler's own tables
-PACKET_TICKS = 125  # Longer packets than the daemon's give the same ticks for less work.
+LONGEST_STRETCH = 2**30  # ticks; the sampler counts them in 32 bits
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """A span of absolute ticks with no long gap, which the sampler takes as one recording."""
+    """A span of absolute ticks with no long gap, which the sampler takes as one recording.
 
-    source: Prepared
+    It was read from the samples of `source`, from the table `picks`, or from both.
+    """
+
+    source: Prepared | None
     span: Span
     ticks: nc.Ticks
+    picks: OnsetTable | None = None
 
 
 def read_stretches(
-    sources: Sequence[Prepared],
+    sources: Sequence[tuple[Prepared | None, OnsetTable | None]],
     names: Sequence[str],
     preset: Preset,
-    on_read: Callable[[int], None],
-) -> list[Stretch]:
-    """Channels are numbered as in `names`. `on_read` is told each packet's number of samples."""
+    on_read: Callable[[int], None] = lambda _: None,
+) -> tuple[list[Stretch], list[OnsetTable]]:
+    """The stretches, whose channels are numbered as in `names`, and each source's onsets.
+
+    `on_read` is told each packet's number of samples.
+    """
     stretches: list[Stretch] = []
+    onsets: list[OnsetTable] = []
     room = MAX_NUMBERS
-    for source in sources:
-        seconds = min(max(PACKET_TICKS * preset.tick, 0.01), 3600)
-        table = _read_ticks(_counted(source.packets(seconds), on_read), names, preset, room)
+    for source, picks in sources:
+        table, found = TickTable(detector_of(preset).segments().width), []
+        if source:
+            scan = Scan(preset, len(names))
+            _read_ticks(
+                scan, _counted(source.packets(scan.packet_seconds), on_read), preset, table, room
+            )
+            found.append(scan.onsets())
+        if picks is not None:
+            found.append(paint(picks, preset, table))
         room -= table.kept * table.width
-        for span in table.stretches(gap=preset.ticks(max(preset.window, preset.max_delay))):
-            stretches.append(Stretch(source, span, _cut(table, names, span, preset)))
+        onsets.append(found[0] if len(found) == 1 else OnsetTable.joined(found))
+        for first, end in table.stretches(gap=preset.ticks(max(preset.window, preset.max_delay))):
+            for span in pairwise([*range(first, end, LONGEST_STRETCH), end]):
+                stretches.append(Stretch(source, span, _cut(table, names, span, preset), picks))
     if not stretches:
         raise InputError("there are no samples to fit: check --start, --end and --channels")
-    return stretches
+    return stretches, onsets
 
 
 def seconds_of(stretches: Iterable[Stretch], preset: Preset) -> float:
@@ -62,24 +82,20 @@ def _counted(packets: Iterable[Packet], on_read: Callable[[int], None]) -> Itera
 
 
 def _read_ticks(
-    packets: Iterable[Packet], names: Sequence[str], preset: Preset, room: int
-) -> TickTable:
+    scan: Scan, packets: Iterable[Packet], preset: Preset, table: TickTable, room: int
+) -> None:
     segments = detector_of(preset).segments()
-    # The channels are chosen already, and naming them all keeps the front end from choosing again.
-    frontend = Frontend(preset, EngineSettings(preset, channels=("*",), max_channels=len(names)))
-    table = TickTable(segments.width)
-    for block in frontend.blocks(packets):
+    for block in scan.blocks(packets):
         informative = (block.statistics != segments.missing).any(axis=2)
         spans = zip(block.rows.tolist(), block.first_ticks.tolist(), block.counts, strict=True)
         for k, (row, first, count) in enumerate(spans):
-            table.write(frontend.names[row], first, block.statistics[k], informative[k, :count])
+            table.write(scan.names[row], first, block.statistics[k], informative[k, :count])
         if table.kept * table.width > room:
             raise InputError(
                 f"too much data for the {preset.name} preset, which would keep over "
                 f"{MAX_NUMBERS // table.width:,} ticks: use --start and --end, --channels or "
                 "--decimate, or another preset"
             )
-    return table
 
 
 def _cut(table: TickTable, names: Sequence[str], span: Span, preset: Preset) -> nc.Ticks:

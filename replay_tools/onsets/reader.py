@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.engine.sightings import Watch
 from netcp_stream.files.tables import is_comment, trim
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.onsets.columns import OnsetColumns, find_columns
-from replay_tools.onsets.table import KNOWN_AFTER_NS, ROW, OnsetTable
+from replay_tools.onsets.storage import is_archive, read_archive
+from replay_tools.onsets.table import KNOWN_AFTER_NS, MAX_ONSETS, ROW, OnsetTable
 from replay_tools.readers import formats
 from replay_tools.readers.catalogue import Catalogue, check_channel_count
 from replay_tools.readers.delimited.cells import clean_name
@@ -33,37 +35,42 @@ from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.source import Source
 from replay_tools.readers.unpacking import plain_file
 
-MAX_ONSETS = 10_000_000
-
 _BATCH = 2**14
+_GUARD = re.compile(r"^'(?=[=+@-])")  # What keeps a spreadsheet from running a name.
 _DIGIT = re.compile(r"\d")
 _TOTAL = re.compile(r"(grand )?totals?|sum|count", re.IGNORECASE)
 _UNITS = re.compile(r"(\([^()]*\)|\[[^][]*\]|-|UTC)+")
 # NetCP's own table of alerts has a `kind` column, and of its rows only the changes are onsets.
 _OTHER_KINDS = {"warning", "lead_lag", "event", "health", "clock"}
-_OWN_KINDS = _OTHER_KINDS | {"change", "onset"}
+_OWN_KINDS = _OTHER_KINDS | {"change", "onset", "watched"}
+
+
+class NoOnsets(InputError):
+    """A table or an archive is sound, but empty."""
 
 
 def open_onsets(
-    path: str | os.PathLike[str], options: ReadOptions | None = None, *, quiet: bool = False
+    path: str | os.PathLike[str],
+    options: ReadOptions | None = None,
+    *,
+    quiet: bool = False,
+    newest: int | None = None,
 ) -> OnsetTable:
     """Read a table with the columns `channel` and `time`, whose rows may be in any order.
 
     `probability`, `phase`, `amplitude` and `issued` are optional. Whatever was skipped or assumed
-    is in `.notes`, and is logged unless `quiet`.
+    is in `.notes`, and is logged unless `quiet`. A daemon's onset archive is read too:
+    all of it, or its `newest` onsets.
     """
     options = options or ReadOptions()
-    source, notes = Source(Path(path), Path(path), options, Catalogue()), list[str]()
-    with blamed_on(source, notes, tolerant=False):
-        source.path = plain_file(source.origin, source.catalogue, source.note)
-        if not formats.is_table(known := formats.find_format(source)):
-            raise InputError(
-                "this is not a table of onsets; give samples as FILE, without --onsets"
-            )
-        grid, *others = known.grids(source)
-        if others:
-            source.note(f"only the sheet {grid.title!r} was read; --sheet names another")
-        table = _Reader(find_columns(grid, source), source).read()
+    notes: list[str] = []
+    table = (
+        read_archive(Path(path), newest)
+        if is_archive(Path(path))
+        else _read(Path(path), options, notes)
+    )
+    if not len(table):
+        raise NoOnsets(f"{path}: the table holds no onsets")
     wanted = ChannelFilter(options.channels, options.exclude)
     notes += [f"no channel matches {pattern!r}" for pattern in wanted.unmatched(table.names)]
     table = table.select(wanted.choose(table.names))
@@ -73,6 +80,20 @@ def open_onsets(
     return table
 
 
+def _read(path: Path, options: ReadOptions, notes: list[str]) -> OnsetTable:
+    source = Source(path, path, options, Catalogue())
+    with blamed_on(source, notes, tolerant=False):
+        source.path = plain_file(source.origin, source.catalogue, source.note)
+        if not formats.is_table(known := formats.find_format(source)):
+            raise InputError(
+                "this is not a table of onsets; give samples as FILE, without --onsets"
+            )
+        grid, *others = known.grids(source)
+        if others:
+            source.note(f"only the sheet {grid.title!r} was read; --sheet names another")
+        return _Reader(find_columns(grid, source), source).read()
+
+
 class _Reader:
     def __init__(self, columns: OnsetColumns, source: Source) -> None:
         layout, optional = columns.layout, columns.optional
@@ -80,23 +101,25 @@ class _Reader:
         self._numbers = number_columns(layout, source)
         self._names: dict[str, int] = {}
         self._phases = {"": 0}
+        self._watches: list[Watch] = []
         self._clocks = {"time": self._clock(columns.time)}
         kind = optional.get("kind")
         own = kind is not None and _OWN_KINDS.issuperset(layout.sample[kind])
         self._kind = kind if own else None
 
     def read(self) -> OnsetTable:
-        batches, count = [], 0
+        batches, count = [np.empty(0, ROW)], 0
         rows = self._rows()
         while batch := list(islice(rows, _BATCH)):
-            batches.append(self._records(batch))
+            if onsets := self._take_watches(batch):
+                batches.append(self._records(onsets))
             check_channel_count(len(self._names))
             if (count := count + len(batch)) > MAX_ONSETS:
                 raise InputError(f"there are more onsets than the limit of {MAX_ONSETS:,}")
-        if not count:
-            raise InputError("the table has a header and no onsets")
-        table = OnsetTable.from_rows(list(self._names), np.concatenate(batches), list(self._phases))
-        if repeats := count - len(table):
+        table = OnsetTable.from_rows(
+            list(self._names), np.concatenate(batches), list(self._phases), self._watches
+        )
+        if repeats := count - len(table) - len(self._watches):
             self._source.note(f"skipped rows that repeat a channel and time: {repeats:,}")
         return table
 
@@ -125,21 +148,39 @@ class _Reader:
             return "rows of totals or units"
         return None
 
+    def _take_watches(self, rows: Sequence[Row]) -> Sequence[Row]:
+        """Note the rows that say when a channel was watched, and return the others."""
+        kind = self._kind
+        if kind is None or not (spans := [row for row in rows if row[1][kind] == "watched"]):
+            return rows
+        starts = self._times(spans, "time", self._columns.time)
+        ends = self._other_times(spans, "until", starts)
+        for row, start_ns, end_ns in zip(spans, starts.tolist(), ends.tolist(), strict=True):
+            self._channel(row)
+            self._watches.append(Watch(self._name(row), start_ns, end_ns))
+        return [row for row in rows if row[1][kind] != "watched"]
+
     def _records(self, rows: Sequence[Row]) -> NDArray[np.void]:
         records = np.empty(len(rows), ROW)
         records["time_ns"] = self._times(rows, "time", self._columns.time)
         records["channel"] = [self._channel(row) for row in rows]
-        records["known_ns"] = self._known(rows, records["time_ns"])
+        times = records["time_ns"]
+        records["known_ns"] = self._other_times(rows, "issued", times, KNOWN_AFTER_NS)
+        records["low_ns"] = self._other_times(rows, "time_low", times)
+        records["high_ns"] = self._other_times(rows, "time_high", times)
         records["probability"] = self._probabilities(rows)
         records["phase"] = [self._phase(row) for row in rows]
         records["amplitude"] = self._values(rows, "amplitude")
         return records
 
     def _channel(self, row: Row) -> int:
+        return self._names.setdefault(self._name(row), len(self._names))
+
+    def _name(self, row: Row) -> str:
         parts = [clean_name(row[1][column]) for column in self._columns.channel]
         if not any(parts):
             raise InputError(f"line {row[0]} names no channel")
-        return self._names.setdefault(".".join(parts), len(self._names))
+        return _GUARD.sub("", ".".join(parts))
 
     def _phase(self, row: Row) -> int:
         column = self._columns.optional.get("phase")
@@ -160,17 +201,23 @@ class _Reader:
             _refuse(rows[bad], name, cells[bad], "is not a time; --time-format describes odd ones")
         return to_utc(times, self._source.zone) if clock.local else times
 
-    def _known(self, rows: Sequence[Row], times: Times) -> Times:
-        known, column = times + KNOWN_AFTER_NS, self._columns.optional.get("issued")
+    def _other_times(
+        self, rows: Sequence[Row], name: str, times: Times, usual_ns: int = 0
+    ) -> Times:
+        """An optional column of times, in which a blank is `usual_ns` after the onset."""
+        others, column = times + usual_ns, self._columns.optional.get(name)
         if column is None:
-            return known
+            return others
         if given := [at for at, (_, cells) in enumerate(rows) if not _is_blank(cells[column])]:
-            if "issued" not in self._clocks:
-                self._clocks["issued"] = self._clock([column])
-            known[given] = self._times([rows[at] for at in given], "issued", [column])
-        for bad in np.flatnonzero(known < times)[:1].tolist():
-            _refuse(rows[bad], "issued time", rows[bad][1][column], "is before the onset itself")
-        return known
+            if name not in self._clocks:
+                self._clocks[name] = self._clock([column])
+            others[given] = self._times([rows[at] for at in given], name, [column])
+        wrong, side = (
+            (others > times, "after") if name == "time_low" else (others < times, "before")
+        )
+        for bad in np.flatnonzero(wrong)[:1].tolist():
+            _refuse(rows[bad], f"{name!r} time", rows[bad][1][column], f"is {side} the row's own")
+        return others
 
     def _probabilities(self, rows: Sequence[Row]) -> NDArray[np.float64]:
         values, column = (

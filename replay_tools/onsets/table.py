@@ -1,18 +1,25 @@
 """A table of onsets in memory, and the messages that a live picker would have sent for it."""
 
+import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, compress
 from math import isnan
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.engine.sightings import Sighting, Watch
 from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, preset_for_onsets
 
+log = logging.getLogger(__name__)
+
+MAX_ONSETS = 10_000_000
 KNOWN_AFTER_NS = NS_PER_SECOND // 4  # for a row that does not say when it was issued
 
 # `channel` indexes a table's `names`, and `phase` its `phases`. NaN stands for "not given".
@@ -20,6 +27,8 @@ ROW = np.dtype(
     [
         ("channel", np.int32),
         ("time_ns", np.int64),
+        ("low_ns", np.int64),
+        ("high_ns", np.int64),
         ("known_ns", np.int64),
         ("probability", np.float64),
         ("phase", np.int32),
@@ -27,63 +36,97 @@ ROW = np.dtype(
     ]
 )
 
+Span = tuple[int, int]  # nanoseconds: the first, and the one after the last
+
+_FAR = 2**63 - 1
 _FINEST_CLOCK_NS = NS_PER_SECOND // 4
 _CHUNK = 4096  # rows made into Python objects at a time
 
 
 @dataclass(frozen=True, eq=False)
 class OnsetTable:
-    """Made by `open_onsets`. `rows` are `ROW` records, in the order in which they became known."""
+    """Made by `open_onsets`. `rows` are `ROW` records, in the order in which they became known.
+
+    A table that lists no `watches` is taken to have watched every channel throughout.
+    """
 
     names: list[str]
     rows: NDArray[np.void]
     phases: Sequence[str] = ("",)
+    watches: Sequence[Watch] = ()
     notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, onsets: Iterable[Onset]) -> Self:
         """A table of these onsets, in any order. Each is known a quarter of a second late."""
-        names: dict[str, int] = {}
+        return cls.from_sightings(
+            Sighting(
+                *(each.channel, each.time_ns, each.time_ns, each.time_ns),
+                *(each.time_ns + KNOWN_AFTER_NS, each.probability, each.phase, each.amplitude),
+            )
+            for each in onsets
+        )
+
+    @classmethod
+    def from_sightings(cls, onsets: Iterable[Sighting], watches: Sequence[Watch] = ()) -> Self:
+        names = {name: k for k, name in enumerate({watch.channel for watch in watches})}
         phases = {"": 0}
         records = [
             (
                 names.setdefault(each.channel, len(names)),
-                each.time_ns,
-                each.time_ns + KNOWN_AFTER_NS,
-                each.probability,
+                *each[1:6],
                 phases.setdefault(each.phase or "", len(phases)),
                 each.amplitude,
             )
             for each in onsets
         ]
-        return cls.from_rows(list(names), np.array(records, ROW), list(phases))
+        return cls.from_rows(list(names), np.array(records, ROW), list(phases), watches)
 
     @classmethod
-    def from_rows(cls, names: Sequence[str], rows: NDArray[np.void], phases: Sequence[str]) -> Self:
+    def from_rows(
+        cls,
+        names: Sequence[str],
+        rows: NDArray[np.void],
+        phases: Sequence[str],
+        watches: Sequence[Watch] = (),
+    ) -> Self:
         """Puts names and rows in one order, whatever order they came in, and drops repeats."""
         rows = rows.copy()
-        rows["channel"] = np.argsort(sorted(range(len(names)), key=names.__getitem__))[
-            rows["channel"]
-        ]
+        ranks = np.argsort(sorted(range(len(names)), key=names.__getitem__))
+        rows["channel"] = ranks[rows["channel"]]
         # Of the rows for one onset, the first known is kept, and then the surest.
         doubt = -np.nan_to_num(rows["probability"], nan=1.0)
         rows = rows[np.lexsort((doubt, rows["known_ns"], rows["channel"], rows["time_ns"]))]
         first = np.ones(len(rows), bool)
         first[1:] = (np.diff(rows["time_ns"]) != 0) | (np.diff(rows["channel"]) != 0)
         rows = rows[first]
-        return cls(sorted(names), rows[np.argsort(rows["known_ns"], kind="stable")], phases)
+        return cls(
+            sorted(names), rows[np.argsort(rows["known_ns"], kind="stable")], phases, watches
+        )
+
+    @classmethod
+    def joined(cls, tables: Sequence["OnsetTable"]) -> Self:
+        """All the tables' onsets and watches in one."""
+        onsets = chain.from_iterable(table.sightings() for table in tables)
+        return cls.from_sightings(
+            onsets, [each for table in tables for each in table.all_watches()]
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
+    @cached_property
     def start_ns(self) -> int:
-        return int(self.rows["time_ns"].min())
+        first_ns = int(self.rows["time_ns"].min(initial=_FAR))
+        return min([first_ns, *(watch.start_ns for watch in self.watches)])
 
     @cached_property
     def end_ns(self) -> int:
-        """A window after the last row is known, so that what it began can end."""
-        return int(self.rows["known_ns"][-1]) + round(self.preset().window * NS_PER_SECOND)
+        """Unless watches say, a window after the last row is known, so that what it began ends."""
+        last_ns = int(self.rows["known_ns"].max(initial=-_FAR))
+        if self.watches:
+            return max(last_ns + 1, *(watch.end_ns for watch in self.watches))
+        return last_ns + round(self.preset().window * NS_PER_SECOND)
 
     def times(self) -> dict[str, NDArray[np.int64]]:
         """Each channel's onsets, in nanoseconds, ascending."""
@@ -91,9 +134,14 @@ class OnsetTable:
         bounds = np.searchsorted(rows["channel"], np.arange(1, len(self.names)))
         return dict(zip(self.names, np.split(rows["time_ns"], bounds), strict=True))
 
-    def preset(self, name: str | None = None) -> Preset:
-        """The timings that suit the onsets' spacing."""
-        return preset_for_onsets(self.times(), name)
+    def preset(self, name: str | None = None, say: bool = False) -> Preset:
+        """The timings that suit the onsets' spacing. With `say`, a choice is logged."""
+        preset = preset_for_onsets(self.times(), name)
+        if say and name is None:
+            log.info(
+                "chose the %s preset from the onsets' spacing; --preset names another", preset.name
+            )
+        return preset
 
     def select(self, names: Iterable[str]) -> Self:
         """The same table with only these channels."""
@@ -101,7 +149,48 @@ class OnsetTable:
         kept = np.array([name in wanted for name in self.names])
         rows = self.rows[kept[self.rows["channel"]]]
         rows["channel"] = (np.cumsum(kept) - 1)[rows["channel"]]
-        return replace(self, names=[name for name in self.names if name in wanted], rows=rows)
+        watches = [watch for watch in self.watches if watch.channel in wanted]
+        return replace(self, names=list(compress(self.names, kept)), rows=rows, watches=watches)
+
+    def part(self, start_ns: int | None, end_ns: int | None) -> Self:
+        """The same table, as if it had been watched only from `start_ns` up to `end_ns`."""
+        low, high = -_FAR if start_ns is None else start_ns, _FAR if end_ns is None else end_ns
+        watches = [
+            Watch(name, max(start, low), min(end, high))
+            for name, start, end in self.all_watches()
+            if start < high and end > low
+        ]
+        return replace(self, rows=self.between(start_ns, end_ns), watches=watches)
+
+    def moved(self, by_ns: int) -> Self:
+        rows = self.rows.copy()
+        for column in ("time_ns", "low_ns", "high_ns", "known_ns"):
+            rows[column] += by_ns
+        watches = [Watch(name, start + by_ns, end + by_ns) for name, start, end in self.watches]
+        return replace(self, rows=rows, watches=watches)
+
+    def sure(self) -> Self:
+        """Only the onsets that are at least as likely as not."""
+        return replace(self, rows=self.rows[~(self.rows["probability"] < 0.5)])
+
+    def all_watches(self) -> Sequence[Watch]:
+        if self.watches or not len(self):
+            return self.watches
+        return [Watch(name, self.start_ns, self.end_ns) for name in self.names]
+
+    def spans_of(self, name: str) -> list[Span]:
+        """When a channel was watched."""
+        return self._spans.get(name, [])
+
+    @cached_property
+    def _spans(self) -> dict[str, list[Span]]:
+        spans = defaultdict(list)
+        for name, start_ns, end_ns in self.all_watches():
+            spans[name].append((start_ns, end_ns))
+        return spans
+
+    def sightings(self) -> Iterator[Sighting]:
+        return map(self._sighting, _records(self.rows))
 
     def between(self, start_ns: int | None, end_ns: int | None) -> NDArray[np.void]:
         """The rows whose time is from `start_ns` up to `end_ns`."""
@@ -113,9 +202,8 @@ class OnsetTable:
         self, start_ns: int | None = None, end_ns: int | None = None
     ) -> Iterator[tuple[int, Onset]]:
         """Each onset between two times, after the time at which it became known."""
-        rows = self.between(start_ns, end_ns)
-        for first in range(0, len(rows), _CHUNK):
-            yield from map(self._onset, rows[first : first + _CHUNK].tolist())
+        for each in map(self._sighting, _records(self.between(start_ns, end_ns))):
+            yield each.known_ns, each.as_onset()
 
     def timed(
         self, start_ns: int | None = None, end_ns: int | None = None
@@ -137,15 +225,19 @@ class OnsetTable:
         """What `detect` feeds to the engine, and `replay` sends to a daemon."""
         return (item for _, item in self.timed(start_ns, end_ns))
 
-    def _onset(self, record: tuple[Any, ...]) -> tuple[int, Onset]:
-        channel, time_ns, known_ns, probability, phase, amplitude = record
-        return known_ns, Onset(
-            self.names[channel],
-            time_ns,
+    def _sighting(self, record: tuple[Any, ...]) -> Sighting:
+        channel, time_ns, low_ns, high_ns, known_ns, probability, phase, amplitude = record
+        return Sighting(
+            *(self.names[channel], time_ns, low_ns, high_ns, known_ns),
             None if isnan(probability) else probability,
             self.phases[phase] or None,
             None if isnan(amplitude) else amplitude,
         )
+
+
+def _records(rows: NDArray[np.void]) -> Iterator[tuple[Any, ...]]:
+    for first in range(0, len(rows), _CHUNK):
+        yield from rows[first : first + _CHUNK].tolist()
 
 
 def _clocks(after_ns: int, until_ns: int) -> Iterator[tuple[int, Clock]]:

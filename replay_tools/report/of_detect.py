@@ -1,5 +1,6 @@
 """The report of a detection run, from what the engine's messages came to."""
 
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,9 +12,10 @@ from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, choose_preset, get_preset
+from replay_tools.detection import settings_for
 from replay_tools.exports.findings import Alert, Findings
+from replay_tools.feed import Feed, Source
 from replay_tools.fitting.wording import format_duration
-from replay_tools.recording import Recording
 from replay_tools.report.document import Report, write_report
 from replay_tools.report.signals import Part, display_steps
 from replay_tools.tick_table import Span
@@ -23,60 +25,64 @@ LONG_GAP = 3_000  # ticks; what lies on either side of one is shown apart
 _SHOWN = ("change", "lead_lag", "event")
 _FIELDS = (
     *("kind", "id", "channel", "time", "probability", "what", "direction", "size"),
-    *("leader", "change_id", "members", "stations", "common_mode"),
+    *("phase", "leader", "change_id", "members", "stations", "common_mode"),
 )
 
 
 def write_detect_report(
     path: Path | str,
     findings: Findings,
-    recording: Recording,
+    recording: Source,
     settings: EngineSettings,
     graph: GraphFile | None = None,
     title: str = "detection",
 ) -> None:
     """`findings` must have been given the run's probabilities as well as its alerts."""
-    preset = settings.tuned(_preset_used(recording, settings, graph))
-    recording = recording.select(findings.ticks.channels())
-    if not recording.channels:
+    feed = Feed.of(recording)
+    preset = settings.tuned(_preset_used(feed, settings_for(feed, settings, graph), graph))
+    feed = feed.select(findings.ticks.channels())
+    if not feed.names:
         raise InputError("there is nothing to report: the recording is too short to analyse")
     alerts = findings.alerts()
-    parts = [_part(findings, alerts, recording, s) for s in findings.ticks.stretches(LONG_GAP)]
+    spans = findings.ticks.stretches(
+        sys.maxsize // 2 if feed.onsets else LONG_GAP
+    )  # Silence is no gap.
+    parts = [_part(findings, alerts, feed, span) for span in spans]
     events = sum(alert["kind"] == "event" for alert in alerts)
     report = Report(
         title=title,
         trust="plain",
         headline=f"{f'{events:,}' if events else 'No'} event{'s' * (events != 1)} found.",
         verdict=_about_graph(graph),
-        facts=_facts(recording, preset, parts, alerts, warned=graph is not None),
-        channels=recording.names,
+        facts=_facts(feed, preset, parts, alerts, warned=graph is not None),
+        channels=feed.names,
         tick_ns=findings.tick_ns,
         parts=parts,
-        steps=display_steps(preset, recording),
+        steps=display_steps(preset, feed.recording),
         graph=graph,
-        positions=locate(recording.names, settings.positions or (graph.positions if graph else {})),
+        positions=locate(feed.names, settings.positions or (graph.positions if graph else {})),
     )
     write_report(path, report)
 
 
-def _preset_used(recording: Recording, settings: EngineSettings, graph: GraphFile | None) -> Preset:
+def _preset_used(feed: Feed, settings: EngineSettings, graph: GraphFile | None) -> Preset:
     preset = graph.preset if graph else settings.preset
     if isinstance(preset, Preset):
         return preset
-    rates = [channel.rate for channel in recording.channels]
-    return get_preset(preset or choose_preset(recording.names, rates), rates)
+    rates = list(feed.rates.values())
+    return get_preset(preset or choose_preset(feed.names, rates), rates)
 
 
-def _part(findings: Findings, alerts: Sequence[Alert], recording: Recording, span: Span) -> Part:
+def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> Part:
     start_ns, end_ns = (tick * findings.tick_ns for tick in span)
-    read = {name: findings.ticks.read(name, span) for name in recording.names}
+    read = {name: findings.ticks.read(name, span) for name in feed.names}
     shown = [
         {name: alert[name] for name in _FIELDS if name in alert}
         for alert in alerts
         if alert["kind"] in _SHOWN and start_ns <= parse_time(alert["time"]) < end_ns
     ]
     changes = {name: (ticks, values[:, 0]) for name, (ticks, values) in read.items()}
-    return Part(recording, start_ns, end_ns, changes, shown)
+    return Part(feed.recording, start_ns, end_ns, changes, shown, feed.onsets)
 
 
 def _about_graph(graph: GraphFile | None) -> str:
@@ -84,11 +90,12 @@ def _about_graph(graph: GraphFile | None) -> str:
         return "No graph was given, so there are no warnings; netcp fit learns one."
     if graph.diagnostics is None:
         return "The graph was given, not fitted."
-    return f"The graph was fitted earlier. {graph.diagnostics.verdict}"
+    worth = graph.verdict.summary if graph.verdict else ""
+    return f"The graph was fitted earlier. {graph.diagnostics.verdict} {worth}".strip()
 
 
 def _facts(
-    recording: Recording,
+    feed: Feed,
     preset: Preset,
     parts: Sequence[Part],
     alerts: Sequence[Alert],
@@ -97,7 +104,7 @@ def _facts(
     counts = Counter(alert["kind"] for alert in alerts)
     seconds = sum(part.end_ns - part.start_ns for part in parts) / NS_PER_SECOND
     facts = {
-        "Channels": f"{len(recording.channels):,}",
+        "Channels": f"{len(feed.names):,}",
         "Data": format_duration(seconds),
         "Preset": preset.name,
         "Changes": f"{counts['change']:,}",

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset
-from replay_tools.fitting import Fit
+from replay_tools.fitting import Fit, Preprocessing
 from replay_tools.fitting.wording import format_duration
 from replay_tools.report.document import Report, write_report
 from replay_tools.report.signals import Alert, Part, display_steps
@@ -23,16 +23,20 @@ NEAR = 2  # Probability within this many ticks of a peak belongs to the same cha
 
 def write_fit_report(path: Path | str, fit: Fit, title: str = "fit") -> None:
     graph, diagnostics = fit.graph, fit.posterior.diagnostics
-    source = fit.stretches[0].source
-    steps = replace(source.steps, standardise=False) or display_steps(
-        graph.preset, source.recording
-    )
+    steps = Preprocessing()
+    if source := next(filter(None, (each.source for each in fit.stretches)), None):
+        steps = replace(source.steps, standardise=False)
+        steps = steps or display_steps(graph.preset, source.recording)
     parts = [_part(fit, index) for index in range(len(fit.stretches))]
+    worth = graph.verdict.summary if graph.verdict else ""
+    headline = "The fit has converged." if diagnostics.agreed else "Do not rely on this fit yet."
+    if graph.verdict and graph.verdict.outcome == "success" and not diagnostics.agreed:
+        headline = "Its warnings hold, but do not rely on any one edge."
     report = Report(
         title=title,
         trust="agreed" if diagnostics.agreed else "doubtful",
-        headline="The fit has converged." if diagnostics.agreed else "Do not rely on this fit yet.",
-        verdict=f"{diagnostics.verdict} {fit.why_stopped}",
+        headline=headline,
+        verdict=f"{diagnostics.verdict} {fit.why_stopped} {worth}".strip(),
         facts=_facts(fit, parts),
         channels=graph.channels,
         tick_ns=graph.preset.tick_ns,
@@ -72,7 +76,9 @@ def _part(fit: Fit, index: int) -> Part:
     alerts: list[Alert] = [_change(onset, preset) for onset in onsets]
     alerts += [_event(group, preset) for group in _cascades(onsets, _longest_lag(fit))]
     span = first * preset.tick_ns, end * preset.tick_ns
-    return Part(stretch.source.recording, *span, changes, alerts)
+    return Part(
+        stretch.source.recording if stretch.source else None, *span, changes, alerts, stretch.picks
+    )
 
 
 def _onsets(changes: Changes) -> Iterator[Onset]:

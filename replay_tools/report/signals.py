@@ -5,6 +5,7 @@ time.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +15,19 @@ from numpy.typing import NDArray
 
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.message import format_time, parse_time
+from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.page.strips import pack_strip
+from netcp_stream.page.strips import pack_picks, pack_strip
 from netcp_stream.presets import Preset
 from replay_tools.exports.findings import Alert
+from replay_tools.feed import Feed
 from replay_tools.fitting.preprocessing import Prepared, Preprocessing
+from replay_tools.onsets.table import OnsetTable
 from replay_tools.recording import Recording
 
 MAX_PARTS = 50
 MAX_ALERTS = 15_000
+MAX_PICKS = 50_000
 OVERVIEW_COLUMNS = 500_000  # for all channels and parts together, at five bytes each
 MAX_COLUMNS = 20_000
 DETAILED_EVENTS = 30
@@ -35,17 +40,18 @@ SHORTEST_VIEW = 150  # ticks; with the framing in `_detail`, as `framing` in ale
 class Part:
     """A stretch of a recording. `changes` has each channel's ticks and their probabilities."""
 
-    recording: Recording
+    recording: Recording | None
     start_ns: int
     end_ns: int
     changes: Mapping[str, tuple[NDArray, NDArray]]
     alerts: Sequence[Alert]
+    picks: OnsetTable | None = None  # the channels of onsets
 
 
-def display_steps(preset: Preset | None, recording: Recording) -> Preprocessing:
+def display_steps(preset: Preset | None, recording: Recording | None) -> Preprocessing:
     """Cut what lies below the band that the preset listens to, which would hide weak onsets."""
     low = detector_of(preset).settings.lowest_frequency if preset else None
-    if low and all(channel.rate > 2.5 * low for channel in recording.channels):
+    if low and recording and all(channel.rate > 2.5 * low for channel in recording.channels):
         return Preprocessing(low=low)
     return Preprocessing()
 
@@ -57,28 +63,38 @@ def pack_parts(parts: Sequence[Part], steps: Preprocessing, tick_ns: int) -> lis
 
 
 def _pack(part: Part, steps: Preprocessing, tick_ns: int, share: float) -> dict[str, Any]:
-    channels = part.recording.channels
-    finest_ns = NS_PER_SECOND * steps.decimate / max(channel.rate for channel in channels)
-    columns = min(max(share * OVERVIEW_COLUMNS / len(channels), 100), MAX_COLUMNS)
-    whole = _Window(part.recording.names, part.start_ns, part.end_ns, columns, finest_ns)
+    rates = {each.name: each.rate for each in part.recording.channels} if part.recording else {}
+    finest_ns = NS_PER_SECOND * steps.decimate / max(rates.values()) if rates else tick_ns
+    picks, names = _picks(part, int(share * MAX_PICKS)), Feed(part.recording, part.picks).names
+    columns = min(max(share * OVERVIEW_COLUMNS / max(len(rates), 1), 100), MAX_COLUMNS)
+    whole = _Window(names, part.start_ns, part.end_ns, columns, finest_ns)
     events = [alert for alert in part.alerts if alert["kind"] == "event"]
     events.sort(key=lambda event: -len(event["members"]))
     largest = events[: math.ceil(share * DETAILED_EVENTS)]
     details = [_detail(event, tick_ns, finest_ns) for event in largest]
     windows = [whole, *(detail for detail in details if detail.step_ns < whole.step_ns / 1.5)]
-    for packet in Prepared(part.recording, steps, part.start_ns, part.end_ns).packets(60):
-        for window in windows:
-            window.add(packet)
+    if part.recording:
+        for packet in Prepared(part.recording, steps, part.start_ns, part.end_ns).packets(60):
+            for window in windows:
+                window.add(packet)
     return {
         "label": f"{format_time(part.start_ns)[:19].replace('T', ' ')}, {len(events)} events",
         "start": part.start_ns / 1e6,
         "end": part.end_ns / 1e6,
-        "windows": [
-            window.pack(part.changes, tick_ns, {each.name: each.rate for each in channels}, steps)
-            for window in windows
-        ],
+        "windows": [window.pack(part.changes, tick_ns, rates, steps, picks) for window in windows],
         "alerts": _most_telling(part.alerts, events, int(share * MAX_ALERTS)),
     }
+
+
+def _picks(part: Part, room: int) -> dict[str, list[Onset]]:
+    """By channel. Of too many, the likeliest are drawn."""
+    picks = defaultdict(list)
+    if part.picks:
+        onsets = [onset for _, onset in part.picks.onsets(part.start_ns, part.end_ns)]
+        onsets.sort(key=lambda onset: -1 if onset.probability is None else -onset.probability)
+        for onset in onsets[:room]:
+            picks[onset.channel].append(onset)
+    return picks
 
 
 def _most_telling(alerts: Sequence[Alert], events: Sequence[Alert], room: int) -> list[Alert]:
@@ -131,6 +147,7 @@ class _Window:
         tick_ns: int,
         rates: Mapping[str, float],
         steps: Preprocessing,
+        picks: Mapping[str, Sequence[Onset]],
     ) -> dict[str, Any]:
         strips = []
         for name, (low, high) in self._outlines.items():
@@ -140,7 +157,14 @@ class _Window:
                 column = (ticks * tick_ns + tick_ns // 2 - self.start_ns) // self.step_ns
                 inside = (column >= 0) & (column < self.columns)
                 np.maximum.at(highest, column[inside], probability[inside])
-            interval = 1e3 * steps.decimate / rates[name]
-            strips.append([name, {**pack_strip(low, high, highest, depth=2), "interval": interval}])
+            if name in rates:
+                interval = 1e3 * steps.decimate / rates[name]
+                strip = {**pack_strip(low, high, highest, depth=2), "interval": interval}
+            else:
+                own = picks.get(name, ())
+                strip = pack_picks(
+                    (o for o in own if self.start_ns <= o.time_ns < self.end_ns), highest
+                )
+            strips.append([name, strip])
         start, step = self.start_ns / 1e6, self.step_ns / 1e6
         return {"start": start, "step": step, "columns": self.columns, "strips": strips}

@@ -1,12 +1,14 @@
 """The live page in Chromium, against a real daemon."""
 
+import signal
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from netcp_stream import Packet, Sender
+from netcp_stream import Clock, Onset, Packet, Sender
 from netcp_stream.graph.file import write_graph
+from netcp_stream.message import format_time
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.browser import HOSTILE, Tab
 from tests.support.daemon import Daemon, wait_until
@@ -138,3 +140,19 @@ def test_the_clock_stays_near_the_data_after_a_burst(browser, tmp_path):
     assert readings[0] == 1000
     assert max(readings) <= 20_000 + 30_000 / 20
     assert readings[-1] == 20_000
+
+
+def test_channels_of_onsets_get_lanes_and_a_clock_and_a_refit_its_verdict(browser, tmp_path):
+    with Daemon(tmp_path, config="[refresh]\npoll = 0.1") as daemon:
+        tab = Tab(browser, daemon.http)
+        with Sender(daemon.ingest, timeout=120) as sender:
+            for k, name in enumerate(NAMES):
+                sender.send(Onset(name, START_NS + k * 10**9, 0.9, phase=HOSTILE if k else "P"))
+            sender.send(Clock(START_NS + 10 * 10**9))
+        tab.wait_for_text("#feed", "Event on 4 stations")
+        wait_until(lambda: {"P", HOSTILE, "north"} <= set(tab.drawn_texts(LANES)))
+        tab.wait_for_text("#clock", format_time(START_NS + 10 * 10**9)[11:19])
+        daemon.process.send_signal(signal.SIGUSR1)
+        tab.wait_for_text("#verdict", "The data holds 1 cascade, and it takes 8")
+        assert tab.page.locator("img").count() == 0
+        assert tab.errors == []

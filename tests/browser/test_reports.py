@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from netcp_cli.main import app
 from replay_tools.synthetic import wave_network
 from tests.support.browser import HOSTILE, Tab
+from tests.support.commands import netcp
 from tests.support.waiting import wait_until
 
 NAMES = ["north", HOSTILE, "</script><!-- $data", "south"]
@@ -75,3 +76,20 @@ def test_dragging_zooms_and_the_theme_switches(browser, folder):
     tab.page.click("#theme")
     assert tab.page.get_attribute("html", "data-theme") == "dark"
     wait_until(lambda: tab.pixels(LANES, "trace") > 300)
+
+
+def test_channels_of_onsets_are_drawn_beside_those_of_samples(browser, tmp_path):
+    network = wave_network(2, 155, rate=50, follow=1, amplitude=(30, 40))
+    alarms = network.onsets[network.names[1]] + 10**9
+    table = tmp_path / "alarms.csv"
+    table.write_text("channel,time_ns,phase\n" + "".join(f"alarm,{time},S\n" for time in alarms))
+    given, graph = (network.write(tmp_path / "waves"), "--onsets", table), tmp_path / "graph.json"
+    netcp("fit", *given, "-o", graph, "--sweeps", 300, "--report", tmp_path / "fit.html")
+    netcp("detect", *given, "--graph", graph, "--report", tmp_path / "detect.html")
+    for command in ("fit", "detect"):
+        tab = Tab(browser, (tmp_path / f"{command}.html").as_uri())
+        wait_until(lambda: tab.drawn_texts(LANES).count("S") == len(alarms))  # noqa: B023
+        assert {"alarm", *network.names} <= set(tab.drawn_texts(LANES))
+        assert tab.pixels(LANES, "trace") > 300
+        assert f"{network.names[1]}alarm1.00" in tab.text("tbody")
+        assert tab.errors == []

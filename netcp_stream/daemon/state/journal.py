@@ -18,9 +18,10 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from netcp_stream.daemon.state.database import Database, is_corruption, set_aside, up_to
+from netcp_stream.daemon.state.database import Database, up_to
 from netcp_stream.daemon.state.reserve import Reserve
 from netcp_stream.daemon.state.salvage import readable_alerts, rebuild
+from netcp_stream.files.sqlite import is_corruption, set_aside
 from netcp_stream.message import Message
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog

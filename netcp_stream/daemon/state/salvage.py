@@ -15,11 +15,10 @@ from typing import Any
 from netcp_stream.daemon.state.database import (
     Database,
     connect,
-    is_corruption,
     read_facts,
     select_alerts,
-    set_aside,
 )
+from netcp_stream.files.sqlite import is_corruption, set_aside
 from netcp_stream.transports.base import Outgoing
 
 _HIGHEST_SEQ = 2**62

@@ -53,7 +53,8 @@ function describeEvent(event, short) {
   return [`Event on ${size}`, `in ${formatDuration(durationOf(event))}: ${order}`];
 }
 
-function describeChange({ what, direction, size, probability }) {
+function describeChange({ what, direction, size, probability, phase }) {
+  if (what === "onset") return `${phase ? `${phase} ` : ""}onset, ${percent(probability)}`;
   const figure = Number(Math.abs(size).toPrecision(2)).toLocaleString("en");
   const amount = size == null ? "" : ["level", "spike"].includes(what) ? `${figure} σ` : `×${figure}`;
   return `${[what ?? "change", direction, amount].filter(Boolean).join(" ")}, ${percent(probability)}`;

@@ -88,7 +88,7 @@ export class Lanes {
     this.spacer.style.height = `${this.names.length * laneHeight}px`;
     const { pen, width, height } = freshContext(this.canvas);
     const x = (time) => gutter + ((time - start) / (end - start)) * plotWidth;
-    const frame = { pen, x, start, end, gutter, plotWidth, laneHeight };
+    const frame = { pen, x, start, end, now, gutter, plotWidth, laneHeight };
     pen.fillStyle = palette.raised;
     if (now < end) pen.fillRect(Math.max(x(now), gutter), AXIS_HEIGHT, width, height);
     drawAxis(frame, height);
@@ -132,7 +132,7 @@ function drawLane(frame, top, name, { strip, onsets = [], expected, note, fault 
   pen.save();
   clipTo(pen, gutter, top, plotWidth, laneHeight);
   if (expected) drawExpected(frame, top, expected);
-  if (strip) drawSignal(frame, top + 4, laneHeight - band - 7, strip);
+  if (strip) (strip.picks ? drawPicks : drawSignal)(frame, top + 4, laneHeight - band - 7, strip);
   if (strip) drawProbability(frame, top + laneHeight - 1, band, strip);
   for (const onset of onsets) drawOnset(frame, top, onset);
   pen.restore();
@@ -161,6 +161,21 @@ function drawSignal({ pen, x, start, end, plotWidth }, top, height, strip) {
   // A hairline is many times quicker to draw than anything wider.
   Object.assign(pen, { strokeStyle: palette.trace, lineWidth: devicePixelRatio > 1 ? 0.75 : 1, lineJoin: "bevel" });
   pen.stroke();
+}
+
+/** A channel of onsets: a line while it watches, and on it a pin as tall as each onset is likely. */
+function drawPicks({ pen, x, start, end, now }, top, height, strip) {
+  const picks = strip.picks.filter(([time]) => time >= start && time <= end).sort((a, b) => a[0] - b[0]);
+  pen.fillStyle = palette.edge;
+  pen.fillRect(x(start), Math.round(top + height), x(Math.min(now, end)) - x(start), 1);
+  setFont(pen, 10, palette.trace);
+  picks.forEach(([time, percent, phase], k) => {
+    const head = top + height - ((height - 4) * percent) / 100;
+    const [before, after] = [x(time) - x(picks[k - 1]?.[0] ?? -Infinity), x(picks[k + 1]?.[0] ?? Infinity) - x(time)];
+    pen.fillRect(x(time) - 0.5, head, 1, top + height - head);
+    pen.fillRect(x(time) - 2, head - 2, 4, 4);
+    if (phase && before > 6 && after > 10 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 6, head + 1);
+  });
 }
 
 function drawProbability({ pen, x }, bottom, height, strip) {

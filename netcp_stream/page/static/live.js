@@ -75,7 +75,7 @@ class LivePage {
     const step = Math.ceil((end - start) / Math.min(this.lanes.plotWidth, MAX_COLUMNS));
     const columns = Math.ceil((1.1 * (end - start)) / step);
     // While paused, a strip is kept once it is whole: the daemon will forget that time before long.
-    const whole = (strip) => this.frozen && strip?.view === this.frozen && strip.last >= end;
+    const whole = (strip) => this.frozen && strip?.view === this.frozen && (strip.last ?? strip.heard) >= end;
     const rows = names.filter((name) => !whole(this.strips.get(name))).map((name) => this.rows.get(name).row);
     this.askedFor = this.frozen;
     return { rows, start: step * Math.floor(start / step - 1), step, columns };
@@ -100,13 +100,14 @@ class LivePage {
     this.refresh();
   }
 
-  setState({ now, alerts, window }) {
+  setState({ now, alerts, window, verdict }) {
+    if (byId("verdict").textContent !== (verdict ?? "")) byId("verdict").textContent = verdict;
     this.clock.hear(now);
     this.clock.advance(this.span);
     for (const alert of alerts) this.book.add(alert);
     for (const [name, strip] of window ? unpackWindow(window) : []) {
       this.strips.delete(name);
-      this.strips.set(name, { ...strip, view: this.askedFor });
+      this.strips.set(name, { ...strip, view: this.askedFor, heard: now });
       if (this.strips.size > 200) this.strips.delete(this.strips.keys().next().value);
     }
     if (alerts.length) this.refresh();
@@ -160,7 +161,7 @@ class LivePage {
 
   describeLane(name, { start, end }, warning) {
     const [strip, fault] = [this.strips.get(name), this.faults.get(name)];
-    const adrift = strip ? strip.last - this.clock.now : 0;
+    const adrift = strip?.last ? strip.last - this.clock.now : 0;
     const note = fault ? conditionOf(fault)
       : Math.abs(adrift) > this.span ? `${formatDuration(Math.abs(adrift))} ${adrift > 0 ? "ahead" : "behind"}`
       : strip && strip.first > end ? "no longer held"

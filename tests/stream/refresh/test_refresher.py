@@ -18,7 +18,7 @@ from netcp_stream.refresh import (
     GraphRefresh,
     RecordSettings,
     RefreshSettings,
-    refresher,
+    fit_child,
 )
 from netcp_stream.refresh.fit_child import FitFailed, run_fit
 from netcp_stream.refresh.schedule import Schedule
@@ -51,7 +51,7 @@ def refit(state, monkeypatch, child):
                 await asyncio.sleep(0.01)
         running.cancel()
 
-    monkeypatch.setattr(refresher, "run_fit", stand_in)
+    monkeypatch.setattr(fit_child, "run_fit", stand_in)
     write_graph(state / "graph.json", OLD)
     registry = CollectorRegistry()
     refresh = GraphRefresh(RecordSettings(), RefreshSettings(), state, None, registry)
@@ -71,6 +71,7 @@ def fail(*_):
         ("corrupt", lambda path, _: None),
         ("corrupt", lambda path, _: path.write_text('{"format": "netcp-graph", "v": 1}')),
         ("unconverged", lambda path, _: write_graph(path, replace(NEW, diagnostics=UNSURE))),
+        ("no_gain", lambda path, _: write_graph(path, THEIRS)),
         ("incompatible", lambda path, _: write_graph(path, replace(NEW, preset=get_preset("eeg")))),
     ],
 )

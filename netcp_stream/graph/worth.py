@@ -1,0 +1,38 @@
+"""What a graph's warnings were worth on cascades that it had not seen, and the verdict on it."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
+
+Outcome = Literal["success", "too_few", "worse", "no_gain"]
+
+
+class Worth(BaseModel):
+    """`gain` is the log-likelihood that the warnings add to a forecast with no edges, in nats."""
+
+    model_config = ConfigDict(frozen=True)
+
+    cascades: int = Field(ge=0)  # that it was tried on
+    warnings: int = Field(ge=0)
+    right: int = Field(ge=0)  # warnings whose channel changed within their horizon
+    lead: FiniteFloat | None = None  # median seconds from a right warning to its change
+    error: FiniteFloat | None = None  # median seconds between that change and the time expected
+    gain: FiniteFloat
+
+
+class Verdict(BaseModel):
+    """A fit's trial of itself. `worth` is absent if there were too few cascades for one.
+
+    `rival` is the worth, on the same cascades, of the graph that it was to replace. The graph was
+    fitted to the data from `since` to `until`. `summary` says it all in words.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    outcome: Outcome
+    summary: str
+    cascades: int = Field(ge=0)
+    worth: Worth | None = None
+    rival: Worth | None = None
+    since: str | None = None
+    until: str | None = None

@@ -1,0 +1,103 @@
+"""One refit: what the child is given, and what it hands back."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import ValidationError
+
+from netcp_stream.graph.worth import Verdict
+from netcp_stream.refresh import fit_child
+from netcp_stream.refresh.fit_child import FitFailed, FitOptions
+from netcp_stream.refresh.history import History
+from netcp_stream.refresh.settings import RefreshSettings
+
+log = logging.getLogger(__name__)
+
+_READING_SECONDS = 1800.0  # What a child may take to read the record, beyond its budget.
+
+
+class Refused(Exception):
+    """A graph is not put to use. `outcome` labels a metric."""
+
+    def __init__(self, outcome: str, cause: object) -> None:
+        super().__init__(cause)
+        self.outcome = outcome
+
+
+class Candidate(NamedTuple):
+    """There is a graph at `path`, unless `verdict` is against it. A fit of samples gives none."""
+
+    path: Path
+    verdict: Verdict | None
+
+
+class Refitter:
+    def __init__(self, history: History, folder: Path, settings: RefreshSettings) -> None:
+        self._history, self._folder, self._settings = history, folder, settings
+
+    async def fill_archive(self, options: FitOptions) -> None:
+        """Find the onsets of a record that is older than the archive, as after an upgrade."""
+        onsets = self._history.onsets
+        if onsets.is_filled or not options.finds_onsets:
+            return
+        async with self._history.record_files() as files:
+            log.info(
+                "filling %s from %.0f s of record", onsets.path, self._history.recorder.seconds
+            )
+            try:
+                if files:
+                    await self._run("onsets", [f"--output={onsets.path}"], options, files)
+            except Refused as refusal:
+                log.error("the onset archive could not be filled from the record: %s", refusal)
+                return
+        await asyncio.to_thread(onsets.write, filled=True)
+
+    async def fit(self, options: FitOptions, rival: Path | None) -> Candidate:
+        """From the onset archive, or from the record for a detector that lists no onsets."""
+        history, folder = self._history, self._folder
+        await history.flush()
+        await self.fill_archive(options)
+        graph, verdict = folder / "candidate.json", folder / "verdict.json"
+        arguments = [f"--output={graph}", f"--budget={self._settings.budget}"]
+        arguments += [f"--warm-start={rival}"] if rival else []
+        if options.finds_onsets and history.onsets.seconds:
+            log.info("refitting the graph on an archive of %d onsets", history.onsets.count)
+            arguments += [f"--onsets={history.onsets.path}", f"--refit={verdict}"]
+            await self._run("fit", arguments, options, stale=(graph, verdict))
+            return Candidate(graph, _read_verdict(verdict))
+        async with history.record_files() as files:
+            if not files:
+                raise Refused("no_data", "the record is empty, or is turned off")
+            log.info("refitting the graph on %.0f s of data", history.recorder.seconds)
+            await self._run("fit", arguments, options, files, stale=(graph,))
+        return Candidate(graph, None)
+
+    async def _run(
+        self,
+        command: str,
+        arguments: Sequence[str],
+        options: FitOptions,
+        files: Sequence[Path] = (),
+        stale: Sequence[Path] = (),
+    ) -> None:
+        log_file = self._folder / f"{command}.log"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            for path in stale:
+                path.unlink(missing_ok=True)
+            shared = options.arguments(self._folder, fitting=command == "fit")
+            given = [*arguments, *shared, "--", *map(str, files)]
+            timeout = 2 * self._settings.budget + _READING_SECONDS
+            await fit_child.run_fit(given, log_file, timeout, command)
+        except (FitFailed, OSError) as error:
+            raise Refused("failed", f"{error} (see {log_file})") from None
+
+
+def _read_verdict(path: Path) -> Verdict:
+    try:
+        return Verdict.model_validate_json(path.read_bytes())
+    except (OSError, ValidationError) as error:
+        raise Refused("corrupt", f"the fit left no verdict: {error}") from None

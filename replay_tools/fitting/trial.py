@@ -1,0 +1,164 @@
+"""A fit's trial of itself: learn from the older cascades, and forecast the newest.
+
+The graph on trial runs in the engine that a daemon uses, so what is judged is the very warnings
+that a user would have had.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netcp_stream.engine import Engine, EngineSettings
+from netcp_stream.graph.file import GraphFile
+from netcp_stream.graph.worth import Outcome, Verdict, Worth
+from netcp_stream.message import format_time, parse_time
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.presets import Preset
+from replay_tools.detection import run_engine
+from replay_tools.fitting import verdicts
+from replay_tools.onsets.cascades import Cascade, find_cascades
+from replay_tools.onsets.table import OnsetTable
+from replay_tools.scoring.forecasts import judge_warnings, worth_of
+
+FEWEST_LEARNED = 5  # cascades
+FEWEST_HELD = 3
+HELD_SHARE = 0.25
+MOST_HELD_ONSETS = 2_500  # The engine's time goes by onsets, and more would tell little more.
+FORGETTING = 3  # Each shorter memory that is tried is this many times shorter.
+MOST_MEMORIES = 4
+
+NO_CASCADES = Verdict(
+    outcome="too_few", summary=verdicts.too_few(0, 0, FEWEST_LEARNED, FEWEST_HELD), cascades=0
+)
+
+# Fits a graph, quickly, to the onsets from one time (or the first) up to another.
+Learn = Callable[[int | None, int], GraphFile]
+
+
+class Marks(NamedTuple):
+    """How a graph did: in all, and the gain of its warnings on each cascade."""
+
+    worth: Worth
+    gains: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Exam:
+    """The newest cascades. `onsets` begins in the pause before the first of them."""
+
+    onsets: OnsetTable
+    start_ns: int
+    cascades: Sequence[Cascade]
+
+    def sit(self, graph: GraphFile) -> Marks:
+        names = self.onsets.names
+        settings = EngineSettings(channels=("*",), max_channels=len(names), probabilities=False)
+        messages = run_engine(Engine(settings, graph), self.onsets.packets())
+        judged = judge_warnings((each.body for each in messages if each.is_alert), self.onsets)
+        firsts = [cascade.first_ns for cascade in self.cascades[1:]]
+        which = np.searchsorted(firsts, [each.issued_ns for each in judged], side="right")
+        gains = np.bincount(which, [each.gain for each in judged], len(self.cascades))
+        return Marks(worth_of(judged, len(self.cascades)), gains.astype(np.float64))
+
+
+def hold_trial(
+    onsets: OnsetTable,
+    preset: Preset,
+    learn: Learn,
+    rival: GraphFile | None = None,
+    may_forget: bool = False,
+) -> Verdict:
+    """Whether a graph learned from `onsets` deserves to replace `rival`, or no graph at all.
+
+    With `may_forget`, shorter memories are tried too, and the verdict's `since` is where the one
+    that forecasts best begins.
+    """
+    cascades = find_cascades(onsets, preset)
+    unseen = _unseen_by(rival, cascades)
+    if len(cascades) < FEWEST_LEARNED + FEWEST_HELD or unseen < FEWEST_HELD:
+        summary = verdicts.too_few(len(cascades), unseen, FEWEST_LEARNED, FEWEST_HELD)
+        return _verdict("too_few", summary, onsets, cascades)
+    exam = _set_exam(onsets, cascades, unseen, preset)
+    learned = cascades[: -len(exam.cascades)]
+    since_ns, best = None, exam.sit(learn(None, exam.start_ns))
+    for start_ns in _shorter_memories(learned, preset) if may_forget else ():
+        marks = exam.sit(learn(start_ns, exam.start_ns))
+        if _is_clear(marks.gains - best.gains):
+            since_ns, best = start_ns, marks
+    theirs = exam.sit(rival) if rival else None
+    outcome = _decide(best, theirs)
+    worths = best.worth, theirs.worth if theirs else None
+    kept = sum(since_ns is None or cascade.first_ns >= since_ns for cascade in cascades)
+    summary = verdicts.tried(outcome, *worths, forgotten=len(cascades) - kept)
+    return _verdict(outcome, summary, onsets.part(since_ns, None), cascades, *worths)
+
+
+def _verdict(
+    outcome: Outcome,
+    summary: str,
+    onsets: OnsetTable,
+    cascades: Sequence[Cascade],
+    worth: Worth | None = None,
+    rival: Worth | None = None,
+) -> Verdict:
+    since, until = (onsets.start_ns, cascades[-1].last_ns) if cascades else (None, None)
+    return Verdict(
+        outcome=outcome,
+        summary=summary,
+        cascades=len(cascades),
+        worth=worth,
+        rival=rival,
+        since=None if since is None else format_time(since),
+        until=None if until is None else format_time(until),
+    )
+
+
+def _unseen_by(rival: GraphFile | None, cascades: Sequence[Cascade]) -> int:
+    """How many of the newest cascades the rival was not fitted to."""
+    if not (rival and rival.verdict and rival.verdict.since and rival.verdict.until):
+        return len(cascades)
+    since_ns, until_ns = parse_time(rival.verdict.since), parse_time(rival.verdict.until)
+    seen = (k for k, each in enumerate(cascades[::-1]) if since_ns <= each.first_ns <= until_ns)
+    return next(seen, len(cascades))
+
+
+def _set_exam(onsets: OnsetTable, cascades: Sequence[Cascade], unseen: int, preset: Preset) -> Exam:
+    """Half of the unseen cascades are left to learn from, in case the network has changed."""
+    affordable = (np.cumsum([each.onsets for each in cascades[::-1]]) <= MOST_HELD_ONSETS).sum()
+    count = max(FEWEST_HELD, min(int(HELD_SHARE * len(cascades)), unseen // 2, int(affordable)))
+    start_ns = _pause_before(cascades, len(cascades) - count, preset)
+    end_ns = cascades[-1].last_ns + round(preset.window * NS_PER_SECOND)
+    return Exam(onsets.part(start_ns, end_ns), start_ns, cascades[-count:])
+
+
+def _shorter_memories(cascades: Sequence[Cascade], preset: Preset) -> Iterator[int]:
+    """Where each begins. They count cascades and not days, so a quiet month forgets nothing."""
+    count = len(cascades)
+    for _ in range(MOST_MEMORIES - 1):
+        if count > FEWEST_LEARNED:
+            count = max(count // FORGETTING, FEWEST_LEARNED)
+            yield _pause_before(cascades, len(cascades) - count, preset)
+
+
+def _pause_before(cascades: Sequence[Cascade], index: int, preset: Preset) -> int:
+    first_ns = cascades[index].first_ns
+    halfway_ns = (cascades[index - 1].last_ns + 1 + first_ns) // 2
+    return max(halfway_ns, first_ns - round(preset.max_delay * NS_PER_SECOND))
+
+
+def _decide(ours: Marks, theirs: Marks | None) -> Outcome:
+    """A graph that foretells nothing never takes the place of one that warns."""
+    if theirs and _is_clear(theirs.gains - ours.gains):
+        return "worse"
+    return "success" if _is_clear(ours.gains) else "no_gain"
+
+
+def _is_clear(gains: NDArray[np.float64]) -> bool:
+    """Whether their sum is above zero by more than its standard error."""
+    return bool(gains.sum() > gains.std(ddof=1) * math.sqrt(len(gains)) + 1e-9)

@@ -1,0 +1,50 @@
+"""What a trial found, in plain words."""
+
+from netcp_stream.graph.worth import Outcome, Worth
+from replay_tools.fitting.wording import format_duration
+
+_CONCLUSIONS: dict[Outcome, str] = {
+    "success": "That is better than no edges at all",
+    "no_gain": "That is not clearly better than no edges at all",
+    "worse": "That is worse than the graph in use",
+}
+
+
+def too_few(cascades: int, unseen: int, to_learn: int, to_hold: int) -> str:
+    if cascades < to_learn + to_hold:
+        return (
+            f"The data holds {_count(cascades, 'cascade')}, and it takes {to_learn + to_hold} to "
+            "try a graph on some that it has not seen."
+        )
+    return (
+        f"Of {_count(cascades, 'cascade')}, {unseen:,} came after the graph in use was fitted, "
+        f"and it takes {to_hold} to compare it with a new one."
+    )
+
+
+def tried(outcome: Outcome, worth: Worth, rival: Worth | None, forgotten: int) -> str:
+    sentences = [
+        f"On the newest {worth.cascades:,} cascades, held out, the fit {_told(worth)}.",
+        f"The graph in use {_told(rival)}." if rival else "",
+        _CONCLUSIONS[outcome]
+        + (", and no worse than the graph in use." if rival and outcome == "success" else "."),
+        f"It did best without the oldest {_count(forgotten, 'cascade')}." if forgotten else "",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _told(worth: Worth) -> str:
+    if not worth.warnings:
+        return "raised no warning"
+    raised = f"raised {_count(worth.warnings, 'warning')}"
+    if worth.lead is None or worth.error is None:
+        return f"{raised}, and none came true"
+    when = f"{format_duration(abs(worth.lead))} {'ahead' if worth.lead > 0 else 'late'}"
+    return (
+        f"{raised}, of which {worth.right / worth.warnings:.0%} came true, typically {when} "
+        f"and to within {format_duration(worth.error)}"
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,0 +1,100 @@
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from netcp_core.errors import InputError
+from netcp_stream.engine.sightings import Seen, Sighting, Watch
+from netcp_stream.refresh.onset_archive import OnsetArchive
+from netcp_stream.refresh.onset_keeper import OnsetKeeper
+
+
+def sighting(channel, time, probability=0.9):
+    return Sighting(channel, time, time - 1, time + 1, time + 5, probability, "P", 2.5)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "onsets.sqlite"
+
+
+@pytest.fixture
+def archive(path):
+    with closing(OnsetArchive(path, writing=True)) as archive:
+        yield archive
+
+
+def test_a_later_view_of_an_onset_replaces_the_earlier_on_its_channel_only(archive):
+    archive.add(Seen([sighting("a", 100), sighting("b", 100), sighting("a", 120)], gap_ns=10))
+    for _ in range(2):
+        archive.add(Seen([sighting("a", 104, 0.99)], gap_ns=10))
+    assert sorted(archive.onsets()) == [
+        sighting("a", 104, 0.99),
+        sighting("a", 120),
+        sighting("b", 100),
+    ]
+
+
+def test_spans_that_touch_are_joined_and_gaps_are_kept(archive):
+    spans = [(0, 100), (100, 200), (500, 600), (300, 400), (390, 510)]
+    archive.add(Seen(watches=[Watch("a", *span) for span in spans] + [Watch("b", 50, 60)]))
+    assert archive.watches() == [Watch("a", 0, 200), Watch("b", 50, 60), Watch("a", 300, 600)]
+    assert archive.seconds() == 500e-9
+
+
+def test_the_first_to_come_go_first_and_their_time_is_not_taken_for_quiet(archive):
+    wrong_clock = sighting("b", 10**18)
+    onsets = [wrong_clock, *(sighting("a", time) for time in (10, 20, 30, 40))]
+    archive.add(Seen(onsets, [Watch("a", 0, 100)]), keep=2)
+    assert sorted(archive.onsets()) == onsets[-2:]
+    assert archive.watches() == [Watch("a", 21, 100)]
+
+
+def test_a_newer_format_or_another_database_is_refused_and_left_alone(archive, path, tmp_path):
+    with closing(sqlite3.connect(path)) as db, closing(sqlite3.connect(tmp_path / "x")) as other:
+        db.execute("PRAGMA user_version = 9")
+        other.execute("CREATE TABLE alerts (seq)")
+    with pytest.raises(InputError, match="format version 9"):
+        OnsetArchive(path, writing=True)
+    with pytest.raises(InputError, match="not an onset archive"):
+        OnsetArchive(tmp_path / "x", writing=True)
+
+
+WRITER = """
+import itertools, pathlib, sys
+from netcp_stream.engine.sightings import Seen, Sighting, Watch
+from netcp_stream.refresh.onset_archive import OnsetArchive
+archive = OnsetArchive(pathlib.Path(sys.argv[1]), writing=True)
+def onsets(first):
+    for time in range(first, first + 20_000):
+        if first and time == first + 19_000:
+            print("half way", flush=True)
+            sys.stdin.read()
+        yield Sighting("a" * 200, time, time, time, time, 0.9, None, None)
+for first in (0, 20_000):
+    archive.add(Seen(onsets(first), [Watch("a" * 200, first, first + 20_000)]))
+"""
+
+
+def test_a_kill_in_the_middle_of_a_write_loses_only_that_write(path):
+    """The write is larger than SQLite's cache, so part of it is on the disk by then."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", WRITER, path], **pipes) as writer:
+        assert writer.stdout.readline().strip() == b"half way"
+        writer.kill()
+    keeper = OnsetKeeper(path, keep=10**6)
+    keeper.write(Seen([sighting("b", 1)]))
+    keeper.close()
+    assert (keeper.count, keeper.seconds, keeper.failures) == (20_001, 20e-6, 0)
+
+
+def test_a_damaged_archive_is_set_aside_and_no_waiting_onset_is_lost(path):
+    path.write_bytes(b"not a database" * 100)
+    keeper = OnsetKeeper(path, keep=100)
+    keeper.write(Seen([sighting("a", 1)]))
+    keeper.write(Seen([sighting("a", 9)]))
+    keeper.close()
+    assert (keeper.count, keeper.failures, keeper.is_filled) == (2, 1, False)
+    assert len(list(path.parent.glob("onsets-corrupt-*.sqlite"))) == 1
