@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
+from .catalogue import TIME_LIMIT_NS, Catalogue, Piece
 from .packetiser import PACKET_SECONDS, clip, join, packetise, take_channels
-from .readers.catalogue import TIME_LIMIT_NS, Catalogue, Piece
 
 _BREAK_SAMPLES = 0.5  # A smaller step in time is jitter, and not a gap or an overlap.
 

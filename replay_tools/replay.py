@@ -13,11 +13,11 @@ from netcp_core.errors import InputError
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
+from .catalogue import TIME_LIMIT_NS
 from .faults import Faults, Timed, inject, moved
 from .feed import Feed, Source
 from .inspect import format_duration
 from .packetiser import PACKET_SECONDS
-from .readers.catalogue import TIME_LIMIT_NS
 
 LONGEST_PAUSE_SECONDS = 10
 

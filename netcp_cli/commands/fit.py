@@ -27,8 +27,8 @@ from replay_tools.readers.options import ReadOptions
 
 if TYPE_CHECKING:
     from netcp_stream.graph.worth import Verdict
+    from replay_tools.fit_outputs import Outputs
     from replay_tools.fitting import Fit, FitSettings
-    from replay_tools.fitting.outputs import Outputs
 
 log = logging.getLogger(__name__)
 
@@ -113,10 +113,10 @@ def fit(
     """
     from netcp_cli.progress import FitProgress
     from netcp_stream.graph.file import read_graph
+    from replay_tools.fit_outputs import Outputs
     from replay_tools.fitting import Preprocessing, fit_recordings, refit_recordings
     from replay_tools.fitting.cluster import dask_executor
     from replay_tools.fitting.inputs import REFITTED_ONSETS, open_sources
-    from replay_tools.fitting.outputs import Outputs
     from replay_tools.fitting.preprocessing import parse_band
     from replay_tools.fitting.trial import NO_CASCADES
     from replay_tools.onsets.reader import NoOnsets

@@ -15,11 +15,11 @@ from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.sightings import Watch
 from netcp_stream.files.tables import is_comment, trim
 from netcp_stream.onset import MAX_PHASE_LENGTH
+from replay_tools.catalogue import Catalogue, check_channel_count
 from replay_tools.onsets.columns import OnsetColumns, find_columns
 from replay_tools.onsets.storage import is_archive, read_archive
 from replay_tools.onsets.table import KNOWN_AFTER_NS, MAX_ONSETS, ROW, OnsetTable
 from replay_tools.readers import formats
-from replay_tools.readers.catalogue import Catalogue, check_channel_count
 from replay_tools.readers.delimited.cells import clean_name
 from replay_tools.readers.delimited.clocks import Clock
 from replay_tools.readers.delimited.columns import number_columns

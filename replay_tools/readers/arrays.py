@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 
-from .catalogue import NotARecording, Piece, check_channel_count, samples_per_piece
+from ..catalogue import NotARecording, Piece, check_channel_count, samples_per_piece
 from .source import Source, unique_names
 from .unpacking import copy_to_scratch
 

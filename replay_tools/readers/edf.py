@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 
-from .catalogue import NotARecording, Piece, samples_per_piece
+from ..catalogue import NotARecording, Piece, samples_per_piece
 from .edf_header import BDF_MAGIC, EDF_MAGIC, Header, Signal, read_header
 from .source import Source, read_bytes, unique_names
 

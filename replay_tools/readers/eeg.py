@@ -17,7 +17,7 @@ from netcp_stream.channels.selection import list_names
 from netcp_stream.files.extras import import_extra
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
-from .catalogue import NotARecording, check_channel_count
+from ..catalogue import NotARecording, check_channel_count
 from .source import Source
 
 _BLOCK_VALUES = 2**20

@@ -10,8 +10,8 @@ from typing import Protocol, TypeGuard
 
 from netcp_stream.channels.station_xml import is_station_xml
 
+from ..catalogue import NotARecording
 from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
-from .catalogue import NotARecording
 from .delimited import reader as delimited
 from .delimited.grid import Grid
 from .source import Source

@@ -17,7 +17,7 @@ from netcp_stream.wire.miniseed import (
 )
 from netcp_stream.wire.seed_names import read_names
 
-from .catalogue import NotARecording, Piece, check_timing
+from ..catalogue import NotARecording, Piece, check_timing
 from .source import Source, read_bytes
 
 MAX_JUNK_BYTES = 16 * 2**20

@@ -12,7 +12,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.wire import openeew
 from netcp_stream.wire.pacing import UNSEEN_SLIP, Pacer
 
-from .catalogue import NotARecording
+from ..catalogue import NotARecording
 from .lines import head_text, read_lines
 from .source import Source
 

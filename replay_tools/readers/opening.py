@@ -11,9 +11,9 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.wire.seed_names import NAMES_FILE
 
+from ..catalogue import Catalogue, NotARecording
 from ..recording import Recording
 from . import eeg, formats
-from .catalogue import Catalogue, NotARecording
 from .options import ReadOptions
 from .source import Source
 from .unpacking import plain_file

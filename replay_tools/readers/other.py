@@ -9,7 +9,7 @@ import numpy as np
 
 from netcp_stream.packet import Packet
 
-from .catalogue import NotARecording
+from ..catalogue import NotARecording
 from .source import Source
 
 MAX_BYTES = 256 * 2**20  # ObsPy reads a file whole.

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.files.extras import import_extra
 
-from .catalogue import NotARecording, check_channel_count
+from ..catalogue import NotARecording, check_channel_count
 from .delimited.batch import Batch, batch_rows
 from .delimited.grid import SAMPLE_ROWS, Grid, Row
 from .delimited.layout import TIME_NAME, Kind, Layout, column_kind

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from netcp_core.errors import InputError
 from netcp_stream.message import parse_time
 
-from .catalogue import Catalogue
+from ..catalogue import Catalogue
 from .options import ReadOptions
 
 Notes = tuple[list[str], dict[str, str], Counter[str]]

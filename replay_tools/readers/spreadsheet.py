@@ -4,7 +4,7 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.spreadsheets import is_workbook, read_sheets
 
-from .catalogue import NotARecording
+from ..catalogue import NotARecording
 from .delimited.grid import Grid
 from .delimited.reader import read_grids
 from .source import Source

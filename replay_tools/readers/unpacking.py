@@ -12,7 +12,7 @@ from typing import IO
 
 from netcp_core.errors import InputError
 
-from .catalogue import Catalogue
+from ..catalogue import Catalogue
 
 MAX_EXPANSION = 200
 ALWAYS_UNPACKED_BYTES = 256 * 2**20

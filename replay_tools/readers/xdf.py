@@ -14,7 +14,7 @@ from netcp_stream.channels.selection import list_names
 from netcp_stream.files.extras import import_extra
 from netcp_stream.packet import NS_PER_SECOND
 
-from .catalogue import NotARecording, Spool, check_channel_count
+from ..catalogue import NotARecording, Spool, check_channel_count
 from .delimited.batch import batch_rows
 from .delimited.bursts import sampling_times
 from .delimited.series import Series

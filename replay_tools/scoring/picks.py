@@ -8,7 +8,7 @@ from pathlib import Path
 
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import read_table
-from replay_tools.readers.catalogue import Catalogue
+from replay_tools.catalogue import Catalogue
 from replay_tools.readers.delimited.clocks import NumberClock, WrittenClock
 from replay_tools.readers.delimited.numbers import NumberColumn
 from replay_tools.readers.delimited.stamps import split_stamp

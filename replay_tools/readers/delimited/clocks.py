@@ -13,7 +13,7 @@ from netcp_core.errors import InputError
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 
-from ..catalogue import TIME_LIMIT_NS
+from ...catalogue import TIME_LIMIT_NS
 from ..source import Source
 from .numbers import NumberColumn
 from .sampling import Times

@@ -10,7 +10,7 @@ import numpy as np
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 
-from ..catalogue import NotARecording
+from ...catalogue import NotARecording
 from ..source import Source, unique_names
 from .keys import VALUE_NAME, find_keys, find_labels, holds_states, is_tag
 from .layout import Kind, Layout

@@ -9,7 +9,7 @@ from enum import Enum, auto
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import WHITESPACE, is_comment, trim
 
-from ..catalogue import NotARecording, check_channel_count
+from ...catalogue import NotARecording, check_channel_count
 from ..source import Source
 from .grid import Grid, Row
 from .numbers import is_missing, is_number, is_state

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from netcp_stream.channels.selection import list_names
 
-from ..catalogue import NotARecording, Spool
+from ...catalogue import NotARecording, Spool
 from ..lines import head_text
 from ..source import Source
 from .batch import Batch, read_batches

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
-from ..catalogue import Spool
+from ...catalogue import Spool
 from ..source import Source
 from .bursts import burst_period, sampling_times
 from .holding import Holder, step_for

@@ -6,7 +6,7 @@ import numpy as np
 
 from netcp_core.errors import InputError
 
-from ..catalogue import Spool, check_channel_count
+from ...catalogue import Spool, check_channel_count
 from ..source import Source
 from .batch import Batch, Cells
 from .cells import read_channels
