@@ -7,6 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from netcp_cli.main import app
+from netcp_stream import read_graph
 from replay_tools.synthetic import wave_network
 from tests.support.browser import HOSTILE, Tab
 from tests.support.commands import netcp
@@ -86,10 +87,11 @@ def test_channels_of_onsets_are_drawn_beside_those_of_samples(browser, tmp_path)
     given, graph = (network.write(tmp_path / "waves"), "--onsets", table), tmp_path / "graph.json"
     netcp("fit", *given, "-o", graph, "--sweeps", 300, "--report", tmp_path / "fit.html")
     netcp("detect", *given, "--graph", graph, "--report", tmp_path / "detect.html")
+    assert (network.names[1], "alarm") in read_graph(graph).likely_edges()
     for command in ("fit", "detect"):
         tab = Tab(browser, (tmp_path / f"{command}.html").as_uri())
         wait_until(lambda: tab.drawn_texts(LANES).count("S") == len(alarms))  # noqa: B023
         assert {"alarm", *network.names} <= set(tab.drawn_texts(LANES))
         assert tab.pixels(LANES, "trace") > 300
-        assert f"{network.names[1]}alarm1.00" in tab.text("tbody")
+        assert f"{network.names[1]}alarm" in tab.text("tbody")
         assert tab.errors == []
