@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs, so a fresh clone needs only Python 3.11+.
 PYTHON ?= python3
 SOURCE := $(shell find netcp_core netcp_stream replay_tools netcp_cli -name '*.py')
-PROPERTY_TESTS := tests/stream/engine/test_timeline.py
+PROPERTY_TESTS := $(wildcard tests/stream/engine/test_timeline.py tests/stream/engine/test_recovery.py)
 
 .PHONY: demo test bounds lint benchmark clean
 
