@@ -37,20 +37,25 @@ def measure(times: list[int], stamped: bool, regular_share: float) -> Cadence | 
         intervals = [later - earlier for earlier, later in pairwise(starts)]
     if not any(intervals):
         return None
-    middle = median(intervals)
-    slack = max(middle / 4, NETWORK_DELAY_NS if coarse else 0)
-    if whole_seconds and middle >= 2 * NS_PER_SECOND:
-        slack = max(slack, NS_PER_SECOND)
-    usual = [each for each in intervals if abs(each - middle) <= slack]
-    covers = 4 * sum(usual) > sum(intervals) - max(intervals)
-    if len(usual) >= regular_share * len(intervals) and covers:
-        return Cadence(fmean(usual), middle, True)
+    if usual := _usual(intervals, NETWORK_DELAY_NS if coarse else 0, regular_share):
+        return Cadence(fmean(usual), median(intervals), True)
+    if whole_seconds and min(intervals) and max(intervals) - min(intervals) == NS_PER_SECOND:
+        return Cadence(fmean(intervals), median(intervals), True)  # Such as every 2.5 s.
     if coarse and min(intervals) < NETWORK_DELAY_NS and sorted(intervals)[-2] < _LEAST_PAUSE_NS:
         period = _mean_over_bunches(intervals)
         return Cadence(period, period, True) if period else None
     # Fine enough that most readings get a sample of their own.
     apart = sorted(filter(None, intervals))
     return Cadence(min(apart[(len(apart) - 1) // 4], _COARSEST_GRID_NS), median(apart), False)
+
+
+def _usual(intervals: list[int], jitter_ns: int, share: float) -> list[int]:
+    """The intervals that are alike, if they are `share` of all and fill most of the time."""
+    middle = median(intervals)
+    usual = [each for each in intervals if abs(each - middle) <= max(middle / 4, jitter_ns)]
+    outages = 1 + len(intervals) // 20
+    fills_time = 2 * sum(usual) > sum(sorted(intervals)[:-outages])
+    return usual if fills_time and len(usual) >= share * len(intervals) else []
 
 
 def _burst_starts(times: list[int]) -> list[int]:

@@ -79,6 +79,10 @@ class SampleClock:
             return not self.cadence.regular
         return self.hold is not Hold.NEVER
 
+    @property
+    def may_hold(self) -> bool:
+        return self.holds or (self.hold is Hold.IF_IRREGULAR and not self.rate)
+
     def add(self, reading: Reading) -> list[Slots]:
         """The samples that this reading settles."""
         self._whole_seconds &= reading.time_ns % NS_PER_SECOND == 0
@@ -92,16 +96,19 @@ class SampleClock:
 
     def carry(self, time_ns: int, grid_ns: float) -> list[Slots]:
         """The samples settled by a silence until `time_ns`. Without a rate, `grid_ns` serves."""
-        if not self.holds:
+        if not self.may_hold:
             return []
-        if not self.rate and self._has_waited_enough(time_ns, grid_ns):
-            self.adopt(Cadence(grid_ns, grid_ns, False))
+        if self._has_changed() and time_ns - self.waiting[-1].time_ns > self._patience_ns(grid_ns):
+            self._stop_waiting(grid_ns)
         return self._place_waiting() + self._fill(time_ns - self.cadence.period_ns / 4)
 
-    def end(self) -> None:
-        """The last value no longer holds."""
-        self._last = None
-        self.waiting.clear()
+    def end(self, time_ns: int, grid_ns: float) -> list[Slots]:
+        """The last samples of a value that holds until `time_ns` and no longer."""
+        if self._has_changed():
+            self._stop_waiting(grid_ns)
+        slots = self.carry(time_ns, grid_ns)
+        self._last, self.waiting = None, []
+        return slots
 
     def adopt(self, cadence: Cadence) -> None:
         if not cadence.regular and 0.2 < self.rate * cadence.period_ns / NS_PER_SECOND < 60:
@@ -114,17 +121,23 @@ class SampleClock:
                 cadence = cadence._replace(period_ns=NS_PER_SECOND / self.rate)
         self.cadence = cadence
 
-    def _has_waited_enough(self, time_ns: int, grid_ns: float) -> bool:
-        """Whether a value that changed has gone quiet before its rate could be measured."""
+    def _has_changed(self) -> bool:
+        """Whether a change is waiting for the rate to be measured."""
+        return any(earlier.value != later.value for earlier, later in pairwise(self.waiting))
+
+    def _patience_ns(self, grid_ns: float) -> float:
+        """How long a change waits for the readings that would show the rate."""
         pairs = list(pairwise(self.waiting))
-        changes = [earlier.value != later.value for earlier, later in pairs]
-        if not any(changes):
-            return False
-        shortest_ns = min(later.time_ns - earlier.time_ns for earlier, later in pairs)
-        patience_ns = min(max(3 * shortest_ns, 3 * grid_ns), _LONGEST_WAIT_NS)
-        if self.hold is Hold.AS_STATE and all(changes):
-            patience_ns = 3 * grid_ns
-        return time_ns - self.waiting[-1].time_ns > patience_ns
+        if self.holds and all({one.value, other.value} == {0, 1} for one, other in pairs):
+            return 3 * grid_ns  # A switch that speaks only when it is thrown has no rate.
+        intervals = [later.time_ns - earlier.time_ns for earlier, later in pairs]
+        if self.hold is Hold.IF_IRREGULAR:  # It may only be slow, or repeat each message.
+            return max(3 * max(intervals), _LEAST_HOLD_NS)
+        return min(3 * max(min(intervals), grid_ns), _LONGEST_WAIT_NS)
+
+    def _stop_waiting(self, grid_ns: float) -> None:
+        span_ns = abs(self.waiting[-1].time_ns - self.waiting[0].time_ns)
+        self.adopt(Cadence(grid_ns, span_ns / (len(self.waiting) - 1), False))
 
     def _measure(self, reading: Reading) -> None:
         times = self._times
@@ -132,6 +145,7 @@ class SampleClock:
         if self._on_trial and self.rate and len(times) >= _TRIAL_READINGS:
             self._on_trial = False
             if (second := measure(times, reading.stamped, 0.6)) and not second.regular:
+                self.rate = 0.0
                 self.adopt(second)
         if len(times) < (_LATER_READINGS if self.rate else _FIRST_READINGS):
             return

@@ -9,18 +9,19 @@ from enum import StrEnum
 from typing import Any, Generic, TypeVar
 
 from netcp_stream.wire.readings.fields import measurement, plain_words
+from netcp_stream.wire.readings.stamps import TIME_FIELDS
 
 Item = TypeVar("Item")
 
-# These name a sensor whatever their type. The labels do only as text: a `sensor` may be a reading.
+# These name a sensor whatever their type. The labels do only as text: a `room` may be a reading.
 _IDS = frozenset(
     f"{thing}{joint}id"
     for thing in ("device", "dev", "sensor", "node", "station", "machine", "asset", "meter", "tag")
     for joint in ("", "_")
-) | {"channel", "subtype", "serial", "mac", "dev_eui", "address"}
+) | {"device", "node", "station", "channel", "subtype", "serial", "mac", "dev_eui", "address"}
 _LABELS = frozenset(
-    {"model", "device", "device_name", "sensor", "sensor_name", "node", "name", "src", "host"}
-    | {"location", "room", "station", "machine", "tag", "metric", "measurement"}
+    {"model", "device_name", "sensor", "sensor_name", "sensor_type", "name", "src", "host", "type"}
+    | {"location", "room", "zone", "machine", "probe", "tag", "key", "metric", "measurement"}
 )
 _RADIO_IDS = ("model", "subtype", "channel", "id")
 
@@ -42,16 +43,31 @@ def radio_id(message: dict[str, Any], topic: str) -> str:
     return stated_ids(message, _RADIO_IDS)
 
 
-def sure_id(message: dict[str, Any]) -> str:
-    """From the fields that can only name a sensor, and from Telegraf's `tags`."""
-    keys = tuple(sorted(key for key, value in message.items() if _names_a_sensor(key, value)))
-    tags = message["tags"] if type(message.get("tags")) is dict else {}
-    return "/".join(filter(None, (stated_ids(message, keys), stated_ids(tags, (*sorted(tags),)))))
+def id_keys(message: dict[str, Any]) -> tuple[str, ...]:
+    """The fields that can only name a sensor."""
+    keys = {key for key, value in message.items() if _names_a_sensor(key, value)}
+    # A whole number called `sensor` is the reading, unless there is a likelier one beside it.
+    others = (value for key, value in message.items() if key.lower() not in TIME_FIELDS)
+    if type(message.get("sensor")) is int and ("value" in message or float in map(type, others)):
+        keys.add("sensor")
+    return tuple(sorted(keys))
 
 
 def _names_a_sensor(key: str, value: Any) -> bool:
+    if type(value) not in (str, int):
+        return False
     words = plain_words(key)
     return words in _IDS or (words in _LABELS and measurement(value) is None)
+
+
+def sure_id(message: dict[str, Any]) -> str:
+    """From `id_keys`, from an object that describes the device, and from Telegraf's `tags`."""
+    parts = [stated_ids(message, id_keys(message))]
+    for key in ("device", "sensor", "tags"):
+        if type(inner := message.get(key)) is dict:
+            keys = tuple(sorted(inner)) if key == "tags" else ("id", *id_keys(inner))
+            parts.append(stated_ids(inner, keys))
+    return "/".join(filter(None, parts))
 
 
 def bare_id(message: dict[str, Any]) -> str:

@@ -75,8 +75,10 @@ class Sampler:
         placed: _Placed = []
         for entry in entries:
             placed += self._place(sensor, *entry, historical)
-        if name not in self._holding and any(clock.holds for clock in sensor.clocks.values()):
+        if any(clock.may_hold for clock in sensor.clocks.values()):
             self._holding[name] = sensor
+        else:
+            self._holding.pop(name, None)
         sensor.paused = historical
         if not historical:
             placed += self._advance(
@@ -98,11 +100,17 @@ class Sampler:
         if sensor := self._sensors.get(name):
             sensor.paused = True
 
-    def end(self, name: str, prefix: str = "") -> None:
+    def end(self, name: str, prefix: str = "") -> list[Packet]:
         """The channels of a sensor that start with `prefix` have a gap until their next reading."""
-        for channel, clock in self._sensors.get(name, _Sensor()).clocks.items():
-            if channel.startswith(prefix):
-                clock.end()
+        sensor = self._sensors.get(name, _Sensor())
+        return _packets(
+            [
+                (channel, clock, slots)
+                for channel, clock in sensor.clocks.items()
+                if channel.startswith(prefix)
+                for slots in clock.end(sensor.time_ns, self._grid_ns)
+            ]
+        )
 
     def forget(self, name: str) -> int:
         """Returns how many channels the sensor had."""
@@ -142,7 +150,7 @@ class Sampler:
         if clock.cadence is not cadence:
             if not cadence.period_ns and self._counts_messages(channel, placed):
                 sensor.counters.add(channel)
-                clock.end()
+                clock.hold = Hold.NEVER
                 self._left_out.note(channel, "counts messages")
                 return []
             self._note_cadence(channel, clock)

@@ -99,6 +99,9 @@ class TelemetryDecoder:
     def _values(self, document: Any, name: str) -> list[_Value]:
         found = fields.flatten(document)
         stamps = self._stamps(found)
+        ids = self._settings.id_fields
+        if ids is None:
+            ids = identity.id_keys(document) if type(document) is dict else ()
         values, passed_over = [], False
         for field in found:
             if self._is_time(field):
@@ -107,7 +110,7 @@ class TelemetryDecoder:
             measured = fields.measurement(field.value)
             if measured is None:
                 self._left_out.note(_join(name, path), _why_not(field.value), "field_not_a_number")
-            elif self._is_bookkeeping(name, path):
+            elif self._is_bookkeeping(name, path, ids):
                 self._left_out.note(_join(name, path), "is an id, a counter or the device's upkeep")
                 passed_over = True
             else:
@@ -137,12 +140,10 @@ class TelemetryDecoder:
     def _is_time(self, field: Field) -> bool:
         return bool(field.objects) and field.path[-1].lower() in self._time_fields
 
-    def _is_bookkeeping(self, name: str, path: str) -> bool:
-        if path in (self._settings.id_fields or ()):
-            return True
+    def _is_bookkeeping(self, name: str, path: str, ids: tuple[str, ...]) -> bool:
         # rtl_433 and others also give each field a topic of its own.
-        last = path or name.rpartition("/")[2]
-        return fields.is_bookkeeping(last) and not self._is_kept(_join(name, path))
+        looks_so = path in ids or fields.is_bookkeeping(path or name.rpartition("/")[2])
+        return looks_so and not self._is_kept(_join(name, path))
 
     def _is_kept(self, name: str) -> bool:
         return any(fnmatchcase(name, glob) for glob in self._settings.keep)

@@ -16,9 +16,9 @@ from netcp_stream.wire.readings.clock import Hold, Reading
 from netcp_stream.wire.readings.left_out import LeftOut
 from netcp_stream.wire.readings.sampler import Entry, Sampler
 from netcp_stream.wire.sparkplug import payload as protobuf
+from netcp_stream.wire.sparkplug.payload import MAX_METRICS
 
 NAMESPACE = "spBv1.0/"
-MAX_METRICS = 50_000
 
 _TOPIC = re.compile(r"spBv1\.0/([^/]+)/([ND])(BIRTH|DATA|DEATH|CMD)/([^/]+)(?:/([^/]+))?")
 _UPKEEP = re.compile(r"bdSeq|((Node|Device) (Control|Info)|Properties)/.*", re.DOTALL)
@@ -124,7 +124,7 @@ class SparkplugDecoder:
 
     def _end(self, name: str, device: str) -> list[Packet]:
         packets = self._release(name)
-        self._sampler.end(name, f"{name}/{device}/" if device else "")
+        packets += self._sampler.end(name, f"{name}/{device}/" if device else "")
         if not device:
             node = self.nodes[name]
             node.births, node.next_seq = Births(), None
@@ -184,7 +184,7 @@ class SparkplugDecoder:
             if not path or _UPKEEP.fullmatch(path) or nested[-1].HasField("template_value"):
                 continue
             datatype = nested[-1].datatype or births.types.get(f"{device}/{path}", 0)
-            value = self._value(name, prefix + path, nested[-1], datatype)
+            value = self._value(prefix + path, nested[-1], datatype)
             time_ns = _time_of(nested, message)
             if time_ns is None and delayed:
                 self._dropped["untimed_backlog"] += 1
@@ -203,7 +203,7 @@ class SparkplugDecoder:
             self._dropped["unknown_alias"] += unnamed
         return sorted(past, key=_entry_time), sorted(present, key=_entry_time)
 
-    def _value(self, name: str, channel: str, metric: Any, datatype: int) -> float | None:
+    def _value(self, channel: str, metric: Any, datatype: int) -> float | None:
         value = protobuf.value_of(metric, datatype)
         if value is None:
             self._left_out.note(channel, "is not a number", "field_not_a_number")

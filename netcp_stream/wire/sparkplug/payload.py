@@ -14,6 +14,7 @@ from netcp_stream.files.extras import import_extra
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire.readings.fields import MAX_DEPTH, measurement
 
+MAX_METRICS = 50_000
 BOOLEAN = 11
 REBIRTH = "Node Control/Rebirth"
 
@@ -73,6 +74,9 @@ def parse(payload: bytes) -> Any:
         errors = import_extra("google.protobuf.message", "sparkplug", "Sparkplug B")
     except InputError as error:
         raise PacketError("unknown_format", str(error)) from None
+    # Each metric starts with this byte. Parsing millions of empty ones would take a second.
+    if payload.count(b"\x12") > 5 * MAX_METRICS:
+        raise PacketError("too_many_channels", f"a payload has over {MAX_METRICS:,} metrics")
     try:
         return _payload_type().FromString(payload)
     except errors.DecodeError:

@@ -156,6 +156,20 @@ def test_sensors_that_share_a_topic_get_a_channel_each(key, sensors):
     }
 
 
+@pytest.mark.parametrize(
+    "ids", [lambda k: {"sensor": k}, lambda k: {"node": str(k)}, lambda k: {"device": {"id": k}}]
+)
+def test_ids_may_be_numbers_or_nested(ids):
+    assert play((k, ids(k % 2) | {"flow": 1.5}) for k in range(20)).keys() == {
+        "t/0/flow",
+        "t/1/flow",
+    }
+
+
+def test_a_sensor_field_alone_is_the_reading():
+    assert play((k, {"sensor": k % 2}) for k in range(20)).keys() == {"t/sensor"}
+
+
 def test_more_sensors_than_a_bare_id_is_waited_for_are_parted_in_the_end():
     channels = play((k, {"id": 7 * (k % 50), "value": k % 50}) for k in range(500))
     assert all(set(channels[f"t/{7 * k}"].values) == {k} for k in range(50))

@@ -38,6 +38,13 @@ def test_a_switch_is_a_channel_from_its_first_change():
     assert channels["t"].values == [0] * 360 + [1] * 10
 
 
+def test_a_set_point_is_watched_in_the_end_and_soon_if_it_is_named():
+    messages = [(0, b"20"), (900, b"24")]
+    assert play(messages, until=3500) == {}
+    assert play(messages, until=3700)["t"].values == [20] * 90 + [24] * 280
+    assert play(messages, until=1000, on_change=("t",))["t"].values == [20] * 90 + [24] * 10
+
+
 def test_a_switch_keeps_up_with_its_neighbours_backlog():
     messages = [(second, "flow", 1.5) for second in range(1000)]
     messages = sorted([*messages, (0, "pump", "OFF"), (700, "pump", "ON")])
@@ -74,12 +81,28 @@ def test_a_message_that_is_sent_three_times_is_one_reading(stamped, spread):
 def test_readings_at_any_times_come_out_evenly_and_soon():
     seconds = np.cumsum(np.random.default_rng(0).exponential(20, 300)).tolist()
     channel = play([(second, {"value": second}) for second in seconds], until=seconds[-1])["t"]
-    (period,) = {round(1 / rate, 6) for rate in channel.rates}
     settled = np.array(channel.times) > seconds[15]  # By then chance cannot pass for a rhythm.
     times, values = np.array(channel.times)[settled], np.array(channel.values)[settled]
+    period = np.median(np.diff(times))
+    assert period < 20
     np.testing.assert_allclose(np.diff(times), period, rtol=0.05)
     assert np.all(in_force(times - period, seconds) <= values)
     assert np.all(values <= times + 0.55 * period)
+
+
+@pytest.mark.parametrize("chance", [0.1, 0.3, 0.5])
+def test_a_polled_value_that_changes_by_chance_is_soon_held_without_gaps(chance):
+    for changes in np.random.default_rng(0).random((20, 400)) < chance:
+        seconds = np.flatnonzero(changes).tolist()
+        channel = play((second, {"value": second}) for second in seconds)["t"]
+        steps = np.diff([time for time in channel.times if time > seconds[20]])
+        assert np.mean(steps > 1.5 * np.median(steps)) < 0.05
+
+
+@pytest.mark.parametrize("period", [1.5, 2.5, 3.3, 10.2])
+def test_a_period_that_whole_seconds_cannot_show_is_still_even(period):
+    channel = play((int(k * period), {"value": k}) for k in range(300))["t"]
+    assert channel.values == list(range(300))
 
 
 def test_what_waited_in_the_broker_is_used_only_if_it_has_its_own_time():

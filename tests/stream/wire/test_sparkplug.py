@@ -54,6 +54,16 @@ def test_a_value_reported_by_exception_holds_on_its_neighbours_grid(node):
     assert channels["plant/edge/pump/on"].values == [0] * 50 + [1] * 248
 
 
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_first_change_does_not_wait_long_and_is_not_lost_with_its_node(node, dies):
+    messages = running(node, range(50))
+    messages[:2] = node.births(0, {"flow": 0, "on": False})
+    messages.append(node.data(50, {"on": not dies, "flow": 50}))
+    messages += [node.data(51, {"on": True}), node.death(51)] * dies
+    values = play(messages, until=56)["plant/edge/pump/on"].values
+    assert values[: 51 + dies] == [0] * (50 + dies) + [1]
+
+
 @pytest.mark.parametrize("rate", [20, 128, 250])
 def test_a_waveform_with_its_repeats_left_out_comes_back_whole(rate):
     node, counts = Node({"flow": Type.Int32}), np.random.default_rng(0).integers(-9, 9, 10 * rate)
