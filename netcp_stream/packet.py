@@ -36,6 +36,8 @@ class Packet:
 
 def check_packet(packet: Packet) -> Packet:
     """The packet in plain types, with masked samples as NaN. Raises PacketError if it is unfit."""
+    if _is_plain(packet):
+        return packet
     names = check_names(packet.channels)
     samples = _checked_samples(packet.samples, len(names))
     start_ns, rate = check_time(packet.start_ns, "start_ns"), packet.rate
@@ -45,6 +47,17 @@ def check_packet(packet: Packet) -> Packet:
         reason: Reason = "bad_rate" if rate * MAX_TIME_NS < NS_PER_SECOND else "bad_time"
         raise PacketError(reason, f"at {rate:g} Hz the samples run past the year 2255")
     return Packet(names, start_ns, float(rate), samples)
+
+
+def _is_plain(packet: Packet) -> bool:
+    """True of the usual packet, at a fraction of the cost of finding what is wrong with another."""
+    names, samples, start_ns, rate = packet.channels, packet.samples, packet.start_ns, packet.rate
+    return (
+        (type(names), type(samples), type(start_ns), type(rate)) == (tuple, np.ndarray, int, float)
+        and (samples.ndim == 2 and len(samples) == len(names) == 1 and is_text(names[0]))
+        and (samples.dtype.kind in "biuf" and 0 < samples.size < rate * 10**6 < math.inf)
+        and abs(start_ns) < MAX_TIME_NS - 10**6 * NS_PER_SECOND
+    )
 
 
 def check_names(names: Any) -> tuple[str, ...]:

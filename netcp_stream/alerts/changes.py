@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.detectors.base import Candidate, Proposer
-from netcp_stream.detectors.batch import TickBlock, tick_of
+from netcp_stream.detectors.batch import Integers, TickBlock, tick_of
 from netcp_stream.detectors.findings import Finding
 from netcp_stream.message import format_time
 from netcp_stream.snapshots import Kept, Part
@@ -54,62 +53,54 @@ class Change:
 
 class Changes(Part):
     _published: Kept[dict[int, list[Change]]]  # by row, while still in the window
-    _heads: Kept[dict[int, int]]  # by row, at its last update
+    _heads: Kept[Integers]  # by row, at its last update
     _asides_ns: Kept[dict[int, int]]  # by row, the time of the last one told
 
-    def __init__(self, preset: Preset, ledger: Ledger) -> None:
+    def __init__(self, preset: Preset, ledger: Ledger, capacity: int) -> None:
         self._preset = preset
         self._ledger = ledger
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._length = preset.ticks(preset.window)
-        self._published, self._heads, self._asides_ns = {}, {}, {}
+        self._published, self._asides_ns = {}, {}
+        self._heads = np.zeros(capacity, np.int64)
+        self._agreed: dict[int, list[Candidate]] = {}  # by row, candidates that call for nothing
 
     def update(
         self,
         window: Window,
         proposer: Proposer,
-        rows: ArrayLike,
+        rows: Integers,
         names: Sequence[str],
-        issued_ns: ArrayLike,
+        heads_ns: Integers,
     ) -> list[Change]:
         """New, revised and retracted changes of `rows`, which the window has just swept.
 
-        `names` is indexed by row. `issued_ns` is one time, or one for each of `rows`.
+        `names` and `heads_ns` are by row.
         """
-        listed = np.asarray(rows, np.int64)
-        issued = np.broadcast_to(issued_ns, listed.shape)
-        heads = dict(zip(listed.tolist(), window.head[listed].tolist(), strict=True))
+        heads = window.head[rows]
         # Half a window after an onset its alert is final, so most rows need no look at all.
-        since = {
-            row: min(head, self._heads.get(row, head - self._length)) - self._length // 2
-            for row, head in heads.items()
-        }
+        since = np.minimum(heads, self._heads[rows]) - self._length // 2
         # What a gap has pushed out of the window has not been disproved.
-        since = {row: max(tick, heads[row] - self._length) for row, tick in since.items()}
-        candidates = proposer.candidates(window, since)
+        since = np.maximum(since, heads - self._length)
         news: list[Change] = []
-        for place, row in enumerate(heads):
-            if row in candidates:
+        for row, candidates in proposer.candidates(window, rows, since).items():
+            if candidates != self._agreed.get(row):
+                first, issued_ns = int(since[rows == row][0]), int(heads_ns[row])
                 news += self._review(
-                    window,
-                    proposer,
-                    row,
-                    names[row],
-                    candidates[row],
-                    since[row],
-                    int(issued[place]),
+                    window, proposer, row, names[row], candidates, first, issued_ns
                 )
-        self._heads |= heads
+        self._heads[rows] = heads
         return news
 
-    def reset(self, row: int) -> None:
+    def reset(self, row: int, tick: int) -> None:
         self._published.pop(row, None)
-        self._heads.pop(row, None)
+        self._agreed.pop(row, None)
+        self._heads[row] = tick
 
     def reopen(self, block: TickBlock) -> None:
         """Look back as far as a block's new findings lie, however late they have come."""
         for row, first in zip(block.rows.tolist(), block.first_ticks.tolist(), strict=True):
-            if row in block.findings and row in self._heads:
+            if row in block.findings:
                 self._heads[row] = min(self._heads[row], first + self._length // 2)
 
     def tell_aside(self, finding: Finding, name: str, issued_ns: int) -> Change | None:
@@ -136,6 +127,7 @@ class Changes(Part):
         oldest = since - self._length
         unmatched = [old for old in self._published.get(row, ()) if old.last_tick >= oldest]
         current = []
+        self._agreed[row] = candidates
         for candidate in candidates:
             near = [old for old in unmatched if self._distance(old, candidate) < self._gap_ns]
             old = min(near, key=lambda old: self._distance(old, candidate), default=None)
@@ -168,7 +160,8 @@ class Changes(Part):
         """The candidate as it should be published, if it calls for a revision."""
         if not self._differs(old, candidate):
             return None
-        last_head = self._heads.get(candidate.finding.row, candidate.first_tick)
+        self._agreed.pop(candidate.finding.row, None)
+        last_head = int(self._heads[candidate.finding.row])
         weighed = proposer.confirm(window, candidate, last_head)
         return weighed if weighed and self._differs(old, weighed) else None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -117,8 +117,10 @@ class Proposer(Part, ABC):
         return {}
 
     @abstractmethod
-    def candidates(self, window: Window, since: Mapping[int, int]) -> dict[int, list[Candidate]]:
-        """By row, oldest first, those from tick `since[row]` on. Quiet rows are left out."""
+    def candidates(
+        self, window: Window, rows: Integers, since: Integers
+    ) -> dict[int, list[Candidate]]:
+        """By row, oldest first, those of `rows[i]` from tick `since[i]` on. Quiet rows are left out."""
 
     def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
         """A closer look at a candidate that would be news. None puts it off until a later look.
@@ -129,16 +131,13 @@ class Proposer(Part, ABC):
 
 
 def recent_probabilities(
-    window: Window, since: Mapping[int, int]
-) -> dict[int, tuple[int, NDArray[np.float32]]]:
-    """By row: `since[row]` or else the window's first tick, and the probabilities from there."""
-    if not since:
-        return {}
-    rows = np.array(list(since), np.int64)
-    heads = dict(zip(since, window.head[rows].tolist(), strict=True))
-    length = min(max(heads[row] - since[row] for row in since), window.length)
-    starts = {row: max(since[row], heads[row] - length) for row in since}
-    return {
-        row: (starts[row], probability[starts[row] - heads[row] :])
-        for row, probability in zip(since, window.probability(rows, length), strict=True)
-    }
+    window: Window, rows: Integers, since: Integers
+) -> Iterator[tuple[int, int, NDArray[np.float32]]]:
+    """Each row, its tick in `since`, and its probabilities from that tick on."""
+    if rows.size:
+        lengths = window.head[rows] - since
+        probabilities = window.probability(rows, width := int(lengths.max()))
+        for k, (row, first, length) in enumerate(
+            zip(rows.tolist(), since.tolist(), lengths.tolist(), strict=True)
+        ):
+            yield row, first, probabilities[k, width - length :]

@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
 from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_of
@@ -128,6 +129,10 @@ class Evidence(Part):
                 evidence[place] = total + math.log(weight)
 
 
+def _mass(probability: NDArray[np.float32], first: int, last: int) -> float:
+    return min(1.0, sum(probability[first : last + 1].tolist()))
+
+
 class FindingProposer(Proposer):
     """Each finding is a candidate, with the probability that the window puts on its ticks."""
 
@@ -136,12 +141,21 @@ class FindingProposer(Proposer):
     def __init__(self, preset: Preset) -> None:
         self._preset = preset
         self._findings = {}
+        self._spans: dict[
+            int, list[tuple[Finding, int, int]]
+        ] = {}  # with their first and last ticks
+        self._latest = np.full(1, _NEVER)  # by row, the tick of its last finding
 
     def take(self, block: TickBlock) -> None:
-        self._findings.update(block.findings)
+        for row, findings in block.findings.items():
+            self._note(row, findings)
 
     def forget(self, row: int) -> None:
-        self._findings.pop(row, None)
+        self._note(row, [])
+
+    def restored(self) -> None:
+        for row, findings in self._findings.items():
+            self._note(row, findings)
 
     def promising(self, block: TickBlock) -> Mapping[int, int]:
         if not block.findings:
@@ -150,18 +164,22 @@ class FindingProposer(Proposer):
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
 
-    def candidates(self, window: Window, since: Mapping[int, int]) -> dict[int, list[Candidate]]:
-        tick_ns, findings = self._preset.tick_ns, self._findings
-        live = {
-            row: tick
-            for row, tick in since.items()
-            if row in findings and findings[row][-1].time_ns >= tick * tick_ns
+    def candidates(
+        self, window: Window, rows: Integers, since: Integers
+    ) -> dict[int, list[Candidate]]:
+        live = self._latest.take(rows, mode="clip") >= since
+        return {
+            row: [
+                Candidate(finding, first, last, _mass(probability, first - start, last - start))
+                for finding, first, last in self._spans[row]
+                if first >= start
+            ]
+            for row, start, probability in recent_probabilities(window, rows[live], since[live])
         }
-        candidates: dict[int, list[Candidate]] = {row: [] for row in live}
-        for row, (start, probability) in recent_probabilities(window, live).items():
-            for finding in findings[row]:
-                first, last = ticks_of(finding, self._preset)
-                if first >= start:
-                    mass = sum(probability[first - start : last + 1 - start].tolist())
-                    candidates[row].append(Candidate(finding, first, last, min(1.0, mass)))
-        return candidates
+
+    def _note(self, row: int, findings: list[Finding]) -> None:
+        if row + 1 >= len(self._latest):  # The last place stays free, and stands for all beyond.
+            self._latest = np.r_[self._latest, np.full(row + 2, _NEVER)]
+        self._findings[row] = findings
+        self._spans[row] = [(finding, *ticks_of(finding, self._preset)) for finding in findings]
+        self._latest[row] = findings[-1].time_ns // self._preset.tick_ns if findings else _NEVER

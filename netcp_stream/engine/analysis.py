@@ -69,7 +69,7 @@ class Analysis(Part):
         ledger, capacity = Ledger(settings.source), settings.max_channels
         length = preset.ticks(preset.window)
         self.window = nc.Window(segments, length, preset.background_rate, seed=settings.seed)
-        self._changes = Changes(preset, ledger)
+        self._changes = Changes(preset, ledger, capacity)
         self._spikes = SharedSpikes(preset, ledger)
         self.network = NetworkAlerts(preset, ledger)
         self.probabilities = Probabilities(
@@ -131,7 +131,7 @@ class Analysis(Part):
 
     def _restart(self, row: int, tick: int) -> None:
         self.window.reset(row, tick)
-        self._changes.reset(row)
+        self._changes.reset(row, tick)
         self.probabilities.begin(row, tick)
         self._alerted_until[row] = _NEVER
 
@@ -204,7 +204,7 @@ class Analysis(Part):
         self._tally.counts["sweeps"] += self.sweeps * len(rows)
         self._tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)
         changes = self._changes.update(
-            self.window, self._proposer, rows, self._names, self._heads_ns[rows]
+            self.window, self._proposer, rows, self._names, self._heads_ns
         )
         preset = self._preset
         for change in changes:

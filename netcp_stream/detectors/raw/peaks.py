@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
+from netcp_stream.detectors.batch import Integers
 from netcp_stream.detectors.findings import Finding
 
 if TYPE_CHECKING:
@@ -29,10 +30,12 @@ class PeakProposer(Proposer):
     def __init__(self, preset: Preset) -> None:
         self._preset = preset
 
-    def candidates(self, window: Window, since: Mapping[int, int]) -> dict[int, list[Candidate]]:
+    def candidates(
+        self, window: Window, rows: Integers, since: Integers
+    ) -> dict[int, list[Candidate]]:
         return {
-            row: sorted(self._peaks(window, row, *recent), key=lambda peak: peak.first_tick)
-            for row, recent in recent_probabilities(window, since).items()
+            row: sorted(self._peaks(window, row, start, recent), key=lambda peak: peak.first_tick)
+            for row, start, recent in recent_probabilities(window, rows, since)
         }
 
     def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:

@@ -42,6 +42,9 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
     samples = _sample_feed(frontend, rows) | {"detector": detector}
     samples["health"] = {"open": dict(analysis["health"]["open"])}
     arrays["frontend.samples.health.on_time_ns"] = np.array(analysis["health"]["on_time_ns"], "i8")
+    arrays["analysis.changes.heads"] = heads = arrays["analysis.window.head"].copy()
+    for row, head in analysis["detector"]["heads"]:
+        heads[row] = head
     state["parts"] = {
         "frontend": {"roster": {"names": frontend["names"], "rows": rows}, "samples": samples},
         "analysis": _analysis(analysis, spikes)
@@ -119,7 +122,7 @@ def _analysis(old: State, spikes: dict[int, Finding]) -> State:
         fields = _named("row time_ns first_tick last_tick body", change)
         published.setdefault(fields["row"], []).append(fields)
     return {
-        "changes": {"published": published, "heads": dict(old["detector"]["heads"])},
+        "changes": {"published": published},
         "spikes": {"latest": spikes, "told": dict(old["spikes"])},
         "network": _network(old["network"]),
         "urgent": old["urgent"],
