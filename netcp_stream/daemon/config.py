@@ -53,6 +53,12 @@ class EngineSection(Section):
     stations: Path | None = Field(default=None, description="CSV of station positions.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the sampler.")
     max_channels: int = Field(default=10_000, ge=1, description="Further channels are refused.")
+    retire_after: float = Field(
+        default=86_400.0,
+        gt=0,
+        lt=1e9,
+        description="Seconds of silence, while others go on, after which a channel is forgotten.",
+    )
 
 
 class HttpSection(Section):

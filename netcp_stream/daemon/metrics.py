@@ -19,6 +19,7 @@ from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status
 from netcp_stream.daemon.vitals import Vitals
+from netcp_stream.engine.health import Condition
 from netcp_stream.engine.tally import FAULTS, REFUSALS
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
@@ -26,7 +27,7 @@ from netcp_stream.transports.base import Output
 from netcp_stream.wire import REASONS
 
 KINDS = ("change", "warning", "lead_lag", "event", "health")
-CONDITIONS = ("silent", "late", "wrong_clock", "flat", "missing", "clipped")
+CONDITIONS = tuple(condition.name for condition in Condition if condition)
 
 Values = float | None | Mapping[str, float]
 
@@ -137,6 +138,8 @@ class DaemonMetrics:
         yield "channels", "Channels watched.", len(channels)
         yield "channels_unlabelled", "Those with no series.", len(channels) - len(labelled)
         yield "channels_unhealthy", "Channels with an open health alert.", unhealthy, "state"
+        warming = sum(not channel.ready and channel.health == "ok" for channel in channels)
+        yield "channels_warming_up", "Channels that cannot raise a change yet.", warming
         yield "channel_latency_seconds", "From a last sample to its arrival.", latency, "channel"
         yield "change_probability", "The chance that it has just changed.", current, "channel"
         yield "changes_total", "Changes raised, each counted once.", changes, "channel"

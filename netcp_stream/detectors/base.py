@@ -120,7 +120,7 @@ class Proposer(Part, ABC):
     def candidates(
         self, window: Window, rows: Integers, since: Integers
     ) -> dict[int, list[Candidate]]:
-        """By row, oldest first, those of `rows[i]` from tick `since[i]` on. Quiet rows are left out."""
+        """By row and oldest first, from tick `since[i]` of `rows[i]`. Quiet rows are left out."""
 
     def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
         """A closer look at a candidate that would be news. None puts it off until a later look.

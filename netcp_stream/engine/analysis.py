@@ -102,9 +102,10 @@ class Analysis(Part):
                 self._break(step)
             case steps.Joined():
                 self._join(step)
-            case steps.Left(row):
+            case steps.Left(row, health):
                 self._graph.leave(self._names[row])
                 self._link(row, False)
+                yield from map(alert_message, health)
 
     def _join(self, joined: steps.Joined) -> None:
         row, name, tick = joined

@@ -18,7 +18,7 @@ log = logging.getLogger("netcp_stream.engine")
 
 
 def write(settings: EngineSettings, part: Stages | Opening) -> tuple[dict[str, Any], Arrays]:
-    state: dict[str, Any] = {"v": VERSION, "settings": _identity(settings)}
+    state: dict[str, Any] = {"v": VERSION, "source": settings.source}
     state["parts"], arrays = snapshots.take(part)
     if isinstance(part, Stages):
         # Without the user's settings, so that one which is removed does not stay in force.
@@ -42,8 +42,8 @@ def read(
         )
     try:
         state, arrays = upgraded(state, arrays)
-        if state["settings"] != _identity(settings):
-            raise InputError("the checkpoint was made with another source or other channels")
+        if state["source"] != settings.source:
+            raise InputError(f"the checkpoint was made by the source {state['source']!r}")
         if "preset" not in state:
             snapshots.restore(opening := Opening(settings, tally), state["parts"], arrays)
             return opening
@@ -72,10 +72,6 @@ def _restore(stages: Stages, state: dict[str, Any], arrays: Arrays, whole: bool)
     feed = stages.frontend.samples
     for row, timeline in feed.timelines.items():
         feed.detector.start(row, timeline.name, timeline.rate)
-
-
-def _identity(settings: EngineSettings) -> list[Any]:
-    return [settings.source, list(settings.channels), list(settings.exclude)]
 
 
 def _detector_of(preset: Preset) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 import netcp_core as nc
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
+from netcp_stream.engine.arrivals import Arrivals
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
@@ -26,8 +27,6 @@ from netcp_stream.snapshots import Arrays
 
 if TYPE_CHECKING:
     from netcp_stream.graph.file import GraphFile
-
-SILENCE_NS = 60 * NS_PER_SECOND  # by arrival time, for when no data is left to tell the time by
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +54,7 @@ class Engine:
         self._opening = Opening(self.settings, self._tally)
         self._stages: Stages | None = None
         self._outbox: list[Message] = []
-        self._arrivals_ns: dict[str, int] = {}
+        self._arrivals = Arrivals()
         self._shed_level = 0
         if isinstance(self.settings.preset, Preset):
             self._start(self.settings.preset)
@@ -125,17 +124,11 @@ class Engine:
         if not self._stages:
             return []
         feed = self._stages.frontend.samples
-        limit_ns = max(SILENCE_NS, feed.timing.patience)
-        self._arrivals_ns = {
-            timeline.name: self._arrivals_ns.get(timeline.name, now_ns)
-            for timeline in feed.timelines.values()
-        }
-        stopped = [
-            row
-            for row, arrival_ns in zip(feed.timelines, self._arrivals_ns.values(), strict=True)
-            if now_ns - arrival_ns > limit_ns + 2 * int(feed.quorum.burst_ns[row])
-        ]
-        return list(map(alert_message, feed.health.fall_silent(stopped, feed.heads_ns)))
+        faults = self._arrivals.faults(
+            now_ns, feed.timelines, feed.timing.patience, feed.quorum.burst_ns
+        )
+        self._outbox += map(alert_message, feed.health.impose(faults, feed.heads_ns))
+        return self._collect()
 
     def flush(self) -> list[Message]:
         """At the end of a recording: wait for nothing more, and end the hop."""
@@ -199,6 +192,7 @@ class Engine:
             if self.graph:
                 found.set_graph(self.graph)
             found.shed(self._shed_level)
+            self._outbox += found.drop_unchosen()
         elif self._stages:
             self._outbox += self._stages.feed(found.release())
         else:
@@ -215,7 +209,7 @@ class Engine:
             if arrival_ns is not None and self._stages and isinstance(checked, Packet):
                 for name in checked.channels:
                     if name in self._stages.frontend.roster.rows:
-                        self._arrivals_ns[name] = arrival_ns
+                        self._arrivals.latest_ns[name] = arrival_ns
 
     def _refuse(self, item: Input, error: PacketError) -> None:
         """A sensor's fault is counted. A packet that was put together wrongly is the caller's."""
@@ -235,5 +229,5 @@ class Engine:
         return messages
 
     def _latency(self, name: str, head_ns: int) -> float | None:
-        arrival_ns = self._arrivals_ns.get(name)
+        arrival_ns = self._arrivals.latest_ns.get(name)
         return None if arrival_ns is None else (arrival_ns - head_ns) / NS_PER_SECOND

@@ -11,7 +11,7 @@ from netcp_stream.engine.onset_feed import OnsetFeed
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.sample_feed import SampleFeed
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.steps import Advanced, Hop, Step
+from netcp_stream.engine.steps import Advanced, Hop, Left, Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
@@ -63,6 +63,15 @@ class Frontend(Part):
         for step in self.samples.flush():
             yield from self._with_onsets(step) if isinstance(step, Hop) else (step,)
         yield from map(self._with_samples, self.onsets.flush())
+
+    def drop_unchosen(self) -> Iterator[Step]:
+        """After a restore, let go of the channels that the settings no longer select."""
+        for row in self.roster.unchosen():
+            if row in self.samples.timelines:
+                yield self.samples.retire(row)
+            else:
+                self.roster.retire(row)
+                yield Left(row)
 
     def blocks(self, items: Iterable[Input]) -> Iterator[TickBlock]:
         """All of a recording's ticks. A later block may restate ticks of an earlier one."""

@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from netcp_stream.snapshots import SampleBytes, Samples
 
 KEPT_SAMPLES = 1024
 KEPT_SPANS = 32
+FEWEST_COMPARED, _MOST_COMPARED = 8, 64  # samples, to tell a copy from new data
+_ALIKE = 0.9  # a correlation
 _WIDTH = 8  # bytes in a sample
 
 
@@ -13,7 +17,7 @@ _WIDTH = 8  # bytes in a sample
 class History:
     """The latest values, and the spans of time before the present unbroken one.
 
-    Values are matched by content and not by position, so jitter and drift do not hide a repeat.
+    Values are matched near where their time puts them, so jitter and drift do not hide a repeat.
     """
 
     values: SampleBytes = field(default_factory=bytearray)
@@ -32,6 +36,22 @@ class History:
 
     def contains(self, samples: Samples) -> bool:
         return samples.tobytes() in self.values
+
+    def resembles(self, samples: Samples, youngest: int, oldest: int) -> bool:
+        """Whether the last samples move with those that ended `youngest` to `oldest` samples ago.
+
+        A copy that was rounded, scaled or offset on its way does. New data does not.
+        """
+        new = np.nan_to_num(np.diff(samples[-_MOST_COMPARED:]), posinf=0, neginf=0)
+        old = np.nan_to_num(np.diff(np.frombuffer(bytes(self.values))), posinf=0, neginf=0)
+        old = old[max(len(old) - oldest - len(new), 0) : max(len(old) - youngest, 0)]
+        if len(old) < len(new):
+            return False
+        with np.errstate(all="ignore"):
+            windows = np.lib.stride_tricks.sliding_window_view(old, len(new))
+            windows, new = windows - windows.mean(axis=1, keepdims=True), new - new.mean()
+            scale = np.linalg.norm(windows, axis=1) * np.linalg.norm(new)
+            return bool((windows @ new > _ALIKE * scale).any())
 
     def ends_with(self, samples: Samples) -> bool:
         return self.values.endswith(samples[-len(self) :].tobytes())

@@ -50,6 +50,9 @@ class Quality(Part):
         quality.add([0], [np.zeros(1)])
         quality.measure()
 
+    def clear(self, row: int) -> None:
+        self.state[row] = np.array(_FRESH, _STATE)
+
     def add(self, rows: Sequence[int], runs: Sequence[Samples]) -> None:
         self._rows += rows
         self._runs += runs

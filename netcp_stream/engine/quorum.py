@@ -2,10 +2,13 @@
 
 Only channels heard from lately have a vote, so dead ones cannot hold time back. "Lately" is
 measured in *pace*: the length of the data delivered, whatever its stamps say.
+
+A channel slower than the hop speaks for the time up to its next sample. That *lead* is not yet the
+present, so it counts only as the pace covers it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +24,16 @@ _PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)
 _LONG_AGO = -(2**61)
 
 
+class Delivery(NamedTuple):
+    """What the channels that advanced in a hop brought."""
+
+    rows: Rows
+    heads_ns: Rows  # where each one's data ends
+    lengths_ns: Rows
+    bursts_ns: Rows  # the length of its last packet
+    rates: NDArray[np.float64]
+
+
 class Quorum(Part):
     """The arrays are by row, and are as of the last hop."""
 
@@ -29,7 +42,10 @@ class Quorum(Part):
     pace_ns: Kept[int]
     step_ns: Kept[int]  # how far the last hop went
     voters: Kept[int]
-    head_ns: Kept[Rows]  # the end of a channel's data
+    punctual: Kept[int]  # how many of them have a sample in every hop
+    head_ns: Kept[Rows]  # the end of a channel's data, less its lead
+    lead_ns: Kept[Rows]
+    progress_ns: Kept[Rows]  # the pace, by its own deliveries alone
     heard_ns: Kept[Rows]  # the pace when it last delivered
     burst_ns: Kept[Rows]  # the length of its packets
     offset_ns: Kept[NDArray[np.float64]]  # its head less the network's time, when last heard
@@ -39,8 +55,10 @@ class Quorum(Part):
         self._timing = timing
         self._station_of = station_of
         self.time_ns = None
-        self.size = self.pace_ns = self.step_ns = self.voters = 0
-        self.head_ns, self.burst_ns = np.zeros((2, capacity), np.int64)
+        self.size = self.pace_ns = self.step_ns = self.voters = self.punctual = 0
+        self.head_ns, self.lead_ns, self.progress_ns, self.burst_ns = np.zeros(
+            (4, capacity), np.int64
+        )
         self.heard_ns = np.full(capacity, _LONG_AGO)
         self.offset_ns = np.zeros(capacity)
         self.linked = np.zeros(capacity, bool)
@@ -54,7 +72,7 @@ class Quorum(Part):
 
     def retire(self, row: int) -> None:
         self.heard_ns[row] = _LONG_AGO
-        self.linked[row] = False
+        self.linked[row] = self.burst_ns[row] = self.lead_ns[row] = 0
 
     def retired(self) -> NDArray[np.bool_]:
         return self.heard_ns[: self.size] == _LONG_AGO
@@ -64,23 +82,44 @@ class Quorum(Part):
         allowed = duration_ns + 2 * self.burst_ns[: self.size]
         return self.pace_ns - self.heard_ns[: self.size] > allowed
 
-    def hop(self, rows: Rows, heads_ns: Rows, delivered_ns: Rows, bursts_ns: Rows) -> int:
-        """Hold a vote, given the channels that delivered since the last. Returns the time."""
-        self.head_ns[rows] = heads_ns
-        self.burst_ns[rows] = np.maximum(bursts_ns, self.burst_ns[rows] * 0.9)
-        near = self.is_near(heads_ns)
-        if near.any():
-            self.step_ns = _median(delivered_ns[near])
-        else:  # A few channels that resend an hour must not make all the others seem dead.
-            self.step_ns = int(delivered_ns.sum()) // max(self.voters, len(rows))
-        self.pace_ns += self.step_ns
+    def hop(self, delivery: Delivery) -> int:
+        """Hold a vote, given the channels that delivered since the last one. Returns the time."""
+        rows, size = delivery.rows, self.size
+        self.burst_ns[rows] = np.maximum(delivery.bursts_ns, self.burst_ns[rows] * 0.9)
+        periods_ns = (NS_PER_SECOND / delivery.rates).astype(np.int64)
+        leads_ns = np.maximum(periods_ns - self._timing.hop, 0)
+        heads_ns = delivery.heads_ns - leads_ns
+        paced_ns = self._pace(rows, delivery.lengths_ns, leads_ns, self.is_near(heads_ns))
+        if self.lead_ns[:size].any():
+            covered_ns = np.minimum(self.lead_ns[:size], paced_ns)
+            self.head_ns[:size] += covered_ns
+            self.lead_ns[:size] -= covered_ns
+        self.head_ns[rows], self.lead_ns[rows] = heads_ns, leads_ns
         self.heard_ns[rows] = self.pace_ns
         voters = np.flatnonzero(~self.idle_for(self._timing.reorder))
         self.voters = len(voters)
+        self.punctual = self.voters - np.count_nonzero(self.lead_ns[voters] > self._timing.hop)
         self.time_ns = self._elect(voters)
         self.offset_ns[rows] = heads_ns - float(self.time_ns)
-        self.linked[: self.size] = self.is_near(self.head_ns[: self.size]) & ~self.retired()
+        self.linked[:size] = self.is_near(self.head_ns[:size]) & ~self.retired()
         return self.time_ns
+
+    def _pace(self, rows: Rows, lengths_ns: Rows, leads_ns: Rows, near: NDArray[np.bool_]) -> int:
+        """Move the pace on, and say how far.
+
+        Long packets come one channel at a time, and cover the same stretch. So each channel counts
+        its own progress, and the pace is where those that have just delivered have got to.
+        """
+        before_ns, bursts_ns = self.pace_ns, self.burst_ns[rows]
+        progress_ns = np.maximum(self.progress_ns[rows], before_ns - bursts_ns) + lengths_ns
+        if near.any():
+            self.step_ns = _median(lengths_ns[near])
+            self.pace_ns = max(before_ns, _median((progress_ns - leads_ns)[near]))
+        else:  # A few channels that resend an hour must not make all the others seem dead.
+            self.step_ns = int(lengths_ns.sum()) // max(self.voters, len(rows))
+            self.pace_ns += self.step_ns
+        self.progress_ns[rows] = np.minimum(progress_ns, self.pace_ns + bursts_ns)
+        return self.pace_ns - before_ns
 
     def _elect(self, voters: Rows) -> int:
         heads = self.head_ns[voters]

@@ -1,5 +1,6 @@
 """Which channels are watched, and the row that each has in every array."""
 
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
@@ -13,7 +14,7 @@ from netcp_stream.snapshots import Kept, Part
 
 
 class Roster(Part):
-    """A row is never given to another channel, so that no state can leak between two."""
+    """A retired channel's row goes to another only when there is no room for a new one."""
 
     names: Kept[list[str]]  # by row, with those retired
     rows: Kept[dict[str, int]]  # without them
@@ -22,6 +23,7 @@ class Roster(Part):
     def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
         self.names, self.rows, self.picked = [], {}, []
         self.wanted: Collection[str] = ()  # the graph's channels, which no default leaves out
+        self._vacant: list[int] = []
         self._unheard: list[str] = []
         self._preset, self._settings, self._tally = preset, settings, tally
         self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
@@ -30,33 +32,42 @@ class Roster(Part):
         self._packet: Sequence[str] = ()
         self._packet_spares: set[str] = set()
 
-    def admits(self, name: str, arriving: Sequence[str] | None = None) -> bool:
-        """Whether a channel with no row should have one.
+    @property
+    def is_full(self) -> bool:
+        return len(self.rows) >= self._settings.max_channels
+
+    def chooses(self, name: str, arriving: Sequence[str] | None = None) -> bool:
+        """Whether a channel is one to watch.
 
         `arriving` are the channels of its packet. With none, it is a channel of onsets.
         """
         if arriving is None:
-            chosen = self._filter(name)
-        elif name in self._passed_over:
-            chosen = False
-        else:
-            chosen = self._filter(name) and not self._is_spare(name, arriving)
-            if not chosen and len(self._passed_over) < 4 * self._settings.max_channels:
-                self._passed_over.add(name)
-        if not chosen:
-            self._tally.counts["unselected"] += 1
-        elif len(self.names) >= self._settings.max_channels:
-            self._tally.note("channel_limit", name)
+            return self._filter(name)
+        if name in self._passed_over:
             return False
+        chosen = self._filter(name) and not self._is_spare(name, arriving)
+        if not chosen and len(self._passed_over) < 4 * self._settings.max_channels:
+            self._passed_over.add(name)
         return chosen
+
+    def admits(self, name: str, arriving: Sequence[str] | None = None) -> bool:
+        """Whether a channel with no row can have one. A refusal is counted."""
+        if not self.chooses(name, arriving):
+            self._tally.counts["unselected"] += 1
+            return False
+        if self.is_full:
+            self._tally.note("channel_limit", name)
+        return not self.is_full
 
     def add(self, name: str, picked: bool = False) -> int:
         """A channel that was taken for one of onsets keeps its row when it sends samples."""
-        row = self.rows.setdefault(name, len(self.names))
-        if row == len(self.names):
+        if name in self.rows:
+            self.picked.remove(row := self.rows[name])
+        elif (row := len(self.names)) < self._settings.max_channels:
             self.names.append(name)
         else:
-            self.picked.remove(row)
+            self.names[row := self._vacant.pop()] = name
+        self.rows[name] = row
         if picked:
             self.picked.append(row)
         else:
@@ -65,8 +76,19 @@ class Roster(Part):
 
     def retire(self, row: int) -> None:
         name = self.names[row]
-        del self.rows[name]
-        self._stations[station_of(name)].remove(name)
+        if self.is_picked(row):
+            self.picked.remove(row)
+        else:
+            self._stations[station_of(name)].remove(name)
+        insort(self._vacant, self.rows.pop(name))
+
+    def unchosen(self) -> list[int]:
+        """The rows of a restored roster that the present settings leave out."""
+        return [
+            row
+            for name, row in self.rows.items()
+            if not self.chooses(name, None if self.is_picked(row) else ())
+        ]
 
     def is_picked(self, row: int) -> bool:
         name = self.names[row]
@@ -90,6 +112,7 @@ class Roster(Part):
     def restored(self) -> None:
         if len(self.names) > self._settings.max_channels:
             raise InputError("the checkpoint has more channels than max_channels allows")
+        self._vacant = sorted({*range(len(self.names))} - {*self.rows.values()})
         for row in sorted({*self.rows.values()} - {*self.picked}):
             self._stations[station_of(self.names[row])].append(self.names[row])
 

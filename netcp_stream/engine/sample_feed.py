@@ -18,13 +18,13 @@ from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quality import Quality
-from netcp_stream.engine.quorum import Quorum
+from netcp_stream.engine.quorum import Delivery, Quorum
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.steps import Advanced, Broke, Hop, Joined, Left, RoundEnded, Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
-from netcp_stream.packet import Packet
+from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.snapshots import Kept, Part
 
 log = logging.getLogger("netcp_stream.engine")
@@ -49,6 +49,7 @@ class SampleFeed(Part):
         self.detector, self._roster, self._tally = detector, roster, tally
         self._tick_ns = detector.preset.tick_ns
         self.timing = timing = Timing.of(detector.preset)
+        self._retire_ns = max(round(settings.retire_after * NS_PER_SECOND), timing.window)
         self.timelines = {}
         self.quorum = Quorum(timing, capacity, lambda row: station_of(roster.names[row]))
         self.quality = Quality(capacity)
@@ -84,14 +85,14 @@ class SampleFeed(Part):
         self._end_hop()
         return self._take_steps()
 
-    def signs(self, rows: Integers) -> Signs:
-        return Signs(
-            np.array([self.timelines[row].rate for row in rows.tolist()]),
-            self.quality.state[rows],
-            self.detector.ready(rows),
-            self.detector.may_stand_still(rows),
-            self.detector.warm_up,
-        )
+    def retire(self, row: int) -> Left:
+        health = self.health.retire(row)
+        self._roster.retire(row)
+        self.quorum.retire(row)
+        self.hops.delivered_ns.pop(row, None)
+        self._waiting.discard(row)
+        del self.timelines[row]
+        return Left(row, health)
 
     def new_part(self) -> Timeline:
         return self._timeline("", Chunk(0, 0, 1.0, np.empty(0)))
@@ -113,7 +114,7 @@ class SampleFeed(Part):
             chunk = Chunk(start_ns, end_ns, rate, piece.samples[k])
             row = self._roster.rows.get(name, -1)
             if row not in self.timelines:
-                if row < 0 and not self._roster.admits(name, names):
+                if row < 0 and not self._admits(name, names):
                     continue
                 row = self._add_channel(name, chunk)
             timeline = self.timelines[row]
@@ -139,21 +140,25 @@ class SampleFeed(Part):
         self.detector.start(row, name, first.rate)
         self.timelines[row] = self._timeline(name, first)
         self.quorum.size = max(self.quorum.size, row + 1)
+        self.quality.clear(row)
         self.hops.expect_another()
         self.health.add_channel(row)
         self._steps.append(Joined(row, name, first.start_ns // self._tick_ns))
         for spare in self._roster.spares_beside(name):
             log.info("leaving out %r, now that its station has %r", self._roster.names[spare], name)
-            self._retire(spare)
+            self._steps.append(self.retire(spare))
         return row
 
-    def _retire(self, row: int) -> None:
-        self._roster.retire(row)
-        self.quorum.retire(row)
-        self.hops.delivered_ns.pop(row, None)
-        self._waiting.discard(row)
-        del self.timelines[row]
-        self._steps.append(Left(row))
+    def _admits(self, name: str, arriving: Sequence[str]) -> bool:
+        """A full roster makes room by giving up the channel that has been silent longest."""
+        if self._roster.is_full and self._roster.chooses(name, arriving):
+            self._retire_silent(self.health.silent()[:1])
+        return self._roster.admits(name, arriving)
+
+    def _retire_silent(self, rows: Integers) -> None:
+        for row in rows.tolist():
+            log.info("retiring %r, which has long been silent", self._roster.names[row])
+            self._steps.append(self.retire(row))
 
     def _release(self, row: int, chunks: list[Chunk]) -> None:
         for chunk in chunks:
@@ -213,10 +218,22 @@ class SampleFeed(Part):
         if not delivered:
             return
         rows = np.array(sorted(delivered), np.int64)
-        delivered_ns = np.array([delivered[row] for row in rows.tolist()], np.int64)
-        time_ns = quorum.hop(rows, self.heads_ns[rows], delivered_ns, self._bursts_ns[rows])
-        self.hops.begin(quorum.voters)
+        listed = rows.tolist()
+        lengths_ns = np.array([delivered[row] for row in listed], np.int64)
+        rates = np.array([self.timelines[row].rate for row in listed])
+        delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self._bursts_ns[rows], rates)
+        time_ns = quorum.hop(delivery)
+        self.hops.begin(quorum.punctual or quorum.voters)
         self._tally.counts["hops"] += 1
-        health = self.health.review(rows, delivered_ns, self.signs(rows), self.heads_ns)
+        health = self.health.review(delivery, self._signs(rows), self.heads_ns)
         linked = quorum.linked[: quorum.size].copy()
         self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))
+        if self.health.has_faults:
+            silent = self.health.silent()
+            self._retire_silent(silent[quorum.idle_for(self._retire_ns)[silent]])
+
+    def _signs(self, rows: Integers) -> Signs:
+        detector, quality = self.detector, self.quality.state[rows]
+        return Signs(
+            quality, detector.ready(rows), detector.may_stand_still(rows), detector.warm_up
+        )

@@ -29,10 +29,13 @@ class EngineSettings:
     detector: str | type | None = None  # a name, or a Detector or Picker class. None: the preset's
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
     sightings: bool = False  # whether to keep onsets for `Engine.take_seen`
+    retire_after: float = 86_400.0  # seconds of silence, beside channels that go on
 
     def __post_init__(self) -> None:
         if self.max_channels < 1:
             raise InputError(f"max_channels must be at least 1, not {self.max_channels}")
+        if not 0 < self.retire_after < 10**9:
+            raise InputError(f"retire_after must be seconds above 0, not {self.retire_after}")
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         # A bad name or number is refused now, and not when the first packet comes.

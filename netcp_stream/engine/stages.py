@@ -48,6 +48,9 @@ class Stages(Part):
         yield from self._analyse(self.frontend.flush())
         yield from self.analysis.network.flush()
 
+    def drop_unchosen(self) -> Iterator[Message]:
+        return self._analyse(self.frontend.drop_unchosen())
+
     def set_graph(self, graph: GraphFile) -> Message:
         self.frontend.roster.want(graph.channels)
         return self.analysis.set_graph(graph)

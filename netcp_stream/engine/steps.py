@@ -20,9 +20,10 @@ class Joined(NamedTuple):
 
 
 class Left(NamedTuple):
-    """A row's channel is no longer watched."""
+    """A row's channel is no longer watched, which ends any `health` alert that it had."""
 
     row: int
+    health: Sequence[Body] = ()
 
 
 class Broke(NamedTuple):

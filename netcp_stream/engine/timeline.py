@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
-from netcp_stream.engine.history import History
+from netcp_stream.engine.history import FEWEST_COMPARED, History
 from netcp_stream.engine.settings import Timing
 from netcp_stream.engine.tally import Tally
 from netcp_stream.packet import NS_PER_SECOND
@@ -22,6 +22,7 @@ from netcp_stream.snapshots import ByName, Kept, Part, Samples
 RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate differs by more
 MAX_JITTER_NS = 250_000_000
 MAX_WAITING = 1024  # packets
+_MOST_JOINED = 64  # packets, and samples, that are compared with the history at once
 
 
 class Seam(IntEnum):
@@ -85,6 +86,11 @@ class Timeline(Part):
         self._last_ns = first.duration_ns
         self._jitter_ns = float(MAX_JITTER_NS)  # Generous, until the clock has shown its quality.
         self.ahead, self._behind, self._idle_from, self._doubt = [], [], 0, _Doubt(0, 0)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the last packet was dropped for its time."""
+        return bool(self._behind)
 
     def accept(self, chunk: Chunk) -> list[Chunk]:
         """The chunks that this packet makes ready, in order."""
@@ -190,13 +196,12 @@ class Timeline(Part):
         return ready
 
     def _place_behind(self, chunk: Chunk, repeated: int, slack: int) -> list[Chunk]:
-        overlap = self._history.overlap(chunk.samples, repeated, slack)
-        if overlap or (repeated >= len(chunk.samples) and self._history.contains(chunk.samples)):
+        if overlap := self._history.overlap(chunk.samples, repeated, slack):
             self._tally.note("duplicate", self.name)
-            return self._take_tail(chunk, overlap or repeated, Seam.NONE)
+            return self._take_tail(chunk, overlap, Seam.NONE)
         reason = self._why_behind(chunk, repeated)
         self._suspect(chunk)
-        if self._clock_stepped(chunk, reason):
+        if self._clock_stepped(chunk, reason, repeated):
             self._tally.note("clock_step", self.name)
             first, *others = self._behind
             return [self._take(first, Seam.STEP_BACK), *map(self._take, others)]
@@ -216,7 +221,9 @@ class Timeline(Part):
     def _why_behind(self, chunk: Chunk, repeated: int) -> str:
         middle_ns = min((chunk.start_ns + chunk.end_ns) // 2, self.next_ns - 1)
         if middle_ns < self._span_ns and not self._history.covers(middle_ns):
-            return "late"
+            return "late"  # Whatever its values: a rounded reading nearly always has a twin.
+        if repeated >= len(chunk.samples) and self._history.contains(chunk.samples):
+            return "duplicate"
         return "conflict" if self._history.reaches(repeated) else "old"
 
     def _suspect(self, chunk: Chunk) -> None:
@@ -228,18 +235,31 @@ class Timeline(Part):
         if len(behind) > MAX_WAITING or chunk.start_ns - behind[0].end_ns > self._timing.patience:
             del behind[0]
 
-    def _clock_stepped(self, chunk: Chunk, reason: str) -> bool:
+    def _clock_stepped(self, chunk: Chunk, reason: str, repeated: int) -> bool:
         """Whether the dropped chunks are new data under a changed clock, and not old data again."""
         network, timing = self._network, self._timing
         began_ns, network_then_ns = self._doubt
         lasted_ns = chunk.end_ns - began_ns
         if len(self._behind) < 2 or lasted_ns < timing.reorder // 2:
             return False
-        if reason == "conflict":
-            return True
+        if reason != "late" and self._history.reaches(repeated):
+            return self._is_new(repeated)
         if reason == "late":
             came_back = network.is_near(chunk.end_ns) and not network.is_near(self.next_ns)
             return came_back or lasted_ns >= timing.patience
         # Too old to compare. A resend outruns the network, and under a replay the network stands.
         advance_ns = (network.time_ns or network_then_ns) - network_then_ns
         return advance_ns >= timing.patience and lasted_ns <= 1.2 * advance_ns
+
+    def _is_new(self, repeated: int) -> bool:
+        """Whether the dropped chunks differ from what was received for their times."""
+        last, history = self._behind[-1], self._history
+        samples = np.concatenate([chunk.samples for chunk in self._behind[-_MOST_JOINED:]])
+        age = repeated - len(last.samples)
+        samples = samples[: len(samples) + min(age, 0)]
+        if len(samples) < FEWEST_COMPARED or history.contains(samples[-_MOST_JOINED:]):
+            return False
+        slack = 2 + round(RATE_TOLERANCE * repeated + self._reach(last) * self.rate / NS_PER_SECOND)
+        # Across a gap there are fewer samples than the time would hold.
+        youngest = max(age - slack, 0) if last.start_ns >= self._span_ns else 0
+        return not history.resembles(samples, youngest, max(age, 0) + slack)

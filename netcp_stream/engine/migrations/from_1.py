@@ -26,7 +26,7 @@ _TABLE = "frontend.samples.detector.table."
 
 
 def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
-    state = {"settings": old["settings"]}
+    state = {"source": old["settings"][0]}
     if "opening" in old:
         packets = [
             {"channels": names, "start_ns": start_ns, "rate": rate}
@@ -45,6 +45,7 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
     arrays["analysis.changes.heads"] = heads = arrays["analysis.window.head"].copy()
     for row, head in analysis["detector"]["heads"]:
         heads[row] = head
+    arrays["frontend.samples.quorum.progress_ns"] = arrays["frontend.samples.quorum.heard_ns"]
     state["parts"] = {
         "frontend": {"roster": {"names": frontend["names"], "rows": rows}, "samples": samples},
         "analysis": _analysis(analysis, spikes)
