@@ -98,7 +98,7 @@ class Quorum(Part):
         self.heard_ns[rows] = self.pace_ns
         voters = np.flatnonzero(~self.idle_for(self._timing.reorder))
         self.voters = len(voters)
-        self.punctual = self.voters - np.count_nonzero(self.lead_ns[voters] > self._timing.hop)
+        self.punctual = int(np.count_nonzero(self.lead_ns[voters] <= self._timing.hop))
         self.time_ns = self._elect(voters)
         self.offset_ns[rows] = heads_ns - float(self.time_ns)
         self.linked[:size] = self.is_near(self.head_ns[:size]) & ~self.retired()
