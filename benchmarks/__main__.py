@@ -9,7 +9,17 @@ SYNTHETIC = [
     *("engine", "latency", "daemon", "viewers", "fit", "cluster", "startup", "replay_memory"),
     *("parquet_memory", "restarts", "soak", "fuzz", "calibration"),
 ]
-RECORDED = ["sweep", "mixing", "picks", "events", "plant", "bardarbunga", "paper", "evidence"]
+RECORDED = [
+    "learning",
+    "sweep",
+    "mixing",
+    "picks",
+    "events",
+    "plant",
+    "bardarbunga",
+    "paper",
+    "evidence",
+]
 
 
 def main() -> None:

@@ -35,6 +35,8 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+_INSERT = f"INSERT INTO onsets (rowid, {', '.join(Sighting._fields)}) VALUES (?{', ?' * 8})"
+_RIVALS = "FROM onsets WHERE channel = ? AND time_ns > ? AND time_ns < ?"
 _TOUCHING = "FROM watches WHERE channel = ? AND start_ns <= ? AND end_ns >= ?"
 
 
@@ -58,11 +60,7 @@ class OnsetArchive:
         with self._db:
             self._db.execute("BEGIN IMMEDIATE")
             for onset in seen.onsets:
-                self._db.execute(
-                    "DELETE FROM onsets WHERE channel = ? AND time_ns > ? AND time_ns < ?",
-                    (onset.channel, onset.time_ns - seen.gap_ns, onset.time_ns + seen.gap_ns),
-                )
-                self._db.execute("INSERT INTO onsets VALUES (?, ?, ?, ?, ?, ?, ?, ?)", onset)
+                self._put(onset, seen.gap_ns)
             for watch in seen.watches:
                 self._join(watch, seen.gap_ns)
             if keep is not None:
@@ -106,6 +104,13 @@ class OnsetArchive:
                 f"{path} has onset archive format version {version}, and this NetCP reads up to "
                 f"{VERSION}: upgrade NetCP, or use another state folder"
             )
+
+    def _put(self, onset: Sighting, gap_ns: int) -> None:
+        """A new view of an onset takes the old one's row, because retention counts rows."""
+        near = onset.channel, onset.time_ns - gap_ns, onset.time_ns + gap_ns
+        (rowid,) = self._db.execute(f"SELECT min(rowid) {_RIVALS}", near).fetchone()
+        self._db.execute(f"DELETE {_RIVALS}", near)
+        self._db.execute(_INSERT, (rowid, *onset))
 
     def _join(self, watch: Watch, gap_ns: int) -> None:
         """Make one span of this and all those that it touches."""

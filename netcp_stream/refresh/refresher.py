@@ -16,7 +16,7 @@ from netcp_stream.graph.worth import Verdict
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.fit_child import FitOptions
 from netcp_stream.refresh.history import Collect, History, nothing_seen
-from netcp_stream.refresh.metrics import KEPT_OUTCOMES, RefreshMetrics
+from netcp_stream.refresh.metrics import RefreshMetrics
 from netcp_stream.refresh.refitter import Refitter, Refused
 from netcp_stream.refresh.schedule import Schedule
 from netcp_stream.refresh.settings import DEFAULT_EVERY, RecordSettings, RefreshSettings
@@ -150,7 +150,7 @@ class GraphRefresh:
             await self._adopt(path, verdict, on_graph, reloads)
         except Refused as refusal:
             outcome = refusal.outcome
-            level = logging.INFO if outcome in KEPT_OUTCOMES else logging.WARNING
+            level = logging.INFO if verdict and outcome == verdict.outcome else logging.WARNING
             log.log(level, "the refit is not used (%s): %s", outcome, refusal)
         if verdict and outcome == verdict.outcome:
             self._metrics.note_verdict("refit", verdict)

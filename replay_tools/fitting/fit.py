@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -19,7 +20,7 @@ from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Material, Watcher, prepare
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
-from replay_tools.fitting.trial import MOST_MEMORIES, hold_trial
+from replay_tools.fitting.trial import can_hold_trial, hold_trial
 from replay_tools.fitting.warm_start import starting_draws
 
 LISTED_PROBABILITY = 0.05  # A graph file's `edges` lists those at least this likely.
@@ -67,7 +68,13 @@ def fit_recordings(
     material = prepare(recordings, settings, watcher)
     if material.onsets is None:
         return _learn(material, settings, watcher, executor)
-    fit = _learn(material, _sparing(settings, 1), watcher, executor)
+    tried = can_hold_trial(material.onsets, material.preset)
+    fit = _learn(
+        material,
+        _sparing(settings, 2 * _trial_seconds(settings) if tried else 0),
+        watcher,
+        executor,
+    )
     if fit.posterior.stopped == "interrupted":
         return fit
     return _judged(fit, _try(material, settings, watcher, executor, refit=False))
@@ -80,7 +87,7 @@ def refit_recordings(
     executor: Executor | None = None,
 ) -> tuple[Verdict, Fit | None]:
     """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph."""
-    watcher = watcher or Watcher()
+    watcher, began = watcher or Watcher(), time.monotonic()
     material = prepare(recordings, settings, watcher)
     if material.onsets is None:
         raise InputError("--refit needs onsets to try a graph on, and this detector lists none")
@@ -92,7 +99,7 @@ def refit_recordings(
         return verdict, None
     if verdict.since and (since_ns := parse_time(verdict.since)) > material.onsets.start_ns + 1000:
         material = material.part(since_ns, None)
-    fit = _learn(material, _sparing(settings, MOST_MEMORIES), watcher, executor)
+    fit = _learn(material, _sparing(settings, time.monotonic() - began), watcher, executor)
     if untestable:
         if not (fit.posterior.diagnostics.agreed and fit.graph.likely_edges()):
             return verdict, None
@@ -113,13 +120,13 @@ def _try(
     refit: bool,
 ) -> Verdict:
     """A trial's fits are short and have two chains, since they need not agree."""
-    budget = None if settings.sweeps else TRIAL_SHARE * (settings.budget or DEFAULT_BUDGET)
+    seconds = _trial_seconds(settings)
     quick = replace(
         settings,
         chains=min(settings.chains, 2),
         sweeps=settings.sweeps and min(settings.sweeps, 2 * BURN_IN),
         burn_in=None if settings.sweeps else BURN_IN // 5,
-        budget=budget and min(budget, LONGEST_TRIAL),
+        budget=None if settings.sweeps else seconds,
     )
 
     def learn(start_ns: int | None, end_ns: int) -> GraphFile:
@@ -128,15 +135,21 @@ def _try(
 
     assert material.onsets is not None
     rival = settings.warm_start if refit else None
-    return hold_trial(material.onsets, material.preset, learn, rival, may_forget=refit)
+    return hold_trial(material.onsets, material.preset, learn, rival, refit, seconds)
 
 
-def _sparing(settings: FitSettings, trials: int) -> FitSettings:
-    """The settings, with a budget that leaves time for this many trials."""
-    if settings.sweeps:
-        return settings
+def _trial_seconds(settings: FitSettings) -> float:
+    """For each of a trial's fits, and for each run of one over the held-out cascades."""
+    share = TRIAL_SHARE * (settings.budget or DEFAULT_BUDGET)
+    return math.inf if settings.sweeps else min(share, LONGEST_TRIAL)
+
+
+def _sparing(settings: FitSettings, seconds: float) -> FitSettings:
+    """The settings, with so much less budget, but at least half of it."""
     budget = settings.budget or DEFAULT_BUDGET
-    return replace(settings, budget=budget - trials * min(TRIAL_SHARE * budget, LONGEST_TRIAL))
+    return (
+        settings if settings.sweeps else replace(settings, budget=max(budget - seconds, budget / 2))
+    )
 
 
 def _learn(

@@ -7,8 +7,11 @@ that a user would have had.
 from __future__ import annotations
 
 import math
+import time
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from netcp_stream.engine import Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import Outcome, Verdict, Worth
 from netcp_stream.message import format_time, parse_time
+from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
@@ -56,15 +60,35 @@ class Exam:
     start_ns: int
     cascades: Sequence[Cascade]
 
-    def sit(self, graph: GraphFile) -> Marks:
-        names = self.onsets.names
+    def sit(self, graph: GraphFile, seconds: float = math.inf) -> Marks:
+        """If it takes longer than `seconds`, the later cascades are left out."""
+        names, began = self.onsets.names, time.monotonic()
         settings = EngineSettings(channels=("*",), max_channels=len(names), probabilities=False)
-        messages = run_engine(Engine(settings, graph), self.onsets.packets())
-        judged = judge_warnings((each.body for each in messages if each.is_alert), self.onsets)
-        firsts = [cascade.first_ns for cascade in self.cascades[1:]]
-        which = np.searchsorted(firsts, [each.issued_ns for each in judged], side="right")
-        gains = np.bincount(which, [each.gain for each in judged], len(self.cascades))
-        return Marks(worth_of(judged, len(self.cascades)), gains.astype(np.float64))
+        firsts = [cascade.first_ns for cascade in self.cascades]
+        reached = len(firsts)
+
+        def in_time(item: Onset | Clock) -> bool:
+            nonlocal reached
+            if reached == len(firsts) and time.monotonic() - began > seconds:
+                reached = max(FEWEST_HELD, bisect_right(firsts, item.time_ns))
+            return reached == len(firsts) or item.time_ns < firsts[reached]
+
+        items = takewhile(in_time, self.onsets.packets())
+        alerts = [each.body for each in run_engine(Engine(settings, graph), items) if each.is_alert]
+        judged = judge_warnings(alerts, self.first(reached).onsets)
+        which = np.searchsorted(firsts[1:reached], [each.issued_ns for each in judged], "right")
+        gains = np.bincount(which, [each.gain for each in judged], reached)
+        return Marks(worth_of(judged, reached), gains.astype(np.float64))
+
+    def first(self, count: int) -> Exam:
+        if count == len(self.cascades):
+            return self
+        onsets = self.onsets.part(None, self.cascades[count].first_ns)
+        return Exam(onsets, self.start_ns, self.cascades[:count])
+
+
+def can_hold_trial(onsets: OnsetTable, preset: Preset) -> bool:
+    return len(find_cascades(onsets, preset)) >= FEWEST_LEARNED + FEWEST_HELD
 
 
 def hold_trial(
@@ -73,11 +97,12 @@ def hold_trial(
     learn: Learn,
     rival: GraphFile | None = None,
     may_forget: bool = False,
+    seconds: float = math.inf,
 ) -> Verdict:
     """Whether a graph learned from `onsets` deserves to replace `rival`, or no graph at all.
 
     With `may_forget`, shorter memories are tried too, and the verdict's `since` is where the one
-    that forecasts best begins.
+    that forecasts best begins. `seconds` is the time for running one graph.
     """
     cascades = find_cascades(onsets, preset)
     unseen = _unseen_by(rival, cascades)
@@ -86,7 +111,8 @@ def hold_trial(
         return _verdict("too_few", summary, onsets, cascades)
     exam = _set_exam(onsets, cascades, unseen, preset)
     learned = cascades[: -len(exam.cascades)]
-    since_ns, best = None, exam.sit(learn(None, exam.start_ns))
+    since_ns, best = None, exam.sit(learn(None, exam.start_ns), seconds)
+    exam = exam.first(best.worth.cascades)
     for start_ns in _shorter_memories(learned, preset) if may_forget else ():
         marks = exam.sit(learn(start_ns, exam.start_ns))
         if _is_clear(marks.gains - best.gains):

@@ -24,7 +24,7 @@ def too_few(cascades: int, unseen: int, to_learn: int, to_hold: int) -> str:
 
 def tried(outcome: Outcome, worth: Worth, rival: Worth | None, forgotten: int) -> str:
     sentences = [
-        f"On the newest {worth.cascades:,} cascades, held out, the fit {_told(worth)}.",
+        f"On {worth.cascades:,} recent cascades that were held out, the fit {_told(worth)}.",
         f"The graph in use {_told(rival)}." if rival else "",
         _CONCLUSIONS[outcome]
         + (", and no worse than the graph in use." if rival and outcome == "success" else "."),

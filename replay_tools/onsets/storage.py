@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
@@ -32,8 +33,10 @@ def read_archive(path: Path, newest: int | None = None) -> OnsetTable:
     with _opened(path, writing=False) as archive:
         onsets = list(archive.onsets(newest))
         table = OnsetTable.from_sightings(onsets, archive.watches())
-    # Before the onsets that were read, nothing may pass for quiet.
-    return table.part(onsets[-1].time_ns, None) if len(onsets) == newest else table
+    if len(onsets) != newest:
+        return table
+    # The time before these must not pass for quiet. A median, because one clock may be wrong.
+    return table.part(median_low(each.time_ns for each in onsets[-1 - newest // 1000 :]), None)
 
 
 def add_to_archive(path: Path, table: OnsetTable, gap_ns: int) -> None:

@@ -46,6 +46,8 @@ def read_grids(grids: Sequence[Grid], source: Source) -> None:
     for grid in parts:
         with _one_of(len(parts), grid.title, source):
             layout = find_layout(grid, source)
+            if {"channel", "probability"} <= set(map(str.lower, layout.headings)):
+                source.note("it was read as samples; if its rows are picks, give it as --onsets")
             tables.append(Table(layout, partial(read_batches, layout, source)))
     read_tables(tables, source)
 

@@ -95,6 +95,13 @@ def test_the_trial_never_learns_from_the_cascades_that_it_is_tried_on():
     assert onsets[4 * 15 - 1].time_ns < ends[0] < onsets[4 * 15].time_ns
 
 
+def test_out_of_time_both_graphs_are_tried_on_the_same_few_cascades():
+    graph, table = known_graph(NAMES, FORWARDS), OnsetTable.of(cascades(NAMES, 40))
+    verdict = hold_trial(table, SEISMIC, lambda *_: graph, rival=graph, seconds=0)
+    assert verdict.worth == verdict.rival
+    assert (verdict.worth.cascades, verdict.worth.right) == (3, 9)
+
+
 def test_a_fit_by_hand_of_few_cascades_says_how_many_it_has():
     graph = fit_recordings([OnsetTable.of(cascades(NAMES, 5))], FitSettings(sweeps=300)).graph
     assert graph.likely_edges() == FORWARDS

@@ -5,7 +5,7 @@ import pytest
 from netcp_core.errors import InputError
 from netcp_stream import Onset
 from netcp_stream.message import parse_time
-from replay_tools import ReadOptions, open_onsets
+from replay_tools import ReadOptions, open_onsets, open_recording
 
 T0 = parse_time("2016-10-14T12:00:00Z")
 SECOND = 10**9
@@ -104,6 +104,12 @@ def test_channels_are_chosen_by_glob(read):
     assert onsets(read(PLAIN, exclude=("IV.*",))) == ONSETS[1:]
     with pytest.raises(InputError, match=r"the channels are IV\.ARRO"):
         read(PLAIN, channels=("YR.*",))
+
+
+def test_a_table_that_is_given_as_samples_is_pointed_out(tmp_path):
+    rows = (f"a,{1476446400 + k},0.{k + 10}\n" for k in range(30))
+    (tmp_path / "picks.csv").write_text("channel,time,probability\n" + "".join(rows))
+    assert "give it as --onsets" in open_recording(tmp_path / "picks.csv").notes[0]
 
 
 REFUSED = {

@@ -52,6 +52,13 @@ def test_the_first_to_come_go_first_and_their_time_is_not_taken_for_quiet(archiv
     assert archive.watches() == [Watch("a", 21, 100)]
 
 
+def test_views_of_one_onset_count_once_towards_the_bound(archive):
+    for probability in (0.6, 0.7, 0.8, 0.9):
+        archive.add(Seen([sighting(name, 1, probability) for name in "abc"]), keep=3)
+    archive.add(Seen([sighting("b", 1), sighting("b", 1), sighting("c", 1)]), keep=3)
+    assert sorted(archive.onsets()) == [sighting(name, 1) for name in "abc"]
+
+
 def test_a_newer_format_or_another_database_is_refused_and_left_alone(archive, path, tmp_path):
     with closing(sqlite3.connect(path)) as db, closing(sqlite3.connect(tmp_path / "x")) as other:
         db.execute("PRAGMA user_version = 9")

@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import signal
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -102,6 +104,29 @@ def test_a_fit_does_not_overwrite_a_file_that_came_while_it_ran(tmp_path, monkey
     assert read_graph(tmp_path / "graph.json").edges == THEIRS.edges
 
 
+SWAPPER = """
+import os, pathlib, signal, sys
+from prometheus_client import CollectorRegistry
+from netcp_stream.refresh import GraphRefresh, RecordSettings, RefreshSettings
+state, syncs = pathlib.Path(sys.argv[1]), iter(range(1, 9))
+os.fsync = lambda _: next(syncs) == int(sys.argv[2]) and os.kill(os.getpid(), signal.SIGKILL)
+refresh = GraphRefresh(RecordSettings(), RefreshSettings(), state, None, CollectorRegistry())
+refresh._install(state / "refit" / "candidate.json")
+"""
+
+
+@pytest.mark.parametrize(("sync", "survivor"), [(3, OLD), (4, NEW)], ids=["before", "after"])
+def test_a_kill_on_either_side_of_the_swap_leaves_a_whole_graph(tmp_path, sync, survivor):
+    (tmp_path / "refit").mkdir()
+    write_graph(tmp_path / "graph.json", OLD)
+    write_graph(tmp_path / "refit" / "candidate.json", NEW)
+    killed = subprocess.run([sys.executable, "-c", SWAPPER, tmp_path, str(sync)])
+    assert killed.returncode == -signal.SIGKILL
+    refresh = GraphRefresh(RecordSettings(), RefreshSettings(), tmp_path, None, CollectorRegistry())
+    assert refresh.load().edges == survivor.edges
+    assert read_graph(tmp_path / "refit" / "previous.json").edges == OLD.edges
+
+
 def test_the_child_is_given_the_very_tick_in_use(tmp_path):
     preset = get_preset("raw", [31.25])
     given = dict(argument.split("=") for argument in FitOptions(preset).arguments(tmp_path))
@@ -124,4 +149,5 @@ def test_refits_come_as_the_record_doubles_and_then_on_time():
             schedule.note_fit(now, now, now)
     assert fits == [300, 600, 1200, 2400, 4800, 8400, 12_000]
     assert not schedule.is_due(99_000, kept=12_000, written=12_000)  # Nothing new came.
+    assert schedule.is_due(12_100, kept=12_100, written=12_100, onsets=20)  # Many onsets came.
     assert not Schedule(every=0, min_data=0, last_time=0).is_due(99_000, 500, 500)
