@@ -115,7 +115,12 @@ class Decoder:
             return packets
         if _SHAKE.match(payload):
             return self._shake.decode(payload, sender or name_in(topic) or "SHAKE")
-        document = _document_in(payload)
+        try:
+            document = _document_in(payload)
+        except PacketError:
+            if topic and self._telemetry.passes_over(topic, bare=b"{" not in payload[:8]):
+                return []
+            raise
         if codec.is_ours(document):
             return [codec.input_from(document)]
         if openeew.is_openeew(document):
@@ -131,6 +136,7 @@ class Decoder:
             "grids": {channel: grid._asdict() for channel, grid in self.sampler.grids.items()},
             "by_name": {name: each.verdict.value for name, each in telemetry.by_name.items()},
             "by_id": {name: each.verdict.value for name, each in telemetry.by_id.items()},
+            "zones": {name: each.offset_ns for name, each in telemetry.local_clocks.items()},
             "births": {name: asdict(node.births) for name, node in self._sparkplug.nodes.items()},
         }
 
@@ -142,6 +148,8 @@ class Decoder:
             self._telemetry.by_name[name].verdict = Verdict(verdict)
         for name, verdict in memory.get("by_id", {}).items():
             self._telemetry.by_id[name].verdict = Verdict(verdict)
+        for name, offset_ns in memory.get("zones", {}).items():
+            self._telemetry.local_clocks[name].offset_ns = offset_ns
         for name, births in memory.get("births", {}).items():
             self._sparkplug.nodes[name].births = Births(**births)
 

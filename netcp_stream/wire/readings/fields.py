@@ -24,7 +24,7 @@ _BOOKKEEPING = re.compile(
       | (seq|sequence|serial)_(no|nr|num|number)
       | (msg|message|packet|pkt|frame|mqtt|link|boot|tx)s?_?(count|counter|cnt|no|num|number|id)
       | (device|sensor|node)id | f_?cnt | up_?time\w* | millis | elapsed | epoch | unixtime | time
-      | last_seen | idx | mac | serial | mic | model | subtype | channel | protocol | fw | firmware
+      | last_seen | idx | mac | serial | model | subtype | channel | protocol | fw | firmware
     )$""",
     re.VERBOSE,
 )

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _NOT_SENSORS = re.compile(
     r"zigbee2mqtt/(bridge/.*|.*/(set|get)(/.*)?)|homeassistant/.*/config|tasmota/discovery/.*"
-    r"|cmnd/.*|shellies/(.*/)?(announce|command)"
+    r"|cmnd/.*|shellies/(.*/)?(announce|command)|.*/(LWT|availability)"
 )
 
 
@@ -71,15 +71,14 @@ class TelemetryDecoder:
         self._time_fields = {settings.time_field.lower()} if settings.time_field else TIME_FIELDS
         self._zone = ZoneInfo(settings.timezone) if settings.timezone else None
         room = limits.max_packet_channels
-        self._local_clocks = ChannelMemory(LocalClock, room, dropped)
+        self.local_clocks = ChannelMemory(LocalClock, room, dropped)
         self.by_name = ChannelMemory(lambda: Sharing[_Message](sure=True), room, dropped)
         self.by_id = ChannelMemory(lambda: Sharing[_Message](sure=False), room, dropped)
 
     def decode(self, document: Any, topic: str, arrival_ns: int, delayed: bool) -> list[Packet]:
         """A list of objects is a message each. `delayed`: the arrival time says nothing."""
         name = name_in(topic)
-        if _NOT_SENSORS.fullmatch(name) and not self._is_kept(name):
-            self._left_out.note(name, "carries commands or settings")
+        if self.passes_over(topic, type(document) not in (dict, list)):
             return []
         several = type(document) is list and {*map(type, document)} == {dict}
         if several:
@@ -95,6 +94,15 @@ class TelemetryDecoder:
                 for sensor, message in self._sort(name, _Message(ids, timed, arrival_ns)):
                     packets += self._sample(name, sensor, message)
         return packets
+
+    def passes_over(self, topic: str, bare: bool) -> bool:
+        """Whether a topic is no sensor's. rtl_433 and others send each field `bare`, on its own."""
+        name = name_in(topic)
+        is_field = bare and fields.is_bookkeeping(name.rpartition("/")[2])
+        if not (is_field or _NOT_SENSORS.fullmatch(name)) or self._is_kept(name):
+            return False
+        self._left_out.note(name, "carries commands, settings or a device's upkeep")
+        return True
 
     def _values(self, document: Any, name: str) -> list[_Value]:
         found = fields.flatten(document)
@@ -141,8 +149,7 @@ class TelemetryDecoder:
         return bool(field.objects) and field.path[-1].lower() in self._time_fields
 
     def _is_bookkeeping(self, name: str, path: str, ids: tuple[str, ...]) -> bool:
-        # rtl_433 and others also give each field a topic of its own.
-        looks_so = path in ids or fields.is_bookkeeping(path or name.rpartition("/")[2])
+        looks_so = path in ids or fields.is_bookkeeping(path)
         return looks_so and not self._is_kept(_join(name, path))
 
     def _is_kept(self, name: str) -> bool:
@@ -191,7 +198,7 @@ class TelemetryDecoder:
     def _time_of(self, topic: str, stamp: Stamp | None, arrival_ns: int) -> int:
         if stamp is None or not stamp.local:
             return stamp.time_ns if stamp else arrival_ns
-        clock = self._local_clocks[topic]
+        clock = self.local_clocks[topic]
         before_ns = clock.offset_ns
         clock.observe(topic, stamp.time_ns, arrival_ns)
         if clock.offset_ns != before_ns:

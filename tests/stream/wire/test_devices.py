@@ -123,6 +123,13 @@ def test_commands_settings_and_ids_on_topics_of_their_own_are_not_sensors(topic)
     assert read(1, topic, keep=(topic,))[0] == {"": 1}
 
 
+@pytest.mark.parametrize(
+    ("topic", "payload"), [("tele/a/LWT", b"Online"), ("radio/A/17/time", b"2025-03-18 06:00:00")]
+)
+def test_a_devices_ordinary_chatter_is_no_refusal(topic, payload):
+    assert read(payload, topic) == ({}, [])
+
+
 def test_what_is_left_out_is_named():
     decoder = Decoder()
     decoder.decode(json.dumps({"a": 1, "seq": 2, "b": "3,5", "c": [0] * 9}).encode(), "t")
@@ -204,6 +211,14 @@ def test_the_zone_of_local_times_is_found_from_their_arrival(hours):
     seconds = range(0, 200, 10)
     times = play(zip(seconds, local_times(hours, seconds), strict=True), stamped=False)["t"].times
     assert times == list(seconds)[bool(hours) :]
+
+
+def test_a_zone_outlives_a_restart_so_that_the_backlog_is_in_it():
+    before, after = Decoder(), Decoder()
+    play(zip((0, 10), local_times(2, (0, 10)), strict=True), stamped=False, decoder=before)
+    after.recall(before.memory())
+    backlog = [(500, message) for message in local_times(2, range(20, 500, 10))]
+    assert play(backlog, stamped=False, decoder=after)["t"].times == list(range(20, 500, 10))
 
 
 def test_a_backlog_of_local_times_moves_no_zone_and_the_setting_does():
