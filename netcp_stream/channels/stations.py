@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from netcp_core.errors import InputError
-from netcp_stream.files.tables import Table, is_error_cell, read_table
+from netcp_stream.files.tables import Table, is_error_cell, plain_number, read_table
 from netcp_stream.files.text import read_head
 
 from .station_xml import is_station_xml, read_station_xml
@@ -38,7 +38,7 @@ _HEADINGS = {
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _UNITS = "km|m|cm|mm|deg|degrees|°[ne]?"
 _UNIT = re.compile(rf"[\s_(\[]+({_UNITS})[)\]]?$")
-_UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?", re.IGNORECASE)
+_UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?|-", re.IGNORECASE)
 
 
 def read_stations(path: Path | str) -> dict[str, Position]:
@@ -56,7 +56,8 @@ def read_stations(path: Path | str) -> dict[str, Position]:
             f"it has {', '.join(header)}"
         )
     if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
-        header = [f"{text} {unit}" for text, unit in zip(header, rows.pop(0), strict=True)]
+        units = [unit.strip("-") for unit in rows.pop(0)]
+        header = [f"{text} {unit}" for text, unit in zip(header, units, strict=True)]
     if not rows:
         raise InputError(f"{path} lists no stations")
     names = [_name(row, columns, path) for row in rows]
@@ -122,7 +123,7 @@ def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> s
 
 def _number(cell: str, axis: str, name: str, path: Path | str) -> float:
     try:
-        value = float(cell.replace(",", ".").replace("−", "-").rstrip("° "))
+        value = float(plain_number(cell.rstrip("° ")).replace(",", "."))
     except ValueError:
         value = math.nan
     if not abs(value) <= {"latitude": 90, "longitude": 360}.get(axis, 1e9):

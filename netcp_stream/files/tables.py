@@ -3,6 +3,7 @@
 import csv
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -21,6 +22,9 @@ _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _SAMPLE_LINES = 500
 # What spreadsheets show in a cell that failed, in several languages: #N/A, #DIV/0!, #WERT!.
 _ERROR_CELL = re.compile(r"#(N/[ADB]|NV|Н/Д|[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0]+[!?])(?!\w)")
+_SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
+_PADDED_SIGN = re.compile(r"^([+-]) +")
+_SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 
 _log = logging.getLogger(__name__)
 
@@ -97,6 +101,16 @@ def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:
 
 def is_error_cell(cell: str) -> bool:
     return bool(_ERROR_CELL.match(cell))
+
+
+def plain_number(cell: str) -> str:
+    """A number with ordinary digits, its sign in front, and no spaces between its thousands."""
+    text = cell.strip()
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
+    if signed := _SIGNED.fullmatch(text):
+        text = "-" + (signed["bracketed"] or signed["trailing"]).strip()
+    return _SPACED_GROUP.sub("", _PADDED_SIGN.sub(r"\1", text))
 
 
 def trim(cells: Sequence[str]) -> list[str]:

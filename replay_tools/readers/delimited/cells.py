@@ -90,7 +90,9 @@ def _factors(
     shown = [unit for unit in units if unit is not None]
     if not shown:
         return np.ones(len(units))
-    unit = source.catalogue.units.setdefault((title, name), choose_unit(shown))
+    known = source.catalogue.units.get((title, name))
+    unit = known or choose_unit(shown if known is None else ["", *shown])
+    source.catalogue.units[title, name] = unit
     filled = [unit if own is None else own for own in units]
     factors = factors_to(unit, filled)
     if (strange := np.flatnonzero(np.isnan(factors))).size:

@@ -176,6 +176,8 @@ def _holds_codes(layout: Layout, column: int) -> bool:
 
 
 def _counts_rows(layout: Layout, column: int) -> bool:
+    if layout.headings[column] == "Sample Index":  # OpenBCI's, which some boards step by 2 or 0.
+        return True
     if not _COUNTER_NAME.fullmatch(layout.headings[column]) or len(layout.kinds) == 1:
         return False
     cells = [cell for cell in layout.sample[column] if cell.removesuffix(".0").isdecimal()]

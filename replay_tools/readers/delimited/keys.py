@@ -46,7 +46,7 @@ def find_keys(layout: Layout, times: Sequence[int], free: Sequence[int]) -> list
     keys, others = [], []
     for column in find_labels(layout, free):
         cells, heading = layout.sample[column], layout.headings[column]
-        if 2 * len(set(cells)) > len(cells) and len(set(stamps)) * 2 > len(stamps):
+        if not _recur(cells) and not _recur(stamps):
             continue  # Nearly every row has its own, as with a row's id.
         is_text = layout.kinds[column] is Kind.TEXT
         if _KEY_NAME.fullmatch(heading):
@@ -121,8 +121,8 @@ class LabelWatch:
         changes = sum(self._changes[column, sign] for sign in (-1, 0, 1))
         shuffled = 4 * self._steps[back] > self._steps.total()
         starts_over = not shuffled and self._changes[column, back] > 0.6 * changes
-        tagged = changes > 0 and is_tag(self._layout, column)
-        return starts_over or tagged or column in self._in_turn
+        named = is_tag(self._layout, column) and _recur(self._layout.sample[column])
+        return starts_over or (named and changes > 0) or column in self._in_turn
 
     def _takes_turns(self, column: int, times: Times, cells: NDArray[Any]) -> bool:
         """Whether the rows are evenly spaced label by label, and no better for being together."""
@@ -176,9 +176,11 @@ def _is_value(layout: Layout, column: int) -> bool:
 
 
 def _are_codes(cells: Sequence[str]) -> bool:
-    kinds = set(cells)
-    whole = all(cell.removesuffix(".0").isdigit() for cell in kinds if cell)
-    return whole and 2 * len(kinds) <= len(cells)
+    return _recur(cells) and all(cell.removesuffix(".0").isdigit() for cell in set(cells) if cell)
+
+
+def _recur(cells: Sequence[object]) -> bool:
+    return 2 * len(set(cells)) <= len(cells)
 
 
 def _doubt(layout: Layout, column: int) -> tuple[bool, ...]:

@@ -115,7 +115,9 @@ def find_layout(grid: Grid, source: Source) -> Layout:
 
 def _first_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int:
     start = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, kinds)), None)
-    if start is None:
+    if start is not None and _heads_states(rows[start][1], rows[start + 1 :], kinds):
+        start += 1
+    if start is None or start == len(rows):
         raise NotARecording("holds no rows of numbers")
     start += _rows_of_settings([cells for _, cells in rows[start:]], kinds)
     if _is_numbered_header(rows[start][1], rows[start + 1 :]):
@@ -182,6 +184,14 @@ def _is_numbered_header(cells: Sequence[str], below: Sequence[Row]) -> bool:
     numbers = [cell for cell in cells if cell]
     counting = len(numbers) > 1 and numbers == [str(index) for index in range(len(numbers))]
     return counting and bool(below) and not all(cell.isdigit() for cell in below[0][1])
+
+
+def _heads_states(cells: Sequence[str], below: Sequence[Row], kinds: Sequence[Kind]) -> bool:
+    """Whether a row of words such as `running` is the header, since no row below repeats them."""
+    if Kind.NUMBER in kinds or Kind.STAMP in kinds:
+        return False
+    words = {cell for cell in cells if is_state(cell)}
+    return all(words.isdisjoint(row) for _, row in below)
 
 
 def _is_all_missing(cells: Sequence[str]) -> bool:

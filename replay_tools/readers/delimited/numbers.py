@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.states import STATES
+from netcp_stream.files.tables import plain_number
 
 from .units import choose_unit, factors_to, split_unit
 
@@ -25,9 +25,6 @@ _MISSING |= {"over range", "under range", "out of serv", "unavailable", "unknown
 # And the USGS, for a gauge that is frozen, broken, out of season and so on.
 _MISSING |= {"ice", "eqp", "ssn", "dis", "mnt", "rat", "bkw", "fld", "tst", "***"}
 _CODE = re.compile(r"\d+[^\W\dWV]")  # 2B is likelier a name than two bytes.
-_SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
-_PADDED_SIGN = re.compile(r"^([+-]) +")
-_SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand.
 _FORMS = {
     POINT: re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+|\d*)(\.\d*)?([eE][+-]?\d+)?"),
@@ -49,7 +46,7 @@ def is_state(cell: str) -> bool:
 
 def parse_number(cell: str, mark: str | None) -> float | None:
     """The value, or None. `mark` is needed only where there is doubt, as with 1,234."""
-    text = _plain(cell)
+    text = plain_number(cell)
     if _EITHER.fullmatch(text):
         if mark is None:
             raise InputError(
@@ -69,7 +66,7 @@ def parse_number(cell: str, mark: str | None) -> float | None:
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells can only be read with."""
     shown = set()
-    for text in map(_plain, cells):
+    for text in map(plain_number, cells):
         fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
         if len(fitting) == 1 and any(map(str.isdigit, text)):
             shown.add(fitting[0])
@@ -78,7 +75,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 
 def might_group_with_points(cells: Sequence[str]) -> bool:
     """Whether, as in `998` then `1.002`, the points are likelier to separate thousands."""
-    texts = [_plain(cell).lstrip("+-") for cell in cells]
+    texts = [plain_number(cell).lstrip("+-") for cell in cells]
     hundreds = any(len(text) == 3 and text.isdigit() for text in texts)
     return hundreds and any(POINT in text and _EITHER.fullmatch(text) for text in texts)
 
@@ -140,12 +137,3 @@ class NumberColumn:
             return np.array([cell or "nan" for cell in cells], dtype=np.float64)
         except ValueError:
             return None
-
-
-def _plain(cell: str) -> str:
-    text = cell.strip()
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
-    if signed := _SIGNED.fullmatch(text):
-        text = "-" + (signed["bracketed"] or signed["trailing"]).strip()
-    return _SPACED_GROUP.sub("", _PADDED_SIGN.sub(r"\1", text))

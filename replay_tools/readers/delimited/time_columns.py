@@ -71,8 +71,9 @@ def find_zones(layout: Layout) -> int | None:
     """The column that gives the time zone of each row."""
     for column, heading in enumerate(layout.headings):
         cells, is_number = set(layout.sample[column]) - {""}, layout.kinds[column] is Kind.NUMBER
-        if cells and _ZONE_NAME.fullmatch(heading) and not (is_number and len(heading) == 2):
-            return column  # Tz, with numbers, is a torque.
+        is_torque = is_number and heading.lower().endswith("tz")
+        if cells and _ZONE_NAME.fullmatch(heading) and not is_torque:
+            return column
         placed = heading.lower() == "zone" or Kind.STAMP in layout.kinds[column - 1 : column]
         if cells and placed and all(map(is_zone_name, cells)):
             return column

@@ -28,7 +28,8 @@ class TimedRows:
     def __init__(self, layout: Layout, columns: Columns, source: Source, spool: Spool) -> None:
         self._layout, self._columns, self._source, self._spool = layout, columns, source, spool
         self._clock = choose_clock(layout, columns.times, columns.numbers, source)
-        self._local = self._clock.local and not says_utc(layout, columns.times.columns)
+        in_utc = says_utc(layout, columns.times.columns) and source.options.timezone is None
+        self._local = self._clock.local and not in_utc
         self._zones = self._zone_column()
         self._timed = self._untimed = 0
         self.series: dict[tuple[str, ...], Series] = {}

@@ -21,21 +21,23 @@ _HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4, "AST": -4, "AD
 _HOURS |= {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
 _HOURS |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "IDT": 3, "WAT": 1, "CAT": 2}
 _HOURS |= {"SAST": 2, "EAT": 3, "PKT": 5, "WIB": 7, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9}
-_HOURS |= {"AWST": 8, "AEST": 10, "AEDT": 11, "ChST": 10, "NZST": 12, "NZDT": 13}
+_HOURS |= {"AWST": 8, "AEST": 10, "AEDT": 11, "CHST": 10, "NZST": 12, "NZDT": 13}
 _ABBREVIATIONS = _HOURS | {"NST": -3.5, "NDT": -2.5, "ACST": 9.5, "ACDT": 10.5}
 # CST is also China's and Cuba's, GST the Gulf's, and IST is India's, Ireland's and Israel's.
 _AMERICAN = {"CST": -6, "GST": 10}
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?(\d\d)(?::00)?|(\.\d+))?")
+_OFFSET = re.compile(  # Not -300, which may be minutes.
+    r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?:(?::|(?<=[+-]\d\d))(\d\d)(?::00)?|(\.\d+))?"
+)
 _QUARTER_HOUR_NS = 900 * NS_PER_SECOND  # Zones change their offset only on a quarter of an hour.
 
 
 def is_zone_name(text: str) -> bool:
-    return text in _ABBREVIATIONS or text in (*_AMERICAN, "IST") or _is_place(text)
+    return text in (*_ABBREVIATIONS, *_AMERICAN, "IST") or _is_place(text)
 
 
 def find_zone(text: str, source: Source, american: bool = False) -> tzinfo:
     """The zone that an abbreviation, an offset or a name such as Europe/Berlin stands for."""
-    hours = _ABBREVIATIONS.get(text, _AMERICAN.get(text) if american else None)
+    hours = (_ABBREVIATIONS | (_AMERICAN if american else {})).get(text.upper())
     if hours is not None:
         zone = timezone(timedelta(hours=hours))
         source.note(f"times in {text} are taken to be {zone}; --timezone overrules that")

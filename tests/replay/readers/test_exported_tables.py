@@ -87,6 +87,11 @@ def test_a_zone_with_several_meanings_needs_the_flag_which_overrules_the_column(
     assert_read(read(text, timezone="Asia/Shanghai"), {"x": A})
 
 
+def test_an_offset_that_may_be_minutes_is_refused(read):
+    with pytest.raises(InputError, match=r"'-300'.*--timezone"):
+        read("time,utc_offset,x\n", *lines("{t:%F %R},-300,{x}"))
+
+
 def test_what_only_looks_like_a_zone_or_an_epoch_is_a_channel(read):
     recording = read("time,Tz,energy\n", *lines("{t:%F %R},{x},17000{n:02}123"))
     assert recording.names == ["Tz", "energy"] and recording.start_ns == TIMES[0]
@@ -202,6 +207,7 @@ def test_series_that_take_turns_at_their_own_times_are_told_apart(read, tags, mi
     [
         ("wind", np.random.default_rng(0).choice(["N", "NE", "E"], ROWS)),
         ("weekday", ["Mon", "Tue", "Wed"] * 20),
+        ("serial_no", range(5000, 5000 + 7 * ROWS, 7)),
         ("recipe", ["a"] * 20 + ["b"] * 20 + ["a"] * 20),
     ],
 )
@@ -249,8 +255,7 @@ def test_times_that_come_twice_in_january_keep_their_first_values(read, timezone
 def test_words_for_two_states_are_0_and_1(read, words):
     states = [words[on] for on in ON]
     assert_read(read("time,open\n", *lines("{t:%F %R},{x}", states)), {"open": ON})
-    untimed = read("open\n", *lines("{x}", states[1:]), rate=1)
-    assert untimed.traces()[0].samples[0, -50:].tolist() == ON[-50:]
+    assert read("running\n", *lines("{x}", states), rate=1).traces()[0].samples.tolist() == [ON]
 
 
 def test_off_among_measurements_or_other_words_is_no_number(read):

@@ -48,6 +48,7 @@ def test_east_is_x_and_north_is_y(tmp_path):
         ("name,x,y\nÅ,1.5,-2\n", "utf-8-sig"),
         ("Sensors\n\nName;X;Y\nÅ;1,5;-2\n;;\n", "cp1252"),
         ("Station\tEasting (m)\tNorthing (m)\nÅ\t1500\t−2000\n", "utf-16"),
+        ("name,x,y\n,-,-\nÅ,１．５,(2)\n", "utf-8"),
         ("y_km,x_km,name\n-2,1.5,Å\n-2,1.5,Å\n", "utf-8"),
     ],
 )
