@@ -194,8 +194,8 @@ def _print(result: Fit) -> None:
     diagnostics = result.posterior.diagnostics
     typer.echo(f"\n{result.why_stopped}\n{diagnostics.verdict}")
     verdict = result.graph.verdict
-    if verdict:
-        typer.echo(verdict.summary)
+    untried = "Its warnings were not tried, which takes a whole fit and a detector of onsets."
+    typer.echo(verdict.summary if verdict else untried)
     if not diagnostics.agreed:
         useful = verdict and verdict.outcome == "success"
         what = "any one edge, though the warnings hold" if useful else "this graph yet"

@@ -16,6 +16,7 @@ from netcp_stream.refresh.settings import RefreshSettings
 
 log = logging.getLogger(__name__)
 
+_FIRST_BUDGET = 180.0  # With no graph there are no warnings, and a rough one is better than none.
 _READING_SECONDS = 1800.0  # What a child may take to read the record, beyond its budget.
 
 
@@ -61,7 +62,10 @@ class Refitter:
         await history.flush()
         await self.fill_archive(options)
         graph, verdict = folder / "candidate.json", folder / "verdict.json"
-        arguments = [f"--output={graph}", f"--budget={self._settings.budget}"]
+        budget = self._settings.budget
+        if options.finds_onsets and not rival:
+            budget = min(budget, _FIRST_BUDGET)
+        arguments = [f"--output={graph}", f"--budget={budget}"]
         arguments += [f"--warm-start={rival}"] if rival else []
         if options.finds_onsets and history.onsets.seconds:
             log.info("refitting the graph on an archive of %d onsets", history.onsets.count)

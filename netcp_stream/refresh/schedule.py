@@ -5,6 +5,8 @@ from dataclasses import dataclass
 LEAST_PAUSE = 30.0
 GROWTH = 1.25
 FEWEST_NEW_ONSETS = 20
+RACING = 30.0  # seconds of data a second, as when a history is being replayed
+_PACE_SECONDS = 10.0
 
 
 @dataclass(slots=True)
@@ -12,6 +14,7 @@ class Schedule:
     """Every `every` seconds if new data came; while the record is young, each time it doubles.
 
     Onsets are what a fit learns from, so one is also due when they have grown by a quarter.
+    While data races in, that waits: the fit would be out of date before it ended.
     `last_time` and `last_kept` are the time of the last fit and the seconds of data that it had.
     """
 
@@ -21,16 +24,24 @@ class Schedule:
     last_kept: float = 0.0
     last_written: float = 0.0
     last_onsets: int = 0
+    _paced: tuple[float, float] | None = None  # a time, and the seconds kept then
+    _is_racing: bool = False
 
     def is_due(self, now: float, kept: float, written: float, onsets: int = 0) -> bool:
+        self._note_pace(now, kept)
         if not self.every or kept < self.min_data or written <= self.last_written:
             return False
         waited = now - self.last_time
         grown = (
             kept >= 2 * self.last_kept or onsets >= GROWTH * self.last_onsets + FEWEST_NEW_ONSETS
         )
-        return waited >= self.every or (waited >= LEAST_PAUSE and grown)
+        return waited >= self.every or (waited >= LEAST_PAUSE and grown and not self._is_racing)
 
     def note_fit(self, now: float, kept: float, written: float, onsets: int = 0) -> None:
         self.last_time, self.last_kept, self.last_written = now, kept, written
         self.last_onsets = onsets
+
+    def _note_pace(self, now: float, kept: float) -> None:
+        then, kept_then = self._paced = self._paced or (now, kept)
+        if now - then >= _PACE_SECONDS:
+            self._is_racing, self._paced = kept - kept_then > RACING * (now - then), (now, kept)

@@ -151,3 +151,9 @@ def test_refits_come_as_the_record_doubles_and_then_on_time():
     assert not schedule.is_due(99_000, kept=12_000, written=12_000)  # Nothing new came.
     assert schedule.is_due(12_100, kept=12_100, written=12_100, onsets=20)  # Many onsets came.
     assert not Schedule(every=0, min_data=0, last_time=0).is_due(99_000, 500, 500)
+
+
+def test_a_first_refit_waits_for_the_end_of_a_fast_replay():
+    schedule = Schedule(every=3600, min_data=300, last_time=0)
+    kept = {now: 400 * min(now, 100) for now in range(200)}
+    assert next(now for now in kept if schedule.is_due(now, kept[now], kept[now])) == 110
