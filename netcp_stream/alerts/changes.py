@@ -209,7 +209,7 @@ def _fields(finding: Finding, probability: float) -> Body:
         "direction": finding.direction,
         "size": _size(finding),
     }
-    if finding.what == "level":
+    if finding.has_shift:
         fields["shift"] = float(f"{finding.shift:.4g}")
     if finding.band_high:
         fields["band"] = [round(finding.band_low, 3), round(finding.band_high, 3)]

@@ -39,7 +39,7 @@ def _change(body: Alert) -> str:
     what, direction, size = body["what"], body.get("direction", "changed"), body["size"]
     if what == "onset":
         return f"{body.get('phase', '')} onset, {_chance(body)}".lstrip()
-    amount = f"by {abs(size):.3g} sigma" if what in ("level", "spike") else f"x{size:.3g}"
+    amount = f"by {abs(size):.3g} sigma" if what in ("level", "slope", "spike") else f"x{size:.3g}"
     return f"{what} {direction} {amount}, {_chance(body)}"
 
 

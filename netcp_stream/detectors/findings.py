@@ -62,8 +62,13 @@ class Finding:
         )
 
     @property
+    def has_shift(self) -> bool:
+        """Whether `size` is signed standard deviations, and not a ratio."""
+        return self.what in ("level", "slope")
+
+    @property
     def direction(self) -> str:
-        return "up" if self.size >= (0 if self.what == "level" else 1) else "down"
+        return "up" if self.size >= (0 if self.has_shift else 1) else "down"
 
     @property
     def label(self) -> str | None:

@@ -77,17 +77,25 @@ _EEG = Preset(
 )
 
 
+# Seconds. A round tick makes lags read well, and a measured rate that wavers gives the same one.
+_ROUND_TIMES = (
+    *(1, 2, 5, 10, 15, 20, 30),
+    *(60 * minutes for minutes in (1, 2, 3, 5, 10, 15, 20, 30)),
+    *(3600 * hours for hours in (1, 2, 3, 6, 12)),
+    *(86_400 * days for days in (1, 2, 7, 14, 30, 90, 180)),
+)
+
+
 def _process(period: float) -> Preset:
-    # A power of two, so that a measured rate that wavers gives the same tick each time.
-    tick = 1.0 if period < 1.5 else float(2 ** round(period).bit_length() // 2)
+    tick = float(max(each for each in _ROUND_TIMES if each <= max(1.05 * period, 1)))
     return Preset(
         name="process",
         tick=tick,
         hop=tick,
         window=240 * tick,
         horizon=60 * tick,
-        max_delay=60 * tick,
-        min_gap=30 * tick,
+        max_delay=200 * tick,
+        min_gap=5 * tick,
         background_rate=3e-4,
         network=NetworkSettings(
             settle=15 * tick,
@@ -98,7 +106,7 @@ def _process(period: float) -> Preset:
             max_gap=60 * tick,
             same_instant=0,
         ),
-        conditioning=DetectorChoice.of("level", {"threshold": 20.0}),
+        conditioning=DetectorChoice.of("level", {"threshold": 14.0}),
     )
 
 

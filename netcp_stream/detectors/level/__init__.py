@@ -1,4 +1,7 @@
-"""The change-point filter of `process`: a step in level or in variance.
+"""The detector of `process`: steps, turns, changes of spread, switches of state and showers.
 
-`splits` fits the segment model to a channel's latest values, and `finder` drives it.
+`kernel` takes a channel through its samples. `runs` tells what kind of channel it is, and
+`readings` keeps its values clear of `cycles`, holes and wild ones. A `discrete` channel has no
+noise. For a `measured` one, `splits` scores each place where its segment could end under its
+`noise`, and `judge` chooses. Either way, `moves` follows the change and reports it.
 """

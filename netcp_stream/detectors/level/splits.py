@@ -1,144 +1,123 @@
-"""The best split of a series into two segments, by level and by variance.
+"""Log likelihood ratios for every recent place at which a segment could have ended.
 
-A segment is a line plus AR(1) noise, with level, slope, variance and correlation all unknown. The
-line absorbs drift, and the correlation keeps a slow wander from passing as a step.
+A segment is a line plus AR(1) noise. The line absorbs drift, and the correlation keeps a slow
+wander from passing for a change. It can end in a step, in a turn of its slope, or in another
+spread. Arrays are by age: `fits[kind, age]` is for a new segment of the last `age` readings.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import step
 from netcp_stream.detectors.batch import Floats
+from netcp_stream.detectors.level.state import OLDEST, SPREAD, STEP, TURN
 
-# Splits whose log likelihood is within this of the best make up the 90% interval.
-INTERVAL_DROP = 3.0
-MOST_CORRELATION = 0.98
-
-
-class Split(NamedTuple):
-    """Places are ages: the second segment is the last `age` values."""
-
-    score: float  # a log likelihood ratio
-    age: int
-    oldest: int
-    newest: int
-    size: float
-    shift: float
+SHORTEST = 2  # readings that a segment needs before it can end
+FEWEST_JOLTS = 8
+RECENT = 16  # readings
+# No one difference counts as louder or quieter than this many times the usual variance, so that
+# neither a few wild readings nor a few repeats are a change in spread.
+LOUDEST, QUIETEST = 16.0, 1e4
 
 
-@kernel
-def remove_line(values: Floats) -> None:
-    count, middle = len(values), (len(values) - 1) / 2
+@step
+def fit_lines(
+    values: Floats, correlation: float, variance: float, fits: Floats, shifts: Floats
+) -> int:
+    """Fill in steps and turns of `values`, newest first. Returns the oldest age filled."""
+    count, keep = len(values) - 1, 1 - correlation
+    middle, moment = (count - 1) / 2, (count**3 - count) / 12
+    mean = slope = 0.0
+    for age in range(count):
+        white = values[age] - values[0] - correlation * (values[age + 1] - values[0])
+        mean, slope = mean + white / count, slope + white * (age - middle) / moment
+    total = ramp = 0.0
+    oldest = min(OLDEST, len(values) - SHORTEST)
+    for age in range(1, oldest + 1):
+        place = age - 1 - middle
+        white = values[age - 1] - values[0] - correlation * (values[age] - values[0])
+        residual = white - mean - slope * place
+        total += residual
+        ramp += total
+        # Sums over the new segment of j and j², for j from 1, and of the places times 1 and j.
+        ones, squares = age * (age + 1) / 2, age * (age + 1) * (2 * age + 1) / 6
+        places, weighted = age * (age - middle) - ones, (age - middle) * ones - squares
+        # Whitened, a step of 1 is a 1 and then `keep`s, and a turn is `keep` * j + `correlation`.
+        overlap = keep * total + correlation * residual
+        norm = 1 + keep**2 * (age - 1) - (keep * age + correlation) ** 2 / count
+        norm -= (keep * places + correlation * place) ** 2 / moment
+        _record(fits, shifts, STEP, age, overlap, norm, variance)
+        overlap = keep * ramp + correlation * total
+        norm = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
+        norm -= (keep * ones + correlation * age) ** 2 / count
+        norm -= (keep * weighted + correlation * places) ** 2 / moment
+        _record(fits, shifts, TURN, age, overlap, norm, variance)
+    return oldest
+
+
+@step
+def _record(
+    fits: Floats, shifts: Floats, kind: int, age: int, overlap: float, norm: float, variance: float
+) -> None:
+    shifts[kind, age] = overlap / norm if norm > 1e-6 else 0.0
+    fits[kind, age] = shifts[kind, age] * overlap / (2 * variance)
+
+
+@step
+def leftover(
+    values: Floats, correlation: float, kind: int, age: int, shift: float, left: Floats
+) -> None:
+    """Fill `left` with the whitened residuals of a split, one fewer than `values`."""
+    count = len(values) - 1
+    middle, moment = (count - 1) / 2, (count**3 - count) / 12
     mean = slope = 0.0
     for place in range(count):
-        mean += values[place] / count
-        slope += values[place] * (place - middle) / ((count**3 - count) / 12)
+        newer, older = max(age - place, 0), max(age - place - 1, 0)
+        if kind == STEP:
+            newer, older = min(newer, 1), min(older, 1)
+        left[place] = values[place] - values[0] - shift * newer
+        left[place] -= correlation * (values[place + 1] - values[0] - shift * older)
+        mean, slope = mean + left[place] / count, slope + left[place] * (place - middle) / moment
     for place in range(count):
-        values[place] -= mean + slope * (place - middle)
+        left[place] -= mean + slope * (place - middle)
 
 
-@kernel
-def _unit_step(count: int, age: int, place: int) -> float:
-    """A step of height 1 at `age`, less its own fitted line."""
-    slope = age * (count - age) / 2 / ((count**3 - count) / 12)
-    return (place >= count - age) - age / count - slope * (place - (count - 1) / 2)
+@step
+def power(left: Floats, length: int) -> float:
+    """The variance of residuals, as their sums over `length` readings show it."""
+    total = squares = 0.0
+    for place in range(len(left)):
+        total += left[place] - (left[place - length] if place >= length else 0.0)
+        squares += total**2
+    return squares / (length * len(left))
 
 
-@kernel
-def _best_ages(fits: Floats, oldest: int, drop: float) -> tuple[int, int, int]:
-    """The age with the best fit, and the oldest and newest around it that are within `drop`."""
-    best = 1
-    for age in range(2, oldest + 1):
-        if fits[age] > fits[best]:
-            best = age
-    older = newer = best
+@step
+def fit_spreads(channel: Any, count: int, drifts: Floats, fits: Floats, shifts: Floats) -> int:
+    """Fill in changes of spread in the last `count` readings, with the ratio of the variances."""
+    oldest, usual = min(OLDEST, count - 1 - FEWEST_JOLTS), max(channel.jitter, 2 * channel.floor)
+    before = after = repeats = 0.0
+    for age in range(min(RECENT, count // 2), count - 1):
+        repeats += (channel.jolts[age] == 0) / (count - 1 - min(RECENT, count // 2))
+    # Where repeats are common, a few more of them say little.
+    least = max(channel.floor, usual / QUIETEST, usual * repeats**2)
+    for age in range(count - 1):
+        before += _energy(channel.jolts[age], drifts[age], least, usual)
     for age in range(1, oldest + 1):
-        if fits[age] >= fits[best] - drop:
-            older, newer = max(older, age), min(newer, age)
-    return best, older, newer
+        energy, earlier = (
+            _energy(channel.jolts[age - 1], drifts[age - 1], least, usual),
+            count - 1 - age,
+        )
+        before, after = max(before - energy, channel.floor), after + energy
+        ratio = (after / age) / (before / earlier)
+        pooled = (age * ratio + earlier) / (count - 1)
+        # Neighbouring differences share a reading, so each is worth two thirds of a sample.
+        fits[SPREAD, age] = ((count - 1) * math.log(pooled) - age * math.log(ratio)) / 3
+        shifts[SPREAD, age] = ratio
+    return oldest
 
 
-@kernel
-def level_step(residuals: Floats, age: int, floor: float) -> Split:
-    """Test one split of values that have had their line removed. `floor` is the least variance."""
-    count = len(residuals)
-    overlap = norm = 0.0
-    for place in range(count):
-        overlap += _unit_step(count, age, place) * residuals[place]
-        norm += _unit_step(count, age, place) ** 2
-    shift = overlap / norm
-    # What is left after the step gives the noise's variance and correlation.
-    squares = products = previous = jolts = 0.0
-    for place in range(count):
-        left = residuals[place] - shift * _unit_step(count, age, place)
-        jolts += (left - previous) ** 2 if place > count - age else 0.0
-        squares, products, previous = squares + left * left, products + left * previous, left
-    variance = max(squares / (count - 3), floor)
-    # The second term makes up for the estimate's bias in a short series.
-    correlation = products / (variance * count) * (1 + 4 / count) + 2 / count
-    correlation = min(max(correlation, 0.0), MOST_CORRELATION)
-    overlap = norm = 0.0
-    for place in range(1, count):
-        step = _unit_step(count, age, place) - correlation * _unit_step(count, age, place - 1)
-        overlap += step * (residuals[place] - correlation * residuals[place - 1])
-        norm += step * step
-    # The first samples of louder noise can all fall on one side, and must not pass for a step.
-    innovation = max(variance * (1 - correlation**2), jolts / (4 * age))
-    score = overlap**2 / norm / (2 * innovation)
-    return Split(score, age, age, age, shift / math.sqrt(variance), shift)
-
-
-@kernel
-def best_level_split(residuals: Floats, oldest: int, floor: float, fits: Floats) -> Split:
-    count = len(residuals)
-    total = 0.0
-    for age in range(1, oldest + 1):
-        total += residuals[count - age]
-        balance = age * (count - age)
-        fits[age] = total**2 / (balance / count - 3 * balance**2 / (count**3 - count))
-    age = _best_ages(fits, oldest, 0.0)[0]
-    step = level_step(residuals, age, floor)
-    if not step.score > 0:
-        return step
-    _, older, newer = _best_ages(fits, oldest, INTERVAL_DROP * fits[age] / step.score)
-    # A spike or a pulse has come back by now, and a step has not.
-    latest, half = 0.0, (age + 1) // 2
-    for place in range(count - half, count):
-        latest += (residuals[place] - step.shift * _unit_step(count, age, place)) / half
-    score = step.score if latest * step.shift > -0.5 * step.shift**2 else 0.0
-    return Split(score, age, older, newer, step.size, step.shift)
-
-
-@kernel
-def _spread_score(before: float, earlier: int, after: float, later: int) -> float:
-    """For two mean absolute differences. A Laplace likelihood, so outliers count for little."""
-    pooled = (earlier * before + later * after) / (earlier + later)
-    return earlier * math.log(pooled / before) + later * math.log(pooled / after)
-
-
-@kernel
-def _mean_difference(values: Floats, first: int, last: int, least: float) -> float:
-    total = 0.0
-    for place in range(first, last):
-        total += max(abs(values[place] - values[place - 1]), least)
-    return total / (last - first)
-
-
-@kernel
-def best_variance_split(values: Floats, oldest: int, floor: float, fits: Floats) -> Split:
-    """Works on differences, in which a step in level is only one outlier."""
-    count, least = len(values), math.sqrt(floor)
-    before, after = _mean_difference(values, 1, count, least) * (count - 1), 0.0
-    for age in range(1, oldest + 1):
-        difference = max(abs(values[count - age] - values[count - age - 1]), least)
-        before, after = max(before - difference, least), after + difference
-        fits[age] = _spread_score(before / (count - 1 - age), count - 1 - age, after / age, age)
-    age, older, newer = _best_ages(fits, oldest, INTERVAL_DROP)
-    earlier, half = count - 1 - age, (age + 1) // 2
-    before = _mean_difference(values, 1, count - age, least)
-    after = _mean_difference(values, count - age, count, least)
-    latest = _mean_difference(values, count - half, count, least)
-    # As for a level, the latest half must bear the change out.
-    lasting = 3 * _spread_score(before, earlier, latest, half)
-    score = min(fits[age], lasting) if (latest > before) == (after > before) else 0.0
-    return Split(score, age, older, newer, (after / before) ** 2, 0.0)
+@step
+def _energy(jolt: float, drift: float, least: float, usual: float) -> float:
+    jolt = jolt - drift if jolt else 0.0
+    return float(min(max(jolt**2, least), LOUDEST * usual))

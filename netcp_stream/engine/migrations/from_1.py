@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from netcp_stream.detectors.findings import Finding
+from netcp_stream.engine.migrations import level_from_1
 from netcp_stream.presets import PRESET_NAMES, Preset, get_preset
 from netcp_stream.snapshots import Arrays
 
@@ -39,6 +40,8 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
     frontend, analysis = old["frontend"], old["analysis"]
     rows = {n: row for row, n in enumerate(frontend["names"]) if n not in frontend["retired"]}
     detector, spikes = _detector(arrays)
+    if (preset := Preset.model_validate(old["preset"])).conditioning.kind == "level":
+        arrays[_TABLE + "channel"] = level_from_1.rebuild(arrays[_TABLE + "channel"], preset)
     samples = _sample_feed(frontend, rows) | {"detector": detector}
     samples["health"] = {"open": dict(analysis["health"]["open"])}
     arrays["frontend.samples.health.on_time_ns"] = np.array(analysis["health"]["on_time_ns"], "i8")
@@ -53,7 +56,7 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
         | {"names": frontend["names"], "graph": {"rows": rows}}
         | {"proposer": detector.get("evidence", {})},
     }
-    return state | _presets(Preset.model_validate(old["preset"])), arrays
+    return state | _presets(preset), arrays
 
 
 def _presets(tuned: Preset) -> State:

@@ -56,7 +56,7 @@ function describeEvent(event, short) {
 function describeChange({ what, direction, size, probability, phase }) {
   if (what === "onset") return `${phase ? `${phase} ` : ""}onset, ${percent(probability)}`;
   const figure = Number(Math.abs(size).toPrecision(2)).toLocaleString("en");
-  const amount = size == null ? "" : ["level", "spike"].includes(what) ? `${figure} σ` : `×${figure}`;
+  const amount = size == null ? "" : ["level", "slope", "spike"].includes(what) ? `${figure} σ` : `×${figure}`;
   return `${[what ?? "change", direction, amount].filter(Boolean).join(" ")}, ${percent(probability)}`;
 }
 

@@ -5,7 +5,6 @@ import pytest
 from scipy import signal
 
 from netcp_stream import Batch
-from netcp_stream.detectors.level import splits
 from netcp_stream.detectors.power import scan
 from netcp_stream.detectors.power.state import KEPT_SAMPLES
 from netcp_stream.detectors.registry import detector_of
@@ -70,35 +69,6 @@ def test_the_score_of_a_rise_is_a_likelihood_ratio_of_two_variances():
     assert scan.rise_score(channel, totals, age, 0, plan) == pytest.approx(expected)
 
 
-def test_the_best_step_in_level_is_that_of_least_squares():
-    values = noise(80) + 0.05 * np.arange(80) + 4 * (np.arange(80) >= 63)
-
-    def fitted(age):
-        columns = np.stack([np.ones(80), np.arange(80), np.arange(80) >= 80 - age], axis=1)
-        coefficients, misfit, *_ = np.linalg.lstsq(columns, values)
-        return misfit[0], age, coefficients[2]
-
-    residuals = values.copy()
-    splits.remove_line(residuals)
-    np.testing.assert_allclose(residuals, signal.detrend(values), atol=1e-9)
-    split = splits.best_level_split(residuals, 50, 1e-9, np.zeros(80))
-    assert (split.age, split.shift) == pytest.approx(min(map(fitted, range(1, 51)))[1:])
-
-
-def test_the_best_change_of_spread_is_that_of_a_laplace_likelihood():
-    values = noise(120) * np.repeat([1, 5], [90, 30])
-    steps = np.abs(np.diff(values))
-
-    def fit(age):
-        return -sum(len(part) * np.log(part.mean()) for part in (steps[:-age], steps[-age:]))
-
-    split = splits.best_variance_split(values, 50, 1e-18, np.zeros(120))
-    assert split.age == max(range(1, 51), key=fit)
-    assert split.size == pytest.approx(
-        (steps[-split.age :].mean() / steps[: -split.age].mean()) ** 2
-    )
-
-
 @pytest.mark.parametrize(
     ("name", "gain", "shift", "what"),
     [("seismic", 10, 0, "power"), ("process", 1, -8, "level"), ("process", 8, 0, "variance")],
@@ -111,8 +81,3 @@ def test_a_change_is_timed_and_named_however_it_is_cut_into_packets(name, gain, 
     assert onset.time_ns * RATES[name] / 1e9 == pytest.approx(1100, abs=2)
     assert onset.shift == pytest.approx(shift, abs=1)
     assert sure_onsets(conditioned(name, samples, length=7)) == [onset]
-
-
-def test_drift_and_a_slow_wander_are_no_step_in_level():
-    wander = signal.lfilter([1], [1, -0.95], noise(3000)) + 0.02 * np.arange(3000)
-    assert sure_onsets(conditioned("process", wander)) == []

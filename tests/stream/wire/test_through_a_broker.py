@@ -26,6 +26,7 @@ STEPS = {
     "bare_nan": ("plant/duct/fan", "06:14:10"),
     "shared_topic": ("radio/events/17/temperature_C", "06:42:30"),
     "report_on_change": ("plant/room", "06:40:00"),
+    "on_off": ("plant/fan/state", "06:14:10"),
 }
 
 

@@ -1,0 +1,78 @@
+"""The level detector's running sums, beside plain least squares and likelihoods."""
+
+import numpy as np
+import pytest
+
+from netcp_stream.detectors.level import noise, splits
+from netcp_stream.detectors.level.state import CHANNEL, KEPT, SPREAD, STEP, TURN
+
+
+def normal(length, seed=0):
+    return np.random.default_rng(seed).normal(size=length)
+
+
+def regress(values, correlation, *extra):
+    """Oldest first. The coefficients and the residuals, after whitening."""
+    white, *columns = (each[1:] - correlation * each[:-1] for each in (values, *extra))
+    design = np.stack([np.ones(len(white)), np.arange(len(white)), *columns], axis=1)
+    coefficients = np.linalg.lstsq(design, white)[0]
+    return coefficients, white - design @ coefficients
+
+
+def shape(kind, age, length):
+    turn = np.maximum(np.arange(length) - (length - 1 - age), 0)
+    return turn if kind == TURN else np.minimum(turn, 1)
+
+
+def channel_of(values):
+    channel = np.zeros(1, CHANNEL).view(np.recarray)[0]
+    channel.count = channel.regime = channel.segment = len(values)
+    channel["values"][: len(values)] = values[::-1]
+    channel.jolts[: len(values) - 1] = np.diff(values)[::-1]
+    return channel
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6, 1.0])
+@pytest.mark.parametrize("kind", [STEP, TURN])
+def test_every_split_is_scored_as_by_least_squares(kind, correlation):
+    values = 100 + normal(80) + 0.05 * np.arange(80) + 4 * (np.arange(80) >= 63)
+    fits, shifts, left = np.zeros((3, KEPT)), np.zeros((3, KEPT)), np.zeros(79)
+    oldest = splits.fit_lines(values[::-1], correlation, 2.0, fits, shifts)
+    unsplit = regress(values, correlation)[1]
+    assert oldest == 64
+    for age in range(1, oldest + 1):
+        coefficients, residuals = regress(values, correlation, shape(kind, age, 80))
+        gain = (unsplit @ unsplit - residuals @ residuals) / (2 * 2.0)
+        assert (fits[kind, age], shifts[kind, age]) == pytest.approx((gain, coefficients[2]))
+        splits.leftover(values[::-1], correlation, kind, age, coefficients[2], left)
+        np.testing.assert_allclose(left[::-1], residuals, atol=1e-8)
+
+
+def test_the_power_of_residuals_is_that_of_their_moving_sums():
+    left = normal(50)
+    sums = np.convolve(left, np.ones(8))[:50]
+    assert splits.power(left, 8) == pytest.approx(np.mean(sums**2) / 8)
+
+
+def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
+    values = normal(120) * np.repeat([1, 1.5], [90, 30])
+    channel, (fits, shifts) = channel_of(values), np.zeros((2, 3, KEPT))
+    channel.jitter, channel.floor = 3.0, 1e-18
+    squares = np.maximum(np.diff(values) ** 2, 3.0 / splits.QUIETEST)
+
+    def fit(*parts):
+        return -sum(len(part) / 2 * np.log(part.mean()) for part in parts)
+
+    for age in range(1, splits.fit_spreads(channel, 120, np.zeros(KEPT), fits, shifts) + 1):
+        before, after = squares[:-age], squares[-age:]
+        assert fits[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
+        assert shifts[SPREAD, age] == pytest.approx(after.mean() / before.mean())
+
+
+def test_the_noise_is_measured_past_a_drift_a_step_and_a_wild_value():
+    values = normal(KEPT) + 3 * np.arange(KEPT) + 1000 * (np.arange(KEPT) > 100)
+    values[40] = 1e6
+    channel = channel_of(values)
+    noise.measure(channel, *np.zeros((2, KEPT)), False)
+    assert channel.drift == pytest.approx(3, abs=0.1)
+    assert noise.innovation(channel) == pytest.approx(1, abs=0.5)
