@@ -41,7 +41,8 @@ def settings_for(feed: Feed, settings: EngineSettings, graph: GraphFile | None) 
     preset = graph.preset if graph else settings.preset
     if not isinstance(preset, Preset):
         if rates := feed.rates:
-            preset = get_preset(preset or choose_preset(rates, rates.values()), rates.values())
+            name = preset or choose_preset(rates, rates.values(), feed.first_samples(rates))
+            preset = get_preset(name, rates.values())
         else:
             preset = feed.onsets.preset(preset, say=True)
         settings = replace(settings, preset=preset)

@@ -5,12 +5,17 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter, list_names
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.onset import Input
 from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.presets.choice import TELLING_SAMPLES
 from replay_tools.onsets.reader import open_onsets
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.packetiser import PACKET_SECONDS
@@ -76,6 +81,16 @@ class Feed:
 
     def between(self, start: str | None, end: str | None) -> "Feed":
         return replace(self, limits=self.span(start, end)) if start or end else self
+
+    def first_samples(self, names: Iterable[str]) -> dict[str, NDArray[Any]]:
+        """What the engine would choose a preset from: these channels, until one has enough."""
+        firsts: dict[str, NDArray[Any]] = {}
+        for packet in self.recording.select(names).packets() if self.recording else ():
+            if len(firsts.get(packet.channels[0], ())) >= TELLING_SAMPLES:
+                break
+            for name, samples in zip(packet.channels, packet.samples, strict=True):
+                firsts[name] = np.r_[firsts.get(name, []), samples]
+        return firsts
 
     def select(self, names: Iterable[str]) -> "Feed":
         """The same feed with only these channels."""

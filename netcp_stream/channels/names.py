@@ -1,13 +1,25 @@
 """What a channel's name tells: its kind of sensor, its station and its axis."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 _SEED = re.compile(r"(?P<station>[\w-]*\.[\w-]+)\.[\w-]*\.\w\w(?P<axis>\w)")
 _ACCELEROMETER = re.compile(r"(?P<station>.+)[./](?P<axis>[xyz])")
 _ELECTRODE = re.compile(r"e[ex]g|\b(fp|af|fc|ft|cp|tp|po|[fcpto])(z|10|[1-9])\b", re.IGNORECASE)
 _AUXILIARY = re.compile(  # What OpenBCI's boards record beside the EEG.
     r"((accel|analog|digital) channel \d+( \(\w+\))?|marker( channel)?|other|not used)(#\d+)?",
+    re.IGNORECASE,
+)
+_CONTACT = re.compile(r"(?:POL )?(?P<electrode>[A-Z]{1,5}'?) ?\d{1,2}(?:-Ref)?", re.IGNORECASE)
+_MOTION = re.compile(
+    r"acc(el|_|\b|[xyz])|vib|seis|geophone|hydrophone|infrasound"
+    r"|(\b|_)([xyz]|[bdehs][hlnp][zne])$",
+    re.IGNORECASE,
+)
+_PLANT_QUANTITY = re.compile(
+    r"pressure|temp|flow|level|humid|torque|speed|rpm|weight|valve|pump|tank|setpoint|power"
+    r"|(?<![a-z])(bar|psi|kpa|[ptfl]i?[tc][-_]?\d{3})",
     re.IGNORECASE,
 )
 
@@ -21,6 +33,23 @@ def is_seed(name: str) -> bool:
 
 def is_electrode(name: str) -> bool:
     return bool(_ELECTRODE.search(name.replace("_", " ")))
+
+
+def are_implanted(names: Sequence[str]) -> bool:
+    """Whether most are numbered contacts along several electrodes, such as LAD1 and G12."""
+    matches = filter(None, map(_CONTACT.fullmatch, names))
+    contacts = Counter(match["electrode"].upper() for match in matches)
+    strips = [count for count in contacts.values() if count >= 4]
+    return len(strips) >= 3 and 2 * sum(strips) > len(names)
+
+
+def is_motion(name: str) -> bool:
+    return bool(_MOTION.search(name))
+
+
+def is_plant_quantity(name: str) -> bool:
+    """Whether it names something that has a level, in words or as a tag such as PT-101."""
+    return bool(_PLANT_QUANTITY.search(name))
 
 
 def is_auxiliary(name: str) -> bool:

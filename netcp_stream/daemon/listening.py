@@ -12,7 +12,7 @@ from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.survey import Survey
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.presets import choose_preset
+from netcp_stream.presets.choice import settled_preset
 from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link
 from netcp_stream.transports.curve import Gatekeeper
@@ -118,7 +118,8 @@ def _notes_on_channels(channels: Sequence[dict[str, Any]], config: Config) -> li
     notes = []
     rates = {each["name"]: each["rate"] for each in channels if each["rate"]}
     if rates and not config.engine.preset:
-        notes.append(f"without a graph, the preset would be {choose_preset(rates, rates.values())}")
+        preset = settled_preset(rates, rates.values()) or "chosen from the first samples"
+        notes.append(f"without a graph, the preset would be {preset}")
     if any(not each["rate"] and each["kind"] != "onsets" for each in channels):
         notes.append("a channel with no rate waits for its fifth reading, or for its first change")
     ages = {

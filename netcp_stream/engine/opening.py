@@ -11,6 +11,7 @@ from netcp_stream.engine.tally import Tally
 from netcp_stream.onset import Clock, Input, Onset
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset, choose_preset, get_preset
+from netcp_stream.presets.choice import TELLING_SAMPLES, settled_preset
 from netcp_stream.snapshots import Kept, Part, Samples
 
 log = logging.getLogger("netcp_stream.engine")
@@ -39,6 +40,7 @@ class Opening(Part):
         self._packets, self._clock = [], None
         self._onsets: list[Onset] = []
         self._rates: dict[str, float] = {}
+        self._signals: dict[str, Samples] = {}  # the first samples of each
         self.samples, self.complete = 0, False
 
     def add(self, item: Input) -> None:
@@ -56,7 +58,7 @@ class Opening(Part):
     def choose(self) -> Preset:
         name, rates = self._settings.preset, list(self._rates.values())
         if not isinstance(name, str):
-            name = choose_preset(self._rates, rates) if rates else "seismic"
+            name = choose_preset(self._rates, rates, self._signals) if rates else "seismic"
             log.info("chose the %s preset from the first input; --preset names another", name)
         return get_preset(name, rates)
 
@@ -76,8 +78,19 @@ class Opening(Part):
         self.samples += len(names) * length
         came_round = any(name in self._rates for name in names)
         self._rates |= dict.fromkeys(names, packet.rate)
+        for name, samples in zip(packet.channels, packet.samples, strict=True):
+            if name in self._rates:
+                earlier = self._signals.get(name, samples[:0])
+                self._signals[name] = np.r_[earlier, samples[:TELLING_SAMPLES]][:TELLING_SAMPLES]
         self.complete = (
-            came_round
+            (came_round and self._can_choose(names))
             or length >= max(_ENOUGH_SAMPLES, _ENOUGH_SECONDS * packet.rate)
             or len(self._rates) >= self._settings.max_channels
+        )
+
+    def _can_choose(self, latest: list[str]) -> bool:
+        return (
+            self._settings.preset is not None
+            or len(self._signals[latest[0]]) == TELLING_SAMPLES
+            or settled_preset(self._rates, self._rates.values()) is not None
         )

@@ -108,7 +108,8 @@ def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[
     elif not sampled and not isinstance(preset, Preset):
         preset = tables[0].select(names).preset(preset, say=True)
     elif preset is None:
-        preset = "raw" if settings.preprocessing else choose_preset(sampled, sampled.values())
+        chosen = choose_preset(sampled, sampled.values(), feeds[0].first_samples(sampled))
+        preset = "raw" if settings.preprocessing else chosen
         log.info("chose the %s preset; --preset names another", preset)
     if isinstance(preset, str):
         preset = get_preset(preset, sampled.values())

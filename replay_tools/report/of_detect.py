@@ -70,7 +70,8 @@ def _preset_used(feed: Feed, settings: EngineSettings, graph: GraphFile | None) 
     if isinstance(preset, Preset):
         return preset
     rates = list(feed.rates.values())
-    return get_preset(preset or choose_preset(feed.names, rates), rates)
+    name = preset or choose_preset(feed.names, rates, feed.first_samples(feed.names))
+    return get_preset(name, rates)
 
 
 def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> Part:

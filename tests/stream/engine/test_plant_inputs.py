@@ -21,6 +21,7 @@ CHANGES = {
     "rain.csv": [("rain", 3600 * hour, "up") for hour in range(50, 500, 100)],
     "daily_cycle.csv": [("temp", 3600 * 300, "up")],
     "held.csv": [],
+    "pressure_10hz.csv": [("pressure", 400, "down")],
 }
 
 
