@@ -66,7 +66,7 @@ class LevelDetector(OnsetDetector):
     def find(self, batch: Batch) -> list[Finding]:
         findings = []
         for news in self.advance(batch):
-            finding = _finding(news)
+            finding = _finding(news, self.preset.tick_ns)
             if int(news["known_ns"]) - finding.time_ns < self._reach_ns:
                 findings.append(finding)
             elif news["is_new"]:
@@ -81,8 +81,11 @@ class LevelDetector(OnsetDetector):
         return news[: kernel.run(channels, batch, self._plan, self._scratch, news)]
 
 
-def _finding(news: Any) -> Finding:
+def _finding(news: Any, tick_ns: int) -> Finding:
     row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, reach = news.tolist()
+    # The tick of the last calm reading is no place for the onset. If it were, two channels that
+    # change together could be pulled a tick apart, and either be said to lead.
+    low_ns = min(low_ns + tick_ns, time_ns)
     amplitude = float(f"{reach:.4g}") or None
     return Finding(
         row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift, amplitude=amplitude
