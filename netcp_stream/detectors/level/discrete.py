@@ -7,7 +7,8 @@ from netcp_stream.detectors.level import moves, runs
 from netcp_stream.detectors.level.state import STEP, Plan
 
 CERTAIN = 4.0  # the significance of such a change
-DRY = 6  # zeros that part one shower from the next
+FADING = 0.75  # of a shower's sum, each step, so that it tells a downpour from a long drizzle
+DRY = 6  # steps: a shower is over once its sum has faded as it does in so many
 SHUTDOWN = 12  # steps: a fall to zero after so long, from a steady value, is a change too
 FIRST_DWELL = 30  # steps that a channel must stand still before it is first taken for a state
 
@@ -15,19 +16,18 @@ FIRST_DWELL = 30  # steps that a channel must stand still before it is first tak
 @step
 def follow(channel: Any, plan: Plan) -> bool:
     """Take the latest reading. Returns whether the channel is of either kind."""
-    value, move = channel.run_values[0], channel.move
+    value, move, rests_at_zero = channel.run_values[0], channel.move, runs.is_mostly_zero(channel)
+    channel.fall = FADING * channel.fall + abs(value) if rests_at_zero else 0.0
     if move.open and move.shower:
-        if not channel.is_state:
-            move.reach += abs(value)
-        if value == 0 and (
-            channel.run_lengths[0] >= DRY or move.told_strength == 0 < plan.lasting_ns
-        ):
-            moves.close(channel)
-    rests_at_zero = runs.is_mostly_zero(channel)
-    if rests_at_zero and value != 0 and channel.wet == 1 and channel.run_lengths[1] >= DRY:
+        _follow_shower(channel, plan)
+    if channel.is_state:
+        may_begin = channel.wet == 1 and channel.run_lengths[1] >= DRY
+    else:
+        may_begin = not (move.open and move.shower)
+    if rests_at_zero and value != 0 and may_begin and channel.count > DRY:
         # Zero is exact, so even a single reading that leaves it is no glitch.
         _begin(channel, 1, value, plan)
-        move.shower = True
+        move.shower, channel.fall = True, abs(value)
     elif channel.run_lengths[0] == 2 and channel.count > 2:
         if channel.is_state:
             _switch(channel, plan)
@@ -35,6 +35,21 @@ def follow(channel: Any, plan: Plan) -> bool:
             _begin(channel, 2, -channel.run_values[1], plan)
             move.plain = True
     return bool(rests_at_zero or channel.is_state)
+
+
+@step
+def _follow_shower(channel: Any, plan: Plan) -> None:
+    value, move = channel.run_values[0], channel.move
+    if value != 0 and not channel.is_state:
+        move.reach = max(move.reach, channel.fall)
+        # Drizzle that turns into a downpour is dated from when it turns.
+        if move.told_strength == 0 and not plan.lasting_ns:
+            move.time_ns = move.high_ns = channel.times[0]
+            move.low_ns, move.age, move.shift = channel.times[1], 1, value
+            move.size = 2 * value / channel.quantum
+    was_too_brief = value == 0 and move.told_strength == 0 and plan.lasting_ns > 0
+    if was_too_brief or channel.fall <= FADING**DRY * move.reach:
+        moves.close(channel)
 
 
 @step

@@ -23,6 +23,8 @@ def follow(channel: Any, plan: Plan, scratch: Floats) -> bool:
     if channel.count == noise.FEWEST:
         noise.measure(channel, scratch[6], scratch[7], True)
         readings.tame_first(channel)
+    if channel.louder and 0 < channel.regime <= moves.STEADY:
+        _recast(channel, plan)
     if channel.segment >= 3:
         readings.tame(channel, 1)
     if readings.is_in_doubt(channel):
@@ -86,25 +88,29 @@ def _take_spread(channel: Any, split: Split, plan: Plan) -> bool:
     near_ns = max(plan.gap_ns, 2 * channel.step_ns * channel.hold)
     if not oldest_ns - near_ns <= channel.raised_ns <= newest_ns + near_ns:
         return bool(channel.segment > split.oldest + 2 or channel.segment == channel.count)
-    # The first readings of louder noise can fall on one side, and pass for a step.
-    values = channel.values[: split.age]
-    stayed = abs(values.sum() / split.age - channel.raised_base)
-    swing = 0.0
-    for age in range(split.age - 1):
-        swing += abs(channel.jolts[age]) / (split.age - 1)
-    if split.shift > 1 and stayed < swing:
-        move = channel.move
-        strength = max(move.told_strength, SURE)
-        _describe(channel, move, split)
-        if abs(move.time_ns - channel.raised_ns) >= plan.gap_ns:
-            move.time_ns = int(channel.raised_ns)
-        move.told_strength = strength
-        move.low_ns, move.high_ns = min(move.low_ns, move.time_ns), max(move.high_ns, move.time_ns)
-        channel.segment = split.age
-        for age in range(split.age - 1):
-            channel.values[age + 1] = channel.values[age] - channel.jolts[age]
-            channel.breaks[age] = False
+    channel.louder = split.shift if split.shift > 1 else 0.0
     return False
+
+
+@step
+def _recast(channel: Any, plan: Plan) -> None:
+    """The first readings of louder noise can fall on one side, and pass for a step or a turn."""
+    age, move, swing, offset = channel.regime, channel.move, 0.0, 0.0
+    level = channel.reading
+    for place in range(age):
+        offset += (level - channel.raised_base) / age
+        swing, level = swing + abs(channel.jolts[place]) / age, level - channel.jolts[place]
+    if abs(offset) < swing / 2:
+        onset_ns, strength = channel.times[age - 1], max(move.told_strength, SURE)
+        if abs(onset_ns - channel.raised_ns) >= plan.gap_ns:  # It must stay the same alert.
+            onset_ns = int(channel.raised_ns)
+        moves.begin(move, SPREAD, onset_ns, channel.times[age - 1], int(channel.raised_ns))
+        move.significance = move.told_strength = strength
+        move.age, move.size, move.shift, move.reach = age, channel.louder, 0.0, swing
+        channel.segment, channel.louder = age, 0.0
+        for place in range(age - 1):
+            channel.values[place + 1] = channel.values[place] - channel.jolts[place]
+            channel.breaks[place] = False
 
 
 @step

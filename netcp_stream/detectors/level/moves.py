@@ -13,19 +13,20 @@ from netcp_stream.detectors.level.state import LONG_MEMORY, MOVES, OLDEST, SPREA
 
 STEADY = 32  # readings: a segment this long has a slope of its own
 HABIT_SHARE, HABIT_RANK = 0.9, 4  # the habit is this share of the fourth largest move remembered
+MIDDLING = 0.8
 GROWTH = 1.2  # a move is reported again each time that its reach grows by this factor
 
 
 @step
-def habit(channel: Any) -> float:
-    """How far a change must reach. It is 0 until the channel has made several moves."""
+def habit(channel: Any, rank: int) -> float:
+    """How far a change must reach. It is 0 until the channel has made `rank` moves."""
     reaches, since, usual = channel.habit_reaches, channel.steps - LONG_MEMORY, 0.0
     for move in range(MOVES):
         if reaches[move] > usual and channel.habit_steps[move] > since:
-            rank = 0
+            place = 0
             for other in range(MOVES):
-                rank += reaches[other] >= reaches[move] and channel.habit_steps[other] > since
-            usual = reaches[move] if rank >= HABIT_RANK else usual
+                place += reaches[other] >= reaches[move] and channel.habit_steps[other] > since
+            usual = reaches[move] if place >= rank else usual
     return float(HABIT_SHARE * usual)
 
 
@@ -88,7 +89,15 @@ def extend(channel: Any, move: Any, age: int) -> None:
 
 @step
 def _strength(channel: Any, move: Any) -> float:
-    needed = 0.0 if move.plain else habit(channel)
+    needed = 0.0 if move.plain else habit(channel, HABIT_RANK)
+    if move.shower and needed > 0:
+        # Showers are all raised until they prove common. What a middling one leads to is then
+        # for the graph to say, so it is passed on as a little short of sure.
+        common = habit(channel, MOVES)
+        if common == 0:
+            return float(move.significance)
+        middling = MIDDLING * min(move.reach / common, 1.0)
+        return float(min(move.significance, max(move.reach / needed, middling)))
     if needed == 0:
         return float(move.significance)
     # On such a channel, what goes up comes down, and that is no news.
@@ -114,7 +123,7 @@ def report(channel: Any, move: Any, plan: Plan, news: Any) -> bool:
     news.known_ns, news.is_new = channel.latest_ns, move.told_strength >= 1 and not is_raised
     if news.is_new:
         channel.raised_ns, channel.raised_shift = move.time_ns, move.shift
-        channel.raised_base = move.base
+        channel.raised_base, channel.louder = move.base, 0.0
     news.time_ns, news.low_ns, news.high_ns = move.time_ns, move.low_ns, move.high_ns
     news.kind, news.strength = move.kind, move.told_strength
     news.size, news.shift, news.reach = move.size, move.shift, move.reach

@@ -26,7 +26,7 @@ OLDEST = SCALES[-1]
 MOVE = np.dtype(
     [
         ("open", "i1"),
-        ("shower", "i1"),  # its reach is the sum of its readings
+        ("shower", "i1"),  # its reach is the highest that the channel's `fall` has been
         ("plain", "i1"),  # it is raised whatever the channel's habit
         ("steady", "i1"),  # a new slope that has kept going
         ("muted", "i1"),  # it only undoes a move that was too brief to raise
@@ -70,6 +70,7 @@ CHANNEL = np.dtype(
         ("is_state", "i1"),
         ("wavered", "i8"),  # the latest step at which it behaved as no state does, or 0
         ("zeros", "f8"),  # the share of recent steps that were exactly zero
+        ("fall", "f8"),  # a fading sum of the latest steps
         ("wet", "i8"),  # steps in the latest stretch with no zero
         # Readings, newest first. Older ones are moved by what cycles and holes have explained.
         ("count", "i8"),
@@ -93,6 +94,7 @@ CHANNEL = np.dtype(
         ("raised_ns", "f8"),  # the onset of the latest change,
         ("raised_shift", "f8"),  # its shift,
         ("raised_base", "f8"),  # and the level that it left
+        ("louder", "f8"),  # the ratio of variances, if its noise grew with it
         ("habit_reaches", "f8", (MOVES,)),
         ("habit_steps", "i8", (MOVES,)),
         # Cycles: a day's, then a week's.

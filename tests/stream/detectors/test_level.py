@@ -149,13 +149,15 @@ def test_a_machine_that_is_mostly_off_is_seen_to_start_and_to_stop():
     ]
 
 
-def test_a_shower_is_raised_at_once_and_sized_by_its_total():
+def test_a_shower_is_raised_at_once_and_sized_by_its_fading_sum():
     rain, detector = np.zeros(400), started(HOUR)
     rain[50], rain[150:152], rain[250], rain[300:306] = 1, (2, 1), 2.5, (1, 8, 20, 0, 6, 2)
     assert [c[:4] for c in raised(rain, HOUR)] == [
         (k, "level", "up", 1) for k in (50, 150, 250, 300)
     ]
-    assert detector.find(Batch.gather([0], [0], [rain]))[-1].amplitude == pytest.approx(37, rel=0.2)
+    assert detector.find(Batch.gather([0], [0], [rain]))[-1].amplitude == round(
+        20 + 8 * 0.75 + 0.75**2, 2
+    )
 
 
 def test_among_many_small_bursts_only_a_large_one_is_raised():
