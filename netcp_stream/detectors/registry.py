@@ -26,6 +26,7 @@ ENTRY_POINTS = "netcp.detectors"
 # By path, because importing one loads the compiler.
 BUILT_IN = {
     "power": "netcp_stream.detectors.power.detector:PowerDetector",
+    "rhythm": "netcp_stream.detectors.rhythm.detector:RhythmDetector",
     "level": "netcp_stream.detectors.level.detector:LevelDetector",
     "raw": "netcp_stream.detectors.raw.detector:RawDetector",
 }

@@ -67,7 +67,7 @@ class Engine:
         settings = settings or EngineSettings()
         preset = graph.preset if graph else settings.preset
         if not isinstance(preset, Preset):
-            names = [preset] if preset else ["seismic", "process"]  # eeg runs on seismic's
+            names = [preset] if preset else ["seismic", "eeg", "process"]
             presets = [get_preset(name) for name in names]
         else:
             presets = [preset]

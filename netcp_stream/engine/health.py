@@ -15,7 +15,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import Kept, Part
 
 _FEWEST_FLAT_SAMPLES = 30
-_LONGEST_WARM_UP = 100  # samples, for a channel so slow that they outlast the window
+_LONGEST_WARM_UP = 250  # samples, for a channel so slow that they outlast the window
 
 
 class Condition(IntEnum):

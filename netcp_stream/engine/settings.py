@@ -11,6 +11,9 @@ from netcp_stream.detectors.registry import plug_in, with_detector
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, get_preset
 
+_DURATIONS_IN_WINDOW = 2.5
+_MOST_TICKS = 20_000  # to which a minimum duration may stretch the window
+
 
 @dataclass(frozen=True)
 class EngineSettings:
@@ -40,6 +43,8 @@ class EngineSettings:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         # A bad name or number is refused now, and not when the first packet comes.
         preset = get_preset(self.preset) if isinstance(self.preset, str) else self.preset
+        if preset and self.preset not in ("process", "raw"):  # Their tick is not yet known.
+            self.check_fits(preset)
         if self.detector is not None:
             plug_in(self.detector)
         if preset or self.detector is not None:
@@ -52,8 +57,19 @@ class EngineSettings:
         tuned = self._with_alert_settings(preset)
         return with_detector(tuned, self.detector, self.detector_settings)
 
+    def check_fits(self, preset: Preset) -> None:
+        """Refuses a minimum duration that the preset's window cannot be stretched to hold."""
+        longest = max(_MOST_TICKS * preset.tick, preset.window) / _DURATIONS_IN_WINDOW
+        if (self.min_duration or 0) > longest:
+            raise InputError(
+                f"a minimum duration of {self.min_duration:g} s is too long: under the "
+                f"{preset.name} preset it can be at most {longest:g} s"
+            )
+
     def _with_alert_settings(self, preset: Preset) -> Preset:
-        return preset.replace(sensitivity=self.sensitivity, min_duration=self.min_duration)
+        tuned = preset.replace(sensitivity=self.sensitivity, min_duration=self.min_duration)
+        # A change is looked for in the window's newer half, and must last before it leaves that.
+        return tuned.replace(window=max(tuned.window, _DURATIONS_IN_WINDOW * tuned.min_duration))
 
 
 @dataclass(frozen=True, slots=True)

@@ -28,6 +28,7 @@ class Stages(Part):
     analysis: Kept[Analysis]
 
     def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
+        settings.check_fits(preset)
         self.untuned, self.preset = preset, settings.tuned(preset)
         self.frontend = Frontend(self.preset, settings, tally)
         segments, detector = detector_of(self.preset).segments(), self.frontend.samples.detector

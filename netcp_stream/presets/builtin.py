@@ -46,6 +46,8 @@ _SEISMIC = Preset(
             "memory": 10,
             "warm_up": 5,
             "threshold": 28,
+            "pulse": 13,
+            "swell": 25,
         },
     ),
 )
@@ -59,20 +61,10 @@ _EEG = Preset(
     max_delay=10.0,
     min_gap=10.0,
     background_rate=5e-4,
-    min_duration=4.0,
-    network=NetworkSettings(settle=2, hold=30, max_gap=20, same_instant=0),
+    min_duration=3.0,
+    network=NetworkSettings(settle=2, strays_per_hour=1, hold=30, max_gap=20, same_instant=0),
     conditioning=DetectorChoice.of(
-        "power",
-        {
-            "bands": [[2, 8], [6, 16], [12, 30]],
-            "step": 0.25,
-            "head": 4,
-            "patience": 8,
-            "reference": 20,
-            "memory": 60,
-            "warm_up": 20,
-            "threshold": 60,
-        },
+        "rhythm", {"lowest": 3.0, "rise": 3.8, "threshold": 5.5, "memory": 120.0, "warm_up": 20.0}
     ),
 )
 

@@ -1,5 +1,7 @@
-"""The change-point filter of `seismic` and `eeg`: a lasting rise in whitened band power.
+"""The detector of `seismic`: a rise in band power, at any of three time scales.
 
-`whitening` turns samples into the power of each band in each step, `scan` scores every recent
-step as an onset, `describe` times and sizes the best one, and `finder` drives the three.
+`filters` turns samples into the power of each band in each step, and `noise` learns what is usual.
+Then `pulses` looks for a rise that is over in a twentieth of a second, `arrivals` for one that is
+sudden and lasts, and `swells` for one that takes many seconds. `lasting` holds their findings back
+for a minimum duration, and `detector` drives them all.
 """

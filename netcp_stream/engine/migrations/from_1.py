@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from netcp_stream.detectors.findings import Finding
-from netcp_stream.engine.migrations import level_from_1
-from netcp_stream.presets import PRESET_NAMES, Preset, get_preset
+from netcp_stream.detectors.registry import with_detector
+from netcp_stream.engine.migrations import level_from_1, power_from_1
+from netcp_stream.presets import PRESET_NAMES, Preset
 from netcp_stream.snapshots import Arrays
 
 State = dict[str, Any]
@@ -40,8 +41,11 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
     frontend, analysis = old["frontend"], old["analysis"]
     rows = {n: row for row, n in enumerate(frontend["names"]) if n not in frontend["retired"]}
     detector, spikes = _detector(arrays)
-    if (preset := Preset.model_validate(old["preset"])).conditioning.kind == "level":
+    preset = with_detector(Preset.model_validate(old["preset"]))
+    if preset.conditioning.kind == "level":
         arrays[_TABLE + "channel"] = level_from_1.rebuild(arrays[_TABLE + "channel"], preset)
+    elif preset.conditioning.kind == "power":
+        arrays |= _power_table(preset, detector["rates"], frontend["timelines"], arrays)
     samples = _sample_feed(frontend, rows) | {"detector": detector}
     samples["health"] = {"open": dict(analysis["health"]["open"])}
     arrays["frontend.samples.health.on_time_ns"] = np.array(analysis["health"]["on_time_ns"], "i8")
@@ -61,8 +65,8 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
 
 def _presets(tuned: Preset) -> State:
     """It held the preset with the user's settings, and did not say which those were."""
-    usual = get_preset(tuned.name) if tuned.name in PRESET_NAMES else tuned
-    untuned = tuned.replace(sensitivity=usual.sensitivity, min_duration=usual.min_duration)
+    usual = {"sensitivity": 1.0, "min_duration": 4.0 if tuned.name == "eeg" else 0.0}
+    untuned = tuned.replace(**usual) if tuned.name in PRESET_NAMES else tuned
     return {
         "preset": untuned.model_dump(mode="json"),
         "detector": tuned.model_dump(mode="json", include={"conditioning", "min_duration"}),
@@ -89,6 +93,18 @@ def _detector(arrays: Arrays) -> tuple[State, dict[int, Finding]]:
             findings.setdefault(finding.row, []).append(finding)
     rates = dict(enumerate(arrays[_TABLE + "channel"]["rate"].tolist()))
     return {"evidence": {"findings": findings}, "rates": rates}, spikes
+
+
+def _power_table(
+    preset: Preset, rates: dict[int, float], timelines: list[State], arrays: Arrays
+) -> Arrays:
+    ends_ns = arrays["frontend.samples.heads_ns"].tolist()
+    latest = {
+        row: (arrays["samples"][slice(*timeline["values"])], ends_ns[row])
+        for row, timeline in enumerate(timelines)
+    }
+    table = power_from_1.relearned(preset, rates, latest)
+    return {_TABLE + name: array for name, array in table.items()}
 
 
 def _sample_feed(old: State, rows: dict[str, int]) -> State:

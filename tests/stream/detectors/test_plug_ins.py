@@ -144,7 +144,7 @@ def test_a_fault_in_a_picker_costs_only_that_channel(fault, reason):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"detector": "nothing"}, "those installed are power, level, raw"),
+        ({"detector": "nothing"}, "those installed are power, rhythm, level, raw"),
         ({"detector": "os:system"}, "no detector is called"),
         ({"detector": dict}, "a pick method"),
         ({"detector": Loud, "detector_settings": {"facter": 3}}, "did you mean factor"),
