@@ -44,7 +44,9 @@ def test_a_seizure_is_an_event_and_the_bursts_before_it_are_not(data):
 
 
 def test_a_pumps_valve_is_noticed_with_few_false_alerts(data):
-    found, labelled, false, hours = plant.judge(list(data.glob("skab/valve1/*")), plant.alert_times)
+    runs = list(data.glob("skab/valve1/*"))
+    found, labelled, false, hours = plant.judge(runs, plant.alert_times)
+    assert plant.score(runs, plant.netcp_alarms) >= 48
     assert found >= 0.4 * labelled
     assert false <= 5 * hours
 

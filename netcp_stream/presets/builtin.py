@@ -92,8 +92,8 @@ def _process(period: float) -> Preset:
         network=NetworkSettings(
             settle=15 * tick,
             min_stations=2,
-            chance_events_per_hour=0.2 / tick,
-            strays_per_hour=1 / tick,
+            chance_events_per_hour=1 / tick,
+            strays_per_hour=0.3 / tick,
             hold=60 * tick,
             max_gap=60 * tick,
             same_instant=0,
