@@ -14,7 +14,7 @@ def refusal(packet: Packet, timing: Timing) -> str | None:
     if packet.rate > NS_PER_SECOND:
         return "bad_time"
     period_ns = NS_PER_SECOND / packet.rate
-    if period_ns > timing.patience:
+    if period_ns > timing.slowest:
         return "rate_too_low"
     if packet.samples.shape[1] * period_ns > MAX_PIECES * timing.stride:
         return "too_long"

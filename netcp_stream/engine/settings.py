@@ -82,8 +82,12 @@ class Timing:
     stride: int  # 5 s: the most that a channel advances between two hops
     patience: int  # 10 s: before a channel is called silent, or a strange clock is believed
     latest: int  # 10 min: data further behind than this is not late, but has a wrong clock
+    slowest: int  # 10 s: the longest time between samples
 
     @classmethod
     def of(cls, preset: Preset) -> Timing:
         hop, window = round(preset.hop * NS_PER_SECOND), round(preset.window * NS_PER_SECOND)
-        return cls(hop, window, min(10 * hop, window // 4), window // 4, window // 2, 30 * window)
+        stride, patience, latest = window // 4, window // 2, 30 * window
+        # A plant has hourly tags beside fast ones. Among waveforms, a slow channel is housekeeping.
+        slowest = latest if preset.tick >= 1 else patience
+        return cls(hop, window, min(10 * hop, stride), stride, patience, latest, slowest)

@@ -65,12 +65,20 @@ def test_a_stale_wild_first_message_hides_nothing(data):
     assert standing(alerts_of(messages), start_ns) == [("plant/oven", 1500, "up")]
 
 
-def test_a_slow_tags_small_step_is_raised_after_the_window_has_passed_it():
-    samples = np.random.default_rng(0).normal(size=260) + 3 * (np.arange(260) >= 200)
-    engine = Engine(EngineSettings(get_preset("process", [1.0]), probabilities=False))
-    alerts = alerts_of(engine.feed(Packet(("slow",), 0, 1 / 100, samples[None])) + engine.flush())
-    assert standing(alerts) == [("slow", 20_000, "up")]
-    assert parse_time(alerts[0]["issued"]) > (20_000 + engine.preset.window) * 10**9
+def test_a_five_minute_tag_beside_a_fast_one_is_judged_at_its_own_pace():
+    engine, random, messages = (
+        Engine(EngineSettings(probabilities=False)),
+        np.random.default_rng(0),
+        [],
+    )
+    for second in range(0, 12_000, 50):
+        messages += engine.feed(Packet(("fast",), second * 10**9, 1.0, random.normal(size=(1, 50))))
+        if second % 300 == 0:
+            reading = random.normal(size=(1, 1)) + 10 * (second >= 9000)
+            messages += engine.feed(Packet(("slow",), second * 10**9, 1 / 300, reading))
+    (alert,) = alerts_of(messages)
+    assert standing([alert]) == [("slow", 9000, "up")]
+    assert parse_time(alert["issued"]) > (9000 + engine.preset.window) * 10**9
 
 
 @pytest.mark.parametrize(
