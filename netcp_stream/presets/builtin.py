@@ -64,7 +64,7 @@ _EEG = Preset(
     min_duration=3.0,
     network=NetworkSettings(settle=2, strays_per_hour=1, hold=30, max_gap=20, same_instant=0),
     conditioning=DetectorChoice.of(
-        "rhythm", {"lowest": 3.0, "rise": 3.8, "threshold": 5.5, "memory": 120.0, "warm_up": 20.0}
+        "rhythm", {"lowest": 3.0, "rise": 3.8, "threshold": 4.5, "memory": 120.0, "warm_up": 20.0}
     ),
 )
 

@@ -25,7 +25,7 @@ class RhythmSettings(DetectorSettings):
 
     lowest: Annotated[float, Field(ge=1, le=8)] = 3.0  # Hz: blinks and movement lie below
     rise: PositiveFloat = 3.8  # a frame adds to a rhythm's score if it stands out by more than this
-    threshold: PositiveFloat = 5.5  # the score at which a rhythm is as likely as not
+    threshold: PositiveFloat = 4.5  # the score at which a rhythm is as likely as not
     memory: PositiveFloat = 120.0  # the usual spectrum forgets over this time
     warm_up: Annotated[float, Field(ge=10)] = 20.0
 

@@ -17,6 +17,8 @@ from netcp_stream.detectors.rhythm.state import BINS_PER_HZ, Plan
 MOST_EARNED, MOST_LOST = 2.0, 1.5
 # A rise counts up to this. Beyond it only being a peak helps, which a broad artefact is not.
 MOST_RISE = 4.5
+# A peak that has risen by less than this was there all along, however sharp it is.
+LEAST_RISE = 1.2
 FLANK = (3, 7)  # the bins on either side that a peak stands above
 # Muscle is measured from the first bin up. It counts in full against the second, and less below.
 MUSCLE, ALL_MUSCLE = 25 * BINS_PER_HZ, 40 * BINS_PER_HZ
@@ -52,7 +54,8 @@ def earn(channel: Any, powers: Floats, rises: Floats, plan: Plan, earned: Floats
         peak = rises[k] + channel.usual[k] - math.log(flanks / (2 * (FLANK[1] - FLANK[0])))
         rise = min(rises[k] - muscle * min(1.0, k / ALL_MUSCLE), MOST_RISE - MUSCLE_DOUBT * muscle)
         rise -= blink * min(1.0, max(0.0, (NO_BLINK - k) / (NO_BLINK - ALL_BLINK)))
-        earned[k] = min(max(rise + peak - plan.rise, -MOST_LOST), MOST_EARNED)
+        gain = min(rise + peak - plan.rise, rises[k] - LEAST_RISE)
+        earned[k] = min(max(gain, -MOST_LOST), MOST_EARNED)
     if channel.bins > FAST + FAST_WIDTH:
         fall = -rises[plan.lowest : SLOW].mean() - FALL
         fast = fastest(channel, rises)
