@@ -66,8 +66,8 @@ class Chains:
             return "interrupted"
 
     def _complete(self, planned: int, budget: float | None) -> Stop:
-        self._round(planned)  # compiles, which is not charged to the budget
         deadline = time.monotonic() + (float("inf") if budget is None else budget)
+        self._round(planned)
         while True:
             while self.sweeps < planned:
                 if time.monotonic() > deadline:

@@ -51,6 +51,7 @@ def fit(
     on_progress: Callable[[Progress], object] | None = None,
     executor: Any = None,
     parts: int = 1,
+    both_ways: bool = False,
 ) -> Posterior:
     """Sample the changes and the graph by particle Gibbs. The defaults are the paper's model.
 
@@ -64,10 +65,14 @@ def fit(
         allowed, required: (channels, channels); the edges that may be present, and that must.
         start: draws to start the chains from, in place of the prior.
         until_agreed: a budget in seconds. Go on past `sweeps` until the chains agree or it ends.
+            Compiling on this machine is not charged to it, and one sweep is always finished.
         on_progress: called a few times a second. Ctrl-C returns what has been sampled.
         executor: has `submit`, as a Dask client does. Threads by default; the result is the same.
         parts: cuts each sweep into this many tasks, to use more workers than there are chains.
             The draws differ, but not the posterior. It pays once a part takes a tenth of a second.
+        both_ways: lets two channels lead each other, as stations do when one's second phase
+            follows the other's first. The paper forbids it. With `Onsets` and `Delayed` it also
+            brings a sampler whose chains agree far sooner.
     """
     segments = AR() if segments is None else segments
     chains, sweeps = whole("chains", chains, least=1), whole("sweeps", sweeps, least=1)
@@ -81,15 +86,23 @@ def fit(
             raise InputError("a fixed graph leaves nothing for allowed, required or start to do")
         start, allowed, required = graph.draws(), graph.adjacency, graph.adjacency
     impulse = _impulse_for(impulse, start, recordings[0].channels)
-    candidates = Candidates.among(recordings[0].channels, allowed, required)
+    candidates = Candidates.among(recordings[0].channels, allowed, required, bool(both_ways))
     particles = whole("particles", particles, least=2)
     problem = Problem(recordings, segments, impulse, candidates, particles, graph is None, burn_in)
     states = _first_states(problem, start, chains, whole("seed", seed, least=0))
+    if budget is not None and executor is None:
+        compile_fit(segments, impulse, candidates.both_ways)
     seconds = LOCAL_ROUND_SECONDS if executor is None else REMOTE_ROUND_SECONDS
     with _sampler(problem, executor, chains, whole("parts", parts, least=1)) as sample:
         running = Chains(problem, states, sample, seconds, on_progress)
         stopped = running.complete(sweeps, budget)
     return Posterior(problem, running.record, running.sweeps, stopped)
+
+
+def compile_fit(segments: Segments, impulse: Impulse, both_ways: bool) -> None:
+    """Compile, or load, the kernels of such a fit now, by running a tiny one."""
+    tiny: dict[str, Any] = {"chains": 1, "sweeps": 2, "burn_in": 1, "both_ways": both_ways}
+    fit(np.zeros((2, 9)), segments, impulse=impulse, **tiny)
 
 
 @contextmanager

@@ -10,11 +10,10 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.chains import Stop
 from netcp_core.batch.problem import Problem
 from netcp_core.batch.record import Record
+from netcp_core.batch.responses import responses_of
 from netcp_core.diagnostics import Diagnostics
 from netcp_core.model.draws import GraphDraws
 from netcp_core.sampler.lattice import node_ticks
-
-_LAGS = np.unique(np.geomspace(1, 1e6, 3000).round())  # every lag to 200, then steps of 0.5%
 
 
 @dataclass(frozen=True)
@@ -92,29 +91,17 @@ class Posterior:
     def edges(self, min_probability: float = 0.05) -> list[Edge]:
         """The edges that are at least this probable, likeliest first."""
         probability = self._record.edges.mean(axis=0) / self._record.sweeps
-        draws, shares, edges = self.draws, self.draws.shares(), []
-        pairs = zip(draws.leader.tolist(), draws.follower.tolist(), strict=True)
-        column = {pair: index for index, pair in enumerate(pairs)}
-        for edge in np.argsort(-probability, kind="stable"):
-            if probability[edge] < min_probability:
-                break
-            pair = int(self.leader[edge]), int(self.follower[edge])
-            response = self._response(column[pair], shares) if pair in column else (None,) * 4
-            edges.append(Edge(*pair, float(probability[edge]), *response))
-        return edges
+        order = np.argsort(-probability, kind="stable")
+        order = order[probability[order] >= min_probability]
+        pairs = list(zip(self.leader[order].tolist(), self.follower[order].tolist(), strict=True))
+        responses = responses_of(self.draws, pairs)
+        return [
+            Edge(*pair, chance, *responses.get(pair, (None,) * 4))
+            for pair, chance in zip(pairs, probability[order].tolist(), strict=True)
+        ]
 
     def plot(self, *args: Any, **options: Any) -> Any:
         """The paper's figures: see `netcp_core.plotting.plot_posterior`. Needs matplotlib."""
         from netcp_core.plotting import plot_posterior
 
         return plot_posterior(self, *args, **options)
-
-    def _response(self, column: int, shares: Floats) -> tuple[float, float, float, float]:
-        held = np.flatnonzero(self.draws.present[:, column])
-        parameters, impulse = self.draws.parameters[held, column], self.draws.impulse
-        lags = _LAGS[: np.searchsorted(_LAGS, impulse.max_delay or np.inf) + 1]
-        followed = impulse.delay_cdf(parameters, shares[held, column], lags).mean(axis=0)
-        median, low, high = lags[
-            np.searchsorted(followed, followed[-1] * np.array([0.5, 0.05, 0.95]))
-        ]
-        return float(followed[-1]), float(median), float(low), float(high)

@@ -6,13 +6,18 @@ rounds were cut.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.problem import Problem
+from netcp_core.collapsed.guesses import guess_edges
+from netcp_core.collapsed.proposals import Memory, new_memory
+from netcp_core.collapsed.sweep import Collapsed, collapse, run_collapsed
 from netcp_core.impulses.base import empty_network
 from netcp_core.sampler.chain import Chain, Schedule, Tally, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.random import Random
@@ -20,6 +25,10 @@ from netcp_core.state.network import Network
 
 # A chain that starts in a minor mode should leave it during burn-in, so it tries harder then.
 BURN_IN_REVERSALS, MOST_REVERSALS = 0.3, 0.2
+# A collapsed chain starts on a flatter likelihood, which is whole by the middle of burn-in.
+FIRST_POWER = 0.5
+GUESS_EVERY = 20  # sweeps of burn-in
+LEAST_MOVES = 10  # on a channel in each sweep, and one more for each four of its candidate edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,7 @@ class State:
     changes: Indices  # their ticks, one series after another
     random: Random
     reversals: tuple[int, ...] = (0, 0)  # tried and accepted
+    memory: Memory | None = None  # of a collapsed chain
 
 
 @dataclass(frozen=True)
@@ -93,19 +103,48 @@ def run_round(problem: Problem, state: State, first: int, stop: int, strides: St
     """Sweeps `first` to `stop`, which lie on one side of the end of burn-in."""
     lattice, chain = problem.lattice(), _restore(problem, state)
     schedule, origin = schedule_at(problem, first)
-    network = chain.network
+    network, collapsed = chain.network, _collapse(problem, chain, state)
     changes, present, counts, reach = new_tally(lattice, network, stop - first)
     draws, done = [], 0
     while first + done < stop:
         to_draw = (origin - first - done) % strides.draw + 1
         sweeps = min(to_draw, stop - first - done)
         tally = Tally(changes, present[done:], counts[done:], reach)
-        run_sweeps(lattice, chain, schedule, sweeps, tally)
+        if collapsed:
+            _run_collapsed(problem, chain, collapsed, first + done, sweeps, tally)
+        else:
+            run_sweeps(lattice, chain, schedule, sweeps, tally)
         done += sweeps
         if sweeps == to_draw:
             draws.append(Draw.of(network))
     traced = strides.traced(first - origin)
-    return Round.of(_capture(chain), changes, present, counts, draws, traced)
+    state = replace(_capture(chain), memory=collapsed.memory if collapsed else None)
+    return Round.of(state, changes, present, counts, draws, traced)
+
+
+def _collapse(problem: Problem, chain: Chain, state: State) -> Collapsed | None:
+    if (nodes := problem.nodes()) is None:
+        return None
+    memory = state.memory or new_memory(problem.candidates.channels, problem.candidates.leader.size)
+    return collapse(chain, nodes, deepcopy(memory))
+
+
+def _run_collapsed(
+    problem: Problem, chain: Chain, work: Collapsed, first: int, sweeps: int, tally: Tally
+) -> None:
+    lattice, burn_in = problem.lattice(), problem.burn_in
+    moves = LEAST_MOVES + len(work.required) // len(work.changes) // 4
+    run = partial(run_collapsed, lattice, chain, work)
+    if first == 0:  # The first guesses need changes to look at.
+        run(1, 0, 1.0, new_tally(lattice, chain.network))
+    if first >= burn_in:
+        run(sweeps, moves, 1.0, tally)
+        return
+    for done, sweep in enumerate(range(first, first + sweeps)):
+        if sweep % GUESS_EVERY == 0:
+            guess_edges(work.network, work.paths, work.memory, chain.moves.lags)
+        rest = tally._replace(edges=tally.edges[done:], counts=tally.counts[done:])
+        run(1, moves, FIRST_POWER ** max(1.0 - 2.0 * sweep / burn_in, 0.0), rest)
 
 
 def sweep_some(problem: Problem, state: State, series: Indices, schedule: Schedule) -> State:

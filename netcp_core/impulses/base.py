@@ -75,7 +75,7 @@ class Impulse(ABC):
 
     @abstractmethod
     def delay_cdf(self, parameters: Floats, share: Floats, lags: Floats) -> Floats:
-        """The chance that a lone impulse is followed within each lag, (edges, lags).
+        """The chance that a lone impulse is followed within each of `lags`, (edges, lags).
 
         `share` is each edge's part of its follower's total weight.
         """

@@ -101,10 +101,10 @@ class Geometric(Impulse):
         pulse = share[:, None] * decay
         remaining = (1 - decay) ** lags
         # log(1 - x) as a series in x, each of whose terms sums over the lags in closed form.
-        log_survival = np.zeros_like(remaining)
+        log_survival, left = np.zeros_like(remaining), np.ones_like(remaining)
         for power in range(1, 25):
-            terms = (1 - remaining**power) / (1 - (1 - decay) ** power)
-            log_survival -= pulse**power / power * terms
+            left *= remaining
+            log_survival -= (1 - left) * (pulse**power / power / (1 - (1 - decay) ** power))
         return -np.expm1(log_survival)
 
     @staticmethod

@@ -152,7 +152,7 @@ def _heed_follower(
     if particles.since[count - 1] <= newest_spent or until <= previous:
         return
     curve = curve_of(network, edge)
-    otherwise = _hazard_without(network, paths, follower, edge, index) if answer <= until else 1.0
+    otherwise = hazard_without(network, paths, follower, edge, index) if answer <= until else 1.0
     for particle in range(count_before(particles.since[:count], newest_spent + 1), count):
         since = particles.since[particle]
         likelihood = _recalled(curve, memo, min(until, answer) - since)
@@ -166,7 +166,7 @@ def _heed_follower(
 
 
 @step
-def _hazard_without(network: Network, paths: Paths, series: int, without: int, index: int) -> float:
+def hazard_without(network: Network, paths: Paths, series: int, without: int, index: int) -> float:
     """The hazard at a series' change number `index`, from all causes but the edge `without`."""
     channel, own = series % len(network.background), changes_of(paths, series)
     hazard = background_rate(network, channel)

@@ -24,7 +24,7 @@ def birth_log_ratio(
     network: Network, paths: Paths, edge: int, draw: bool, lags: Floats, random: Random
 ) -> float:
     """log(prior / proposal) at the edge's parameters, which `draw` first draws afresh."""
-    centre, scale = _bump(network, paths, edge, lags)
+    centre, scale = guess_edge(network, paths, edge, lags)
     informed = draw and uniform(random) > PRIOR_SHARE
     bump_over_prior = 1.0
     for which in range(network.traits.parameters):
@@ -43,16 +43,16 @@ def birth_log_ratio(
 
 
 @step
-def _bump(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[Triple, Triple]:
+def guess_edge(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[Triple, Triple]:
     """The centre and scale of the proposal in each coordinate."""
-    chances, answered = _observe_lags(network, paths, edge, lags)
+    chances, answered = observe_lags(network, paths, edge, lags)
     if answered == 0:
         return (0.0, 0.0, 0.0), (1.0, 1.0, 1.0)
     return kernels.guess(network, lags[: min(answered, len(lags))], chances, answered)
 
 
 @step
-def _observe_lags(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[int, int]:
+def observe_lags(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[int, int]:
     """How many changes the leader made, and how many were answered. Sorts the first into `lags`."""
     longest = network.max_delay if network.max_delay > 0 else LONGEST_LAG
     chances, answered = 0, 0

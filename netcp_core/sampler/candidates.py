@@ -25,11 +25,16 @@ class Candidates:
     leader: Indices
     follower: Indices
     required: NDArray[np.bool_]
-    reverse: Indices
+    reverse: Indices  # the edge that may not be present with this one, or NONE
+    both_ways: bool
 
     @classmethod
     def among(
-        cls, channels: int, allowed: ArrayLike | None = None, required: ArrayLike | None = None
+        cls,
+        channels: int,
+        allowed: ArrayLike | None = None,
+        required: ArrayLike | None = None,
+        both_ways: bool = False,
     ) -> Candidates:
         held = _edge_matrix("required", False if required is None else required, channels)
         free = _edge_matrix("allowed", True if allowed is None else allowed, channels)
@@ -46,8 +51,12 @@ class Candidates:
             )
         follower, leader = np.nonzero(considered.T)
         back = np.searchsorted(follower * channels + leader, leader * channels + follower)
-        reverse = np.where(considered[follower, leader], back, NONE)
-        return cls(channels, leader, follower, held[leader, follower], reverse)
+        reverse = np.where(considered[follower, leader] & (not both_ways), back, NONE)
+        return cls(channels, leader, follower, held[leader, follower], reverse, both_ways)
+
+    @property
+    def max_density(self) -> float:
+        return MAX_DENSITY / 2 if self.both_ways else MAX_DENSITY
 
     @property
     def free_pairs(self) -> int:
@@ -56,7 +65,7 @@ class Candidates:
     def random_network(self, impulse: Impulse, ticks: int, rng: np.random.Generator) -> Network:
         """A start from the prior, but with few changes expected and at most an edge a channel."""
         network = empty_network(impulse, self.channels, self.leader, self.follower)
-        density = min(MAX_DENSITY, self.channels / max(self.free_pairs, 1))
+        density = min(self.max_density, self.channels / max(self.free_pairs, 1))
         linked = np.flatnonzero(
             self._first_of_free_pair() & (rng.random(self.leader.size) < density)
         )
@@ -79,8 +88,8 @@ class Candidates:
         network.present[edges] = True
         network.parameters[edges] = draws.parameters[draw, sources]
         network.background[:] = draws.background[draw]
-        both_ways = self._first_of_free_pair() & (self.reverse != NONE)
-        network.present[both_ways] &= ~network.present[self.reverse[both_ways]]
+        rivals = self._first_of_free_pair() & (self.reverse != NONE)
+        network.present[rivals] &= ~network.present[self.reverse[rivals]]
 
     def _first_of_free_pair(self) -> NDArray[np.bool_]:
         return (self.reverse < np.arange(self.reverse.size)) & ~self.required

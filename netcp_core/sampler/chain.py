@@ -66,7 +66,7 @@ def new_chain(
     moves = Moves(
         reverse=candidates.reverse.copy(),  # a read-only array, as from Dask, would recompile
         required=candidates.required.copy(),
-        log_link_odds=log_link_odds(candidates.free_pairs),
+        log_link_odds=log_link_odds(candidates.free_pairs, candidates.max_density),
         score=np.zeros(candidates.channels),
         lags=np.zeros(MAX_LAGS),
         memory=work.memory,

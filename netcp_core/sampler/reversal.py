@@ -74,7 +74,7 @@ def reverse_edge(
     pair = network.leader[edge], network.follower[edge]
     _propose(network, moves, trade, edge)
     for channel in pair:
-        _copy_channel(paths, trade.paths, channel, channels)
+        copy_channel(paths, trade.paths, channel, channels)
     for stage in range(1, stages + 1):
         logit = FADE_LOGITS * (2.0 * stage / stages - 1.0)
         progress = 0.5 + 0.5 * math.tanh(0.5 * logit) / math.tanh(0.5 * FADE_LOGITS)
@@ -95,7 +95,7 @@ def reverse_edge(
     if not accepted:
         for channel in pair:
             _settle(network, trade, channel, 0)
-            _copy_channel(trade.paths, paths, channel, channels)
+            copy_channel(trade.paths, paths, channel, channels)
 
 
 @step
@@ -198,7 +198,7 @@ def _settle(network: Network, trade: Trade, channel: int, end: int) -> None:
 
 
 @step
-def _copy_channel(source: Paths, target: Paths, channel: int, channels: int) -> None:
+def copy_channel(source: Paths, target: Paths, channel: int, channels: int) -> None:
     for series in range(channel, len(source.count), channels):
         target.count[series] = source.count[series]
         for index in range(source.start[series], source.start[series] + source.count[series]):

@@ -26,7 +26,7 @@ def swap_twins(
     """Try half of the candidate pairs."""
     for edge in range(len(network.present)):
         one, other = network.leader[edge], network.follower[edge]
-        if edge > moves.reverse[edge] or uniform(moves.random) < 0.5:
+        if edge > find_edge(network, other, one) or uniform(moves.random) < 0.5:
             continue
         if not (
             _shared(network, paths, one, other, False) and _edges(network, moves, one, other, False)

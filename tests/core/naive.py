@@ -168,6 +168,16 @@ def every_graph(channels, max_density=0.2):
         yield adjacency, mass / max_density
 
 
+def every_graph_both_ways(channels, max_density=0.1):
+    """Each graph with no loop on one channel, and its prior probability."""
+    between = ~np.eye(channels, dtype=bool)
+    for states in itertools.product([False, True], repeat=between.sum()):
+        adjacency = np.zeros_like(between)
+        adjacency[between], linked = states, sum(states)
+        shape = linked + 1, len(states) - linked + 1
+        yield adjacency, special.betainc(*shape, max_density) * special.beta(*shape) / max_density
+
+
 def paper_hyperprior(adjacency, uniform):
     """The geometric hazard with its parameters drawn by inverting `uniform`, (4, d, d, ...)."""
     weights = -np.log(uniform)
@@ -181,13 +191,13 @@ def delayed_hyperprior(adjacency, uniform, max_delay):
     return delayed(adjacency, np.sqrt(uniform[0]), delay, spread, uniform[3, 0], max_delay)
 
 
-def netcp_priors(channels, ticks, hyperprior=paper_hyperprior, draws=1024):
+def netcp_priors(channels, ticks, hyperprior=paper_hyperprior, draws=1024, graphs=every_graph):
     """Each graph, and the prior probability of that graph together with each outcome."""
     outcomes = every_outcome(channels, ticks)[..., None]
     uniform = stats.qmc.Sobol(4 * channels**2, seed=0).random(draws)
     uniform = uniform.T.reshape(4, channels, channels, draws)
     factors = {}  # a channel's factor has parameters of its own, and depends only on its leaders
-    for adjacency, probability in every_graph(channels):
+    for adjacency, probability in graphs(channels):
         for j in range(channels):
             key = j, *adjacency[:, j]
             if key not in factors:

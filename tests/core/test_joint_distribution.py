@@ -1,4 +1,4 @@
-"""Geweke's (2004) test of the whole sampler: paths, graph moves and annealed reversals.
+"""Geweke's (2004) test of the whole sampler: paths, graph moves, reversals and collapsed sweeps.
 
 Draw a graph, changes and data from the model. The graph and changes are then a draw from the
 posterior of those data, and so must still be after any number of correct sweeps. No statistic of
@@ -12,6 +12,9 @@ import numpy as np
 import pytest
 
 import netcp_core as nc
+from netcp_core.collapsed.nodes import lay_out
+from netcp_core.collapsed.proposals import new_memory
+from netcp_core.collapsed.sweep import collapse, run_collapsed
 from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
@@ -23,13 +26,17 @@ from netcp_core.simulation.signals import simulate_samples
 CHANNELS, RECORDINGS, TICKS, MAX_DELAY = 4, 2, 12, 5
 TRIALS, SWEEPS = 1200, 4
 LIMIT = 4.0  # standard errors: a correct sampler passes 999 times in 1,000
-CANDIDATES = Candidates.among(CHANNELS)
+FAMILIES = ["geometric", "delayed", "collapsed"]  # The last is delayed, with edges both ways.
+CANDIDATES = {each: Candidates.among(CHANNELS, both_ways=each == "collapsed") for each in FAMILIES}
 SQUARE = CHANNELS, CHANNELS
 
 
 def draw_graph(family, density, rng):
     linked, forward = np.triu(rng.random(SQUARE) < density, 1), rng.random(SQUARE) < 0.5
     adjacency, rate = (linked & forward) | (linked & ~forward).T, rng.random(CHANNELS)
+    if family == "collapsed":
+        density = density if density == 0.5 else density / 2
+        adjacency = (rng.random(SQUARE) < density) & ~np.eye(CHANNELS, dtype=bool)
     if family == "geometric":
         weights = rng.exponential(size=SQUARE), rng.exponential(size=CHANNELS)
         return nc.Graph(adjacency, weights[0], rng.random(SQUARE), weights[1], rate)
@@ -61,10 +68,10 @@ def draw_trial(family, trial):
     return graph.draws(), changes, y, lattice
 
 
-def chain_at(draws, changes, lattice, trial):
-    network = empty_network(draws.impulse, CHANNELS, CANDIDATES.leader, CANDIDATES.follower)
-    CANDIDATES.set_to_draw(network, draws, 0)
-    chain = new_chain(lattice, CANDIDATES, network, 3, new_random(trial))
+def chain_at(candidates, draws, changes, lattice, trial):
+    network = empty_network(draws.impulse, CHANNELS, candidates.leader, candidates.follower)
+    candidates.set_to_draw(network, draws, 0)
+    chain = new_chain(lattice, candidates, network, 3, new_random(trial))
     if trial % 2:
         chain.moves.log_link_odds[:] = 0.0
     for series, row in enumerate(changes.reshape(-1, TICKS)):
@@ -103,30 +110,44 @@ def statistics(chain, y):
     }
 
 
+def sweep(family, lattice, chain, trial):
+    tally = new_tally(lattice, chain.network)
+    if family != "collapsed":
+        schedule = Schedule(least_reversals=1.0, most_reversals=1.0, reversal_stages=4)
+        run_sweeps(lattice, chain, schedule, SWEEPS, tally)
+        return
+    # A lopsided memory, so old that it no longer changes.
+    rng, memory = np.random.default_rng([trial, 1]), new_memory(CHANNELS, len(chain.network.leader))
+    memory.bumps[..., :3] = rng.normal(1.0, 0.5, (len(memory.held), 1, 3))
+    memory.bumps[..., 3:] = rng.uniform(0.3, 1.5, memory.bumps[..., 3:].shape)
+    memory.guesses[..., :3] = rng.normal(0.0, 1.0, memory.guesses[..., :3].shape)
+    memory.held[:] = 10 ** rng.integers(9, 12, len(memory.held))
+    memory.sets_seen[:] = 10**12
+    memory.set_bumps[..., :3] = rng.normal(0.5, 1.0, memory.set_bumps[..., :3].shape)
+    for channel, sets in enumerate(memory.set_edges):
+        edges = rng.permuted(np.tile(3 * channel + np.arange(3), (len(sets), 1)), axis=1)
+        sets[:, :3] = np.where(np.arange(3) < rng.integers(0, 4, (len(sets), 1)), edges, -1)
+    work = collapse(chain, lay_out(lattice, CHANNELS, MAX_DELAY), memory)
+    run_collapsed(lattice, chain, work, SWEEPS, 20, 1.0, tally)
+
+
 def drifts(family, plant=None):
     """How far each statistic moved, in standard errors."""
     moves = []
     for trial in range(TRIALS):
         draws, changes, y, lattice = draw_trial(family, trial)
         lattice = lattice._replace(odds=lattice.odds.copy())
-        chain = chain_at(draws, changes, lattice, trial)
+        chain = chain_at(CANDIDATES[family], draws, changes, lattice, trial)
         before = statistics(chain, y)
         if plant:
             plant(chain, lattice)
-        tally = new_tally(lattice, chain.network)
-        run_sweeps(
-            lattice,
-            chain,
-            Schedule(least_reversals=1.0, most_reversals=1.0, reversal_stages=4),
-            SWEEPS,
-            tally,
-        )
+        sweep(family, lattice, chain, trial)
         moves.append(np.subtract(list(statistics(chain, y).values()), list(before.values())))
     errors = np.maximum(np.std(moves, axis=0), 1e-12) / np.sqrt(TRIALS)
     return dict(zip(before, np.mean(moves, axis=0) / errors, strict=True))
 
 
-@pytest.mark.parametrize("family", ["geometric", "delayed"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_sweeps_leave_the_joint_distribution_alone(family):
     found = drifts(family)
     assert max(map(abs, found.values())) < LIMIT, found
@@ -145,7 +166,7 @@ def edges_left_half_annealed(chain, lattice):
     chain.network.coupling[0] = 0.25
 
 
-@pytest.mark.parametrize("family", ["geometric", "delayed"])
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "bug",
     [
