@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -88,7 +89,10 @@ def fit(
         int | None, _flag("N", "Sweeps a chain, burn-in included. Default: until the chains agree.")
     ] = None,
     budget: Annotated[
-        float | None, _flag("SECONDS", "The longest to wait for agreement. Default: 600.")
+        float | None,
+        _flag(
+            "SECONDS", "The longest that the whole command may take. Default: 600, after reading."
+        ),
     ] = None,
     burn_in: Annotated[int | None, _flag("N", "Sweeps to discard. Default: up to 500.")] = None,
     particles: Annotated[int, typer.Option(metavar="N", help="Particles a channel.")] = 200,
@@ -111,10 +115,12 @@ def fit(
 
     The files may be one archive or separate events. Ctrl-C keeps what has been sampled.
     """
+    began = time.monotonic()
     from netcp_cli.progress import FitProgress
     from netcp_stream.graph.file import read_graph
     from replay_tools.fit_outputs import Outputs
     from replay_tools.fitting import Preprocessing, fit_recordings, refit_recordings
+    from replay_tools.fitting.budget import after
     from replay_tools.fitting.cluster import dask_executor
     from replay_tools.fitting.inputs import REFITTED_ONSETS, open_sources
     from replay_tools.fitting.preprocessing import parse_band
@@ -155,7 +161,8 @@ def fit(
             raise
         _keep_old(outputs, NO_CASCADES)
         return
-    with dask_executor(scheduler) if scheduler else nullcontext() as executor:  # noqa: SIM117
+    with dask_executor(scheduler) if scheduler else nullcontext() as executor:
+        settings = after(settings, time.monotonic() - began)
         with FitProgress() as progress:
             if refit:
                 verdict, result = refit_recordings(sources, settings, progress, executor)
@@ -191,8 +198,11 @@ def _print(result: Fit) -> None:
     edges = [edge for edge in result.graph.edges if edge.probability >= PRINTED_PROBABILITY]
     none = f"No edge has a probability of {PRINTED_PROBABILITY} or more."
     typer.echo(edge_table(edges) if edges else none)
-    diagnostics = result.posterior.diagnostics
+    diagnostics = result.graph.diagnostics
+    assert diagnostics is not None
     typer.echo(f"\n{result.why_stopped}\n{diagnostics.verdict}")
+    if result.is_empty:
+        return
     verdict = result.graph.verdict
     untried = "Its warnings were not tried, which takes a whole fit and a detector of onsets."
     typer.echo(verdict.summary if verdict else untried)

@@ -37,7 +37,5 @@ class RefreshSettings(BaseModel):
     min_data: float = Field(
         default=300.0, ge=0, description="Seconds of data that the first scheduled refit waits for."
     )
-    budget: float = Field(
-        default=600.0, gt=0, description="Seconds that a refit may spend sampling."
-    )
+    budget: float = Field(default=600.0, gt=0, description="Seconds that a whole refit may take.")
     poll: float = Field(default=1.0, gt=0, description="Seconds between looks at the graph file.")

@@ -16,8 +16,10 @@ from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.graph.worth import Verdict
 from netcp_stream.message import format_time, parse_time
 from replay_tools.feed import Source
+from replay_tools.fitting.budget import prepare_within
 from replay_tools.fitting.cluster import useful_parts
-from replay_tools.fitting.material import Material, Watcher, prepare
+from replay_tools.fitting.material import Material, Watcher
+from replay_tools.fitting.quiet import has_no_evidence, why_nothing
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
 from replay_tools.fitting.trial import can_hold_trial, hold_trial
@@ -43,6 +45,7 @@ class Fit:
     graph: GraphFile
     posterior: nc.Posterior
     stretches: Sequence[Stretch]
+    is_empty: bool = False  # nothing changed, and the graph's diagnostics say why
 
     @property
     def seconds(self) -> float:
@@ -51,6 +54,8 @@ class Fit:
 
     @property
     def why_stopped(self) -> str:
+        if self.is_empty:
+            return "There was nothing to fit."
         return _STOPPED[self.posterior.stopped].format(sweeps=self.posterior.sweeps)
 
 
@@ -65,7 +70,7 @@ def fit_recordings(
     The graph's `verdict` says what its warnings are worth, unless the detector lists no onsets.
     """
     settings, watcher = settings or FitSettings(), watcher or Watcher()
-    material = prepare(recordings, settings, watcher)
+    material, settings = prepare_within(recordings, settings, watcher, executor is None)
     if material.onsets is None:
         return _learn(material, settings, watcher, executor)
     tried = can_hold_trial(material.onsets, material.preset)
@@ -87,8 +92,9 @@ def refit_recordings(
     executor: Executor | None = None,
 ) -> tuple[Verdict, Fit | None]:
     """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph."""
-    watcher, began = watcher or Watcher(), time.monotonic()
-    material = prepare(recordings, settings, watcher)
+    watcher = watcher or Watcher()
+    material, settings = prepare_within(recordings, settings, watcher, executor is None)
+    began = time.monotonic()
     if material.onsets is None:
         raise InputError("--refit needs onsets to try a graph on, and this detector lists none")
     verdict = _try(material, settings, watcher, executor, refit=True)
@@ -157,29 +163,36 @@ def _learn(
 ) -> Fit:
     preset, names = material.preset, material.names
     start = starting_draws(settings.warm_start, names, preset) if settings.warm_start else None
+    allowed = material.allowed
+    if has_no_evidence(material):  # Sampling would only draw edges from the prior.
+        allowed, settings = material.required, replace(settings, sweeps=2, burn_in=0, budget=None)
     posterior = nc.fit(
         material.ticks,
         segments=detector_of(preset).segments(),
         impulse=detector_of(preset).impulse(),
-        allowed=material.allowed,
+        allowed=allowed,
         required=material.required,
+        both_ways=material.both_ways,
         start=start,
         on_progress=watcher.sampling,
         executor=executor,
         parts=settings.parts or useful_parts(executor, settings.chains, material.ticks),
         **_sampling(settings),
     )
+    diagnostics = _diagnostics(posterior)
+    if nothing := why_nothing(material, posterior):
+        diagnostics = diagnostics.model_copy(update={"agreed": False, "verdict": nothing})
     graph = GraphFile(
         channels=tuple(names),
         edges=_edges(posterior, names, preset.tick),
         draws=posterior.draws,
         preset=preset,
-        diagnostics=_diagnostics(posterior),
+        diagnostics=diagnostics,
         positions=material.positions,
         created=format_time(time.time_ns()),
         preprocessing=settings.preprocessing.to_dict(),
     )
-    return Fit(graph, posterior, material.stretches)
+    return Fit(graph, posterior, material.stretches, is_empty=nothing is not None)
 
 
 def _sampling(settings: FitSettings) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -66,17 +68,30 @@ class Material:
         return replace(self, stretches=stretches, onsets=onsets)
 
     @property
+    def both_ways(self) -> bool:
+        """Two channels of onsets may lead each other, as a second phase follows a first."""
+        return self.onsets is not None
+
+    @property
     def ticks(self) -> list[nc.Ticks]:
         return [stretch.ticks for stretch in self.stretches]
 
 
-def prepare(recordings: Sequence[Source], settings: FitSettings, watcher: Watcher) -> Material:
-    """Match the recordings' channels by name, and read them. Settings are checked first."""
+def prepare(
+    recordings: Sequence[Source],
+    settings: FitSettings,
+    watcher: Watcher,
+    deadline: float = math.inf,
+) -> Material:
+    """Match the recordings' channels by name, and read them. Settings are checked first.
+
+    Samples not read by `deadline`, on the monotonic clock, are left out with a warning.
+    """
     feeds = [Feed.of(each) for each in recordings]
     preset, names = _choose(feeds, settings)
     positions = _positions(names, settings)
     allowed, required = candidate_edges(names, positions, settings)
-    stretches, tables = _read(feeds, names, preset, settings, watcher)
+    stretches, tables = _read(feeds, names, preset, settings, watcher, deadline)
     onsets = _on_one_timeline(tables, preset) if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
     return Material(preset, names, positions, allowed, required, stretches, onsets)
@@ -142,6 +157,7 @@ def _read(
     preset: Preset,
     settings: FitSettings,
     watcher: Watcher,
+    deadline: float = math.inf,
 ) -> tuple[list[Stretch], list[OnsetTable]]:
     chosen = [each for feed in feeds if (each := feed.select(names)).names]
     sources = [_between(each, settings) for each in chosen]
@@ -153,14 +169,21 @@ def _read(
             f"--start and --end leave no {what}: the data runs from "
             f"{format_time(first)} to {format_time(last)}"
         )
-    read = 0
+    read, is_cut = 0, False
 
-    def on_read(samples: int) -> None:
-        nonlocal read
+    def on_read(samples: int) -> bool:
+        nonlocal read, is_cut
+        if is_cut := read > 0 and time.monotonic() > deadline:
+            return False
         read += samples
         watcher.reading(min(read / expected, 1.0))
+        return True
 
-    return read_stretches(sources, names, preset, on_read)
+    result = read_stretches(sources, names, preset, on_read)
+    if is_cut:
+        text = "--budget left time to read only the first %.0f%% of the samples, which are fitted"
+        log.warning(text, 100 * read / expected)
+    return result
 
 
 def _between(feed: Feed, settings: FitSettings) -> tuple[Prepared | None, OnsetTable | None]:

@@ -19,7 +19,7 @@ class FitSettings:
     """Each field is the flag of `netcp fit` with the same name, and docs/fitting.md describes them.
 
     With `sweeps`, each chain runs that many. Without, the chains go on until they agree or `budget`
-    seconds of sampling have passed.
+    seconds have passed. A budget that is given covers the reading too.
     """
 
     preset: Preset | str | None = None

@@ -42,11 +42,11 @@ def read_stretches(
     sources: Sequence[tuple[Prepared | None, OnsetTable | None]],
     names: Sequence[str],
     preset: Preset,
-    on_read: Callable[[int], None] = lambda _: None,
+    on_read: Callable[[int], bool] = lambda _: True,
 ) -> tuple[list[Stretch], list[OnsetTable]]:
     """The stretches, whose channels are numbered as in `names`, and each source's onsets.
 
-    `on_read` is told each packet's number of samples.
+    `on_read` is told each packet's number of samples, and says whether to go on.
     """
     stretches: list[Stretch] = []
     onsets: list[OnsetTable] = []
@@ -75,9 +75,10 @@ def seconds_of(stretches: Iterable[Stretch], preset: Preset) -> float:
     return sum(stretch.ticks.length for stretch in stretches) * preset.tick_ns / NS_PER_SECOND
 
 
-def _counted(packets: Iterable[Packet], on_read: Callable[[int], None]) -> Iterator[Packet]:
+def _counted(packets: Iterable[Packet], on_read: Callable[[int], bool]) -> Iterator[Packet]:
     for packet in packets:
-        on_read(packet.samples.size)
+        if not on_read(packet.samples.size):
+            return
         yield packet
 
 

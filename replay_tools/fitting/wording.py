@@ -6,8 +6,14 @@ from netcp_stream.graph.file import GraphEdge
 
 HEADINGS = ("leader", "follower", "probability", "follows", "delay", "90% of delays")
 
+_DAY = 86_400
+# A delay is given in the first of these units that it is at least two of.
+_UNITS = ((_DAY, "d"), (3600, "h"), (60, "min"))
+
 
 def format_duration(seconds: float) -> str:
+    if seconds >= 3 * _DAY:
+        return f"{seconds / _DAY:,.1f} d"
     if seconds >= 7200:
         return f"{seconds / 3600:,.1f} h"
     return f"{seconds / 60:.1f} min" if seconds >= 600 else f"{seconds:.3g} s"
@@ -18,10 +24,13 @@ def edge_cells(edge: GraphEdge) -> tuple[str, ...]:
     follows = "" if edge.follow_probability is None else f"{edge.follow_probability:.0%}"
     delay = interval = ""
     if edge.delay is not None:
-        decimals = 3 if edge.delay < 0.1 else 2 if edge.delay < 10 else 0
-        delay = f"{edge.delay:.{decimals}f} s"
+        size, unit = next((each for each in _UNITS if edge.delay >= 2 * each[0]), (1, "s"))
+        median = edge.delay / size
+        decimals = 0 if median >= 10 else 1 if size > 1 else 2 if median >= 0.1 else 3
+        delay = f"{median:.{decimals}f} {unit}"
         if edge.delay_low is not None and edge.delay_high is not None:
-            interval = f"{edge.delay_low:.{decimals}f} to {edge.delay_high:.{decimals}f} s"
+            low, high = edge.delay_low / size, edge.delay_high / size
+            interval = f"{low:.{decimals}f} to {high:.{decimals}f} {unit}"
     return edge.leader, edge.follower, f"{edge.probability:.2f}", follows, delay, interval
 
 

@@ -22,7 +22,8 @@ NEAR = 2  # Probability within this many ticks of a peak belongs to the same cha
 
 
 def write_fit_report(path: Path | str, fit: Fit, title: str = "fit") -> None:
-    graph, diagnostics = fit.graph, fit.posterior.diagnostics
+    graph, diagnostics = fit.graph, fit.graph.diagnostics
+    assert diagnostics is not None
     steps = Preprocessing()
     if source := next(filter(None, (each.source for each in fit.stretches)), None):
         steps = replace(source.steps, standardise=False)
