@@ -24,6 +24,7 @@ RETRACT_BELOW = 0.2
 # Less than this is not worth a revision.
 PROBABILITY_STEP = 0.15
 SIZE_FACTOR = 4.0
+AMPLITUDE_FACTOR = 1.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -190,10 +191,16 @@ class Changes(Part):
             or self._distance(old, candidate) > 2 * self._preset.tick_ns
             or candidate.finding.what != told["what"]
             or max(size, told["size"]) > SIZE_FACTOR * min(size, told["size"])
+            or _has_grown(candidate.finding, told)
         )
 
 
 _NOT_CARRIED_OVER = ("retracted", "shift", "band", "phase", "amplitude")
+
+
+def _has_grown(finding: Finding, told: Body) -> bool:
+    """A shower that becomes a downpour is news to the channels that follow it."""
+    return abs(finding.amplitude or 0) > AMPLITUDE_FACTOR * abs(told.get("amplitude", 0))
 
 
 def _size(finding: Finding) -> float:

@@ -40,7 +40,7 @@ def follow(channel: Any, plan: Plan) -> bool:
 @step
 def _follow_shower(channel: Any, plan: Plan) -> None:
     value, move = channel.run_values[0], channel.move
-    if value != 0 and not channel.is_state:
+    if value != 0 and not (channel.is_state and value == move.shift):
         move.reach = max(move.reach, channel.fall)
         # Drizzle that turns into a downpour is dated from when it turns.
         if move.told_strength == 0 and not plan.lasting_ns:

@@ -65,6 +65,16 @@ def test_a_stale_wild_first_message_hides_nothing(data):
     assert standing(alerts_of(messages), start_ns) == [("plant/oven", 1500, "up")]
 
 
+def test_a_shower_is_revised_as_it_becomes_a_downpour():
+    rain, engine = np.r_[np.zeros(50), 2, 0, 10, 30, np.zeros(10)], Engine()
+    packets = (
+        Packet(("rain",), k * 3600 * 10**9, 1 / 3600, rain[None, k : k + 1]) for k in range(64)
+    )
+    alerts = alerts_of(message for packet in packets for message in engine.feed(packet))
+    assert len({alert["id"] for alert in alerts}) == 1
+    assert [alert["amplitude"] for alert in alerts] == pytest.approx([2, 11.1, 38.3], abs=0.1)
+
+
 def test_a_five_minute_tag_beside_a_fast_one_is_judged_at_its_own_pace():
     engine, random, messages = (
         Engine(EngineSettings(probabilities=False)),
