@@ -9,25 +9,39 @@ from typing import Any
 
 from netcp_core.jit import step
 from netcp_stream.detectors.findings import WEAKEST
-from netcp_stream.detectors.level.state import LONG_MEMORY, MOVES, OLDEST, SPREAD, Plan
+from netcp_stream.detectors.level.state import LONG_MEMORY, MOVES, OLDEST, SHOWERS, SPREAD, Plan
 
 STEADY = 32  # readings: a segment this long has a slope of its own
 HABIT_SHARE, HABIT_RANK = 0.9, 4  # the habit is this share of the fourth largest move remembered
-MIDDLING = 0.8
+FEWEST_SHOWERS = 16  # Until there have been so many, each is raised; then the largest quarter.
+NEARLY = 0.8  # a strength that a graph can easily lift
 GROWTH = 1.2  # a move is reported again each time that its reach grows by this factor
 
 
 @step
-def habit(channel: Any, rank: int) -> float:
-    """How far a change must reach. It is 0 until the channel has made `rank` moves."""
+def _habit(channel: Any) -> float:
+    """How far a change must reach. It is 0 until the channel has made several moves."""
     reaches, since, usual = channel.habit_reaches, channel.steps - LONG_MEMORY, 0.0
     for move in range(MOVES):
         if reaches[move] > usual and channel.habit_steps[move] > since:
             place = 0
             for other in range(MOVES):
                 place += reaches[other] >= reaches[move] and channel.habit_steps[other] > since
-            usual = reaches[move] if place >= rank else usual
+            usual = reaches[move] if place >= HABIT_RANK else usual
     return float(HABIT_SHARE * usual)
+
+
+@step
+def _note_shower(channel: Any, reach: float) -> None:
+    channel.shower_reaches[channel.showers % SHOWERS] = reach
+    channel.showers += 1
+    reaches, quartile = channel.shower_reaches[: min(channel.showers, SHOWERS)], 0.0
+    for one in reaches:
+        as_large = 0
+        for other in reaches:
+            as_large += other >= one
+        quartile = max(quartile, one) if 4 * as_large >= len(reaches) else quartile
+    channel.downpour = HABIT_SHARE * quartile if len(reaches) >= FEWEST_SHOWERS else 0.0
 
 
 @step
@@ -41,6 +55,8 @@ def close(channel: Any) -> None:
             least = place if reaches[place] < reaches[least] else least
         if move.reach > reaches[least]:
             reaches[least], channel.habit_steps[least] = move.reach, channel.steps
+        if move.shower:
+            _note_shower(channel, move.reach)
     move.open = False
 
 
@@ -89,15 +105,13 @@ def extend(channel: Any, move: Any, age: int) -> None:
 
 @step
 def _strength(channel: Any, move: Any) -> float:
-    needed = 0.0 if move.plain else habit(channel, HABIT_RANK)
-    if move.shower and needed > 0:
-        # Showers are all raised until they prove common. What a middling one leads to is then
-        # for the graph to say, so it is passed on as a little short of sure.
-        common = habit(channel, MOVES)
-        if common == 0:
+    needed = 0.0 if move.plain else _habit(channel)
+    if move.shower:
+        if not channel.downpour:
             return float(move.significance)
-        middling = MIDDLING * min(move.reach / common, 1.0)
-        return float(min(move.significance, max(move.reach / needed, middling)))
+        # What an ordinary downpour leads to is for the graph to say, so it is passed on.
+        strength = max(move.reach / needed, NEARLY) if needed else move.significance
+        return float(min(move.significance, strength) * (move.reach >= channel.downpour))
     if needed == 0:
         return float(move.significance)
     # On such a channel, what goes up comes down, and that is no news.

@@ -13,6 +13,7 @@ KEPT = 256  # readings
 RUNS = 16
 MOVES = 16  # how many of its largest moves a channel remembers
 LONG_MEMORY = 4000  # steps for which a channel's large moves and its wavering are remembered
+SHOWERS = 128  # about a year's, so that what counts as a downpour does not follow the seasons
 SLOTS = 8 * 288  # a day and a week, at five minutes
 
 # The ways in which a segment can end, and what a finding calls each.
@@ -97,6 +98,9 @@ CHANNEL = np.dtype(
         ("louder", "f8"),  # the ratio of variances, if its noise grew with it
         ("habit_reaches", "f8", (MOVES,)),
         ("habit_steps", "i8", (MOVES,)),
+        ("showers", "i8"),
+        ("shower_reaches", "f8", (SHOWERS,)),
+        ("downpour", "f8"),  # how far a shower must reach
         # Cycles: a day's, then a week's.
         ("slots", "i8", (2,)),
         ("cycle", "i8"),  # the one in use, or -1

@@ -160,6 +160,13 @@ def test_a_shower_is_raised_at_once_and_sized_by_its_fading_sum():
     )
 
 
+def test_where_showers_are_common_a_downpour_is_dated_from_when_it_becomes_one():
+    rain = np.zeros(1300)
+    rain[20:1000:40], rain[1020:1100:40] = np.resize([1, 3, 12], 25), 2
+    rain[1200:1208] = 1, 1, 0, 1, 1, 2, 15, 9
+    assert [at for at, _ in onsets(rain, HOUR) if at > 1000] == [1206]
+
+
 def test_among_many_small_bursts_only_a_large_one_is_raised():
     samples = normal(3000)
     sizes = np.r_[60, 55, 58, 62, np.random.default_rng(0).uniform(15, 35, 23), 150]
