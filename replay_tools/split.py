@@ -17,6 +17,7 @@ from pathlib import Path
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import station_of
+from netcp_stream.channels.stations import locate
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphEdge, GraphFile, write_graph
 
@@ -91,7 +92,8 @@ def _subgraph(graph: GraphFile, channels: tuple[str, ...]) -> GraphFile:
         channels=channels,
         edges=tuple(edge for edge in graph.edges if {edge.leader, edge.follower} <= kept),
         draws=graph.draws.select([index[name] for name in channels]),
-        positions={name: place for name, place in graph.positions.items() if name in kept},
+        positions=locate(channels, graph.positions),
+        routes=graph.routes and graph.routes.select([index[name] for name in channels]),
     )
 
 

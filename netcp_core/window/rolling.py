@@ -91,6 +91,11 @@ class Window:
         """By row. Do not write to it, or keep it past `add_channel`."""
         return self._store.paths.end[: self._rows]
 
+    @property
+    def begin(self) -> Indices:
+        """By row, its first tick. Treat it as `head`."""
+        return self._store.begin[: self._rows]
+
     def add_channel(self, tick: int) -> int:
         """A new row, whose first tick is `tick`."""
         if self._rows == self._linked.size:

@@ -33,6 +33,7 @@ class Sighting:
     time_ns: int
     root: str
     counted: bool = False
+    phase: str | None = None
 
 
 @dataclass(slots=True)
@@ -113,6 +114,8 @@ class Pool:
             if near.station in chosen:
                 continue
             if max(first - near.time_ns, near.time_ns - last) > self._settings.max_gap * 1e9:
+                break
+            if max(last, near.time_ns) - min(first, near.time_ns) > widest_ns:
                 break
             chosen[near.station] = near
             first, last = min(first, near.time_ns), max(last, near.time_ns)

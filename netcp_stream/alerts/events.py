@@ -1,4 +1,4 @@
-"""`event` alerts: sorts changes into cascades.
+"""`event` alerts for the changes that no route explains.
 
 A change goes with its leader's if the graph names one, else with an open event that it fits, else
 into its region's pool. An event opens when the pool holds a cascade, or a coincidence too rare to
@@ -7,12 +7,13 @@ be chance.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from netcp_stream.alerts.cascade import Cascade
 from netcp_stream.alerts.coincidence import HOUR, Pool, Sighting, StrayRates
+from netcp_stream.alerts.event import Event
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.alerts.regions import REST
@@ -27,13 +28,14 @@ if TYPE_CHECKING:
 # would give the event a wrong time, and one at the end does little harm.
 _STRAYS_BEFORE = 0.05
 _STRAYS_AFTER = 0.5
+_SECOND_BEST = 0.1  # of the chance events allowed, where routes have had the first look
 _LONGEST = 10  # times `max_gap`; a network that never calms down still closes its events
 
 
 class Events(Part):
     _regions: Kept[dict[str, int]]  # by station
     _rates: Kept[dict[int, StrayRates]]  # by region
-    _open: Kept[dict[int, list[Cascade]]]  # by region
+    _open: Kept[dict[int, list[Event]]]  # by region
     _sightings: Kept[dict[str, Sighting]]  # by change id
     _watched: Kept[float]  # seconds
 
@@ -48,8 +50,14 @@ class Events(Part):
         self._regions, self._rates, self._open, self._sightings = {}, {}, {}, {}
         self._live: Counter[int] = Counter()
         self._pools: dict[int, Pool] = {}
-        self._homes: dict[str, Cascade] = {}  # by change id; the other sightings are in pools
+        self._homes: dict[str, Event] = {}  # by change id; the other sightings are in pools
         self._watched = 0.0
+        self.come_second(False, None)
+
+    def come_second(self, second: bool, crossing: float | None) -> None:
+        """Say whether routes look first, and the most seconds that one front can take, if known."""
+        self._allowed = self._settings.chance_events_per_hour * (_SECOND_BEST if second else 1)
+        self._widest_ns = (crossing or math.inf) * NS_PER_SECOND
 
     def set_regions(self, regions: dict[str, int]) -> None:
         if regions == self._regions:
@@ -74,17 +82,32 @@ class Events(Part):
     def add(self, seen: Seen, leader_change_id: str | None, now_ns: int) -> None:
         """Take a new change, or the revision of a known one."""
         if seen.void:
-            self._discard(seen.id, now_ns)
+            self.discard(seen.id, now_ns)
         elif sighting := self._sightings.get(seen.id):
             self._retime(sighting, seen.time_ns, now_ns)
         else:
             self._place(self._sighting(seen), self._sightings.get(leader_change_id or ""), now_ns)
 
+    def has(self, change_id: str) -> bool:
+        return change_id in self._sightings
+
+    def hand_over(self, change_ids: set[str]) -> Body | None:
+        """Give up the event that these changes mostly are, and return its last revision."""
+        for cascade in self._cascades():
+            if cascade.glitch_ns is None and cascade.body and cascade.is_mostly(change_ids):
+                self._open[cascade.region] = [
+                    c for c in self._open[cascade.region] if c is not cascade
+                ]
+                for change_id in cascade.change_ids:
+                    del self._homes[change_id], self._sightings[change_id]
+                return cascade.body
+        return None
+
     def add_glitch(self, changes: list[Seen], glitch_ns: int, now_ns: int) -> None:
         """Take the changes of a common-mode glitch, wherever they have been put so far."""
         cascade = self._glitch_cascade({seen.id for seen in changes}, glitch_ns)
         for seen in changes:
-            self._discard(seen.id, now_ns)
+            self.discard(seen.id, now_ns)
             if not seen.retracted:
                 self._admit(cascade, self._sighting(seen), now_ns)
 
@@ -136,7 +159,7 @@ class Events(Part):
             self._pool(region).add(sighting)
             self._try_to_open(sighting, region, now_ns)
 
-    def _fitting(self, sighting: Sighting, region: int) -> Cascade | None:
+    def _fitting(self, sighting: Sighting, region: int) -> Event | None:
         """The newest open event that a change continues, with a new station or a later phase."""
         before_ns, after_ns = self._reach(region)
         for cascade in reversed(self._open.get(region, [])):
@@ -147,7 +170,11 @@ class Events(Part):
                 echo_ns = self._hold_ns + member.time_ns - cascade.first_ns
                 if -before_ns <= sighting.time_ns - member.time_ns <= echo_ns:
                     return cascade
-            elif cascade.first_ns - before_ns <= sighting.time_ns <= cascade.last_ns + after_ns:
+            elif (
+                cascade.first_ns - before_ns
+                <= sighting.time_ns
+                <= min(cascade.last_ns + after_ns, cascade.first_ns + self._widest_ns)
+            ):
                 return cascade
         return None
 
@@ -155,12 +182,12 @@ class Events(Part):
         pool, fewest = self._pool(region), self.fewest()
         basis, core = "graph", pool.cascade_of(sighting)
         if len({member.station for member in core}) < max(fewest, 2):
-            chance, core = pool.rarest(sighting, self._live[region], fewest)
+            chance, core = pool.rarest(sighting, self._live[region], fewest, self._widest_ns)
             share = max(self._live[region], 1) / max(self._live.total(), 1)
-            if fewest > 1 and chance > share * self._settings.chance_events_per_hour:
+            if fewest > 1 and chance > share * self._allowed:
                 return
             basis = "coincidence"
-        cascade = Cascade(region, basis, fewest, sighting.time_ns, sighting.time_ns)
+        cascade = Event(region, basis, fewest, sighting.time_ns, sighting.time_ns)
         self._open.setdefault(region, []).append(cascade)
         times = [member.time_ns for member in core]
         before_ns, after_ns = self._reach(region)
@@ -168,7 +195,7 @@ class Events(Part):
             pool.remove(member)
             self._admit(cascade, member, now_ns)
 
-    def _glitch_cascade(self, change_ids: set[str], glitch_ns: int) -> Cascade:
+    def _glitch_cascade(self, change_ids: set[str], glitch_ns: int) -> Event:
         """The glitch's event. Its first few changes may have opened one, which keeps its id."""
         cascades = self._cascades()
         known = (cascade for cascade in cascades if cascade.glitch_ns == glitch_ns)
@@ -176,7 +203,7 @@ class Events(Part):
             c for c in cascades if c.members and all(m.id in change_ids for m in c.members.values())
         )
         if (cascade := next(known, None) or next(begun, None)) is None:
-            cascade = Cascade(REST, "coincidence", self.fewest(), glitch_ns, glitch_ns)
+            cascade = Event(REST, "coincidence", self.fewest(), glitch_ns, glitch_ns)
             self._open.setdefault(REST, []).append(cascade)
         cascade.basis, cascade.glitch_ns = "coincidence", glitch_ns
         return cascade
@@ -189,7 +216,7 @@ class Events(Part):
         after_ns = min(max(_STRAYS_AFTER * wait_ns, self._settle_ns), self._max_gap_ns)
         return round(before_ns), round(after_ns)
 
-    def _is_over(self, cascade: Cascade, now_ns: int) -> bool:
+    def _is_over(self, cascade: Event, now_ns: int) -> bool:
         length_ns = cascade.last_ns - cascade.first_ns
         return (
             abs(now_ns - cascade.last_ns) > self._keep_ns + length_ns
@@ -197,13 +224,12 @@ class Events(Part):
         )
 
     def _sighting(self, seen: Seen) -> Sighting:
-        sighting = Sighting(
-            seen.id, seen.channel, station_of(seen.channel), seen.time_ns, root=seen.id
-        )
+        station = station_of(seen.channel)
+        sighting = Sighting(seen.id, seen.channel, station, seen.time_ns, seen.id, phase=seen.phase)
         self._sightings[seen.id] = sighting
         return sighting
 
-    def _admit(self, cascade: Cascade, sighting: Sighting, now_ns: int) -> None:
+    def _admit(self, cascade: Event, sighting: Sighting, now_ns: int) -> None:
         self._homes[sighting.id] = cascade
         cascade.admit(sighting, now_ns)
 
@@ -220,7 +246,7 @@ class Events(Part):
             sighting.time_ns = time_ns
             pool.add(sighting)
 
-    def _discard(self, change_id: str, now_ns: int) -> None:
+    def discard(self, change_id: str, now_ns: int) -> None:
         if (sighting := self._sightings.pop(change_id, None)) is None:
             return
         if cascade := self._homes.pop(change_id, None):
@@ -238,5 +264,5 @@ class Events(Part):
             self._pools[region] = Pool(self._settings, rates)
         return self._pools[region]
 
-    def _cascades(self) -> list[Cascade]:
+    def _cascades(self) -> list[Event]:
         return [cascade for cascades in self._open.values() for cascade in cascades]

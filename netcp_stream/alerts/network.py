@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core import Forecast
+from netcp_core.arrays import Floats
 from netcp_stream.alerts.common_mode import Glitches
 from netcp_stream.alerts.events import Events
 from netcp_stream.alerts.lead_lag import Leaders, LeadLagClaims
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import RecentChanges, Seen
 from netcp_stream.alerts.regions import find_regions
+from netcp_stream.alerts.routes.alerts import RouteAlerts
 from netcp_stream.alerts.warning import Warnings
 from netcp_stream.channels.names import station_of
+from netcp_stream.channels.stations import Position
 from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
@@ -30,18 +33,24 @@ if TYPE_CHECKING:
 
 
 class NetworkAlerts(Part):
-    """`forecast` is the window's, by row, as of the last update."""
+    """`forecast` is each row's chance of a change within the horizon, as of the last update.
 
-    forecast: Forecast
+    Routes warn and make events where there are any. Edges and coincidence serve for the rest.
+    """
+
+    forecast: Floats
     _recent: Kept[RecentChanges]
     _glitches: Kept[Glitches]
     _claims: Kept[LeadLagClaims]
     _warnings: Kept[Warnings]
     _events: Kept[Events]
+    _routes: Kept[RouteAlerts]
     _now_ns: Kept[int]
     _tidied_ns: Kept[int | None]
 
-    def __init__(self, preset: Preset, ledger: Ledger) -> None:
+    def __init__(
+        self, preset: Preset, ledger: Ledger, stations: Mapping[str, Position] | None = None
+    ) -> None:
         self._preset = preset
         self._settle_ns = round(preset.network.settle * NS_PER_SECOND)
         self._window_ns = round(preset.window * NS_PER_SECOND)
@@ -53,6 +62,7 @@ class NetworkAlerts(Part):
         self._claims = LeadLagClaims(preset, ledger, leaders)
         self._warnings = Warnings(preset, ledger, leaders)
         self._events = Events(preset, ledger)
+        self._routes = RouteAlerts(preset, ledger, stations or {}, self._events, self.outcomes)
         self._followers: dict[str, list[str]] = {}
         self._led: set[str] = set()
         self._live: set[str] | None = None  # the stations that are sending
@@ -67,6 +77,7 @@ class NetworkAlerts(Part):
 
     def set_graph(self, graph: GraphFile | None) -> None:
         edges = graph.edges if graph else ()
+        self._routes.set_graph(graph)
         self._followers = {}
         for edge in edges:
             self._followers.setdefault(edge.leader, []).append(edge.follower)
@@ -86,39 +97,67 @@ class NetworkAlerts(Part):
     ) -> list[Message]:
         """Call after each sweep. `names` and `linked` are by row, and `now_ns` is network time."""
         self._now_ns = now_ns = int(now_ns)
-        preset, bodies = self._preset, self._tidy()
+        routed, bodies = self._routes.active, self._tidy()
         if news := [Seen.of(change) for change in changes if linked[change.row]]:
             news.sort(key=lambda seen: (seen.time_ns, seen.channel))
             self._count_live(window, names, linked)
-            bodies += self._take(window, news, names)
-        self.forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
-        bodies += self._warnings.raise_from(self.forecast, names, linked, now_ns)
-        bodies += self._warnings.lapse(self.forecast, window.head, now_ns)
+        touched = self._take(news) if news else []
+        # To routes, a glitch's changes are as good as taken back.
+        marked = [replace(s, void=True) if self._glitches.at(s.time_ns) else s for s in touched]
+        if routed:
+            self._routes.follow(window, marked, names, linked, now_ns)
+        if touched:
+            bodies += self._judge_all(window, touched, names)
+            self._sort_into_events(touched, routed)
+            if any(seen.void for seen in marked):
+                bodies += self._warnings.withdraw(now_ns)
+        bodies += self._warn(window, marked, names, linked)
         bodies += self._events.publish(now_ns)
         return list(map(alert_message, bodies))
 
     def flush(self) -> list[Message]:
         """The revisions that large events were holding back. What is open stays open."""
-        return list(map(alert_message, self._events.publish(self._now_ns, everything=True)))
+        bodies = self._routes.events.update((), self._now_ns, True) if self._routes.active else []
+        bodies += self._events.publish(self._now_ns, everything=True)
+        return list(map(alert_message, bodies))
 
     def restored(self) -> None:
         for seen in self._recent.all():
             self._glitches.add(seen)
 
-    def _take(self, window: Window, news: list[Seen], names: Sequence[str]) -> list[Body]:
+    def _warn(
+        self, window: Window, changes: list[Seen], names: Sequence[str], linked: NDArray[np.bool_]
+    ) -> list[Body]:
+        preset, routes, now_ns = self._preset, self._routes, self._now_ns
+        if routes.active:
+            bodies = routes.warnings.answer(changes, self._claims, now_ns)
+            news, self.forecast = routes.publish(names, linked, now_ns)
+            covered, bodies = routes.covered, bodies + news
+        else:
+            covered, bodies = np.zeros(len(names), bool), routes.events.abandon(now_ns)
+        bodies += routes.warnings.lapse(window.head, now_ns)
+        if covered.all() and len(covered) and not len(self._warnings):
+            return bodies
+        forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
+        by_edges = forecast.probability
+        self.forecast = np.where(covered, self.forecast, by_edges) if routes.active else by_edges
+        bodies += self._warnings.raise_from(forecast, names, linked & ~covered, now_ns)
+        return bodies + self._warnings.lapse(forecast, window.head, now_ns)
+
+    def _take(self, news: list[Seen]) -> list[Seen]:
+        """The news, and the older changes that it shows to be part of a glitch."""
         for seen in news:
             self._recent.add(seen)
             self._glitches.add(seen)
         majority = max(len(self._live or ()) // 2 + 1, self._events.fewest(), 2)
         glitched = self._glitches.find(news, majority)
-        touched = {seen.id: seen for seen in (*news, *glitched)}
-        bodies = []
+        return list({seen.id: seen for seen in (*news, *glitched)}.values())
+
+    def _judge_all(self, window: Window, changes: list[Seen], names: Sequence[str]) -> list[Body]:
+        touched, bodies = {seen.id: seen for seen in changes}, []
         # A leader's data may come after its follower's, so the follower is judged again.
-        for seen in (touched | self._later_on_followers(list(touched.values()))).values():
+        for seen in (touched | self._later_on_followers(changes)).values():
             bodies += self._judge(window, seen, names)
-        if glitched or any(seen.void for seen in news):
-            bodies += self._warnings.withdraw(self._now_ns)
-        self._sort_into_events(list(touched.values()))
         return bodies
 
     def _later_on_followers(self, changes: list[Seen]) -> dict[str, Seen]:
@@ -135,18 +174,19 @@ class NetworkAlerts(Part):
         if seen.channel not in self._led or names[seen.row] != seen.channel:
             return []
         warning_id = self._warnings.awaiting(seen)
-        body = self._claims.judge(window, seen, names, warning_id, self._now_ns)
+        by_route = self._routes.warnings.awaiting(seen) if self._routes.active else None
+        body = self._claims.judge(window, seen, names, warning_id or by_route, self._now_ns)
         bodies = [body] if body else []
         if warning_id and (claim := self._claims.standing(seen.id)):
             bodies.append(self._warnings.confirm(seen, claim, self._now_ns))
         return bodies
 
-    def _sort_into_events(self, changes: list[Seen]) -> None:
+    def _sort_into_events(self, changes: list[Seen], routed: bool) -> None:
         by_glitch: dict[int, list[Seen]] = {}
         for seen in changes:
             if (glitch_ns := self._glitches.at(seen.time_ns)) is not None:
                 by_glitch.setdefault(glitch_ns, []).append(seen)
-            else:
+            elif not routed:
                 claim = self._claims.standing(seen.id) or {}
                 self._events.add(seen, claim.get("leader_change_id"), self._now_ns)
         for glitch_ns, glitched in by_glitch.items():

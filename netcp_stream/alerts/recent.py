@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from netcp_stream.message import parse_time
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_stream.alerts.changes import Change
+
+_AS_IN_THE_ALERT = ("size", "direction", "phase", "amplitude", "what", "shift")
 
 
 @dataclass(slots=True)
@@ -29,6 +32,19 @@ class Seen:
     direction: str = "up"
     phase: str | None = None
     amplitude: float | None = None
+    what: str = "onset"
+    shift: float = 0.0
+    delay_ns: int = 0  # from its onset to this revision
+
+    @property
+    def label(self) -> str | None:
+        """As a finding's, and so as the fit has it. So is `magnitude`."""
+        return self.phase or (None if self.what == "onset" else self.direction)
+
+    @property
+    def magnitude(self) -> float | None:
+        measured = None if self.what == "onset" else abs(self.shift or self.size)
+        return measured if self.amplitude is None else self.amplitude
 
     @classmethod
     def of(cls, change: Change) -> Seen:
@@ -44,9 +60,8 @@ class Seen:
             time_high=body["time_high"],
             retracted=change.retracted,
             void=change.retracted or body["what"] == "spike",
-            **{
-                key: body[key] for key in ("size", "direction", "phase", "amplitude") if key in body
-            },
+            delay_ns=parse_time(body["issued"]) - int(change.time_ns),
+            **{key: body[key] for key in _AS_IN_THE_ALERT if key in body},
         )
 
 

@@ -1,4 +1,4 @@
-"""`warning` alerts: a leader changed, and this channel is expected to.
+"""`warning` alerts from edges: a leader changed, and this channel is expected to.
 
 A channel has at most one warning open. It is revised as the front comes nearer, and its last
 revision says how it ended.
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from netcp_stream.alerts.lead_lag import Leaders
 from netcp_stream.alerts.ledger import Body, Ledger
+from netcp_stream.alerts.outcomes import OUTCOMES, came_true, ended
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
@@ -24,8 +25,6 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_core import Forecast
     from netcp_stream.presets import Preset
-
-OUTCOMES = ("confirmed", "unattributed", "expired", "unobserved", "retracted")
 
 _MAX_REFINEMENTS = 6  # However long the path, so that alerts grow linearly with the channels.
 _FADED = 0.25  # A warning starts to lapse below this share of the probability that opens one.
@@ -55,6 +54,9 @@ class Warnings(Part):
         self._open, self._answered = {}, {}
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
 
+    def __len__(self) -> int:
+        return len(self._open)
+
     def awaiting(self, seen: Seen) -> str | None:
         """The id of the open warning that a change may fulfil."""
         pending = self._open.get(seen.channel)
@@ -65,11 +67,8 @@ class Warnings(Part):
 
     def confirm(self, seen: Seen, claim: Body, now_ns: int) -> Body:
         self._answered[seen.channel] = seen.time_ns // self._preset.tick_ns
-        first_issued = parse_time(self._open[seen.channel].body["first_issued"])
-        lead_time = round((seen.time_ns - first_issued) / NS_PER_SECOND, 6)
-        return self._resolve(
-            seen.channel, "confirmed", now_ns, lead_lag_id=claim["id"], lead_time=lead_time
-        )
+        outcome, fields = came_true(self._open[seen.channel].body, seen, claim)
+        return self._resolve(seen.channel, outcome, now_ns, **fields)
 
     def raise_from(
         self, forecast: Forecast, names: Sequence[str], linked: NDArray[np.bool_], now_ns: int
@@ -172,8 +171,7 @@ class Warnings(Part):
         same_change = pending.origin_tick + self._preset.ticks(self._preset.min_gap / 2)
         self._answered[channel] = max(self._answered.get(channel, same_change), same_change)
         self.outcomes[outcome] += 1
-        status = "confirmed" if outcome == "confirmed" else "expired"
-        fields |= {"status": status, "outcome": outcome, "change_id": pending.change_id}
+        fields = ended(outcome) | {"change_id": pending.change_id} | fields
         return self._ledger.revise(pending.body, now_ns, **fields)
 
     def _middle(self, tick: int) -> int:

@@ -41,6 +41,36 @@ _UNIT = re.compile(rf"[\s_(\[]+({_UNITS})[)\]]?$")
 _UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?|-", re.IGNORECASE)
 
 
+class Positions(dict[str, Position]):
+    """Positions by name. `centre` is the latitude and longitude of (0, 0), if they were given so."""
+
+    centre: tuple[float, float] | None = None
+
+    @classmethod
+    def like(cls, model: Mapping[str, Position], places: Mapping[str, Position]) -> "Positions":
+        """These places, on the same map as `model`."""
+        positions = cls(places)
+        positions.centre = centre_of(model)
+        return positions
+
+
+def centre_of(positions: Mapping[str, Position]) -> tuple[float, float] | None:
+    return positions.centre if isinstance(positions, Positions) else None
+
+
+def on_the_globe(place: Position, among: Mapping[str, Position]) -> tuple[float, float] | None:
+    """The latitude and longitude of a place on the map of `among`, if that is a map of the globe."""
+    if (centre := centre_of(among)) is None:
+        return None
+    latitude, longitude = map(math.radians, centre)
+    angle, bearing = math.hypot(*place) / EARTH_RADIUS_KM, math.atan2(*place)
+    north, east = math.sin(angle) * math.cos(bearing), math.sin(angle) * math.sin(bearing)
+    up = math.sin(latitude) * math.cos(angle) + math.cos(latitude) * north
+    out = math.cos(latitude) * math.cos(angle) - math.sin(latitude) * north
+    turned = math.remainder(longitude + math.atan2(east, out), math.tau)
+    return math.degrees(math.atan2(up, math.hypot(east, out))), math.degrees(turned)
+
+
 def read_stations(path: Path | str) -> dict[str, Position]:
     """Read StationXML, or a table of names with latitude and longitude, or with x and y.
 
@@ -70,25 +100,29 @@ def read_stations(path: Path | str) -> dict[str, Position]:
     if axes == ("x", "y"):
         _check_commas([row[columns[axis]] for row in rows for axis in axes], path)
         places *= [_KM_PER_UNIT.get(_split_heading(header[columns[a]])[1], 1.0) for a in axes]
-    else:
-        places = _flatten(*np.radians(places.T))
-    return _by_name(names, places, path)
+        return _by_name(names, places, path)
+    places, centre = _flatten(*np.radians(places.T))
+    positions = Positions(_by_name(names, places, path))
+    positions.centre = centre
+    return positions
 
 
 def locate(channels: Iterable[str], stations: Mapping[str, Position]) -> dict[str, Position]:
-    """The position of each channel that has one.
+    """The position of each channel that has one."""
+    keys = {channel: listed_as(channel, stations) for channel in channels}
+    return Positions.like(stations, {name: stations[key] for name, key in keys.items() if key})
+
+
+def listed_as(channel: str, stations: Mapping[str, Position]) -> str | None:
+    """The name under which a channel's position is listed.
 
     `BP.FROB..BP1` is found under its whole name, `BP.FROB.`, `BP.FROB` or `FROB`, in that order.
     """
-    found = {}
-    for channel in channels:
-        ends = [match.start() for match in re.finditer(r"[./]", channel)]
-        keys = [channel, *(channel[:end] for end in reversed(ends))]
-        if channel.count(".") == 3:
-            keys[-1] = channel.split(".")[1]  # The network's code alone names no station.
-        if (key := next((key for key in keys if key in stations), None)) is not None:
-            found[channel] = stations[key]
-    return found
+    ends = [match.start() for match in re.finditer(r"[./]", channel)]
+    keys = [channel, *(channel[:end] for end in reversed(ends))]
+    if channel.count(".") == 3:
+        keys[-1] = channel.split(".")[1]  # The network's code alone names no station.
+    return next((key for key in keys if key in stations), None)
 
 
 def _read_rows(path: Path) -> Table:
@@ -141,7 +175,7 @@ def _check_commas(cells: Sequence[str], path: Path | str) -> None:
         )
 
 
-def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
     """Azimuthal equidistant projection about the middle: right at the poles and the date line."""
     cos_latitude = np.cos(latitude)
     points = np.stack(
@@ -154,7 +188,8 @@ def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     up[2] = math.sin(middle_latitude)
     flat = np.stack([points @ east, points @ np.cross(up, east)], axis=1)
     angle = np.arctan2(np.hypot(*flat.T), points @ up)
-    return EARTH_RADIUS_KM * flat / np.sinc(angle / np.pi)[:, None]
+    centre = math.degrees(middle_latitude), math.degrees(middle_longitude)
+    return EARTH_RADIUS_KM * flat / np.sinc(angle / np.pi)[:, None], centre
 
 
 def _by_name(names: Sequence[str], places: np.ndarray, path: Path | str) -> dict[str, Position]:

@@ -71,7 +71,7 @@ class Analysis(Part):
         self.window = nc.Window(segments, length, preset.background_rate, seed=settings.seed)
         self._changes = Changes(preset, ledger, capacity)
         self._spikes = SharedSpikes(preset, ledger)
-        self.network = NetworkAlerts(preset, ledger)
+        self.network = NetworkAlerts(preset, ledger, settings.positions)
         self.probabilities = Probabilities(
             preset, proposer.settles_slowly, settings.source, capacity
         )
@@ -170,7 +170,7 @@ class Analysis(Part):
         changes = self._judge(hop.rows) + self._spikes.update(self._names, self._heads_ns)
         yield from self._tell(changes, hop.time_ns)
         if self._publishes:
-            forecast = self.network.forecast.probability
+            forecast = self.network.forecast
             yield self.probabilities.message(self.window, hop.rows, self._names, forecast)
 
     def _with_new_onsets(self, block: TickBlock) -> list[int]:

@@ -1,7 +1,8 @@
 """The graph file: what a fit hands to the daemon, as versioned JSON.
 
 `edges` is the summary that people and other programs read. `draws` is what the engine runs on, so
-that a doubtful edge counts for as much as it deserves. The preset is stored whole, because a graph
+that a doubtful edge counts for as much as it deserves, and on
+`routes` where the fit found any. The preset is stored whole, because a graph
 is valid only with the conditioning and priors that it was fitted with.
 """
 
@@ -17,11 +18,13 @@ import orjson
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.stations import Positions, centre_of
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.worth import Verdict
 
 if TYPE_CHECKING:
     from netcp_core import GraphDraws
+    from netcp_core.routes.storing import FittedRoutes
     from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)
@@ -75,6 +78,7 @@ class GraphFile:
     created: str | None = None
     preprocessing: Mapping[str, Any] | None = None
     verdict: Verdict | None = None
+    routes: FittedRoutes | None = None
 
     @classmethod
     def from_draws(
@@ -102,6 +106,8 @@ class GraphFile:
             "channels": list(self.channels),
             "edges": [edge.model_dump() for edge in self.edges],
             "positions": {name: list(place) for name, place in self.positions.items()},
+            "map_centre": centre_of(self.positions),
+            "route_count": len(self.routes.routes) if self.routes else 0,
             "diagnostics": self.diagnostics.model_dump() if self.diagnostics else None,
             "verdict": self.verdict.model_dump() if self.verdict else None,
         }
@@ -119,6 +125,8 @@ class _Stored(BaseModel):
     created: str | None = None
     preprocessing: dict[str, Any] | None = None
     verdict: Verdict | None = None
+    map_centre: tuple[FiniteFloat, FiniteFloat] | None = None
+    routes: dict[str, Any] | None = None
 
 
 def write_graph(path: Path | str, graph: GraphFile) -> None:
@@ -137,10 +145,11 @@ def write_graph(path: Path | str, graph: GraphFile) -> None:
         "impulse": to_tagged(graph.draws.impulse),
         "preprocessing": graph.preprocessing,
     }
-    # The draws are most of the file, so they go last and on one line.
+    # The routes and the draws are most of the file, so they go last and on one line each.
+    routes = orjson.Fragment(orjson.dumps(graph.routes and graph.routes.to_dict()))
     draws = orjson.dumps(graph.draws.to_dict(), option=orjson.OPT_SERIALIZE_NUMPY)
     layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
-    document = {**described, "draws": orjson.Fragment(draws)}
+    document = {**described, "routes": routes, "draws": orjson.Fragment(draws)}
     write_atomically(path, orjson.dumps(document, option=layout))
 
 
@@ -194,6 +203,7 @@ def _check_version(document: Any, path: Path | str) -> None:
 
 def _build(stored: _Stored) -> GraphFile:
     from netcp_core import GraphDraws
+    from netcp_core.routes.storing import FittedRoutes
     from netcp_stream.detectors.registry import is_known, with_detector
     from netcp_stream.presets import Preset
 
@@ -209,4 +219,10 @@ def _build(stored: _Stored) -> GraphFile:
     named = {name for edge in stored.edges for name in (edge.leader, edge.follower)}
     if strangers := named - known:
         raise InputError(f"an edge names {min(strangers)!r}, which is not among its channels")
-    return GraphFile(**{**dict(stored), "draws": draws, "preset": preset})
+    routes = FittedRoutes.from_dict(stored.routes) if stored.routes else None
+    if routes and len(routes.routes.channels) != len(known):
+        raise InputError(f"it lists {len(known)} channels, but its routes have another number")
+    given, positions = dict(stored), Positions(stored.positions)
+    positions.centre = given.pop("map_centre")
+    built = {"draws": draws, "preset": preset, "positions": positions, "routes": routes}
+    return GraphFile(**given | built)

@@ -37,5 +37,8 @@ class NetworkSettings(BaseModel):
     max_gap: _Seconds = 20.0
     """The longest wait between one station of an event and the next."""
 
+    wave_speed: float = Field(default=5.0, ge=0, allow_inf_nan=False)
+    """A first guess at the fastest wave's speed in km/s, for use with positions. 0 ignores them."""
+
     same_instant: float = Field(default=0.03, ge=0, allow_inf_nan=False)
     """Changes on most stations within this time are a common-mode glitch."""

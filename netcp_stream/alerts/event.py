@@ -15,7 +15,7 @@ _SMALL = 16
 
 
 @dataclass(slots=True)
-class Cascade:
+class Event:
     """`members` has each station's first change. `basis` is what showed that they belong together.
 
     Below `fewest` stations the event is retracted, but it keeps its id in case others join.
@@ -47,6 +47,19 @@ class Cascade:
             del self.members[sighting.station]
             self.touch(sighting, now_ns)
 
+    def recast(self, sightings: list[Sighting], now_ns: int) -> None:
+        """Have these changes, which are in time order, and no others."""
+        members = {each.station: each for each in reversed(sightings)}
+        stations = members.keys() | self.members.keys()
+        if edits := sum(members.get(each) != self.members.get(each) for each in stations):
+            self.edits, self.edited_ns = self.edits + edits, now_ns
+        self.members, self.change_ids = members, {each.id for each in sightings}
+        if sightings:
+            self.first_ns, self.last_ns = sightings[0].time_ns, sightings[-1].time_ns
+
+    def is_mostly(self, change_ids: set[str]) -> bool:
+        return 2 * sum(each.id in change_ids for each in self.members.values()) > len(self.members)
+
     def touch(self, sighting: Sighting, now_ns: int) -> None:
         self.first_ns = min(self.first_ns, sighting.time_ns)
         self.last_ns = max(self.last_ns, sighting.time_ns)
@@ -58,8 +71,10 @@ class Cascade:
         grown = size <= _SMALL or self.edits >= _GROWTH * size or self.body is None
         return self.edits > 0 and (grown or abs(now_ns - self.edited_ns) >= settle_ns)
 
-    def publish(self, ledger: Ledger, now_ns: int, status: str = "open") -> Body | None:
-        """The next revision, unless there is nothing to tell."""
+    def publish(
+        self, ledger: Ledger, now_ns: int, status: str = "open", details: Body | None = None
+    ) -> Body | None:
+        """The next revision, unless there is nothing to tell. A detail that is None is left out."""
         self.edits = 0
         last = self.body
         if len(self.members) < self.fewest:
@@ -71,20 +86,22 @@ class Cascade:
             self.members.values(), key=lambda sighting: (sighting.time_ns, sighting.channel)
         )
         first = order[0]
-        self.first_ns, self.last_ns = first.time_ns, order[-1].time_ns
+        if details is None:
+            self.first_ns, self.last_ns = first.time_ns, order[-1].time_ns
         fields = {
             "status": status,
             "basis": self.basis,
             "common_mode": self.glitch_ns is not None,
             "stations": len(order),
             "members": [_member(sighting, first) for sighting in order],
-        }
+        } | {name: value for name, value in (details or {}).items() if value is not None}
         if last is None:
             self.body = ledger.open("event", first.channel, first.time_ns, now_ns, **fields)
             return self.body
         fields |= {"retracted": False} if last.get("retracted") else {}
         if last | fields == last:
             return None
+        last = {name: value for name, value in last.items() if name not in (details or {})}
         self.body = ledger.revise(last, now_ns, first.time_ns, channel=first.channel, **fields)
         return self.body
 
@@ -95,4 +112,4 @@ def _member(sighting: Sighting, first: Sighting) -> Body:
         "time": format_time(sighting.time_ns),
         "change_id": sighting.id,
         "lag": round((sighting.time_ns - first.time_ns) / NS_PER_SECOND, 6),
-    }
+    } | ({"phase": sighting.phase} if sighting.phase else {})
