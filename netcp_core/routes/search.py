@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
-from netcp_core.jit import kernel
+from netcp_core.jit import inline, kernel, step
 from netcp_core.routes.table import UNKNOWN, Arrays, Floats, Indices, Records
 
-_WITNESSES = 24  # the onsets nearest in time that have a say
+_WITNESSES = 12  # the onsets nearest in time that have a say
+_TAKEN = 0.02  # an onset has none if others would have brought it with this chance, in one spread
 
 
 @kernel
@@ -27,13 +28,15 @@ def propose(
     score = np.empty(len(calls))
     for k, call in enumerate(calls):
         score[k] = call.quiet + call.peak - 4.0 * _clash(call.kind, own.kind)
-    heard = 0
-    for other in np.argsort(np.abs(onsets["time"] - own.time) * np.sqrt(rivals)):
+    heard, usual = 0, rivals.min()
+    for other in np.argsort(np.abs(onsets["time"] - own.time)):
         onset = onsets[other]
-        theirs = routes.calls[routes.into[onset.channel] : routes.into[onset.channel + 1]]
-        if other != anchor and heard < _WITNESSES:
-            gap, surprise = onset.time - own.time, -math.log(rivals[other])
-            heard += _support(calls, theirs, gap, onset.kind, surprise, score)
+        gap = onset.time - own.time
+        if heard == _WITNESSES or abs(gap) > routes.reach:
+            break
+        if other != anchor and rivals[other] < max(_TAKEN / routes.spread, 4.0 * usual):
+            theirs = routes.calls[routes.into[onset.channel] : routes.into[onset.channel + 1]]
+            heard += _support(calls, theirs, gap, onset.kind, -math.log(rivals[other]), score)
     best = np.arange(len(score))
     if len(score) > most:
         best = np.flatnonzero(score >= np.partition(score, -most)[-most])[:most]
@@ -43,7 +46,7 @@ def propose(
     return route, start
 
 
-@kernel
+@step
 def _support(
     calls: Records, theirs: Records, gap: float, kind: int, surprise: float, score: Floats
 ) -> bool:
@@ -64,6 +67,6 @@ def _support(
     return shared
 
 
-@kernel
+@inline
 def _clash(expected: int, kind: int) -> bool:
     return expected != kind and expected != UNKNOWN and kind != UNKNOWN

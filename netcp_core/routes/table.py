@@ -80,6 +80,7 @@ class Arrays(NamedTuple):
     kind_shares: Floats
     loudness: Floats
     spread: float
+    reach: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,11 @@ class Routes:
         return float(np.diff(self.extent).max(initial=0.0))
 
     @cached_property
+    def reach(self) -> float:
+        """The time in which the usual route makes its stops."""
+        return float(np.quantile(np.diff(self.extent), 0.75)) if len(self.stops) else 0.0
+
+    @cached_property
     def breadth(self) -> Indices:
         """By route, the number of channels that it stops at."""
         stops = self.stops
@@ -161,7 +167,7 @@ class Routes:
         order = np.argsort(stops["channel"], kind="stable")
         into = np.searchsorted(stops["channel"][order], np.arange(len(self.channels) + 1))
         shares, loudness = np.array([*self.kinds.values()], float), np.array(self.loudness, float)
-        rest = self.rate, self.sizes, shares, loudness, self.spread
+        rest = self.rate, self.sizes, shares, loudness, self.spread, self.reach
         return Arrays(stops, self.first, calls[order], into, self.extent[:, 1].copy(), *rest)
 
     def of(self, route: int) -> Records:

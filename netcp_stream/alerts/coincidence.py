@@ -102,7 +102,7 @@ class Pool:
         return dropped
 
     def rarest(
-        self, sighting: Sighting, stations: int, fewest: int
+        self, sighting: Sighting, stations: int, fewest: int, widest_ns: float
     ) -> tuple[float, list[Sighting]]:
         """The least likely coincidence around a change, and how often an hour chance brings one."""
         typical = self.rates.typical(stations)

@@ -11,6 +11,7 @@ from typing import Any
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_core.routes.storing import FittedRoutes
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.graph.worth import Verdict
@@ -20,6 +21,7 @@ from replay_tools.fitting.budget import prepare_within
 from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Material, Watcher
 from replay_tools.fitting.quiet import has_no_evidence, why_nothing
+from replay_tools.fitting.routes import learn_routes
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
 from replay_tools.fitting.trial import can_hold_trial, hold_trial
@@ -28,6 +30,7 @@ from replay_tools.fitting.warm_start import starting_draws
 LISTED_PROBABILITY = 0.05  # A graph file's `edges` lists those at least this likely.
 BURN_IN = 500  # sweeps, or a fifth of a shorter run
 TRIAL_SHARE = 0.1  # of the budget, for each fit of a trial
+ROUTES_SHARE = 0.5  # of the budget, at most
 LONGEST_TRIAL = 20.0  # seconds
 
 _STOPPED = {
@@ -162,6 +165,7 @@ def _learn(
     material: Material, settings: FitSettings, watcher: Watcher, executor: Executor | None
 ) -> Fit:
     preset, names = material.preset, material.names
+    routes, settings = _with_routes(material, settings)
     start = starting_draws(settings.warm_start, names, preset) if settings.warm_start else None
     allowed = material.allowed
     if has_no_evidence(material):  # Sampling would only draw edges from the prior.
@@ -191,8 +195,20 @@ def _learn(
         positions=material.positions,
         created=format_time(time.time_ns()),
         preprocessing=settings.preprocessing.to_dict(),
+        routes=routes,
     )
     return Fit(graph, posterior, material.stretches, is_empty=nothing is not None)
+
+
+def _with_routes(
+    material: Material, settings: FitSettings
+) -> tuple[FittedRoutes | None, FitSettings]:
+    """The routes, and the settings with what is left of the budget."""
+    if settings.sweeps:
+        return learn_routes(material, lambda: False), settings
+    budget, began = settings.budget or DEFAULT_BUDGET, time.monotonic()
+    routes = learn_routes(material, lambda: time.monotonic() - began > ROUTES_SHARE * budget)
+    return routes, replace(settings, budget=max(budget - (time.monotonic() - began), budget / 4))
 
 
 def _sampling(settings: FitSettings) -> dict[str, Any]:
