@@ -15,16 +15,16 @@ from scipy.special import expit
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.routes.history import History, Timing
-from netcp_core.routes.outlook import CELLS, PROSPECT, look_ahead, nearness
+from netcp_core.routes.outlook import CELLS, LOOK_EVERY, PROSPECT, look_ahead, nearness
 from netcp_core.routes.table import Records, Routes
 from netcp_core.routes.tracker import Tracker
 from netcp_core.routes.worries import FEATURES, Calibration, describe, worry
 
 _RIDGE = 5.0
 _ASSUMED = 40  # outcomes' worth of belief that the intervals are right as they are
+_TAIL = 0.04  # not 0.05, since intervals fitted to some hours cover a little less in others
 _EDGES = np.linspace(0, 1, CELLS + 1)
-_LOOKS = 3  # at the prospects after an onset, unless another comes first
-_LOOK_EVERY = 1 / 16  # of the horizon
+_LOOKS = 4  # at the prospects after an onset, unless another comes first
 
 
 class Trial(NamedTuple):
@@ -48,7 +48,7 @@ def replay(
         history.watch(tracker.channels, time)
         ends = tracker.channels["until"].copy()
         for look in range(_LOOKS + 1):
-            if (until := time + look * _LOOK_EVERY * timing.horizon) >= then:
+            if (until := time + look * LOOK_EVERY * timing.horizon) >= then:
                 break
             tracker.channels["until"] = np.minimum(ends, until)
             tracker.update(until + timing.delay)
@@ -90,7 +90,7 @@ def calibrate(trial: Trial, routes: Routes, timing: Timing, threshold: float) ->
     ranks = [
         np.interp(wait[k] / span, _EDGES, [0, *prospects["by"][k]]) for k in opening if came[k]
     ]
-    low, high = np.quantile([*ranks, *np.linspace(0, 1, _ASSUMED)], [0.05, 0.95]).tolist()
+    low, high = np.quantile([*ranks, *np.linspace(0, 1, _ASSUMED)], [_TAIL, 1 - _TAIL]).tolist()
     return calibration._replace(low=low, high=high)
 
 

@@ -1,4 +1,4 @@
-"""The whole fit of routes: learn them, try them on onsets that they have not seen, and calibrate."""
+"""The whole fit of routes: learn them, try them on unseen onsets, and calibrate them."""
 
 from __future__ import annotations
 

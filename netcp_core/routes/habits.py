@@ -1,4 +1,4 @@
-"""What a tracker learns as it goes: how often strays and cascades come, and which channels are keen.
+"""What a tracker learns as it goes: the rates of strays and cascades, and which channels are keen.
 
 A fit knows these for its own record and a grid of sources not at all, and both drift: a station
 is noisier by day, and earthquakes follow each other on the same fault.

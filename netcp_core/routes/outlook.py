@@ -14,6 +14,7 @@ from netcp_core.routes.tracker import Cascade, Tracker
 from netcp_core.routes.weighing import Accounts, chance, unseen
 
 CELLS = 64  # the horizon is cut into this many
+LOOK_EVERY = 1 / 16  # of the horizon, while no onset comes
 _LEAST = 0.04  # a smaller chance is not reported
 _NEGLIGIBLE = 1e-3
 _EARLIER = 0.4  # of two likely times the earlier is named, if it is this share as likely

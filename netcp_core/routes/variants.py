@@ -25,6 +25,7 @@ _PER_VARIANT = 4
 _MOST = 256
 _FEWEST = 100  # such cascades
 _KEPT = 0.15  # of the rate stays with the broad routes, for cascades unlike any before
+_ALIKE = 3.0  # the precision of a route's allowance, in log odds
 _RAREST = 1e-3  # smaller odds make no stop
 
 
@@ -160,9 +161,8 @@ def _odds(table: _Table, design: Floats, routes: int) -> tuple[Floats, Floats]:
             curve = watched * (expected * (1 - expected) + 1e-4)
             miss = watched * (made - expected)
             if by_route:
-                firm = 3
-                allowance += ((miss @ on_route).T - firm * allowance) / (
-                    (curve @ on_route).T + firm
+                allowance += ((miss @ on_route).T - _ALIKE * allowance) / (
+                    (curve @ on_route).T + _ALIKE
                 )
             else:
                 target = linear @ design.T + miss / curve.clip(1e-9)

@@ -32,7 +32,7 @@ WORRY = np.dtype(
 
 
 class Calibration(NamedTuple):
-    """Weights that correct the log odds of each chance, and the quantiles that bound an interval."""
+    """Weights that correct each chance's log odds, and the quantiles that bound an interval."""
 
     within: tuple[float, ...] = (0.0,) * FEATURES
     timely: tuple[float, ...] = (0.0,) * FEATURES

@@ -74,7 +74,7 @@ class Event:
     def publish(
         self, ledger: Ledger, now_ns: int, status: str = "open", details: Body | None = None
     ) -> Body | None:
-        """The next revision, unless there is nothing to tell. A detail that is None is left out."""
+        """The next revision, unless there is nothing to tell. Details of None are left out."""
         self.edits = 0
         last = self.body
         if len(self.members) < self.fewest:

@@ -131,12 +131,12 @@ class NetworkAlerts(Part):
         preset, routes, now_ns = self._preset, self._routes, self._now_ns
         if routes.active:
             bodies = routes.warnings.answer(changes, self._claims, now_ns)
-            news, self.forecast = routes.publish(names, linked, now_ns)
-            covered, bodies = routes.covered, bodies + news
+            bodies += routes.publish(names, linked, now_ns)
+            covered, self.forecast = routes.covered, routes.forecast()
         else:
             covered, bodies = np.zeros(len(names), bool), routes.events.abandon(now_ns)
         bodies += routes.warnings.lapse(window.head, now_ns)
-        if covered.all() and len(covered) and not len(self._warnings):
+        if routes.active and routes.suffice and not self._warnings.any_open:
             return bodies
         forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
         by_edges = forecast.probability

@@ -11,7 +11,7 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_stream.alerts.changes import Change
 
-_AS_IN_THE_ALERT = ("size", "direction", "phase", "amplitude", "what", "shift")
+_AS_IN_THE_ALERT = ("size", "direction", "phase", "amplitude", "what", "shift", "revision")
 
 
 @dataclass(slots=True)
@@ -34,6 +34,7 @@ class Seen:
     amplitude: float | None = None
     what: str = "onset"
     shift: float = 0.0
+    revision: int = 0
     delay_ns: int = 0  # from its onset to this revision
 
     @property

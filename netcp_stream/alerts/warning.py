@@ -54,8 +54,9 @@ class Warnings(Part):
         self._open, self._answered = {}, {}
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
 
-    def __len__(self) -> int:
-        return len(self._open)
+    @property
+    def any_open(self) -> bool:
+        return bool(self._open)
 
     def awaiting(self, seen: Seen) -> str | None:
         """The id of the open warning that a change may fulfil."""

@@ -42,7 +42,7 @@ _UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?|-", re.IGNORECASE)
 
 
 class Positions(dict[str, Position]):
-    """Positions by name. `centre` is the latitude and longitude of (0, 0), if they were given so."""
+    """Positions by name. `centre` is the latitude and longitude of (0, 0), where known."""
 
     centre: tuple[float, float] | None = None
 
@@ -59,7 +59,7 @@ def centre_of(positions: Mapping[str, Position]) -> tuple[float, float] | None:
 
 
 def on_the_globe(place: Position, among: Mapping[str, Position]) -> tuple[float, float] | None:
-    """The latitude and longitude of a place on the map of `among`, if that is a map of the globe."""
+    """The latitude and longitude of a place on the map of `among`, if it has a centre."""
     if (centre := centre_of(among)) is None:
         return None
     latitude, longitude = map(math.radians, centre)

@@ -1,4 +1,4 @@
-"""All that routes add to a hop: warnings, events, a forecast, and prompts for the next sweep."""
+"""All that routes add to a hop: warnings, events and a forecast."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats
-from netcp_core.routes.outlook import look_ahead
-from netcp_core.routes.table import UNKNOWN
+from netcp_core.routes.outlook import LOOK_EVERY, look_ahead
 from netcp_core.routes.tracker import Cascade
 from netcp_core.routes.worries import worry
 from netcp_stream.alerts.events import Events
@@ -31,11 +30,16 @@ if TYPE_CHECKING:
 
 
 class RouteAlerts(Part):
-    """`covered` marks the rows that routes forecast for. The graph's edges serve the others."""
+    """`covered` marks the rows that routes forecast for.
+
+    The graph's edges serve the others, and routes `suffice` if no edge leads to any of those.
+    """
 
     warnings: Kept[RouteWarnings]
     events: Kept[RouteEvents]
     _following: Kept[Following]
+    _looked: Kept[float]  # the tick of the last update
+    _chances: Kept[dict[int, float]]  # by site, where a cascade then threatened it
 
     def __init__(
         self,
@@ -50,19 +54,22 @@ class RouteAlerts(Part):
         self.warnings = RouteWarnings(preset, ledger, following, outcomes)
         self.events = RouteEvents(preset, ledger, following, coincidences)
         self._over: list[Cascade] = []
+        self._looked, self._chances, self._due = 0.0, {}, False
         self.set_graph(None)
 
     def set_graph(self, graph: GraphFile | None) -> None:
-        self._graph, self._ready = graph, False
-        self._led = (
-            {edge.follower for edge in graph.edges if edge.probability > 0.5} if graph else set()
-        )
+        self._graph, self._ready, self._active = graph, False, False
         self._sites: NDArray[np.int64] | None = None
-        self._active = False
+        least = self._preset.network.warning_probability
+        self._led = {
+            edge.follower
+            for edge in (graph.edges if graph else ())
+            if edge.probability * (edge.follow_probability or 1.0) >= least
+        }
 
     @property
     def active(self) -> bool:
-        """Whether there are routes. They are drawn up only now, since a graph may follow a start."""
+        """Whether there are routes. They are drawn up on demand, as a graph may yet come."""
         if not self._ready:
             atlas = Atlas(self._preset, self._graph, self._stations)
             self._ready, self._active = True, bool(atlas)
@@ -79,39 +86,50 @@ class RouteAlerts(Part):
         linked: NDArray[np.bool_],
         now_ns: int,
     ) -> None:
-        following = self._following
-        following.take(changes)
-        self._over = following.update(window, names, linked, now_ns / self._preset.tick_ns)
-        self.events.take(changes, now_ns)
-        if self._over:
-            self._coincidences.come_second(True, following.atlas.crossing())
+        following, now = self._following, now_ns / self._preset.tick_ns
+        news = following.take(changes)
+        following.match(names)
         if following.sites is not self._sites:
             self._cover(names)
+        self.events.take(changes, now_ns)
+        # Silence alone is slow to change anything, and need not be weighed at every hop.
+        self._due = news or abs(now - self._looked) >= LOOK_EVERY * following.tracker.timing.horizon
+        if self._due:
+            self._looked, self._over = now, following.update(window, linked, now)
 
-    def publish(
-        self, names: Sequence[str], linked: NDArray[np.bool_], now_ns: int
-    ) -> tuple[list[Body], Floats]:
-        """Call after `follow`. Also returns each row's chance of a change within the horizon."""
+    def publish(self, names: Sequence[str], linked: NDArray[np.bool_], now_ns: int) -> list[Body]:
+        """Call after `follow`."""
+        if not self._due:
+            return []
         following, now = self._following, now_ns / self._preset.tick_ns
-        tracker, forecast, bodies = following.tracker, self._unprompted, []
+        tracker, bodies, self._chances = following.tracker, [], {}
         if len(prospects := look_ahead(tracker, now)):
             threshold = self._preset.network.warning_probability
             worries = worry(prospects, following.atlas.calibration, now, tracker.timing, threshold)
             wanted = linked & self.covered
             bodies = self.warnings.raise_from(prospects, worries, names, wanted, now_ns)
-            forecast = forecast.copy()
-            forecast[prospects["channel"]] = worries["probability"]
-        over, self._over = self._over, []
-        return bodies + self.events.update(over, now_ns), forecast[following.sites]
+            sites, chances = prospects["channel"].tolist(), worries["probability"].tolist()
+            self._chances = dict(zip(sites, chances, strict=True))
+        bodies += self.events.update(self._over, now_ns)
+        if self._over:
+            self._coincidences.come_second(True, following.atlas.crossing())
+        return bodies
+
+    def forecast(self) -> Floats:
+        """Each row's chance of a change within the horizon."""
+        by_site = self._unprompted.copy()
+        by_site.put([*self._chances], [*self._chances.values()], mode="clip")
+        return by_site[self._following.sites]
 
     def _cover(self, names: Sequence[str]) -> None:
         """A grid knows less of a channel than an edge that was fitted to it."""
-        following = self._following
-        routes, self._sites = following.tracker.routes, following.sites
-        count, learned = len(routes.channels), routes.stops["route"] < following.atlas.learned
-        on_any = np.bincount(routes.stops["channel"], minlength=count) > 0
-        on_learned = np.bincount(routes.stops["channel"][learned], minlength=count) > 0
-        free = np.array([name not in self._led for name in names], bool)
-        sites = self._sites
-        self.covered = (sites != UNKNOWN) & (on_learned[sites] | on_any[sites] & free)
-        self._unprompted = -np.expm1(-routes.onset_rate * following.tracker.timing.horizon)
+        following, preset = self._following, self._preset
+        routes, sites = following.tracker.routes, following.sites
+        stops, count = routes.stops, len(routes.channels) + 1  # the last stands for UNKNOWN
+        learned = stops["channel"][stops["route"] < following.atlas.learned]
+        on_any, on_learned = (np.bincount(c, None, count) > 0 for c in (stops["channel"], learned))
+        led = np.array([name in self._led for name in names], bool)
+        self._sites, self.covered = sites, on_learned[sites] | on_any[sites] & ~led
+        self.suffice = not (led & ~self.covered).any()
+        rates = np.r_[routes.onset_rate, preset.background_rate]
+        self._unprompted = -np.expm1(-rates * preset.ticks(preset.horizon))

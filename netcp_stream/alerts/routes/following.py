@@ -83,6 +83,7 @@ class Following(Part):
         patience = self._preset.ticks(self._preset.window)
         self.atlas, self.tracker = atlas, Tracker(atlas.routes(), atlas.timing, patience)
         self._memory.live, self._names = (atlas, self.tracker), []
+        self.rows = self.rows[:0]
         self._time()
         if resumes:
             self.tracker.resume(scene_from_arrays(saved))
@@ -93,13 +94,15 @@ class Following(Part):
         for seen in recent:
             self._add(seen)
 
-    def take(self, changes: Iterable[Seen]) -> None:
-        """New changes, and revisions. A void one is taken back."""
+    def take(self, changes: Iterable[Seen]) -> bool:
+        """New changes, and revisions. A void one is taken back. True if any was news."""
+        news = False
         for seen in changes:
             number = self._numbers.get(seen.id)
             old = None if number is None else self._seen[number]
             if old and not seen.void and _marks(old) == _marks(seen):
                 continue
+            news = True
             if number is not None:
                 self.tracker.remove(number)
                 del self._seen[number], self._numbers[seen.id]
@@ -108,17 +111,14 @@ class Following(Part):
                 self._time()
             if not seen.void:
                 self._add(seen)
+        return news
 
-    def update(
-        self, window: Window, names: Sequence[str], linked: NDArray[np.bool_], now: float
-    ) -> list[Cascade]:
+    def update(self, window: Window, linked: NDArray[np.bool_], now: float) -> list[Cascade]:
         """Returns the cascades that are over."""
         tracker = self.tracker
-        if names != self._names:
-            self._match(names)
-        if tracker.is_idle(now):
+        if tracker.is_idle(now) or not len(linked):
             return []
-        rows = self.rows.clip(0)
+        rows = np.maximum(self.rows, 0)
         watched = (self.rows != UNKNOWN) & linked[rows]
         until = np.minimum(window.head[rows], now) - tracker.timing.delay
         tracker.channels["until"] = np.where(watched, until, -np.inf)
@@ -196,7 +196,10 @@ class Following(Part):
         delay = usual_delay([*self._delays, *[self.atlas.timing.delay] * 3])
         self.tracker.timing = self.atlas.timing._replace(delay=delay)
 
-    def _match(self, names: Sequence[str]) -> None:
+    def match(self, names: Sequence[str]) -> None:
+        """Bring `sites` and `rows` up to date with the rows' names."""
+        if names == self._names and len(self.rows):
+            return
         self._names = list(names)
         self.sites = np.array([self.atlas.site_of(name) for name in names], np.int64)
         self.rows = np.full(len(self.atlas.sites), UNKNOWN)

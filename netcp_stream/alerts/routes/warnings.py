@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
 _MOST_REVISIONS = 8  # so that alerts grow linearly with the channels
-_WORTH_REVISING = 0.12  # of probability
+_WORTH_REVISING = 0.15  # of probability
 _FADED = 0.25  # of the probability that opens a warning
 _DIRECTIONS = ("up", "down")
 
@@ -89,7 +89,7 @@ class RouteWarnings(Part):
             elif pending and self._fulfils(pending, seen):
                 outcome, fields = came_true(pending.body, seen, claims.standing(seen.id))
                 bodies.append(self._end(seen.channel, outcome, now_ns, **fields))
-            elif pending and seen.time_ns / self._tick_ns > pending.high:
+            elif pending and not seen.revision and seen.time_ns / self._tick_ns > pending.high:
                 bodies.append(self._end(seen.channel, "unattributed", now_ns, change_id=seen.id))
         return bodies
 
@@ -142,7 +142,7 @@ class RouteWarnings(Part):
 
     def _fulfils(self, pending: _Pending, seen: Seen) -> bool:
         time, following = seen.time_ns / self._tick_ns, self._following
-        if seen.void or time < pending.low - self._patience:
+        if seen.void or seen.revision or time < pending.low - self._patience:
             return False
         return pending.low <= time <= pending.high or any(
             each.number == pending.cascade and following.claims(each, seen)
@@ -182,6 +182,6 @@ class RouteWarnings(Part):
 
 
 def _is_news(pending: _Pending, outlook: _Outlook, near: float) -> bool:
-    moved = abs(outlook.time - pending.time) > near / 4
+    moved = abs(outlook.time - pending.time) > near / 3
     changed = abs(outlook.probability - pending.body["probability"]) > _WORTH_REVISING
     return (moved or changed) and pending.body["revision"] < _MOST_REVISIONS

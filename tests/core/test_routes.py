@@ -1,0 +1,199 @@
+"""Routes, against enumeration and against cascades simulated from known ones."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import orjson
+import pytest
+from scipy import stats
+
+from netcp_core.routes import table
+from netcp_core.routes.calibration import replay
+from netcp_core.routes.fitting import fit_routes
+from netcp_core.routes.history import SPAN, History, Timing
+from netcp_core.routes.learning import Learner
+from netcp_core.routes.outlook import look_ahead
+from netcp_core.routes.storing import FittedRoutes
+from netcp_core.routes.table import SIZES, STOP, Loudness, Routes, new_channels, new_onsets
+from netcp_core.routes.tracker import Tracker
+from netcp_core.routes.variants import with_variants
+from netcp_core.routes.weighing import weigh
+from netcp_core.routes.worries import Calibration, worry
+
+TIMING = Timing(max_delay=100.0, min_gap=10.0, horizon=100.0, delay=2.0)
+CHANNELS, STRAYS = 8, 1e-4
+
+
+def make_routes(lags, spread=1.5, odds=4.0, rate=2e-4):
+    """`lags` has, for each route, a list of (channel, lag)."""
+    stops = [
+        (route, channel, -1, lag, spread, odds, 0.0)
+        for route, some in enumerate(lags)
+        for channel, lag in some
+    ]
+    channels = new_channels(CHANNELS, STRAYS)
+    channels["level"] = 0.0
+    rates = np.full(len(lags), rate)
+    return Routes(np.array(stops, STOP), rates, channels, loudness=Loudness(0.5, 0.2, 0.3))
+
+
+# One front comes twice to each channel, one goes the other way, and one comes to pairs at once.
+TRUTH = make_routes(
+    [
+        [(c, 10.0 * c) for c in range(8)] + [(c, 25 + 17.0 * c) for c in range(8)],
+        [(c, 12.0 * (7 - c)) for c in range(8)],
+        [(c, 20.0 * (abs(c - 3.5) - 0.5)) for c in range(8)],
+    ]
+)
+
+
+def simulate(routes, length, seed, stretch=0.0):
+    rng, rows = np.random.default_rng(seed), []
+    for route, rate in enumerate(routes.rate):
+        for start in rng.uniform(0, length, rng.poisson(rate * length)):
+            stops, size = routes.of(route), rng.choice(SIZES, p=routes.sizes)
+            stops = stops[rng.random(len(stops)) < 0.97 / (1 + np.exp(-size) / stops["odds"])]
+            lags = stops["lag"] * (1 + stretch * rng.normal())
+            times = start + lags + stops["spread"] * rng.standard_t(4, len(stops))
+            levels = 0.5 * size + 0.2 * rng.standard_t(4) + 0.3 * rng.standard_t(4, len(stops))
+            rows += zip(stops["channel"], times, levels, strict=True)
+    for _ in range(rng.poisson(STRAYS * CHANNELS * length)):
+        rows.append((rng.integers(CHANNELS), rng.uniform(0, length), rng.standard_t(4)))
+    channel, time, level = zip(*rows, strict=True)
+    spans = np.array([(c, 0, length + 300) for c in range(CHANNELS)], SPAN)
+    return History(new_onsets(channel, time, level=level), spans, CHANNELS)
+
+
+def enumerated(routes, onsets, until):
+    """The odds of a cascade, each onset's chance of being in it, and its size: all ways summed."""
+    stops, starts = routes.of(0), np.linspace(-60, 60, 2401)
+    choices = [[None, *np.flatnonzero(onsets["channel"] == stop["channel"])] for stop in stops]
+    total, claims, sizes = 0.0, np.zeros(len(onsets)), np.zeros(len(SIZES))
+    for (k, size), way in itertools.product(enumerate(SIZES), itertools.product(*choices)):
+        taken = [each for each in way if each is not None]
+        if not taken or len(set(taken)) < len(taken):
+            continue
+        mass = np.full(len(starts), routes.rate[0] * routes.sizes[k] * 0.05)
+        for stop, each in zip(stops, way, strict=True):
+            made = table.SUREST / (1 + np.exp(-size) / stop["odds"])
+            x = ((until if each is None else onsets["time"][each]) - starts - stop["lag"]) / 1.5
+            mass *= 1 - made * stats.t.cdf(x, 4) if each is None else made * stats.t.pdf(x, 4) / 1.5
+        mass = mass.sum() / STRAYS ** len(taken)
+        total, sizes[k], claims[taken] = total + mass, sizes[k] + mass, claims[taken] + mass
+    return np.log(total), claims / total, sizes / total
+
+
+@pytest.mark.parametrize(
+    ("channel", "time", "until"),
+    [
+        ([0, 1, 2, 0], [0.5, 19.0, 20.7, 41.0], 200.0),  # every stop, one of them a second visit
+        ([0, 1, 2], [0.0, 21.0, 120.0], 200.0),  # two stops missed, and a stray
+        ([0, 1], [0.0, 20.5], 21.0),  # the rest are not due yet
+        ([0, 1, 1, 2], [0.0, 18.5, 22.5, 20.0], 30.0),  # two onsets compete for one stop
+    ],
+)
+def test_weighing_matches_enumeration(channel, time, until):
+    routes = make_routes([[(0, 0.0), (1, 20.0), (2, 20.0), (0, 40.0)]])
+    onsets, channels = new_onsets(channel, time), routes.channels.copy()
+    channels["until"] = until
+    rivals = np.full(len(onsets), STRAYS)
+    found = weigh(routes.arrays, channels, onsets, rivals, np.array([0]), np.array([1.0]))
+    odds, claims, sizes = enumerated(routes, onsets, until)
+    # The start is integrated by Laplace's method, which is what the tolerances allow for.
+    assert found.evidence[0] == pytest.approx(odds, abs=0.3)
+    np.testing.assert_allclose(found.claim[0], claims, atol=0.06)
+    np.testing.assert_allclose(found.sizes[0], sizes, atol=0.02)
+
+
+def track(routes, onsets, now):
+    tracker = Tracker(routes, TIMING, 500.0)
+    for channel, kind, time, level in onsets.tolist():
+        tracker.channels["until"] = time
+        tracker.add(channel, time, kind, level)
+        tracker.update(time + TIMING.delay)
+    tracker.channels["until"] = now - TIMING.delay
+    tracker.update(now)
+    return tracker
+
+
+def test_forecasts_of_data_from_the_model_are_calibrated():
+    trial = replay(TRUTH, simulate(TRUTH, 4e5, seed=1), TIMING, lambda: False)
+    said = worry(trial.prospects, Calibration(), trial.now, TIMING, 0.2)
+    came = trial.came <= trial.now + TIMING.horizon
+    for low, high in itertools.pairwise([0, 0.3, 0.7, 0.9, 1]):
+        some = (said["probability"] > low) & (said["probability"] <= high)
+        assert came[some].mean() == pytest.approx(said["probability"][some].mean(), abs=0.08)
+    covered = (said["low"] <= trial.came) & (trial.came <= said["high"])
+    assert covered[came].mean() == pytest.approx(0.9, abs=0.06)
+
+
+def test_overlapping_cascades_keep_their_own_onsets():
+    first, second = TRUTH.of(0), TRUTH.of(1)
+    times = np.r_[first["lag"], 47 + second["lag"]]
+    onsets = new_onsets(np.r_[first["channel"], second["channel"]], times)
+    cascades = [c for c in track(TRUTH, onsets, 200.0).scene.cascades if c.probability > 0.5]
+    found = {int(c.accounts.route[0]): len(c.members) for c in cascades}
+    assert found == {0: 16, 1: 8}
+
+
+def test_a_loud_start_is_expected_to_go_further():
+    def last_chance(level):
+        tracker = track(TRUTH, new_onsets([7, 6], [0.0, 12.0], level=level), 14.0)
+        prospects = look_ahead(tracker, 14.0)
+        assert prospects["time"][0] == pytest.approx(84, abs=1)
+        return prospects["chance"][0]
+
+    assert last_chance(2.0) > 0.9 > 0.5 > last_chance(-1.8)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fit_routes(simulate(TRUTH, 2e5, seed=2), TIMING)
+
+
+def test_the_routes_and_their_number_are_learned(fitted):
+    def pattern(routes, route):
+        stops = routes.of(route)
+        return stops["channel"].tolist(), stops["lag"] - stops["lag"].mean()
+
+    learned = [pattern(fitted.routes, route) for route in range(len(fitted.routes))]
+    assert len(learned) == 3
+    for channels, lags in (pattern(TRUTH, route) for route in range(3)):
+        assert any(c == channels and abs(found - lags).max() < 1.5 for c, found in learned)
+    assert fitted.routes.loudness.slope > 0.25
+
+
+def test_strays_alone_have_no_routes():
+    assert fit_routes(simulate(replace(TRUTH, rate=TRUTH.rate * 1e-9), 1e6, 3), TIMING) is None
+
+
+def test_variants_explain_unseen_cascades_better_where_speeds_vary():
+    busy = replace(TRUTH, rate=np.array([4e-4, 1e-4, 1e-9]))
+    seen, unseen = (simulate(busy, length, 4 + k, 0.06) for k, length in enumerate((5e5, 1e5)))
+    learner = Learner(seen, TIMING)
+    broad = learner.learn(1, lambda: False)
+    fine = with_variants(broad, seen, learner.cascades(broad))
+    found = [Learner(unseen, TIMING).cascades(routes) for routes in (broad, fine)]
+    before, after = (sum(np.logaddexp.reduce(c.accounts.evidence) for c in f) for f in found)
+    assert len(fine) > len(broad) and after > before
+
+
+def test_routes_survive_json_and_a_cut(fitted):
+    again = FittedRoutes.from_dict(orjson.loads(orjson.dumps(fitted.to_dict())))
+    assert again.routes.stops.tobytes() == fitted.routes.stops.tobytes()
+    assert again.calibration == fitted.calibration
+    part, stops = fitted.select([7, 6]).routes, fitted.routes.stops
+    assert part.stops["lag"][part.stops["channel"] == 0].tolist() == (
+        stops["lag"][stops["channel"] == 7].tolist()
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("channel", 8), ("route", -1), ("kind", 0), ("spread", 0), ("lag", None)]
+)
+def test_a_stop_that_kernels_would_trip_on_is_refused(fitted, column, value):
+    stored = fitted.to_dict()
+    stored["stops"][column][0] = value
+    with pytest.raises(ValueError, match="routes: "):
+        FittedRoutes.from_dict(stored)
