@@ -23,6 +23,7 @@ from netcp_core.routes.worries import FEATURES, Calibration, describe, worry
 _RIDGE = 5.0
 _ASSUMED = 40  # outcomes' worth of belief that the intervals are right as they are
 _TAIL = 0.04  # not 0.05, since intervals fitted to some hours cover a little less in others
+_ROUNDING = 1e-3  # ticks; an onset that has just been taken in is not the next
 _EDGES = np.linspace(0, 1, CELLS + 1)
 _LOOKS = 4  # at the prospects after an onset, unless another comes first
 
@@ -61,7 +62,7 @@ def replay(
     for channel in np.unique(prospects["channel"]):
         own = prospects["channel"] == channel
         times = np.r_[history.times[history.onsets["channel"] == channel], np.inf]
-        came[own] = times[times.searchsorted(now[own] - timing.delay, "right")]
+        came[own] = times[times.searchsorted(now[own] - timing.delay + _ROUNDING)]
     return Trial(prospects, now, came)
 
 

@@ -29,7 +29,7 @@ from netcp_core.routes.table import (
 FEWEST_CASCADES = 3
 _SEEDS = 16  # new routes in a round
 _SHARING = 3  # a cascade informs other routes as if it had only this many members
-_WORTH = 0.3  # nats a stop, that a route must gain over the next best
+_WORTH = 1.0  # nats a stop, that a route must gain over the next best
 _PRICE = 2
 
 
@@ -105,7 +105,7 @@ class Learner:
             routes, channels=channels, sizes=sizes / sizes.sum(), loudness=loudness
         )
         stops = np.concatenate(
-            [np.zeros(0, STOP), *(self._stops(r, weight[:, r]) for r in np.flatnonzero(kept))]
+            [np.zeros(0, STOP), *(self._stops(r, weight[:, r]) for r in np.flatnonzero(kept).tolist())]
         )
         rate = (share.sum(axis=0) + 0.5) / history.exposure.max()
         routes = replace(routes, stops=stops, rate=rate)

@@ -93,7 +93,7 @@ def _prospects(
     tally = _Tally(place, mass, kinds, later, np.zeros(len(reached)))
     members, size = 0.0, 0.0
     for k in np.flatnonzero(weight > _NEGLIGIBLE):
-        _add_account(routes, channels, accounts, k, weight[k], begin, cell, tally)
+        _add_account(routes, channels, accounts, int(k), weight[k], begin, cell, tally)
         members += weight[k] * accounts.claim[k].sum()
         size += weight[k] * (accounts.sizes[k] * SIZES).sum()
     likely = np.flatnonzero(tally.mass.sum(axis=1) >= _LEAST)
@@ -104,7 +104,7 @@ def _prospects(
         each.members, each.size = members / each.probability, size / each.probability
         each.echo = tally.echo[row] / each.probability
         each.others = channels[each.channel].strays * cell * CELLS
-        _describe(tally, row, int(nearness(routes.spread, cell * CELLS) / cell), each)
+        _describe(tally, int(row), int(nearness(routes.spread, cell * CELLS) / cell), each)
         each.time = begin + each.time * cell
     return prospects
 

@@ -41,8 +41,8 @@ def propose(
     if len(score) > most:
         best = np.flatnonzero(score >= np.partition(score, -most)[-most])[:most]
     route, start = np.empty(len(best), np.int64), np.empty(len(best))
-    for place, k in enumerate(best):
-        route[place], start[place] = calls[k].route, own.time - calls[k].lag
+    for place, call in enumerate(calls[best]):
+        route[place], start[place] = call.route, own.time - call.lag
     return route, start
 
 

@@ -71,7 +71,7 @@ def _tallest(overlay: Overlay, free: Floats, spread: float) -> int:
             if overlay.kind[other] == overlay.kind[index]:
                 height += free[other] * overlay.weight[overlay.cascade[other]] * (1 - 0.2 * x * x)
         if height > tallest:
-            best, tallest = index, height
+            best, tallest = int(index), height
     return best
 
 

@@ -63,8 +63,8 @@ class FittedRoutes:
         kinds = {str(name): float(share) for name, share in stored["kinds"].items()}
         loudness = Loudness(**{name: float(value) for name, value in stored["loudness"].items()})
         given = Calibration(**stored["calibration"])
-        weights = (tuple(map(float, each)) for each in (given.within, given.timely))
-        calibration = given._make((*weights, float(given.low), float(given.high)))
+        within, timely = (tuple(map(float, each)) for each in (given.within, given.timely))
+        calibration = Calibration(within, timely, float(given.low), float(given.high))
         routes = Routes(stops, rate, channels, sizes, kinds, loudness)
         fitted = cls(routes, calibration, float(stored["delay"]), int(stored["cascades"]))
         fitted._check()

@@ -174,7 +174,7 @@ class Routes:
         return self.stops[self.first[route] : self.first[route + 1]]
 
     def kind(self, name: str | None) -> int:
-        return list(self.kinds).index(name) if name in self.kinds else UNKNOWN
+        return list(self.kinds).index(name) if name and name in self.kinds else UNKNOWN
 
     def only(self, routes: Indices) -> Routes:
         """These routes, numbered in the order given."""

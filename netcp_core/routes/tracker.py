@@ -210,7 +210,7 @@ class Tracker:
         gone, scene.onsets = scene.onsets[:kept], scene.onsets[kept:]
         scene.base += kept
         strays = gone["channel"][gone["time"] != _WITHDRAWN]
-        watching = self.channels["until"] > now - self._patience
+        watching = self.channels["until"] > now - reach - self.timing.delay
         scene.habits.watch(max(elapsed, 0.0), watching, strays)
         scene.habits.apply(self.channels)
         self.arrays = self.arrays._replace(rate=scene.habits.rates(self.routes.rate))

@@ -107,7 +107,7 @@ def _ridge(
     covariance = np.linalg.inv(
         (weight @ squares).reshape(len(weight), *2 * design.shape[1:]) + penalty
     )
-    return np.einsum("nij,nj->ni", covariance, (weight * target) @ design), covariance
+    return np.einsum("nij,nj->ni", covariance, (weight * target) @ design), covariance.astype(float)
 
 
 def _coordinates(table: _Table, spread: float) -> tuple[Floats, Floats, Floats]:

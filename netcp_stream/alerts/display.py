@@ -48,10 +48,11 @@ def _warning(body: Alert) -> str:
         lead = body["lead_time"]
         return f"came true, {lead:.2f} s after the warning" if lead > 0 else "came true"
     if body["status"] == "expired":
-        return "expired"
+        return "came too late" if body.get("outcome") == "late" else "expired"
     wait = _seconds(body["issued"], body["time"])
     spread = _seconds(body["time_low"], body["time_high"]) / 2
     due = f"expected in {wait:.2f}" if wait >= 0 else f"due since {-wait:.2f}"
+    due = f"{body.get('phase') or body.get('direction', '')} {due}".lstrip()
     return f"{due} ± {spread:.2f} s, following {body['leader']}, {_chance(body)}"
 
 
@@ -66,6 +67,10 @@ def _event(body: Alert) -> str:
     order = [f"{member['channel']} +{member['lag']:.2f}" for member in members[1:_MEMBERS_SHOWN]]
     order += ["..."] * (len(members) > _MEMBERS_SHOWN)
     state = "over, " if body["status"] == "closed" else ""
+    if origin := body.get("origin"):
+        axes, unit = (("latitude", "longitude"), "°") if "latitude" in origin else ("xy", " km")
+        place = ", ".join(f"{round(origin[axis], 3)}{unit}" for axis in axes)
+        state += f"from {place} at {origin['depth']:.1f} km depth, "
     return f"{state}first of {len(members)} stations" + f"; then {', '.join(order)}" * bool(order)
 
 

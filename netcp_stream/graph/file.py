@@ -224,5 +224,5 @@ def _build(stored: _Stored) -> GraphFile:
         raise InputError(f"it lists {len(known)} channels, but its routes have another number")
     given, positions = dict(stored), Positions(stored.positions)
     positions.centre = given.pop("map_centre")
-    built = {"draws": draws, "preset": preset, "positions": positions, "routes": routes}
-    return GraphFile(**given | built)
+    given.update(draws=draws, preset=preset, positions=positions, routes=routes)
+    return GraphFile(**given)

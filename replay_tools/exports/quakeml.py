@@ -1,4 +1,4 @@
-"""Events as QuakeML 1.2, each with a pick for the first onset at each of its stations."""
+"""Events as QuakeML 1.2, each with its picks, and its origin where it has one."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -34,12 +34,43 @@ def _event(alert: Alert, changes: Mapping[str, Alert]) -> Element:
         _put(event, "type", "not existing")
         _put(event, "comment/text", "common-mode glitch")
     _put(event, "creationInfo/author", f"NetCP {alert['source']}")
-    for member in alert["members"]:
+    arrivals = [*alert["members"], *alert.get("later", ())]
+    for arrival in arrivals:
         # A saved file may hold the event and not its changes.
-        pick = _pick(changes.get(member["change_id"], member))
-        pick.set("publicID", _identifier("event", alert["id"], "pick", member["change_id"]))
+        pick = _pick({**changes.get(arrival["change_id"], {}), **arrival})
+        pick.set("publicID", _identifier("event", alert["id"], "pick", arrival["change_id"]))
         event.append(pick)
+    if "latitude" in alert.get("origin", ()):  # QuakeML has no place for x and y
+        event.append(_origin(alert, arrivals))
+        _put(event, "preferredOriginID", _identifier("event", alert["id"], "origin"))
     return event
+
+
+def _origin(alert: Alert, arrivals: Sequence[Alert]) -> Element:
+    known, path = alert["origin"], ("event", alert["id"])
+    origin = Element("origin", publicID=_identifier(*path, "origin"))
+    for name, value, error in (
+        ("time", known["time"], known["time_error"]),
+        ("depth", round(1000 * known["depth"]), round(1000 * known["depth_error"])),
+    ):
+        quantity = SubElement(origin, name)
+        _put(quantity, "value", value)
+        _put(quantity, "uncertainty", error)
+        _put(quantity, "confidenceLevel", 90)
+    _put(origin, "latitude/value", known["latitude"])
+    _put(origin, "longitude/value", known["longitude"])
+    doubt = SubElement(origin, "originUncertainty")
+    _put(doubt, "horizontalUncertainty", round(1000 * known["horizontal_error"]))
+    _put(doubt, "preferredDescription", "horizontal uncertainty")
+    _put(doubt, "confidenceLevel", 90)
+    _put(origin, "comment/text", "uniform medium; depth is below the stations")
+    _put(origin, "evaluationMode", "automatic")
+    for each in (each for each in arrivals if "phase" in each):
+        name = _identifier(*path, "arrival", each["change_id"])
+        arrival = SubElement(origin, "arrival", publicID=name)
+        _put(arrival, "pickID", _identifier(*path, "pick", each["change_id"]))
+        _put(arrival, "phase", each["phase"])
+    return origin
 
 
 def _pick(change: Alert) -> Element:
@@ -54,9 +85,9 @@ def _pick(change: Alert) -> Element:
         _put(time, "confidenceLevel", 90)
     codes = name if _FITS_CODES.fullmatch(name) else seed_name(name)
     SubElement(pick, "waveformID", dict(zip(_CODES, codes.split("."), strict=True)))
-    if codes == name:
-        _put(pick, "phaseHint", "P")  # Locators ignore a pick that has none.
-    else:
+    if "phase" in change:
+        _put(pick, "phaseHint", change["phase"])
+    if codes != name:
         _put(pick, "comment/text", f"channel: {name}")
     if "probability" in change:
         _put(pick, "comment/text", f"probability: {change['probability']}")

@@ -24,7 +24,7 @@ LONG_GAP = 3_000  # ticks; what lies on either side of one is shown apart
 
 _SHOWN = ("change", "lead_lag", "event")
 _FIELDS = (
-    *("kind", "id", "channel", "time", "probability", "what", "direction", "size"),
+    *("kind", "id", "channel", "time", "probability", "what", "direction", "size", "origin"),
     *("phase", "leader", "change_id", "members", "stations", "common_mode"),
 )
 

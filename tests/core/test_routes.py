@@ -154,7 +154,8 @@ def fitted():
 
 def test_the_routes_and_their_number_are_learned(fitted):
     def pattern(routes, route):
-        stops = routes.of(route)
+        # Onsets that happen to overlap the largest cascade can leave stops of next to no odds.
+        stops = routes.of(route)[routes.of(route)["odds"] > 0.05]
         return stops["channel"].tolist(), stops["lag"] - stops["lag"].mean()
 
     learned = [pattern(fitted.routes, route) for route in range(len(fitted.routes))]

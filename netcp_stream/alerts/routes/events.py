@@ -23,9 +23,9 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
-# Log odds at which a cascade becomes an event. A grid can fit chance onsets more ways than it
-# allows for, since strays come in pairs and bunches.
-_SURE_IF_LEARNED, _SURE_ON_GRID = 3.0, 6.0
+# Log odds at which a cascade becomes an event. Strays come in bunches, and a grid can take almost
+# any pair on one station for P and S, so it is asked for more, and more again for each such pair.
+_SURE_IF_LEARNED, _SURE_ON_GRID, _FOR_A_PAIR = 3.0, 7.0, 2.0
 
 
 @dataclass(slots=True)
@@ -88,11 +88,12 @@ class RouteEvents(Part):
         """An event that has been published for the same changes keeps its id."""
         learned = cascade.accounts.route[0] < self._following.atlas.learned
         fewest = self._coincidences.fewest()
-        sure = cascade.verdict.odds >= (_SURE_IF_LEARNED if learned else _SURE_ON_GRID)
-        if not sure or len(cascade.verdict.members) < fewest:
+        spare = cascade.verdict.odds - (_SURE_IF_LEARNED if learned else _SURE_ON_GRID)
+        if spare < 0 or len(cascade.verdict.members) < fewest:
             return None
         changes = [each.seen for each in self._following.arrivals(cascade)]
-        if len({station_of(seen.channel) for seen in changes}) < fewest:
+        stations = len({station_of(seen.channel) for seen in changes})
+        if stations < fewest or (not learned and spare < _FOR_A_PAIR * (len(changes) - stations)):
             return None
         ids, event = {seen.id for seen in changes}, Event(REST, "route", fewest, now_ns, now_ns)
         if earlier := next((each for each in lost if each.is_mostly(ids)), None):

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -153,7 +153,7 @@ class RouteWarnings(Part):
         self, channel: str, row: int, outlook: _Outlook, leaders: list[Arrival], now_ns: int
     ) -> Body:
         leader, expected_ns = leaders[0].seen, round(outlook.time * self._tick_ns)
-        fields = {
+        fields: Body = {
             "time": format_time(expected_ns),
             "probability": round(outlook.probability, 4),
             "timely": round(outlook.timely, 4),
@@ -176,7 +176,7 @@ class RouteWarnings(Part):
         self._open[channel] = _Pending(body, row, outlook.cascade, leader.id, *times)
         return body
 
-    def _end(self, channel: str, outcome: str, now_ns: int, **fields: object) -> Body:
+    def _end(self, channel: str, outcome: str, now_ns: int, **fields: Any) -> Body:
         self._outcomes[outcome] += 1
         return self._ledger.revise(self._open.pop(channel).body, now_ns, **ended(outcome) | fields)
 

@@ -106,4 +106,6 @@ export function onsetMarks(book, channel, chosen, start, end) {
   return own ? [...marks, { time: own.at, lag: own.at - chosen.at }] : marks;
 }
 
+export const originsOf = (alerts) => alerts.map((alert) => alert.origin).filter(Boolean);
+
 export const litBy = (alert) => new Map(onsetsOf(alert).map(({ channel, at }) => [channel, { time: at, glow: 1 }]));

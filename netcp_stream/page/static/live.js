@@ -1,6 +1,6 @@
 // The live page: what is on show, and the wiring between the daemon, the controls and the panels.
 
-import { AlertBook, chosenFirst, framing, litBy, onsetMarks } from "./alerts.js";
+import { AlertBook, chosenFirst, framing, litBy, onsetMarks, originsOf } from "./alerts.js";
 import { byId, count, filterNames, followTheme, formatClock, formatDate, formatDuration, inOrder, shortNames } from "./common.js";
 import { Feed } from "./feed.js";
 import { Lanes, unpackWindow } from "./lanes.js";
@@ -154,7 +154,10 @@ class LivePage {
     const warnings = this.warnings.filter((warning) => now < warning.at + 1000 * warning.horizon);
     const expected = new Map(this.frozen ? [] : warnings.map((warning) => [warning.channel, warning]));
     this.lanes.draw({ ...view, now, describe: (name) => this.describeLane(name, view, expected.get(name)) });
-    this.map.draw(this.chosen ? { lit: litBy(this.chosen) } : { lit: this.litAt(view.now), warnings: [...expected.values()], now });
+    const lit = this.chosen ? litBy(this.chosen) : this.litAt(view.now);
+    const glowing = (event) => event.members.some(({ channel }) => Math.abs(lit.get(channel)?.time - event.at) <= 1000 * event.members.at(-1).lag);
+    const origins = originsOf(this.chosen ? [this.chosen] : this.book.standing("event").filter((event) => event.origin && glowing(event)));
+    this.map.draw({ lit, origins, warnings: this.chosen ? [] : [...expected.values()], now });
     showWarnings(warnings, now, this.short);
     byId("clock").textContent = `${formatDate(now)} ${formatClock(now, 1)} UTC`;
   }

@@ -24,11 +24,12 @@ export class GraphMap {
   /**
    * `lit` maps a channel to `{time, glow}`: when it changed, and how brightly to show it (0 to 1).
    * `warnings` are the open ones, each drawn as a pulse that reaches its channel when it is due.
+   * `origins` are those of the events to mark.
    */
-  draw({ lit = new Map(), warnings = [], now = 0, delays = false }) {
+  draw({ lit = new Map(), warnings = [], origins = [], now = 0, delays = false }) {
     const { pen, width, height } = freshContext(this.canvas);
     if (!this.places.size) return;
-    const { at, scale } = this.#project(width, height);
+    const { at, scale, onCanvas } = this.#project(width, height);
     const radius = Math.max(1.5, Math.min(6, 0.14 * Math.sqrt((width * height) / this.places.size)));
     const frame = { pen, at, radius, width };
     if (this.scaled) drawScaleBar(pen, scale, width, height);
@@ -41,6 +42,7 @@ export class GraphMap {
     pen.globalAlpha = 1;
     drawNodes(frame, [...this.places.keys()], lit);
     for (const warning of warnings) drawWarning(frame, warning, now);
+    for (const origin of this.scaled ? origins : []) drawOrigin(pen, onCanvas(placeOf(origin)), scale * origin.horizontal_error, width, height);
     if (this.places.size <= MAX_LABELLED) this.#drawLabels(frame, delays);
   }
 
@@ -49,14 +51,12 @@ export class GraphMap {
     let across = (width - 2 * MARGIN.x) / (bounds.width || 1e-9);
     let down = (height - 2 * MARGIN.y) / (bounds.height || 1e-9);
     if (this.scaled) across = down = Math.min(across, down);
-    const at = (name) => {
-      const place = this.places.get(name);
-      return place && [
-        width / 2 + (place[0] - bounds.left - bounds.width / 2) * across,
-        height / 2 + (place[1] - bounds.top - bounds.height / 2) * down,
-      ];
-    };
-    return { at, scale: across };
+    const onCanvas = (place) => [
+      width / 2 + (place[0] - bounds.left - bounds.width / 2) * across,
+      height / 2 + (place[1] - bounds.top - bounds.height / 2) * down,
+    ];
+    const at = (name) => this.places.get(name) && onCanvas(this.places.get(name));
+    return { at, scale: across, onCanvas };
   }
 
   /** Each label takes the first free spot beside its node, and is left out if there is none. */
@@ -150,6 +150,24 @@ function drawWarning({ pen, at, radius }, { channel, leader, via, at: due, lag }
   if (via === leader && at(leader) && travelled > 0 && travelled < 1) {
     pen.fill(discs([between(at(leader), at(channel), travelled)], 0.6 * radius));
   }
+}
+
+const placeOf = ({ x, y }) => [x, -y];
+
+/** A star in a circle of doubt. One that is off the map is hollow, at the nearest edge. */
+function drawOrigin(pen, [x, y], doubt, width, height) {
+  const [u, v] = [Math.min(Math.max(x, 10), width - 10), Math.min(Math.max(y, 10), height - 10)];
+  const star = new Path2D();
+  for (let k = 0; k < 10; k++) {
+    const [reach, angle] = [k % 2 ? 3.5 : 8.5, (k * Math.PI) / 5];
+    star.lineTo(u + reach * Math.sin(angle), v - reach * Math.cos(angle));
+  }
+  star.closePath();
+  Object.assign(pen, { strokeStyle: palette.text, fillStyle: palette.text, lineWidth: 1, globalAlpha: 0.12 });
+  pen.fill(discs([[x, y]], doubt || 0));
+  pen.globalAlpha = 1;
+  if (u === x && v === y) pen.fill(star);
+  else pen.stroke(star);
 }
 
 function drawScaleBar(pen, pixelsPerKm, width, height) {

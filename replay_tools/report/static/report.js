@@ -1,6 +1,6 @@
 // The report: the live page's panels, on data that is held in the file.
 
-import { AlertBook, chosenFirst, framing, litBy, onsetMarks } from "./alerts.js";
+import { AlertBook, chosenFirst, framing, litBy, onsetMarks, originsOf } from "./alerts.js";
 import { byId, element, filterNames, followTheme, shortNames } from "./common.js";
 import { Feed } from "./feed.js";
 import { HeatMap } from "./heat.js";
@@ -75,7 +75,7 @@ class Report {
     this.lanes.names = chosenFirst(filterNames([...this.windows[0].keys()], byId("filter").value), chosen);
     const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end) });
     this.lanes.draw({ start, end, describe });
-    this.map.draw({ lit: chosen ? litBy(chosen) : undefined, delays: true });
+    this.map.draw({ lit: chosen ? litBy(chosen) : undefined, origins: originsOf(chosen ? [chosen] : []), delays: true });
     this.heat.draw();
   }
 }
