@@ -20,6 +20,8 @@ RECORDED = [
     "numenta",
     "rivers",
     "bardarbunga",
+    "routes",
+    "overlaps",
     "paper",
     "evidence",
 ]

@@ -71,7 +71,7 @@ def without_edges(graph: GraphFile, rates: np.ndarray) -> GraphFile:
         parameters=draws.parameters[:1],
         background=background,
     )
-    return replace(graph, edges=(), draws=alone)
+    return replace(graph, edges=(), draws=alone, routes=None)
 
 
 def _edges(graph: GraphFile, picks: dict[str, list[Pick]]) -> None:
@@ -144,7 +144,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     before = run(recording.packets(end_ns=middle_ns), graph.preset, None).onsets()
     ticks = (middle_ns - recording.start_ns) / graph.preset.tick_ns
     rates = np.array([(len(before[name]) + 1) / ticks for name in graph.channels])
-    graphs = {"graph": graph, "no graph": None, "rates alone": without_edges(graph, rates)}
+    graphs = {
+        "graph": graph,
+        "edges alone": replace(graph, routes=None),
+        "no graph": None,
+        "rates alone": without_edges(graph, rates),
+    }
     runs = {name: run_second_half(recording, graph.preset, each) for name, each in graphs.items()}
     _forecasts(runs)
     _warnings(runs["graph"])

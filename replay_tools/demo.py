@@ -58,12 +58,13 @@ class Demo:
     def synthetic(cls, settings: FitSettings, folder: Path, say: Say) -> Self:
         from replay_tools.synthetic import wave_network
 
-        say("A made-up network of 6 seismometers: wave fronts take 1 s from each to the next.")
-        network = wave_network(channels=6, seconds=680, seed=settings.seed, interval=22)
+        say("A made-up line of 7 seismometers: wave fronts take 1 s from each to the next.")
+        say("They come from the west end, from the east end, or from the middle.")
+        network = wave_network(7, 990, seed=settings.seed, interval=20, sources=(0, 6, 3))
         reading = ReadOptions(channels=tuple(settings.channels), exclude=tuple(settings.exclude))
         recording = open_recording([network.write(folder / "waves.mseed")], reading)
         settings = replace(settings, positions=settings.positions or network.positions)
-        return cls(recording, 600, settings, folder, say)
+        return cls(recording, 900, settings, folder, say)
 
     def fit(self, watcher: Watcher | None = None) -> Fit:
         self.say(f"Learning who leads whom from the first {format_duration(self.fit_seconds)}.")
@@ -77,6 +78,8 @@ class Demo:
         """Replay the second part into a daemon that has the fitted graph, and tell its alerts."""
         edges = [edge for edge in fit.graph.edges if edge.probability > 0.5]
         self.say(f"\n{edge_table(edges)}" if edges else "\nNo edge is likely: expect few warnings.")
+        if routes := fit.graph.routes:
+            self.say(f"\nRoutes: {len(routes.routes)}, from {routes.cascades} cascades.")
         self.say(f"\n{fit.posterior.diagnostics.verdict}\n")
         config = self._config()
         write_graph(self.folder / "graph.json", fit.graph)

@@ -8,7 +8,7 @@ station's own. Samples are made a block at a time, so memory does not grow with 
 
 import csv
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -135,6 +135,7 @@ def wave_network(
     amplitude: tuple[float, float] = (10.0, 60.0),
     coda: float = 1.5,
     start_ns: int = START_NS,
+    sources: Sequence[int] = (0,),
 ) -> WaveNetwork:
     """Lines of `line` stations, crossed by fronts from the last station if `reverse`.
 
@@ -142,11 +143,16 @@ def wave_network(
     `together`, else at each line's own times. A station follows the one before it with probability
     `follow`, `delay` ± `jitter` seconds later. Peaks range over `amplitude` times the noise, and
     fall by a factor e every `coda` seconds. With `line=1` the channels are independent.
+
+    Fronts begin at each of `sources` in turn, which count stations along the line, and spread both
+    ways. `edges` are those of a front from station 0.
     """
     if not 1 <= channels <= MAX_CHANNELS:
         raise InputError(f"a synthetic network has 1 to {MAX_CHANNELS} channels, not {channels}")
     if min(seconds, rate, line, interval, coda) <= 0:
         raise InputError("seconds, rate, line, interval and coda must all be positive")
+    if not sources or not all(0 <= source < line for source in sources):
+        raise InputError(f"sources must be stations of a line, from 0 to {line - 1}")
     rng = np.random.default_rng([seed, 0])
     names = tuple(f"SY.S{k:0{len(str(channels - 1))}d}..HHZ" for k in range(channels))
     lines = [list(range(k, min(k + line, channels))) for k in range(0, channels, line)]
@@ -165,13 +171,22 @@ def wave_network(
         edges += [(names[i], names[j]) for i, j in pairwise(path)]
         travel = np.abs(rng.normal(delay, jitter, (shape[0], len(path))))
         travel[rng.random(travel.shape) >= follow] = np.nan
-        travel[:, 0] = starts[:, k]
-        arrivals[:, path] = np.cumsum(travel, axis=1)
+        for turn, source in enumerate(sources):
+            fronts = slice(turn, None, len(sources))
+            times = _spread_from(min(source, len(path) - 1), starts[fronts, k], travel[fronts])
+            arrivals[fronts, path] = times
         amplitudes[:, path] = sizes[:, k, None] * rng.lognormal(0, 0.15, travel.shape)
     arrivals[arrivals >= seconds] = np.nan
     seen = np.isfinite(arrivals).any(axis=1)
     truth = (names, positions, tuple(edges), arrivals[seen], amplitudes[seen])
     return WaveNetwork(*truth, seconds, rate, start_ns, coda, seed)
+
+
+def _spread_from(source: int, starts: NDArray[np.float64], travel: NDArray[np.float64]) -> NDArray:
+    """Arrivals by front and station. `travel[:, k]` is between station k and the one before."""
+    onward = np.cumsum(np.c_[starts, travel[:, source + 1 :]], axis=1)
+    backward = np.cumsum(np.c_[starts, travel[:, source:0:-1]], axis=1)
+    return np.c_[backward[:, :0:-1], onward]
 
 
 def _lay_out(

@@ -203,6 +203,8 @@ def _print(result: Fit) -> None:
     typer.echo(f"\n{result.why_stopped}\n{diagnostics.verdict}")
     if result.is_empty:
         return
+    if routes := result.graph.routes:
+        typer.echo(f"Routes: {len(routes.routes):,}, from {routes.cascades:,} cascades.")
     verdict = result.graph.verdict
     untried = "Its warnings were not tried, which takes a whole fit and a detector of onsets."
     typer.echo(verdict.summary if verdict else untried)

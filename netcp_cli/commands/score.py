@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from netcp_cli.options import Graph, Json, MinDuration, Preset, Seed, Sensitivity, with_reading
+from netcp_cli.options import (
+    Graph,
+    Json,
+    MinDuration,
+    Onsets,
+    Preset,
+    Seed,
+    Sensitivity,
+    Stations,
+    with_reading,
+)
 from netcp_core.errors import InputError
 from replay_tools.readers.options import ReadOptions
 
@@ -14,7 +24,7 @@ Picks = Annotated[
     Path,
     typer.Argument(
         metavar="PICKS",
-        help="A table with time, and optionally channel, file, quiet_from and quiet_to.",
+        help="A table with time, and optionally channel, event, phase, file and quiet spans.",
     ),
 ]
 Recordings = Annotated[
@@ -45,15 +55,20 @@ def score(
     sensitivity: Sensitivity = None,
     min_duration: MinDuration = None,
     seed: Seed = 0,
+    onsets: Onsets = None,
+    stations: Stations = None,
 ) -> None:
-    """Score `change` alerts against picks: found, false, onset error and delay."""
+    """Score changes, warnings and events against picks."""
     from netcp_cli.compiling import compile_notice
+    from netcp_stream.channels.stations import read_stations
     from netcp_stream.engine import EngineSettings
     from netcp_stream.graph.file import read_graph
-    from replay_tools import scoring
+    from replay_tools import open_onsets, scoring
 
     if alerts and files:
         raise InputError("give a recording or --alerts, not both")
+    if onsets and (alerts or files):
+        raise InputError("give --onsets in place of a recording or --alerts")
     known, rules = scoring.read_picks(picks, reading), scoring.Rules(tolerance, coda)
     if alerts:
         result = scoring.score_saved(known, alerts, rules)
@@ -63,6 +78,7 @@ def score(
             seed=seed,
             channels=reading.channels,
             exclude=reading.exclude,
+            positions=read_stations(stations) if stations else {},
             sensitivity=sensitivity,
             min_duration=min_duration,
             probabilities=False,
@@ -70,5 +86,9 @@ def score(
         cases = scoring.cases(known, files or (), picks.parent, reading)
         fitted = read_graph(graph) if graph else None
         with compile_notice():
-            result = scoring.score_recordings(cases, settings, fitted, rules)
+            if onsets:
+                table = open_onsets(onsets, reading)
+                result = scoring.score_onsets(known, table, settings, fitted, rules)
+            else:
+                result = scoring.score_recordings(cases, settings, fitted, rules)
     typer.echo(json.dumps(result.summary(), indent=2) if as_json else result)

@@ -105,7 +105,10 @@ class Learner:
             routes, channels=channels, sizes=sizes / sizes.sum(), loudness=loudness
         )
         stops = np.concatenate(
-            [np.zeros(0, STOP), *(self._stops(r, weight[:, r]) for r in np.flatnonzero(kept).tolist())]
+            [
+                np.zeros(0, STOP),
+                *(self._stops(r, weight[:, r]) for r in np.flatnonzero(kept).tolist()),
+            ]
         )
         rate = (share.sum(axis=0) + 0.5) / history.exposure.max()
         routes = replace(routes, stops=stops, rate=rate)

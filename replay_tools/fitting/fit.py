@@ -11,6 +11,7 @@ from typing import Any
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_core.routes.compiling import compile_fitting
 from netcp_core.routes.storing import FittedRoutes
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
@@ -204,8 +205,9 @@ def _with_routes(
     material: Material, settings: FitSettings
 ) -> tuple[FittedRoutes | None, FitSettings]:
     """The routes, and the settings with what is left of the budget."""
-    if settings.sweeps:
+    if settings.sweeps or material.onsets is None:
         return learn_routes(material, lambda: False), settings
+    compile_fitting()  # not charged, like the sampler's compiling
     budget, began = settings.budget or DEFAULT_BUDGET, time.monotonic()
     routes = learn_routes(material, lambda: time.monotonic() - began > ROUTES_SHARE * budget)
     return routes, replace(settings, budget=max(budget - (time.monotonic() - began), budget / 4))

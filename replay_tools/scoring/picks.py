@@ -25,6 +25,8 @@ _HEADINGS = {
     "date": ("date",),
     "channel": ("channel", "seed_id", "station", "sensor", "name"),
     "file": ("file", "filename", "recording"),
+    "event": ("event", "event_id", "evid"),
+    "phase": ("phase", "phase_type", "phase_hint"),
     "quiet_from": ("quiet_from",),
     "quiet_to": ("quiet_to",),
 }
@@ -43,6 +45,8 @@ class Pick:
     quiet: Span | None = None
     file: str = ""
     elapsed: bool = False
+    event: str = ""
+    phase: str = ""
 
     def dated(self, start_ns: int) -> "Pick":
         if not self.elapsed:
@@ -77,7 +81,10 @@ def read_picks(path: Path, options: ReadOptions | None = None) -> list[Pick]:
             for role in ("time", "quiet_from", "quiet_to")
         )
         columns = zip(cells("channel"), times, firsts, lasts, cells("file"), strict=True)
-        picks = [_pick(*row) for row in columns]
+        picks = [
+            replace(_pick(*row), event=event, phase=phase[:1].upper())
+            for row, event, phase in zip(columns, cells("event"), cells("phase"), strict=True)
+        ]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for note in source.all_notes():

@@ -11,6 +11,7 @@ from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_time
 from replay_tools.detection import detect
 from replay_tools.exports.saved import read_messages
+from replay_tools.onsets.table import OnsetTable
 from replay_tools.readers.opening import open_recording
 from replay_tools.readers.options import ReadOptions
 from replay_tools.recording import Recording
@@ -50,8 +51,26 @@ def score_recordings(
     """Each recording is run by itself, from a cold start."""
     score = Score(rules or Rules())
     for recording, picks in recordings:
-        alerts = (message.body for message in detect(recording, settings, graph))
+        alerts = [each.body for each in detect(recording, settings, graph) if each.is_alert]
         score.add(picks, first_published(alerts), spans_of(recording))
+        score.network.add(alerts, picks)
+    return score
+
+
+def score_onsets(
+    picks: Sequence[Pick],
+    table: OnsetTable,
+    settings: EngineSettings | None = None,
+    graph: GraphFile | None = None,
+    rules: Rules | None = None,
+) -> Score:
+    """Warnings are judged by the table's own onsets."""
+    picks, score = [pick.dated(table.start_ns) for pick in picks], Score(rules or Rules())
+    alerts = [each.body for each in detect(table, settings, graph) if each.is_alert]
+    spans = dict.fromkeys(table.names, (table.start_ns, table.end_ns))
+    score.add(picks, first_published(alerts), spans)
+    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for o in table.sure().sightings()]
+    score.network.add(alerts, picks, onsets)
     return score
 
 
@@ -59,7 +78,9 @@ def score_saved(picks: Sequence[Pick], path: Path, rules: Rules | None = None) -
     """With no quiet spans, channels count as watched from the first pick or alert to the last."""
     if any(pick.elapsed for pick in picks):
         raise InputError("picks with no date need their recording, and not saved alerts")
-    detections, score = first_published(read_messages(path)), Score(rules or Rules())
+    alerts = [each for each in read_messages(path) if "kind" in each]
+    detections, score = first_published(alerts), Score(rules or Rules())
+    score.network.add(alerts, picks)
     times = [pick.time_ns for pick in picks] + [each.time_ns for each in detections]
     channels = {each.channel for each in detections}
     unheard = {p.channel for p in picks if not any(answers_to(c, p.channel) for c in channels)}

@@ -11,6 +11,7 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import answers_to
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from replay_tools.scoring.network import NetworkScore
 from replay_tools.scoring.picks import Pick, Span
 
 
@@ -44,6 +45,10 @@ class Score:
     errors: list[float] = field(default_factory=list)
     delays: list[float] = field(default_factory=list)
     repeats: list[int] = field(default_factory=list)
+    network: NetworkScore = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.network = NetworkScore(self.rules.tolerance)
 
     def add(
         self, picks: Sequence[Pick], detections: Iterable[Detection], spans: Mapping[str, Span]
@@ -81,7 +86,7 @@ class Score:
             "median_onset_error": median(map(abs, self.errors)) if found else None,
             "median_delay": median(self.delays) if found else None,
             "alerts_per_found_pick": fmean(self.repeats) if found else None,
-        }
+        } | self.network.summary()
 
     def __str__(self) -> str:
         figures, (tolerance, coda) = self.summary(), vars(self.rules).values()
@@ -97,6 +102,7 @@ class Score:
                 "Median time from onset to alert: {median_delay:.2f} s of data",
                 "Alerts in the {coda:g} s from a found pick: {alerts_per_found_pick:.2f}",
             ]
+        lines += [str(self.network)] * bool(self.network.said or self.network.matched)
         return "\n".join(lines).format(tolerance=tolerance, coda=coda, **figures)
 
     def _judge(self, pick: Pick, detections: list[Detection]) -> None:

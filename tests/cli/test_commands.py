@@ -50,10 +50,11 @@ def test_a_reader_that_leaves_early_causes_no_traceback(tmp_path):
         assert b"Error" not in child.stderr.read()
 
 
-def test_the_demo_learns_the_path_and_warns_along_it():
+def test_the_demo_learns_its_routes_and_warns_along_them():
     said = netcp("demo", "--speed", "max")
-    edges = re.findall(r"^SY\.S(\d)\S+ +SY\.S(\d)\S+ +[01]\.\d\d ", said, re.MULTILINE)
-    assert {(int(a), int(b)) for a, b in edges} >= {(k, k + 1) for k in range(5)}
+    assert "Routes: 3," in said
+    assert set(re.findall(r"event +SY\.S(\d)", said)) == {"0", "3", "6"}
+    assert said.count("came true") >= 15
     assert re.search(r"Live page: http://127\.0\.0\.1:\d+/", said)
     assert re.search(r"Done; alerts: \d+ change, \d+ warning .*lead_lag, \d+ event", said)
 

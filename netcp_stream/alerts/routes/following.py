@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
 _DELAYS_KEPT = 31
+_RARE = 0.01  # of the odds of its route's likeliest stop
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,6 +142,15 @@ class Following(Part):
         found = map(self._seen.get, cascade.members.tolist())
         arrivals = [Arrival(seen, kinds[k]) for seen, k in zip(found, kind, strict=True) if seen]
         return sorted(arrivals, key=lambda each: (each.seen.time_ns, each.seen.channel))
+
+    def last_before(self, cascade: Cascade, site: int, time: float) -> str | None:
+        """The channel that the cascade should have reached last, before it reaches `site`."""
+        stops = self.tracker.routes.of(cascade.accounts.route[0])
+        lag, channel = stops["lag"], stops["channel"]
+        earlier = (lag < time - cascade.accounts.start[0]) & (channel != site)
+        earlier &= (stops["odds"] > _RARE * stops["odds"].max()) & (self.rows[channel] != UNKNOWN)
+        last = np.where(earlier, lag, -np.inf).argmax()
+        return self._names[self.rows[channel[last]]] if earlier[last] else None
 
     def claims(self, cascade: Cascade, seen: Seen) -> bool:
         place = self._numbers.get(seen.id, -1) - cascade.base

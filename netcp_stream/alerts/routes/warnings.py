@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from netcp_core.routes.outlook import nearness
 from netcp_core.routes.table import Records
+from netcp_core.routes.tracker import Cascade
 from netcp_stream.alerts.lead_lag import LeadLagClaims
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.outcomes import came_true, ended
@@ -125,10 +126,9 @@ class RouteWarnings(Part):
                 if not _is_news(pending, outlook, near):
                     continue
             if outlook.cascade not in arrivals:
-                cascade = next(c for c in tracker.scene.cascades if c.number == outlook.cascade)
-                arrivals[outlook.cascade] = self._following.arrivals(cascade)
-            if leaders := arrivals[outlook.cascade]:
-                bodies.append(self._publish(names[row], row, outlook, leaders, now_ns))
+                arrivals[outlook.cascade] = self._following.arrivals(self._cascade(outlook))
+            for first in arrivals[outlook.cascade][:1]:
+                bodies.append(self._publish(names[row], row, outlook, first.seen, now_ns))
         return bodies
 
     def lapse(self, head: NDArray[np.int64], now_ns: int) -> list[Body]:
@@ -140,6 +140,10 @@ class RouteWarnings(Part):
                 bodies.append(self._end(name, "unobserved" if silent else "expired", now_ns))
         return bodies
 
+    def _cascade(self, outlook: _Outlook) -> Cascade:
+        cascades = self._following.tracker.scene.cascades
+        return next(each for each in cascades if each.number == outlook.cascade)
+
     def _fulfils(self, pending: _Pending, seen: Seen) -> bool:
         time, following = seen.time_ns / self._tick_ns, self._following
         if seen.void or seen.revision or time < pending.low - self._patience:
@@ -150,9 +154,10 @@ class RouteWarnings(Part):
         )
 
     def _publish(
-        self, channel: str, row: int, outlook: _Outlook, leaders: list[Arrival], now_ns: int
+        self, channel: str, row: int, outlook: _Outlook, leader: Seen, now_ns: int
     ) -> Body:
-        leader, expected_ns = leaders[0].seen, round(outlook.time * self._tick_ns)
+        expected_ns = round(outlook.time * self._tick_ns)
+        via = self._following.last_before(self._cascade(outlook), outlook.site, outlook.time)
         fields: Body = {
             "time": format_time(expected_ns),
             "probability": round(outlook.probability, 4),
@@ -163,7 +168,7 @@ class RouteWarnings(Part):
             "leader": leader.channel,
             "lag": round(max(expected_ns - leader.time_ns, 0) / NS_PER_SECOND, 6),
             "leader_time": format_time(leader.time_ns),
-            "via": leaders[-1].seen.channel,
+            "via": via or leader.channel,
         }
         if kind := [*self._following.tracker.routes.kinds, None][outlook.kind]:
             fields["direction" if kind in _DIRECTIONS else "phase"] = kind

@@ -26,7 +26,8 @@ def test_each_figure_by_hand():
     score = Score()
     score.add(picks, found, dict.fromkeys("ab", (0, 100 * SECOND)))
     assert score.summary() == pytest.approx(
-        {
+        score.network.summary()
+        | {
             "picks": 3,
             "found": 2,
             "found_share": 2 / 3,
