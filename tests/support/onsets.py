@@ -71,6 +71,7 @@ class Rig:
             "channel": self.names[row],
             "what": what,
             "retracted": retracted,
+            "issued": format_time(START_NS + round((reported or at + REPORT_DELAY) * 1e9)),
             **dict.fromkeys(["time_low", "time_high"], format_time(time_ns)),
         }
         change = Change(row, time_ns, tick - 3, tick + 3, body)
