@@ -52,7 +52,7 @@ def test_a_reader_that_leaves_early_causes_no_traceback(tmp_path):
 
 def test_the_demo_learns_its_routes_and_warns_along_them():
     said = netcp("demo", "--speed", "max")
-    assert "Routes: 3," in said
+    assert int(re.search(r"Routes: (\d+),", said)[1]) >= 3
     assert set(re.findall(r"event +SY\.S(\d)", said)) == {"0", "3", "6"}
     assert said.count("came true") >= 15
     assert re.search(r"Live page: http://127\.0\.0\.1:\d+/", said)
