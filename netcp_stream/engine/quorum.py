@@ -108,13 +108,15 @@ class Quorum(Part):
         """Move the pace on, and say how far.
 
         Long packets come one channel at a time, and cover the same stretch. So each channel counts
-        its own progress, and the pace is where those that have just delivered have got to.
+        its own progress. A few can move the pace only by getting more than a packet ahead of it,
+        which they will if the others have died.
         """
         before_ns, bursts_ns = self.pace_ns, self.burst_ns[rows]
         progress_ns = np.maximum(self.progress_ns[rows], before_ns - bursts_ns) + lengths_ns
         if near.any():
             self.step_ns = _median(lengths_ns[near])
-            self.pace_ns = max(before_ns, _median((progress_ns - leads_ns)[near]))
+            reached_ns = progress_ns - (leads_ns if 2 * len(rows) > self.voters else bursts_ns)
+            self.pace_ns = max(before_ns, _median(reached_ns[near]))
         else:  # A few channels that resend an hour must not make all the others seem dead.
             self.step_ns = int(lengths_ns.sum()) // max(self.voters, len(rows))
             self.pace_ns += self.step_ns
