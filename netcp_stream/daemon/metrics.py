@@ -138,7 +138,7 @@ class DaemonMetrics:
         yield "channels", "Channels watched.", len(channels)
         yield "channels_unlabelled", "Those with no series.", len(channels) - len(labelled)
         yield "channels_unhealthy", "Channels with an open health alert.", unhealthy, "state"
-        warming = sum(not channel.ready and channel.health == "ok" for channel in channels)
+        warming = sum(channel.is_warming_up for channel in channels)
         yield "channels_warming_up", "Channels that cannot raise a change yet.", warming
         yield "channel_latency_seconds", "From a last sample to its arrival.", latency, "channel"
         yield "change_probability", "The chance that it has just changed.", current, "channel"

@@ -79,6 +79,7 @@ class Pipeline:
         self.figures, self.answered_at = result.figures, time.monotonic()
         if result.channels is not None:
             self.channels = result.channels
+            self._view.warming_up = [each.name for each in self.channels if each.is_warming_up]
             self.changes = Counter({c.name: self.changes[c.name] for c in self.channels})
         for message, ready in result.messages:
             if ready.seq:

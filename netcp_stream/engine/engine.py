@@ -41,6 +41,10 @@ class ChannelStatus:
     in_graph: bool
     ready: bool = True  # whether it could raise a change now, and is neither warming up nor blind
 
+    @property
+    def is_warming_up(self) -> bool:
+        return not self.ready and self.health == "ok"
+
 
 class Engine:
     """Packets and onsets in, messages out. The same input in the same order gives the same output.

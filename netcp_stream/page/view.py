@@ -52,6 +52,7 @@ class LiveView:
         self.refused = 0  # requests turned away to keep within CORE_SHARE
         self.network_time_ns: int | None = None  # the clock, where no channel has samples
         self.verdict: str | None = None  # of the last refit
+        self.warming_up: list[str] = []  # channels that cannot raise a change yet
         self._lanes, self._alerts = Lanes(), RecentAlerts()
         self._graph: dict[str, Any] = {}
         self._graphs_seen = 0
@@ -116,6 +117,7 @@ class LiveView:
             "alerts": [orjson.Fragment(alert) for alert in alerts],
             "since": reached,
             "verdict": self.verdict or (self._graph.get("verdict") or {}).get("summary"),
+            "warming": {"count": len(self.warming_up), "names": self.warming_up[:MAX_ROWS]},
             "more": reached < self._alerts.count,
             "window": self._window(query) if same_run and query.get("rows") else None,
         }

@@ -25,6 +25,7 @@ class LivePage {
   frozen = null; // {start, end, now} while paused
   chosen = null;
   tick = 0;
+  warming = { count: 0, names: [] };
   connected = null;
   stale = true; // whether the canvases need drawing although time stands still
 
@@ -100,7 +101,7 @@ class LivePage {
     this.refresh();
   }
 
-  setState({ now, alerts, window, verdict }) {
+  setState({ now, alerts, window, verdict, warming }) {
     if (byId("verdict").textContent !== (verdict ?? "")) byId("verdict").textContent = verdict;
     this.clock.hear(now);
     this.clock.advance(this.span);
@@ -110,7 +111,9 @@ class LivePage {
       this.strips.set(name, { ...strip, view: this.askedFor, heard: now });
       if (this.strips.size > 200) this.strips.delete(this.strips.keys().next().value);
     }
-    if (alerts.length) this.refresh();
+    const warmed = JSON.stringify(warming) !== JSON.stringify(this.warming);
+    this.warming = warming;
+    if (alerts.length || warmed) this.refresh();
     this.stale = true;
   }
 
@@ -137,7 +140,7 @@ class LivePage {
     this.faults = book.faults();
     this.changes = book.standing("change");
     this.warnings = book.openWarnings();
-    showHealth(this.faults, names.length);
+    showHealth(this.faults, names.length, this.warming);
     const recent = book.occurrences(FEED_LENGTH);
     if (chosen && !recent.includes(chosen)) recent.push(chosen);
     this.feed.show(recent, { book, chosen, short });

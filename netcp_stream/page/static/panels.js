@@ -26,12 +26,14 @@ export const expectedBand = (warning) =>
 
 export const conditionOf = (fault) => fault.condition.replaceAll("_", " ");
 
-export function showHealth(faults, channels) {
-  const summary = faults.size ? `${faults.size} of ${count(channels, "channel")} unwell` : "no faults";
-  byId("health-note").textContent = channels ? summary : "";
-  byId("health").replaceChildren(...[...faults.values()].slice(-MAX_LISTED).reverse().map((fault) => {
-    const item = element("li", "", element("span", "name", fault.channel), element("span", "", conditionOf(fault)));
-    item.title = fault.detail ?? "";
-    return item;
-  }));
+export function showHealth(faults, channels, warming) {
+  const notes = [faults.size ? `${faults.size} of ${count(channels, "channel")} unwell` : "no faults"];
+  if (warming.count) notes.push(`${warming.count} warming up`);
+  byId("health-note").textContent = channels ? notes.join(", ") : "";
+  const row = (channel, state, detail) =>
+    Object.assign(element("li", "", element("span", "name", channel), state), { title: detail ?? "" });
+  byId("health").replaceChildren(...[
+    ...[...faults.values()].reverse().map((fault) => row(fault.channel, element("span", "", conditionOf(fault)), fault.detail)),
+    ...warming.names.map((name) => row(name, element("span", "muted", "warming up"), "It cannot raise a change yet.")),
+  ].slice(0, MAX_LISTED));
 }
