@@ -34,6 +34,7 @@ class Sighting:
     root: str
     counted: bool = False
     phase: str | None = None
+    brief: bool = False  # a pulse, which has no coda and does not carry far
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
 from netcp_stream.alerts.coincidence import HOUR, Pool, Sighting, StrayRates
@@ -165,6 +165,9 @@ class Events(Part):
         for cascade in reversed(self._open.get(region, [])):
             if cascade.glitch_ns is not None:
                 continue
+            apart_ns = abs(sighting.time_ns - cascade.first_ns)
+            if apart_ns > self._settle_ns and _are_brief(cascade.members.values()):
+                continue
             if member := cascade.members.get(sighting.station):
                 # Slower phases fall further behind, the further the front has come.
                 echo_ns = self._hold_ns + member.time_ns - cascade.first_ns
@@ -182,7 +185,8 @@ class Events(Part):
         pool, fewest = self._pool(region), self.fewest()
         basis, core = "graph", pool.cascade_of(sighting)
         if len({member.station for member in core}) < max(fewest, 2):
-            chance, core = pool.rarest(sighting, self._live[region], fewest, self._widest_ns)
+            widest_ns = min(self._widest_ns, self._settle_ns) if sighting.brief else self._widest_ns
+            chance, core = pool.rarest(sighting, self._live[region], fewest, widest_ns)
             share = max(self._live[region], 1) / max(self._live.total(), 1)
             if fewest > 1 and chance > share * self._allowed:
                 return
@@ -190,7 +194,7 @@ class Events(Part):
         cascade = Event(region, basis, fewest, sighting.time_ns, sighting.time_ns)
         self._open.setdefault(region, []).append(cascade)
         times = [member.time_ns for member in core]
-        before_ns, after_ns = self._reach(region)
+        before_ns, after_ns = (0, 0) if _are_brief(core) else self._reach(region)
         for member in pool.between(min(times) - before_ns, max(times) + after_ns):
             pool.remove(member)
             self._admit(cascade, member, now_ns)
@@ -226,6 +230,7 @@ class Events(Part):
     def _sighting(self, seen: Seen) -> Sighting:
         station = station_of(seen.channel)
         sighting = Sighting(seen.id, seen.channel, station, seen.time_ns, seen.id, phase=seen.phase)
+        sighting.brief = seen.what == "pulse"
         self._sightings[seen.id] = sighting
         return sighting
 
@@ -266,3 +271,8 @@ class Events(Part):
 
     def _cascades(self) -> list[Event]:
         return [cascade for cascades in self._open.values() for cascade in cascades]
+
+
+def _are_brief(sightings: Collection[Sighting]) -> bool:
+    """Pulses can come close on each other's heels, so an event of them is soon over."""
+    return 2 * sum(each.brief for each in sightings) > len(sightings)

@@ -17,8 +17,8 @@ from netcp_stream.presets.preset import SHARPNESS
 WEAKEST = 0.4
 _LEAST_DOUBT = 1e-6
 
-WHAT = ("power", "spectrum", "spike", "level", "variance")
-POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE = range(len(WHAT))
+WHAT = ("power", "spectrum", "spike", "level", "variance", "pulse")
+POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE, PULSE = range(len(WHAT))
 
 # A Finding as kernels write it, with `what` an index into WHAT.
 RECORD = np.dtype(

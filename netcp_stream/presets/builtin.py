@@ -46,7 +46,7 @@ _SEISMIC = Preset(
             "memory": 10,
             "warm_up": 5,
             "threshold": 28,
-            "pulse": 13,
+            "pulse": 12,
             "swell": 25,
         },
     ),

@@ -43,7 +43,7 @@ class PowerSettings(DetectorSettings):
     memory: PositiveFloat  # the noise model forgets over this time
     warm_up: PositiveFloat
     threshold: PositiveFloat  # of an arrival's score
-    pulse: Rise = 13.0  # the rise in power at which a pulse is as likely as not
+    pulse: Rise = 12.0  # the rise in power at which a pulse is as likely as not
     swell: Rise = 25.0  # the rise in power that is a swell, however restless the noise
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 from netcp_core.jit import kernel
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.findings import POWER, WEAKEST
+from netcp_stream.detectors.findings import PULSE, WEAKEST
 from netcp_stream.detectors.power.noise import power_before, power_between
 from netcp_stream.detectors.power.state import ABOVE, HIGH_BANDS, PLAIN, Plan
 from netcp_stream.detectors.power.timing import set_times
@@ -38,7 +38,7 @@ def find_pulse(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
         high += power_between(totals, band, AGE, 1) / power
     if min(above, 1 - above) < BALANCE or high < HIGH_SHARE:
         return False
-    found.what, found.size, found.strength = POWER, rise, rise / plan.pulse
+    found.what, found.size, found.strength = PULSE, rise, rise / plan.pulse
     found.band_low, found.band_high = channel.edges[HIGH_BANDS, 0], channel.rate / 2
     set_times(channel, AGE, AGE, 2, found)
     if found.strength >= 1:
