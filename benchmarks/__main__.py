@@ -15,6 +15,8 @@ RECORDED = [
     "mixing",
     "picks",
     "events",
+    "scales",
+    "seizures",
     "plant",
     "tennessee",
     "numenta",

@@ -54,7 +54,10 @@ Preset = Annotated[
     ),
 ]
 Detector = _flag(
-    str | None, "--detector", "NAME", "power, level, raw or a plug-in. Default: the preset's."
+    str | None,
+    "--detector",
+    "NAME",
+    "power, rhythm, level, raw or a plug-in. Else the preset's.",
 )
 DetectorSettings = _flag(
     list[str] | None, "--detector-setting", "KEY=VALUE", "A setting of the detector. Repeatable."

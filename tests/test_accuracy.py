@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import events, forecasts, picks, plant
+from benchmarks import events, forecasts, picks, plant, scales, seizures
 from netcp_stream.channels.names import station_of
 from netcp_stream.message import parse_time
-from replay_tools import FitSettings, detect, fit_recordings, open_recording
+from replay_tools import FitSettings, fit_recordings, open_recording
 from replay_tools.synthetic import wave_network
 from tests.support.recordings import array_recording
 
 
-@pytest.mark.parametrize(("name", "share"), [("ncedc", 0.92), ("alpine-fault", 0.62)])
+@pytest.mark.parametrize(("name", "share"), [("ncedc", 0.94), ("alpine-fault", 0.66)])
 def test_analysts_picks_are_found(data, name, share):
     figures = picks.our_score(picks.open_set(data / name)).summary()
     assert figures["found_share"] >= share
-    assert figures["false_per_channel_hour"] <= 20
+    assert figures["false_per_channel_hour"] <= 10
     assert figures["median_onset_error"] <= 0.02
     assert figures["median_delay"] <= 0.5
     assert figures["alerts_per_found_pick"] <= 3
@@ -31,16 +31,20 @@ def test_an_earthquake_on_cheap_accelerometers_is_an_event(data, name, origin):
     assert any(alert["kind"] == "event" for alert in soon)
 
 
-def test_a_seizure_is_an_event_and_the_bursts_before_it_are_not(data):
-    recording = open_recording([data / "eeg/seizure_8ch.edf"])
-    alerts = [message.body for message in detect(recording) if message.is_alert]
-    raised = [
-        (parse_time(alert["issued"]) - recording.start_ns) / 1e9 - 163.4
-        for alert in alerts
-        if alert["kind"] == "event" and alert["revision"] == 0
-    ]
-    assert any(0 <= after <= 30 for after in raised)
-    assert sum(after < 0 for after in raised) <= 1
+def test_a_great_earthquake_is_raised_on_the_devices_where_it_swells(data):
+    delays = scales.swell_delays(data)
+    assert all(-10 < delays[name][1] <= 10 for name in ("004.x", "006.x"))
+
+
+def test_icequakes_are_events_of_their_own(data):
+    found, unmatched = scales.matched(scales.icequake_events(data), data)
+    assert found >= 0.45
+    assert unmatched <= 0.15
+
+
+def test_a_seizure_is_one_event_and_the_bursts_before_it_are_none(data):
+    ((_, issued),) = seizures.engine_events(data / "eeg/seizure_8ch.edf")
+    assert 0 <= issued - 163.4 <= 30
 
 
 def test_a_pumps_valve_is_noticed_with_few_false_alerts(data):

@@ -37,7 +37,7 @@ class EngineSection(Section):
     )
     detector: str | None = Field(
         default=None,
-        description="power, level, raw or an installed plug-in. Unset: the preset's.",
+        description="power, rhythm, level, raw or an installed plug-in. Unset: the preset's.",
     )
     detector_settings: dict[str, Any] = Field(
         default={}, description="The detector's own settings, as { name = value }."

@@ -1,5 +1,6 @@
 """Which channels are watched, and the row that each has in every array."""
 
+import logging
 from bisect import insort
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -11,6 +12,8 @@ from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
 from netcp_stream.presets import Preset, default_channels
 from netcp_stream.snapshots import Kept, Part
+
+log = logging.getLogger("netcp_stream.engine")
 
 
 class Roster(Part):
@@ -29,6 +32,7 @@ class Roster(Part):
         self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
         self._stations: defaultdict[str, list[str]] = defaultdict(list)  # their sampled channels
         self._passed_over: set[str] = set()  # only a cache
+        self._told_of_spares = False
         self._packet: Sequence[str] = ()
         self._packet_spares: set[str] = set()
 
@@ -48,6 +52,9 @@ class Roster(Part):
         chosen = self._filter(name) and not self._is_spare(name, arriving)
         if not chosen and len(self._passed_over) < 4 * self._settings.max_channels:
             self._passed_over.add(name)
+            if self._filter(name) and not self._told_of_spares:
+                self._told_of_spares = True
+                log.info("leaving out horizontals, such as %r; --channels can name them", name)
         return chosen
 
     def admits(self, name: str, arriving: Sequence[str] | None = None) -> bool:

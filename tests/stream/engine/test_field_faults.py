@@ -28,10 +28,10 @@ A, B, C, D, E = NAMES
 DAY = 86_400
 
 
-def field_input(data, name):
+def field_input(data, name, **settings):
     path = data.parent / "field-inputs" / name
     if path.suffix != ".jsonl":
-        return Outcome(None, list(detect(open_recording(path), EngineSettings())))
+        return Outcome(None, list(detect(open_recording(path), EngineSettings(**settings))))
     decoder, lines = Decoder(), map(json.loads, path.read_text().splitlines())
     stream = [p for line in lines for p in decoder.decode(line["payload"].encode(), line["topic"])]
     return run(stream, None, preset=None)
@@ -42,6 +42,8 @@ def field_input(data, name):
     [
         ("resent_overlap.jsonl", [("FROB", "22:32:52.9"), ("FROB", "22:33:12.8")]),
         ("gap_after_quake.mseed", [("GHIB", "22:32:16.6"), ("VARB", "22:32:17.0")]),
+        ("zero_filled_gap.mseed", [("DYSA", "00:02:57.1"), ("DYSA", "00:03:06.2")]),
+        ("zero_filled_gap.mseed", [("TOHR", "00:02:57.4"), ("TOHR", "00:03:05.5")]),
         ("slow_beside_fast.jsonl", [("amps", "06:05:00.0")]),
         ("slow_health_channels.mseed", [("FROB", "22:32:17.2")]),
     ],
@@ -55,6 +57,14 @@ def test_an_input_from_the_field_gives_its_changes_and_nobody_is_late(data, name
         times = [a["time"][11:-1] for a in outcome.standing("change") if station in a["channel"]]
         assert min(abs(seconds(time) - seconds(clock)) for time in times) < 0.15
     assert ("late", "open") not in outcome.health()
+
+
+def test_a_minimum_duration_moves_no_onset_from_the_field(data):
+    changes = field_input(data, "min_duration_onset.mseed", min_duration=1).alerts("change")
+    firsts = {change["channel"][3:7]: change["time"][17:21] for change in reversed(changes)}
+    assert float(firsts["EADB"]) == pytest.approx(15.5, abs=0.15)
+    assert float(firsts["CCRB"]) == pytest.approx(18.5, abs=0.15)
+    assert min(change["time"][17:21] for change in changes) >= "15.2"
 
 
 @pytest.mark.parametrize("alter", [lambda x: x + 1, lambda x: 1.01 * x, lambda x: x.round(-1)])

@@ -4,6 +4,7 @@ import numpy as np
 import orjson
 import pytest
 
+from netcp_core.errors import InputError
 from tests.support.onsets import seconds
 from tests.support.streams import NAMES, ONSETS, RATE, clean, noise, packets, run, signals, span
 
@@ -126,3 +127,28 @@ def test_units_change_no_alert(scale, offset):
         ]
 
     assert essence(run(packets(signals() * scale + offset))) == essence(clean())
+
+
+def test_the_window_stretches_to_hold_a_long_minimum_duration():
+    samples = noise(70, 1)
+    samples[:, span(10, 20)] *= 10
+    samples[:, span(45, 70)] *= 10
+    outcome = run(packets(samples, length=100), None, min_duration=15)
+    assert outcome.onsets(A) == pytest.approx([45], abs=0.05)
+    with pytest.raises(InputError, match="at most 320 s"):
+        run([], None, min_duration=1000)
+
+
+def test_pulses_two_seconds_apart_are_two_events():
+    samples = noise(50)
+    for row, onset in np.ndindex(5, 2):
+        samples[row, 2500 + 500 * onset + 20 * row :][:5] += [-200, 900, -1100, 400, 150]
+    events = run(packets(samples, rate=250.0), None).standing("event")
+    assert [seconds(event["time"]) for event in events] == pytest.approx([10, 12], abs=0.02)
+    assert [len(event["members"]) for event in events] == [5, 5]
+
+
+def test_leaving_out_horizontals_is_logged(caplog):
+    caplog.set_level("INFO")
+    run(packets(noise(1, 3), [f"XX.A..HH{axis}" for axis in "ZNE"]), None)
+    assert caplog.text.count("leaving out horizontals") == 1
