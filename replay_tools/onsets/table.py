@@ -244,11 +244,10 @@ def _clocks(after_ns: int, until_ns: int) -> Iterator[tuple[int, Clock]]:
     """Clocks through a silence, the last at `until_ns`.
 
     Silence just after an onset is evidence, and later it only lets warnings and events end. So
-    each step is from a quarter to a half of the silence so far, and a quiet month takes fifty.
+    after a second each step doubles the silence so far, and a quiet month takes twenty-five.
     """
-    now_ns, step_ns = after_ns, _FINEST_CLOCK_NS
-    while (now_ns := now_ns + step_ns) < until_ns:
+    silence_ns = _FINEST_CLOCK_NS
+    while (now_ns := after_ns + silence_ns) < until_ns:
         yield now_ns, Clock(now_ns)
-        if now_ns - after_ns >= 4 * step_ns:
-            step_ns *= 2
+        silence_ns += _FINEST_CLOCK_NS if silence_ns < NS_PER_SECOND else silence_ns
     yield until_ns, Clock(until_ns)

@@ -41,8 +41,8 @@ def test_each_onset_comes_just_after_the_clock_at_which_it_is_known():
 def test_clocks_are_close_after_an_onset_and_few_in_a_quiet_month():
     items = table(("a", 0), ("a", 30 * 86_400)).packets(end_ns=30 * 86_400 * SECOND)
     silence = np.array([clock.time_ns for clock in only(Clock, items)]) - LATE
-    assert (np.diff(silence) <= np.maximum(silence[:-1] / 2, LATE)).all()
-    assert len(silence) < 55
+    assert list(silence[:8] / SECOND) == [0, 0.25, 0.5, 0.75, 1, 2, 4, 8]
+    assert len(silence) < 30
 
 
 def test_replay_sends_what_detect_is_fed():
