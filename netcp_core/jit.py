@@ -39,6 +39,11 @@ def step(function: Function) -> Function:
     return cast(Function, register_jitable(**_LEAN)(function))
 
 
+def exact_step(function: Function) -> Function:
+    """A `step` for a plain `kernel`: its sums keep the order in which they are written."""
+    return cast(Function, register_jitable(_nrt=False, error_model="numpy")(function))
+
+
 def inline(function: Function) -> Function:
     """A `step` copied into its callers, because passing its arrays would cost more than it."""
     return cast(Function, register_jitable(**_LEAN, forceinline=True)(function))

@@ -17,6 +17,8 @@ MAX_TIME_NS = 9 * 10**18
 
 # `time.time() * 1e9` is a float. A smaller one is likelier to be seconds sent by mistake.
 _LEAST_FLOAT_NS = 2.0**53
+_PLAIN_SECONDS = 10**6
+_PLAIN_NS = MAX_TIME_NS - _PLAIN_SECONDS * NS_PER_SECOND
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +38,7 @@ class Packet:
 
 def check_packet(packet: Packet) -> Packet:
     """The packet in plain types, with masked samples as NaN. Raises PacketError if it is unfit."""
-    if _is_plain(packet):
+    if is_plain(packet):
         return packet
     names = check_names(packet.channels)
     samples = _checked_samples(packet.samples, len(names))
@@ -49,14 +51,16 @@ def check_packet(packet: Packet) -> Packet:
     return Packet(names, start_ns, float(rate), samples)
 
 
-def _is_plain(packet: Packet) -> bool:
+def is_plain(packet: Packet) -> bool:
     """True of the usual packet, at a fraction of the cost of finding what is wrong with another."""
     names, samples, start_ns, rate = packet.channels, packet.samples, packet.start_ns, packet.rate
     return (
-        (type(names), type(samples), type(start_ns), type(rate)) == (tuple, np.ndarray, int, float)
-        and (samples.ndim == 2 and len(samples) == len(names) == 1 and is_text(names[0]))
-        and (samples.dtype.kind in "biuf" and 0 < samples.size < rate * 10**6 < math.inf)
-        and abs(start_ns) < MAX_TIME_NS - 10**6 * NS_PER_SECOND
+        (type(names) is tuple and type(samples) is np.ndarray and samples.ndim == 2)
+        and (len(samples) == 1 == len(names) and type(name := names[0]) is str)
+        and (name != "" and (name.isascii() or is_text(name)))
+        and (type(start_ns) is int and -_PLAIN_NS < start_ns < _PLAIN_NS)
+        and (type(rate) is float and 0 < samples.size < rate * _PLAIN_SECONDS < math.inf)
+        and samples.dtype.kind in "biuf"
     )
 
 

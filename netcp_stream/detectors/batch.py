@@ -62,4 +62,8 @@ class TickBlock(NamedTuple):
 
 def tick_of(time_ns: Any, tick_ns: int) -> Any:
     """The tick that holds a time. A rounding error short of a boundary counts as past it."""
-    return (time_ns + min(1000, tick_ns // 4)) // tick_ns
+    return (time_ns + tick_margin_ns(tick_ns)) // tick_ns
+
+
+def tick_margin_ns(tick_ns: int) -> int:
+    return 1000 if tick_ns >= 4000 else tick_ns // 4

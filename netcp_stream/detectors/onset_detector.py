@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import netcp_core as nc
 from netcp_stream.detectors.base import Detector, Proposer
-from netcp_stream.detectors.batch import Batch, TickBlock, tick_of
+from netcp_stream.detectors.batch import Batch, TickBlock, tick_margin_ns
 from netcp_stream.detectors.evidence import Evidence, FindingProposer
 from netcp_stream.detectors.findings import Finding
 from netcp_stream.packet import NS_PER_SECOND
@@ -53,12 +53,15 @@ class OnsetDetector(Detector):
                 self.evidence.set_aside(finding)
             else:
                 self.evidence.admit(finding, starts_ns[rows.index(finding.row)])
-        tick_ns, firsts, ends = self._tick_ns, [], []
-        packets = zip(rows, starts_ns, pairwise(batch.bounds.tolist()), strict=True)
-        for row, start_ns, (begin, end) in packets:
-            last_ns = start_ns + int((end - begin - 1) * NS_PER_SECOND / self.rates[row])
-            firsts.append(tick_of(start_ns, tick_ns))
-            ends.append(tick_of(last_ns, tick_ns) + 1 if end > begin else firsts[-1])
+        tick_ns, rates, firsts, ends = self._tick_ns, self.rates, [], []
+        margin_ns, bounds = tick_margin_ns(tick_ns), pairwise(batch.bounds.tolist())
+        for row, start_ns, (begin, end) in zip(rows, starts_ns, bounds, strict=True):
+            first = last = (start_ns + margin_ns) // tick_ns
+            if end - begin > 1:
+                span_ns = int((end - begin - 1) * NS_PER_SECOND / rates[row])
+                last = (start_ns + margin_ns + span_ns) // tick_ns
+            firsts.append(first)
+            ends.append(last + (end > begin))
         return self.evidence.block(batch.rows, firsts, ends)
 
     def proposer(self) -> Proposer:

@@ -7,7 +7,7 @@ jump across a gap is simply left out.
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats
 
 # So few missing samples are bridged. Losing the next second to each would blind a lossy link.
@@ -61,7 +61,7 @@ def high_pass_of_differences(corner: float) -> Section:
     return gain, -gain, 0.0, first, second
 
 
-@kernel
+@exact_step
 def section(channel: Any, index: int, sample: float) -> float:
     """One of the channel's `sections`, in transposed direct form II."""
     taps, delays = channel.sections, channel.delays
@@ -77,7 +77,7 @@ def interrupt(channel: Any) -> None:
     channel["held"] = channel["missing"] = channel["jump"] = 0
 
 
-@kernel
+@exact_step
 def capacity(channels: Any, batch: Batch) -> int:
     """A bound on the differences that `screen` can release in the course of a batch."""
     count = len(batch.samples)
@@ -86,7 +86,7 @@ def capacity(channels: Any, batch: Batch) -> int:
     return int(count)
 
 
-@kernel
+@exact_step
 def screen(channel: Any, sample: float, out: Floats) -> int:
     """Take a sample, and write to `out` the differences that it releases. Returns their number.
 
@@ -122,14 +122,14 @@ def screen(channel: Any, sample: float, out: Floats) -> int:
     return _release(channel, change / span, span, out, count)
 
 
-@kernel
+@exact_step
 def time_after(channel: Any, batch: Batch, packet: int, index: int, later: int) -> int:
     """When a difference ends, if `screen` released it and `later` more on taking sample `index`."""
     place = index - batch.bounds[packet] + 1 - later - channel.held
     return int(batch.start_ns[packet] + round(place * 1e9 / channel.rate))
 
 
-@kernel
+@exact_step
 def _hold_repeat(channel: Any) -> None:
     if channel.broken:
         return
@@ -140,7 +140,7 @@ def _hold_repeat(channel: Any) -> None:
         _drop(channel)
 
 
-@kernel
+@exact_step
 def _release(channel: Any, change: float, times: int, out: Floats, count: int) -> int:
     if times:
         if change != 0 and (channel.quantum == 0 or abs(change) * times < channel.quantum):
@@ -154,14 +154,14 @@ def _release(channel: Any, change: float, times: int, out: Floats, count: int) -
     return count + times
 
 
-@kernel
+@exact_step
 def _note_repeats(channel: Any, samples: int, share: float) -> None:
     channel.screened += samples
     pace = samples / min(channel.share_memory, channel.screened + channel.flat_samples)
     channel.repeat_share += pace * (share - channel.repeat_share)
 
 
-@kernel
+@exact_step
 def _drop(channel: Any) -> None:
     channel.broken = channel.resumed = 1
     channel.held, channel.missing, channel.jump = 0, 0, 0.0

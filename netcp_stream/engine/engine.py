@@ -21,7 +21,7 @@ from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message, alert_message
 from netcp_stream.onset import Input, check_input
-from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.packet import NS_PER_SECOND, Packet, is_plain
 from netcp_stream.presets import Preset, get_preset
 from netcp_stream.refusal import PacketError
 from netcp_stream.snapshots import Arrays
@@ -166,18 +166,21 @@ class Engine:
         currents = analysis.probabilities.current(analysis.window, rows).tolist()
         sampled = np.array(list(feed.timelines), np.int64)
         unready = set(sampled[~feed.detector.ready(sampled)].tolist())
+        heads_ns, arrivals_ns = feed.heads_ns[rows].tolist(), self._arrivals.latest_ns
+        offsets = (feed.quorum.offset_ns[rows] / NS_PER_SECOND).tolist()
+        columns = roster.rows.items(), heads_ns, offsets, feed.health.conditions(rows), currents
         return [
             ChannelStatus(
                 name,
                 feed.timelines[row].rate if row in feed.timelines else 0.0,
-                self._latency(name, int(feed.heads_ns[row])),
-                float(feed.quorum.offset_ns[row]) / NS_PER_SECOND,
-                feed.health.condition(row),
+                (arrivals_ns[name] - head_ns) / NS_PER_SECOND if name in arrivals_ns else None,
+                offset,
+                health,
                 current,
                 name in roster.wanted,
                 row not in unready,
             )
-            for (name, row), current in zip(roster.rows.items(), currents, strict=True)
+            for (name, row), head_ns, offset, health, current in zip(*columns, strict=True)
         ]
 
     def take_seen(self) -> Seen:
@@ -207,7 +210,7 @@ class Engine:
     def _checked(self, arrivals: Iterable[tuple[Input, int | None]]) -> Iterator[Input]:
         for item, arrival_ns in arrivals:
             try:
-                checked = check_input(item)
+                checked = item if type(item) is Packet and is_plain(item) else check_input(item)
             except PacketError as error:
                 self._refuse(item, error)
                 continue
@@ -233,7 +236,3 @@ class Engine:
     def _collect(self) -> list[Message]:
         messages, self._outbox = self._outbox, []
         return messages
-
-    def _latency(self, name: str, head_ns: int) -> float | None:
-        arrival_ns = self._arrivals.latest_ns.get(name)
-        return None if arrival_ns is None else (arrival_ns - head_ns) / NS_PER_SECOND

@@ -47,8 +47,11 @@ class Frontend(Part):
 
     def feed(self, items: Iterable[Input]) -> Iterator[Step]:
         """Takes each item only when the steps before it have been taken."""
+        take_usual = self.samples.take_usual
         for item in items:
             if isinstance(item, Packet):
+                if take_usual(item):
+                    continue
                 for step in self.samples.feed(item):
                     yield from self._with_onsets(step) if isinstance(step, Hop) else (step,)
             elif self.samples.detector.takes_onsets:

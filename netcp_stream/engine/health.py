@@ -74,8 +74,9 @@ class Health(Part):
     def has_faults(self) -> bool:
         return bool(self._open)
 
-    def condition(self, row: int) -> str:
-        return Condition(self._conditions[row]).name
+    def conditions(self, rows: Rows) -> list[str]:
+        names = [condition.name for condition in Condition]
+        return [names[found] for found in self._conditions[rows].tolist()]
 
     def add_channel(self, row: int) -> None:
         self._on_time_ns[row] = self._quorum.pace_ns

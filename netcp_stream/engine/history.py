@@ -11,6 +11,7 @@ KEPT_SPANS = 32
 FEWEST_COMPARED, _MOST_COMPARED = 8, 64  # samples, to tell a copy from new data
 _ALIKE = 0.9  # a correlation
 _WIDTH = 8  # bytes in a sample
+_TOO_OLD = slice(-KEPT_SAMPLES * _WIDTH)
 
 
 @dataclass(slots=True)
@@ -26,9 +27,9 @@ class History:
     def __len__(self) -> int:
         return len(self.values) // _WIDTH
 
-    def extend(self, samples: Samples) -> None:
-        self.values += samples.tobytes()
-        del self.values[: -KEPT_SAMPLES * _WIDTH]
+    def extend(self, samples: bytes) -> None:
+        self.values += samples
+        del self.values[_TOO_OLD]
 
     def reaches(self, count: int) -> bool:
         """Whether the value of `count` samples ago, give or take some drift, is still here."""

@@ -34,6 +34,17 @@ class HopCounter(Part):
         self.delivered_ns[row] = so_far + duration_ns
         self._full += so_far < self._enough_ns <= so_far + duration_ns
 
+    def add_within(self, row: int, duration_ns: int) -> bool:
+        """`add`, if the hop ends neither before nor after it. Returns whether that is so."""
+        so_far = self.delivered_ns.get(row, 0)
+        full = self._full + (so_far < self._enough_ns <= so_far + duration_ns)
+        if self._expected is not None and full >= self._expected:
+            return False
+        if so_far and self.ends_before(row, duration_ns):
+            return False
+        self.delivered_ns[row], self._full = so_far + duration_ns, full
+        return True
+
     @property
     def complete(self) -> bool:
         return self._expected is not None and self._full >= self._expected

@@ -38,32 +38,36 @@ class Quality(Part):
 
     state: Kept[NDArray[np.void]]  # by row
     _rows: Kept[list[int]]
-    _runs: Kept[list[Samples]]  # not yet measured, one for each of `_rows`
+    _lengths: Kept[list[int]]  # of the runs not yet measured, one for each of `_rows`
+    _runs: Kept[list[Samples]]  # their samples, in pieces of any size
 
     def __init__(self, capacity: int) -> None:
         self.state = np.full(capacity, np.array(_FRESH, _STATE))
-        self._rows, self._runs = [], []
+        self._rows, self._lengths, self._runs = [], [], []
 
     @classmethod
     def compile(cls) -> None:
         quality = cls(1)
-        quality.add([0], [np.zeros(1)])
+        quality.add([0], [1], np.zeros(1))
         quality.measure()
 
     def clear(self, row: int) -> None:
         self.state[row] = np.array(_FRESH, _STATE)
 
-    def add(self, rows: Sequence[int], runs: Sequence[Samples]) -> None:
+    def add(self, rows: Sequence[int], lengths: Sequence[int], samples: Samples) -> None:
+        """`samples` is a run for each row, end to end."""
         self._rows += rows
-        self._runs += runs
+        self._lengths += lengths
+        self._runs.append(samples)
 
     def measure(self) -> tuple[int, int]:
         """How many of the samples added were not finite, and a row that had one."""
         if not self._rows:
             return 0, -1
-        rows, runs, self._rows, self._runs = self._rows, self._runs, [], []
-        ends = np.cumsum([len(run) for run in runs], dtype=np.int64)
-        return _measure(self.state, np.array(rows, np.int64), ends, np.concatenate(runs))
+        rows, ends = np.array(self._rows, np.int64), np.array(self._lengths, np.int64).cumsum()
+        samples = np.concatenate(self._runs)
+        self._rows, self._lengths, self._runs = [], [], []
+        return _measure(self.state, rows, ends, samples)
 
 
 @kernel

@@ -7,6 +7,7 @@ things in the same order however the packets were handed in, only in larger or s
 
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -28,6 +29,10 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.snapshots import Kept, Part
 
 log = logging.getLogger("netcp_stream.engine")
+
+# A row, a packet's number, a chunk's start and end, and its samples as the bytes of float64.
+_Entry = tuple[int, int, int, int, bytes]
+_FLOAT = np.dtype(np.float64)
 
 
 class SampleFeed(Part):
@@ -58,9 +63,34 @@ class SampleFeed(Part):
         self.health = Health(timing, self.quorum, roster, Ledger(settings.source), capacity)
         self._round, self._expired_at = set(), 0
         self._waiting: set[int] = set()  # rows that hold packets back
-        self._batch: list[tuple[int, int, Chunk]] = []  # row, packet number, chunk
+        self._batch: list[_Entry] = []
         self._packet_number = 0
         self._steps: list[Step] = []
+
+    def take_usual(self, packet: Packet) -> bool:
+        """What `feed` does, at a fraction of the cost, for a packet that gives rise to no step.
+
+        That is one channel's next samples, in the middle of a round and of a hop. Any other packet
+        is left untouched, and False is returned.
+        """
+        names, start_ns, rate = packet.channels, packet.start_ns, packet.rate
+        row = self._roster.rows.get(names[0], -1)
+        timeline = self.timelines.get(row)
+        if timeline is None or len(names) > 1 or row in self._round:
+            return False
+        if self._waiting and self._expired_at != self.quorum.pace_ns:
+            return False
+        duration_ns = round(packet.samples.size * NS_PER_SECOND / rate)
+        is_next = duration_ns <= self.timing.stride and timeline.awaits(start_ns, rate)
+        if not (is_next and self.hops.add_within(row, duration_ns)):
+            return False
+        end_ns, samples = start_ns + duration_ns, packet.samples.astype(_FLOAT).tobytes()
+        timeline.extend(duration_ns, end_ns, samples)
+        self._packet_number += 1
+        self._bursts_ns[row] = duration_ns
+        self._round.add(row)
+        self._batch.append((row, self._packet_number, start_ns, end_ns, samples))
+        return True
 
     def feed(self, packet: Packet) -> Iterator[Step]:
         """The last of its samples may wait in the batch, until more come or `drain` is called."""
@@ -170,7 +200,7 @@ class SampleFeed(Part):
             if chunk.seam:
                 self._cross(row, chunk)
             self._round.add(row)
-            self._batch.append((row, self._packet_number, chunk))
+            self._batch.append((row, self._packet_number, *chunk[:2], chunk.samples.tobytes()))
             self.hops.add(row, duration_ns)
 
     def _cross(self, row: int, chunk: Chunk) -> None:
@@ -191,13 +221,15 @@ class SampleFeed(Part):
     def _detect(self) -> None:
         if not self._batch:
             return
-        row_list, packet_of, chunks = zip(*self._batch, strict=True)
+        rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
         self._batch = []
-        starts_ns, ends_ns, _, samples, _ = zip(*chunks, strict=True)
-        batch, heads_ns = Batch.gather(row_list, starts_ns, samples), np.array(ends_ns, np.int64)
+        lengths = [len(run) // 8 for run in runs]
+        bounds = np.array([0, *accumulate(lengths)], np.int64)
+        samples, heads_ns = np.frombuffer(bytearray().join(runs)), np.array(ends_ns, np.int64)
+        batch = Batch(np.array(rows, np.int64), np.array(starts_ns, np.int64), bounds, samples)
         self.heads_ns[batch.rows] = heads_ns
-        self._tally.counts["samples"] += len(batch.samples)
-        self.quality.add(row_list, samples)
+        self._tally.counts["samples"] += len(samples)
+        self.quality.add(rows, lengths, samples.copy())  # A detector may write to its batch.
         block = self.detector.process(batch)
         for row, reason in block.faults:
             self._tally.note(reason, self._roster.names[row])

@@ -22,6 +22,7 @@ from netcp_stream.snapshots import ByName, Kept, Part, Samples
 RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate differs by more
 MAX_JITTER_NS = 250_000_000
 MAX_WAITING = 1024  # packets
+_EXACT_NS = NS_PER_SECOND / 100  # A stamp within a hundredth of a sample is exact; this is at 1 Hz.
 _MOST_JOINED = 64  # packets, and samples, that are compared with the history at once
 
 
@@ -106,6 +107,17 @@ class Timeline(Part):
             ready += self._skip_hole()
         return ready
 
+    def awaits(self, start_ns: int, rate: float) -> bool:
+        """Whether samples from this time simply come next, with nothing to repair or to release."""
+        is_exact = abs(start_ns - self.next_ns) * rate <= _EXACT_NS
+        return is_exact and rate == self.rate and not (self.ahead or self._behind)
+
+    def extend(self, duration_ns: int, end_ns: int, samples: bytes) -> None:
+        """All that `accept` would do with a chunk that it `awaits`."""
+        self._jitter_ns /= 2
+        self._history.extend(samples)
+        self.next_ns, self._last_ns = end_ns, duration_ns
+
     def expire(self) -> list[Chunk]:
         """Give up on a hole if the rest of the network has gone on without it."""
         waited = self._network.pace_ns - self._idle_from
@@ -122,11 +134,10 @@ class Timeline(Part):
 
     def _place(self, chunk: Chunk) -> list[Chunk]:
         offset = chunk.start_ns - self.next_ns
-        half_sample = NS_PER_SECOND / 2 / self.rate
-        if abs(offset) <= half_sample / 50:
+        if abs(offset) * self.rate <= _EXACT_NS:
             self._jitter_ns /= 2
             return [self._take(chunk)]
-        reach = self._reach(chunk)
+        reach, half_sample = self._reach(chunk), NS_PER_SECOND / 2 / self.rate
         tolerance = max(half_sample, min(4 * self._jitter_ns, reach))
         if offset > reach:
             self._hold(chunk)
@@ -160,7 +171,7 @@ class Timeline(Part):
         if abs(chunk.rate - self.rate) > RATE_TOLERANCE * self.rate:
             self._tally.note("rate_change", self.name)
             self.rate, seam = chunk.rate, Seam.NEW_RATE
-        self._history.extend(chunk.samples)
+        self._history.extend(chunk.samples.tobytes())
         self._behind.clear()
         self.next_ns = chunk.end_ns
         self._last_ns = chunk.end_ns - chunk.start_ns

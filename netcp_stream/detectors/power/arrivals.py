@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.findings import POWER, SPECTRUM, SPIKE, WEAKEST
 from netcp_stream.detectors.power.noise import power_before, power_between
@@ -23,7 +23,7 @@ GLITCH_TAIL = 0.02
 POWER_RATIO = 2.0
 
 
-@kernel
+@exact_step
 def find_arrival(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     """Update the channel's candidate. Returns whether there is news, put in `found`."""
     earliest = max(channel.fence + channel.gap_steps, plan.warm_up)
@@ -45,7 +45,8 @@ def find_arrival(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
         if strength > (WEAKEST if step - channel.onset >= channel.gap_steps else channel.strength):
             channel.onset, channel.strength = step, strength
             _time(channel, totals, age, oldest, plan, found)
-            channel.times[:] = found.time_ns, found.low_ns, found.high_ns
+            times = channel.times
+            times[0], times[1], times[2] = found.time_ns, found.low_ns, found.high_ns
             if strength >= 1:
                 channel.fence = step
             _describe(channel, totals, age, plan, found)
@@ -53,7 +54,7 @@ def find_arrival(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     return _confirm(channel, totals, plan, found)
 
 
-@kernel
+@exact_step
 def rise_score(channel: Any, totals: Floats, age: int, older: int, newer: int, plan: Plan) -> float:
     """The log likelihood ratio for more power between two ages than there was before `age`.
 
@@ -71,14 +72,30 @@ def rise_score(channel: Any, totals: Floats, age: int, older: int, newer: int, p
     return score
 
 
-@kernel
+@exact_step
+def _score_ceiling(channel: Any, totals: Floats, age: int, plan: Plan) -> float:
+    """No less than the `rise_score` of all that follows `age`, with no logarithm to compute.
+
+    A band's gain is at most (ratio - 1)² / (ratio + 1) times the reduced length of its two spans.
+    """
+    score = 0.0
+    for band in range(LOW_BANDS, channel.columns):
+        usual = age * power_before(channel, totals, band, age, plan)
+        ratio = min(max(totals[age, band] / usual, 1.0), 1e100)
+        score += (ratio - 1) ** 2 / (ratio + 1) * channel.weight[band]
+    return score / 2 * age * plan.reference / (age + plan.reference)
+
+
+@exact_step
 def _likeliest_age(channel: Any, totals: Floats, oldest: int, plan: Plan) -> int:
     """The age of the best onset, or 0 if a coarse look finds nothing worth passing on."""
-    age, best = oldest, 0.0
-    while age >= plan.shortest:
-        best = max(best, rise_score(channel, totals, age, age, 0, plan))
+    age, least = oldest, 0.75 * WEAKEST * LASTING * plan.threshold
+    while age >= plan.shortest and not (
+        _score_ceiling(channel, totals, age, plan) >= least
+        and rise_score(channel, totals, age, age, 0, plan) >= least
+    ):
         age = age * 2 // 3
-    if best < 0.75 * WEAKEST * LASTING * plan.threshold:
+    if age < plan.shortest:
         return 0
     best, best_age = 0.0, 0
     for age in range(2, oldest + 1):
@@ -88,13 +105,13 @@ def _likeliest_age(channel: Any, totals: Floats, oldest: int, plan: Plan) -> int
     return best_age
 
 
-@kernel
+@exact_step
 def _is_soaring(totals: Floats, age: int) -> bool:
     """If the latest step outweighs all the others, they may be a digitiser ringing ahead of it."""
     return bool(totals[1, PLAIN] > 0.6 * totals[age, PLAIN])
 
 
-@kernel
+@exact_step
 def _glitch_rise(channel: Any, totals: Floats, age: int, plan: Plan) -> float:
     """How many times the unfiltered power rose, if it was gone again after the head; else 0."""
     # The filters lag, so the glitch itself may lie in the step before.
@@ -104,7 +121,7 @@ def _glitch_rise(channel: Any, totals: Floats, age: int, plan: Plan) -> float:
     return head if head > GLITCH_RISE and tail - 2 < GLITCH_TAIL * head else 0.0
 
 
-@kernel
+@exact_step
 def _strength(channel: Any, totals: Floats, age: int, plan: Plan) -> float:
     whole = rise_score(channel, totals, age, age, 0, plan)
     tail = rise_score(channel, totals, age, age - plan.head, 0, plan)
@@ -116,7 +133,7 @@ def _strength(channel: Any, totals: Floats, age: int, plan: Plan) -> float:
     return score / plan.threshold
 
 
-@kernel
+@exact_step
 def _confirm(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     """An accepted onset keeps its time, but grows surer as its segment goes on."""
     age = channel.steps - channel.onset
@@ -131,7 +148,7 @@ def _confirm(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     return True
 
 
-@kernel
+@exact_step
 def _time(channel: Any, totals: Floats, age: int, oldest: int, plan: Plan, found: Any) -> None:
     enough = rise_score(channel, totals, age, age, 0, plan) - INTERVAL_DROP
     older = newer = age
@@ -142,7 +159,7 @@ def _time(channel: Any, totals: Floats, age: int, oldest: int, plan: Plan, found
     set_times(channel, age, older, newer, found)
 
 
-@kernel
+@exact_step
 def _describe(channel: Any, totals: Floats, age: int, plan: Plan, found: Any) -> None:
     found.strength = channel.strength
     before = after = highest = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step, kernel
 from netcp_stream.detectors import waveform
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers
@@ -85,13 +85,17 @@ class PowerDetector(OnsetDetector):
         kept = self._plan.longest + self._plan.reference + noise.UNREST_STEPS
         self._totals = np.zeros((kept + 1, COLUMNS))
         self.table = Table(channel=CHANNEL, powers=np.dtype((float, (kept, COLUMNS))))
+        self._fresh = np.zeros(
+            1, CHANNEL
+        )  # As the last row began: tuning is slow, and rates recur.
 
     def start(self, row: int, channel: str, rate: float) -> None:
         super().start(row, channel, rate)
         self.table.clear(row)
-        self._tune(self.table["channel"][row], rate)
-        self.table["channel"]["unrest"][row] = noise.FIRST_UNREST
-        self.gap(row)
+        if self._fresh["rate"][0] != rate:
+            self._fresh = np.zeros(1, CHANNEL)
+            self._tune(self._fresh[0], rate)
+        self.table["channel"][row] = self._fresh[0]
 
     def gap(self, row: int) -> None:
         waveform.interrupt(self.table["channel"][row])
@@ -114,32 +118,58 @@ class PowerDetector(OnsetDetector):
         channel["gap_steps"] = max(gap, 2 * self._plan.longest // 3)
         waveform.tune_screen(channel, rate, self.settings.memory)
         tune_filters(channel, self.settings.bands)
+        channel["unrest"] = noise.FIRST_UNREST
+        waveform.interrupt(channel)
 
 
 @kernel
 def _run(channels: Any, powers: Floats, batch: Batch, plan: Plan, totals: Floats) -> Any:
     differences = np.empty(waveform.capacity(channels, batch))
-    news, found = np.zeros(1, RECORD), np.zeros(0, RECORD)
+    longest = 0
+    for packet in range(len(batch.rows)):
+        longest = max(longest, batch.bounds[packet + 1] - batch.bounds[packet])
+    news = np.zeros(len(differences) - len(batch.samples) + longest + 1, RECORD)
+    found, count = np.zeros(0, RECORD), 0
     for packet, row in enumerate(batch.rows):
-        channel = channels[row]
-        memory = float(plan.memory * channel.step_samples)
-        for index in range(batch.bounds[packet], batch.bounds[packet + 1]):
-            released = waveform.screen(channel, batch.samples[index], differences)
-            if released and channel.resumed:
-                _resume(channel, waveform.time_after(channel, batch, packet, index, 0))
-            for k in range(released):
-                absorb(channel, differences[k], memory)
-                if channel.samples % channel.step_samples:
-                    continue
+        fresh = _follow(channels[row], powers[row], batch, packet, plan, totals, differences, news)
+        if count + fresh > len(found):
+            found, earlier = np.zeros(2 * (count + fresh), RECORD), found
+            for k in range(count):
+                found[k] = earlier[k]
+        for k in range(fresh):
+            news[k].row = row
+            found[count + k] = news[k]
+        count += fresh
+    return found[:count]
+
+
+@exact_step
+def _follow(
+    channel: Any,
+    powers: Floats,
+    batch: Batch,
+    packet: int,
+    plan: Plan,
+    totals: Floats,
+    differences: Floats,
+    news: Any,
+) -> int:
+    """Take one packet. Returns how many records of `news` it has filled."""
+    count, memory = 0, float(plan.memory * channel.step_samples)
+    for index in range(batch.bounds[packet], batch.bounds[packet + 1]):
+        released = waveform.screen(channel, batch.samples[index], differences)
+        if released and channel.resumed:
+            _resume(channel, waveform.time_after(channel, batch, packet, index, 0))
+        for k in range(released):
+            absorb(channel, differences[k], memory)
+            if channel.samples % channel.step_samples == 0:
                 later = released - 1 - k
                 channel.next_ns = waveform.time_after(channel, batch, packet, index, later)
-                if _step(channel, powers[row], totals, plan, news[0]):
-                    news[0].row = row
-                    found = np.concatenate((found, news))
-    return found
+                count += _step(channel, powers, totals, plan, news[count])
+    return count
 
 
-@kernel
+@exact_step
 def _resume(channel: Any, now_ns: int) -> None:
     """Begin a new segment after a gap."""
     channel.resumed, channel.waiting.strength = 0, 0.0
@@ -148,7 +178,7 @@ def _resume(channel: Any, now_ns: int) -> None:
         lift(channel)
 
 
-@kernel
+@exact_step
 def _step(channel: Any, powers: Floats, totals: Floats, plan: Plan, found: Any) -> bool:
     close_step(channel, powers)
     noise.sum_steps(channel, powers, totals)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.state import (
     ABOVE,
@@ -71,7 +71,7 @@ def _high_bands(top: float, rate: float) -> Iterator[Band]:
     return pairwise(np.geomspace(low, rate / 2, min(count, COLUMNS - HIGH_BANDS) + 1).tolist())
 
 
-@kernel
+@exact_step
 def absorb(channel: Any, difference: float, memory: float) -> None:
     """Add a screened sample to the power of the present step."""
     plain = section(channel, 2 * PLAIN, difference)
@@ -89,7 +89,7 @@ def absorb(channel: Any, difference: float, memory: float) -> None:
         channel.sums[column] += passed * passed
 
 
-@kernel
+@exact_step
 def close_step(channel: Any, powers: Floats) -> None:
     # A coarse channel flickers between two values, so less power than that means nothing.
     flicker = channel.quantum**2 / 4 / channel.step_samples
@@ -100,7 +100,7 @@ def close_step(channel: Any, powers: Floats) -> None:
     channel.steps += 1
 
 
-@kernel
+@exact_step
 def silence(channel: Any) -> None:
     """Stop the filters ringing."""
     channel.delays[:] = 0.0
@@ -108,7 +108,7 @@ def silence(channel: Any) -> None:
     channel.fast_power = 0.0
 
 
-@kernel
+@exact_step
 def _whiten(channel: Any, sample: float, memory: float) -> float:
     """The prediction error of a lattice filter, fitted by Burg's method with forgetting.
 

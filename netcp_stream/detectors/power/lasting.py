@@ -3,29 +3,31 @@
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.findings import SPIKE
-from netcp_stream.detectors.power.state import BLOCK, WIDE, Plan
+from netcp_stream.detectors.power.state import BLOCK, COLUMNS, WIDE, Plan
 from netcp_stream.detectors.power.swells import copy_finding
 
 # A change is over when the power is under this many times its floor, or this share of its peak.
 STILL_UP, FADED = 1.8, 0.03
 
 
-@kernel
+@exact_step
 def hold(channel: Any, found: Any) -> None:
     """Keep a finding back. While one waits, later ones are part of the same change."""
     if found.what == SPIKE or found.strength < 1:
         return
     if not channel.waiting.strength:
-        channel.waiting_floor[:], channel.waiting_peak = channel.floor_at_rest, 0.0
+        channel.waiting_peak = 0.0
+        for column in range(COLUMNS):
+            channel.waiting_floor[column] = channel.floor_at_rest[column]
     elif found.time_ns != channel.waiting.time_ns:
         return
     copy_finding(found, channel.waiting)
 
 
-@kernel
+@exact_step
 def release(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     """Whether the waiting finding has now lasted. If so it is put in `found`."""
     if not channel.waiting.strength:
@@ -45,7 +47,7 @@ def release(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     return not over
 
 
-@kernel
+@exact_step
 def _rise(channel: Any, totals: Floats, span: int) -> float:
     """The latest steps' power over the floor, as a mean of the bands."""
     rise = freedom = 0.0

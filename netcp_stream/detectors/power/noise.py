@@ -7,7 +7,7 @@ summed over the latest `n` steps.
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.filters import silence
 from netcp_stream.detectors.power.state import (
@@ -33,7 +33,7 @@ STALE = 8.0
 FIRST_HIGH_WEIGHT = 0.15
 
 
-@kernel
+@exact_step
 def sum_steps(channel: Any, powers: Floats, totals: Floats) -> None:
     slot = channel.steps % len(powers)
     for age in range(1, len(totals)):
@@ -42,12 +42,12 @@ def sum_steps(channel: Any, powers: Floats, totals: Floats) -> None:
             totals[age, column] = totals[age - 1, column] + powers[slot, column]
 
 
-@kernel
+@exact_step
 def power_between(totals: Floats, column: int, older: int, newer: int) -> float:
     return float(totals[older, column] - totals[newer, column]) / (older - newer)
 
 
-@kernel
+@exact_step
 def power_before(channel: Any, totals: Floats, column: int, age: int, plan: Plan) -> float:
     """What a rise at `age` is measured against.
 
@@ -62,7 +62,7 @@ def power_before(channel: Any, totals: Floats, column: int, age: int, plan: Plan
     return max(local, (local + channel.noise[column]) / 2, 1e-300)
 
 
-@kernel
+@exact_step
 def learn_noise(channel: Any, totals: Floats, plan: Plan) -> None:
     """Learn from the step that has just grown too old to be an onset."""
     age = plan.longest
@@ -88,7 +88,7 @@ def learn_noise(channel: Any, totals: Floats, plan: Plan) -> None:
         channel.weight[column] = share * channel.freedom[column] / max(1.0, channel.unrest[column])
 
 
-@kernel
+@exact_step
 def unlearn(channel: Any, totals: Floats) -> None:
     """Let go of what wild samples have left behind, which could take minutes to fade."""
     # A high-pass amplifies differences by about its rate over its corner, and no more.

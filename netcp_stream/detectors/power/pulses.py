@@ -5,7 +5,7 @@ Only a channel fast enough to have a high band can tell one from a glitch.
 
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.findings import PULSE, WEAKEST
 from netcp_stream.detectors.power.noise import power_before, power_between
@@ -20,7 +20,7 @@ BALANCE = 0.12
 HIGH_SHARE = 0.5
 
 
-@kernel
+@exact_step
 def find_pulse(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     step = channel.steps - AGE
     if channel.columns <= HIGH_BANDS or step < plan.warm_up:

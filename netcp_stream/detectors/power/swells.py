@@ -8,7 +8,7 @@ logarithms.
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.findings import POWER
 from netcp_stream.detectors.power.state import BLOCK, BLOCKS, WIDE, Plan
@@ -25,7 +25,7 @@ NOT_FADING = 0.7
 LAG = BLOCK * (BLOCKS + 1) // 2
 
 
-@kernel
+@exact_step
 def find_swell(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     """Take in the block that has just ended. Returns whether there is news, put in `found`."""
     for column in range(WIDE, channel.columns):
@@ -44,21 +44,21 @@ def find_swell(channel: Any, totals: Floats, plan: Plan, found: Any) -> bool:
     return bool(news)
 
 
-@kernel
+@exact_step
 def lift(channel: Any) -> None:
     """The power has changed for a known reason, so what it comes to is the new floor."""
     channel.lifted_until = channel.steps + BLOCK * (BLOCKS + 2)
     channel.swell_column = 0
 
 
-@kernel
+@exact_step
 def copy_finding(source: Any, target: Any) -> None:
     target.time_ns, target.low_ns, target.high_ns = source.time_ns, source.low_ns, source.high_ns
     target.strength, target.what, target.size = source.strength, source.what, source.size
     target.band_low, target.band_high = source.band_low, source.band_high
 
 
-@kernel
+@exact_step
 def _begin(channel: Any, plan: Plan) -> bool:
     best, column = 1.0, 0
     for each in range(WIDE, channel.columns):
@@ -76,11 +76,13 @@ def _begin(channel: Any, plan: Plan) -> bool:
     return _confirm(channel, plan)
 
 
-@kernel
+@exact_step
 def _date(channel: Any, column: int, plan: Plan) -> int:
     """Set the swell's time and interval. Returns its age."""
     level = _level(channel, column)
-    growing = channel.steps - channel.calm[WIDE : channel.columns].min()
+    growing = channel.steps - channel.calm[WIDE]
+    for each in range(WIDE + 1, channel.columns):
+        growing = max(growing, channel.steps - channel.calm[each])
     oldest = math.log(_mean_of_blocks(channel, column, BLOCKS, BLOCKS - 3))
     sudden = level - oldest > (level - channel.floor[column]) / 2
     age = min(LAG if sudden else growing + LAG - BLOCK, plan.reach)
@@ -93,7 +95,7 @@ def _date(channel: Any, column: int, plan: Plan) -> int:
     return int(age)
 
 
-@kernel
+@exact_step
 def _confirm(channel: Any, plan: Plan) -> bool:
     """A swell keeps its time, but grows surer as it grows."""
     column = channel.swell_column
@@ -105,14 +107,14 @@ def _confirm(channel: Any, plan: Plan) -> bool:
     return True
 
 
-@kernel
+@exact_step
 def _strength(channel: Any, column: int, rise: float, plan: Plan) -> float:
     # A young channel has not yet shown how far it wanders.
     wander = channel.wander[column] * (1 + 3 * BLOCKS / channel.blocks)
     return plan.boost * math.exp(min(rise - min(LEAST_RISE + WANDERS * wander, plan.swell), 50.0))
 
 
-@kernel
+@exact_step
 def _follow(channel: Any, column: int, plan: Plan) -> None:
     level, count = _level(channel, column), channel.blocks - BLOCKS + 1
     floor, pace = channel.floor[column] if count > 1 else level, 1 / min(count, MEMORY)
@@ -136,7 +138,7 @@ def _follow(channel: Any, column: int, plan: Plan) -> None:
         channel.wander[column] = max(channel.wander[column], plan.swell / WANDERS)
 
 
-@kernel
+@exact_step
 def _level(channel: Any, column: int) -> float:
     """The logarithm of the median block."""
     powers, median = channel.block_powers[column], math.inf
@@ -149,13 +151,13 @@ def _level(channel: Any, column: int) -> float:
     return math.log(median)
 
 
-@kernel
+@exact_step
 def _is_fading(channel: Any, column: int) -> bool:
     newest = _mean_of_blocks(channel, column, 3, 0)
     return newest < NOT_FADING * _mean_of_blocks(channel, column, BLOCKS, 0)
 
 
-@kernel
+@exact_step
 def _mean_of_blocks(channel: Any, column: int, older: int, newer: int) -> float:
     total = 0.0
     for age in range(older, newer, -1):

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step
 from netcp_stream.detectors.power.state import KEPT_SAMPLES
 
 # Times whose log likelihood is within this of the best make up the 90% interval.
@@ -16,7 +16,7 @@ RINGING = 0.0025
 MARGIN = 4
 
 
-@kernel
+@exact_step
 def set_times(channel: Any, age: int, older: int, newer: int, found: Any) -> None:
     """Date a finding that lies between two ages, and most likely at `age`."""
     # From here on, times are counted in samples back from the end of the latest step.
@@ -31,7 +31,7 @@ def set_times(channel: Any, age: int, older: int, newer: int, found: Any) -> Non
     found.high_ns = channel.next_ns - round(max(late, 1) * period)
 
 
-@kernel
+@exact_step
 def _split_samples(channel: Any, early: int, late: int, margin: int) -> tuple[int, int, int]:
     """Where the whitened variance changes, between `early` and `late` samples ago.
 

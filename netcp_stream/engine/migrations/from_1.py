@@ -115,6 +115,7 @@ def _sample_feed(old: State, rows: dict[str, int]) -> State:
         "quality": {
             "rows": [row for row, _ in old["unmeasured"]],
             "runs": [_samples(place) for _, place in old["unmeasured"]],
+            "lengths": [_samples(place)["shape"][0] for _, place in old["unmeasured"]],
         },
         "hops": {"delivered_ns": dict(delivered), "full": full, "expected": expected},
         "round": old["round"],
