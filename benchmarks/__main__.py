@@ -22,6 +22,7 @@ RECORDED = [
     "numenta",
     "rivers",
     "bardarbunga",
+    "lifting",
     "routes",
     "overlaps",
     "paper",

@@ -104,4 +104,5 @@ def empty_network(impulse: Impulse, channels: int, leader: Indices, follower: In
         parameters=np.full((leader.size, 3), 0.5),
         background=np.ones((channels, 2)),
         coupling=np.ones(1),
+        drive=np.zeros((0, 0, 3)),
     )

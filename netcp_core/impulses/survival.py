@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from netcp_core.arrays import Floats
 from netcp_core.jit import inline, step
-from netcp_core.state.network import Network, background_rate, strength
+from netcp_core.state.network import Network, background_rate, strength, unled_hazard
 from netcp_core.state.particles import Particles, multiply, rescale
 from netcp_core.state.paths import FOREVER, Paths, change_at, changes_of, count_before
 
@@ -106,7 +106,7 @@ def carry(
             known = memo.followers[slot]
             _heed_follower(network, paths, base, edge, known, particles, count, previous, tick)
     weight, hazard = particles.weight[:count], particles.spare[:count]
-    rate = background_rate(network, channel)
+    rate = unled_hazard(network, series, tick)
     for particle in range(count):
         hazard[particle] = rate
     last_quiet = min(tick, paths.end[series]) - 1
@@ -169,7 +169,7 @@ def _heed_follower(
 def hazard_without(network: Network, paths: Paths, series: int, without: int, index: int) -> float:
     """The hazard at a series' change number `index`, from all causes but the edge `without`."""
     channel, own = series % len(network.background), changes_of(paths, series)
-    hazard = background_rate(network, channel)
+    hazard = unled_hazard(network, series, own[index])
     for edge in range(network.into[channel], network.into[channel + 1]):
         if network.present[edge] and edge != without:
             changes = changes_of(paths, series - channel + network.leader[edge])
@@ -185,7 +185,7 @@ def log_prior(network: Network, paths: Paths, series: int, memory: Memo) -> floa
     channel, own = series % len(network.background), changes_of(paths, series)
     rate, last_tick = background_rate(network, channel), paths.end[series] - 1
     for index in range(len(own)):
-        hazard[index] = rate
+        hazard[index] = unled_hazard(network, series, own[index])
     result, product = (last_tick - len(own)) * math.log1p(-rate), 1.0
     for edge in range(network.into[channel], network.into[channel + 1]):
         if not network.present[edge]:

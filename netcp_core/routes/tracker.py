@@ -24,7 +24,7 @@ _HELD = 0.9  # an onset that it claims so surely is not tried elsewhere
 _FAINT = 0.02  # a cascade less probable is forgotten
 _YOUNG = 6  # members; up to here, every new onset may change a cascade's route
 _GROWTH = 1.3  # after that, its routes are searched again when it has grown by this factor
-_WITHDRAWN = -1e18  # the time of an onset that has been taken back
+WITHDRAWN = -1e18  # the time of an onset that has been taken back
 MAX_CASCADES = 256
 
 
@@ -105,7 +105,7 @@ class Tracker:
     def remove(self, number: int) -> None:
         if (place := number - self.scene.base) >= 0:
             self._touched = min(self._touched, self.scene.onsets["time"][place])
-            self.scene.onsets["time"][place] = _WITHDRAWN
+            self.scene.onsets["time"][place] = WITHDRAWN
 
     def update(self, now: float) -> list[Cascade]:
         """Take in what has happened. Returns the cascades that are over, for the last time."""
@@ -117,12 +117,13 @@ class Tracker:
             if cascade.verdict.ends >= since:
                 self._review(cascade, fresh)
         for place in fresh:
-            if scene.onsets["time"][place] != _WITHDRAWN and not self._is_held(place):
+            if scene.onsets["time"][place] != WITHDRAWN and not self._is_held(place):
                 self._try(place)
         scene.cascades = [each for each in scene.cascades if each.probability >= _FAINT]
         return self._tidy(now)
 
-    def _rivals(self, but: Cascade | None = None) -> Floats:
+    def rivals(self, but: Cascade | None = None) -> Floats:
+        """By onset, the rate at which it would have come if cascade `but` had not."""
         scene = self.scene
         rivals = self.channels["strays"][scene.onsets["channel"]]
         for other in scene.cascades:
@@ -137,7 +138,7 @@ class Tracker:
         return judge(self.arrays, self.channels, self.scene.onsets, rivals, route, start, held)
 
     def _review(self, cascade: Cascade, fresh: range) -> None:
-        scene, rivals = self.scene, self._rivals(but=cascade)
+        scene, rivals = self.scene, self.rivals(but=cascade)
         route, start, nothing = (
             cascade.accounts.route,
             cascade.accounts.start,
@@ -164,7 +165,7 @@ class Tracker:
         )
 
     def _try(self, place: int) -> None:
-        scene, rivals = self.scene, self._rivals()
+        scene, rivals = self.scene, self.rivals()
         route, start = propose(self.arrays, scene.onsets, rivals, place, MOST_ACCOUNTS)
         if not len(route):
             return
@@ -209,7 +210,7 @@ class Tracker:
         kept = int(recent[0]) if len(recent) else len(scene.onsets)
         gone, scene.onsets = scene.onsets[:kept], scene.onsets[kept:]
         scene.base += kept
-        strays = gone["channel"][gone["time"] != _WITHDRAWN]
+        strays = gone["channel"][gone["time"] != WITHDRAWN]
         watching = self.channels["until"] > now - reach - self.timing.delay
         scene.habits.watch(max(elapsed, 0.0), watching, strays)
         scene.habits.apply(self.channels)
@@ -230,4 +231,4 @@ class Tracker:
         scene.habits.compare(stops[watched], made[watched], accounts.sizes[0])
         scene.habits.count(accounts.route, cascade.verdict.weight)
         places = cascade.members - scene.base
-        scene.onsets["time"][places[places >= 0]] = _WITHDRAWN
+        scene.onsets["time"][places[places >= 0]] = WITHDRAWN

@@ -46,6 +46,7 @@ class Network(NamedTuple):
     parameters: Floats  # (edges, 3)
     background: Floats  # (channels, 2): weight and rate
     coupling: Floats  # one number that scales every edge's strength: 1, except when annealing
+    drive: Floats  # (series or none, spans, 3): first tick, last tick and a hazard from no edge
 
 
 @inline
@@ -56,6 +57,17 @@ def strength(network: Network, edge: int) -> float:
 @inline
 def background_rate(network: Network, channel: int) -> float:
     return max(network.background[channel, 1], MIN_RATE)
+
+
+@inline
+def unled_hazard(network: Network, series: int, tick: int) -> float:
+    """The hazard of the background and of whatever else drives a series, acting independently."""
+    hazard = background_rate(network, series % len(network.background))
+    if series < len(network.drive):
+        for span in range(network.drive.shape[1]):
+            if network.drive[series, span, 0] <= tick <= network.drive[series, span, 1]:
+                hazard += network.drive[series, span, 2] * (1.0 - hazard)
+    return hazard
 
 
 @step

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.impulses.base import empty_network
-from netcp_core.impulses.geometric import Geometric
+from netcp_core.impulses.base import Impulse, empty_network
 from netcp_core.jit import view
 from netcp_core.model.draws import GraphDraws
 from netcp_core.state.network import Network
@@ -22,19 +21,25 @@ class Graphs(NamedTuple):
     background: Floats
 
 
-def graphs_on_rows(draws: GraphDraws | None, rows: Indices, capacity: int, rate: float) -> Graphs:
-    """`rows[k]` is the row of the draws' channel k, or -1. Other rows change alone, at `rate`."""
+def graphs_on_rows(
+    draws: GraphDraws | None, rows: Indices, drive: Floats, rate: float, idle: Impulse
+) -> Graphs:
+    """`rows[k]` is the row of the draws' channel k, or -1. Other rows change alone, at `rate`.
+
+    `drive` is by row, and is shared and not copied. `idle` is the family if there are no draws.
+    """
+    capacity = len(drive)
     background = np.tile([1.0, rate], (1 if draws is None else len(draws), capacity, 1))
     if draws is None:
         none = np.zeros(0, np.int64)
-        edges = empty_network(Geometric(), capacity, none, none)
+        edges = empty_network(idle, capacity, none, none)._replace(drive=drive)
         return Graphs(edges, edges.present[None], edges.parameters[None], background)
     draws, rows = draws.select(np.flatnonzero(rows >= 0)), rows[rows >= 0]
     order = np.lexsort((rows[draws.leader], rows[draws.follower]))
     leader, follower = rows[draws.leader[order]], rows[draws.follower[order]]
     background[:, rows] = draws.background
     return Graphs(
-        empty_network(draws.impulse, capacity, leader, follower),
+        empty_network(draws.impulse, capacity, leader, follower)._replace(drive=drive),
         np.ascontiguousarray(draws.present[:, order]),
         np.ascontiguousarray(draws.parameters[:, order]),
         background,
@@ -58,4 +63,5 @@ def network_of(graphs: Graphs, draw: int) -> Network:
         graphs.parameters[draw],
         graphs.background[draw],
         edges.coupling,
+        edges.drive,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from netcp_core.arrays import Indices
 from netcp_core.checks import positive, whole
 from netcp_core.errors import InputError
+from netcp_core.impulses.delayed import Delayed
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.model.draws import GraphDraws
 from netcp_core.model.graph import DelayedGraph
 from netcp_core.model.segments.base import Floats, Segments
@@ -31,6 +33,9 @@ from netcp_core.window.graphs import Graphs, graphs_on_rows
 from netcp_core.window.store import by_row, empty_store, read_probability, write_ticks
 from netcp_core.window.sweeping import MAX_BAND, sweep_rows
 from netcp_core.window.weighing import weigh_span
+
+DRIVEN_SPANS = 8  # of one row
+_NEARLY_CERTAIN = 0.99
 
 
 class _Sampler(NamedTuple):
@@ -65,7 +70,7 @@ class Window:
         self._random = new_random(whole("seed", seed, least=0))
         self._rows = 0
         self._store = empty_store(segments, 1, length)
-        self._linked = np.ones(1, bool)
+        self._linked, self._drive = np.ones(1, bool), np.zeros((1, DRIVEN_SPANS, 3))
         self._lattice = empty_lattice(segments, 1, length + 2, min(length + 2, MAX_BAND))
         self._mean = np.zeros(length + 2)
         self._draws: GraphDraws | None = None
@@ -111,6 +116,7 @@ class Window:
         store.probability[row] = store.carried[row] = store.paths.count[row] = 0
         store.begin[row] = store.fresh[row] = store.paths.end[row] = tick
         store.last_evidence[row] = store.last_likely[row] = NEVER
+        self._drive[row] = 0
 
     def link(self, row: int, linked: bool) -> None:
         """An unlinked row, such as one whose clock is wrong, neither leads nor follows."""
@@ -128,6 +134,17 @@ class Window:
         if np.unique(named).size < named.size:
             raise InputError("two channels of the graph have the same row")
         self._draws, self._graph_rows, self._built = draws, places, None
+
+    def drive(self, row: int, spans: Sequence[tuple[int, int, float]]) -> None:
+        """Let something other than an edge, such as a cascade on a route, raise a row's hazard.
+
+        A span is a first tick, a last tick and a hazard a tick. The last 8 replace those that the
+        row had. They act on `Onsets`, unless the graph's edges are geometric.
+        """
+        drive, spans = self._drive[self._checked(row)], spans[-DRIVEN_SPANS:]
+        drive[:] = 0
+        drive[: len(spans)] = np.reshape(spans, (-1, 3))
+        drive[:, 2] = drive[:, 2].clip(0, _NEARLY_CERTAIN)
 
     def write(
         self, rows: ArrayLike, first_ticks: ArrayLike, counts: ArrayLike, statistics: ArrayLike
@@ -197,6 +214,7 @@ class Window:
     def restore(self, snapshot: Mapping[str, NDArray[Any]]) -> None:
         """Continue from a snapshot of a window with the same settings. Set the graph afterwards."""
         rows = len(snapshot.get("head", ()))
+        snapshot = {"drive": np.zeros((rows, DRIVEN_SPANS, 3)), **snapshot}  # 0.1 stored none
         shapes = {name: (rows, *array.shape[1:]) for name, array in self._by_row().items()}
         for name, shape in {**shapes, "random": self._random.shape}.items():
             if name not in snapshot or snapshot[name].shape != shape:
@@ -212,12 +230,13 @@ class Window:
         self.set_graph(None)
 
     def _by_row(self) -> dict[str, NDArray[Any]]:
-        return {**by_row(self._store), "linked": self._linked}
+        return {**by_row(self._store), "linked": self._linked, "drive": self._drive}
 
     def _resize(self, capacity: int) -> None:
         old = self._by_row()
         self._store = empty_store(self.segments, capacity, self.length)
         self._linked, self._built = np.ones(capacity, bool), None
+        self._drive = np.zeros((capacity, DRIVEN_SPANS, 3))
         for name, array in self._by_row().items():
             array[: self._rows] = old[name][: self._rows]
 
@@ -225,7 +244,8 @@ class Window:
         if self._built is None:
             capacity = self._linked.size
             rows = np.where(self._linked[self._graph_rows], self._graph_rows, -1)
-            graphs = graphs_on_rows(self._draws, rows, capacity, self._rate)
+            idle = Delayed(1) if self._lattice.density == FLAT else Geometric()
+            graphs = graphs_on_rows(self._draws, rows, self._drive, self._rate, idle)
             self._lattice.roots[1] = self.length + 2  # the most that a sweep may load
             work = new_workspace(
                 self._lattice, graphs.edges, self._particles, self._random, exact=True

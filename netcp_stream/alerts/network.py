@@ -29,6 +29,7 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_core import Window
     from netcp_stream.alerts.changes import Change
+    from netcp_stream.detectors.base import Proposer
     from netcp_stream.graph.file import GraphFile
 
 
@@ -86,6 +87,18 @@ class NetworkAlerts(Part):
         likely = graph.likely_edges() if graph else ()
         self._events.set_regions(find_regions(likely, stations, self._preset.network.min_stations))
         self._live = None
+
+    def lift(
+        self,
+        window: Window,
+        proposer: Proposer,
+        rows: NDArray[np.int64],
+        names: Sequence[str],
+        linked: NDArray[np.bool_],
+    ) -> None:
+        """Call before sweeping `rows`: the cascades under way raise the hazards on their routes."""
+        if self._routes.active:
+            self._routes.lifts.update(window, proposer, rows[linked[rows]], names)
 
     def update(
         self,

@@ -116,6 +116,10 @@ class Proposer(Part, ABC):
         """By place in the block, the last tick worth judging without waiting for the hop."""
         return {}
 
+    def doubtful(self, window: Window, rows: Integers) -> dict[int, list[Candidate]]:
+        """By row, the recent findings that need help to be believed, at their own probability."""
+        return {}
+
     @abstractmethod
     def candidates(
         self, window: Window, rows: Integers, since: Integers

@@ -141,10 +141,9 @@ class FindingProposer(Proposer):
     def __init__(self, preset: Preset) -> None:
         self._preset = preset
         self._findings = {}
-        self._spans: dict[
-            int, list[tuple[Finding, int, int]]
-        ] = {}  # with their first and last ticks
+        self._spans: dict[int, list[tuple[Finding, int, int]]] = {}  # with first and last ticks
         self._latest = np.full(1, _NEVER)  # by row, the tick of its last finding
+        self._open_ticks = preset.ticks(preset.window) // 2  # An older finding's alert is final.
 
     def take(self, block: TickBlock) -> None:
         for row, findings in block.findings.items():
@@ -163,6 +162,21 @@ class FindingProposer(Proposer):
         places, offsets = np.nonzero(block.statistics[:, :, 0] > 0)
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
+
+    def doubtful(self, window: Window, rows: Integers) -> dict[int, list[Candidate]]:
+        since = window.head[rows] - self._open_ticks
+        live = self._latest.take(rows, mode="clip") >= since
+        return {
+            row: weak
+            for row, start in zip(rows[live].tolist(), since[live].tolist(), strict=True)
+            if (
+                weak := [
+                    Candidate(finding, first, last, finding.probability)
+                    for finding, first, last in self._spans[row]
+                    if finding.strength < 1 and first >= start
+                ]
+            )
+        }
 
     def candidates(
         self, window: Window, rows: Integers, since: Integers

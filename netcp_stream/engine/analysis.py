@@ -201,6 +201,7 @@ class Analysis(Part):
     def _judge(self, rows: Integers) -> list[Change]:
         if rows_of_graph := self._graph.due():
             self.window.set_graph(*rows_of_graph)
+        self.network.lift(self.window, self._proposer, rows, self._names, self._linked)
         self.window.sweep(rows, self.sweeps)
         self._tally.counts["sweeps"] += self.sweeps * len(rows)
         self._tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)

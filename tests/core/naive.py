@@ -93,6 +93,11 @@ def delayed(adjacency, follow, delay, spread, background_rate, max_delay):
     return hazard
 
 
+def driven(hazard, drive):
+    """`drive`, (channels, ticks), is the hazard of another cause, which acts independently."""
+    return lambda j, tick, last: 1 - (1 - hazard(j, tick, last)) * (1 - drive[j, tick])
+
+
 def channel_prior(hazard, j, changes):
     """Channel j's factor in the prior probability of `changes`, (channels, ticks, ...)."""
     last = np.zeros(changes[:, 0].shape, int)

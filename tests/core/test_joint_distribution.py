@@ -22,11 +22,13 @@ from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import build_lattice
 from netcp_core.sampler.random import new_random
 from netcp_core.simulation.signals import simulate_samples
+from tests.core import naive
 
 CHANNELS, RECORDINGS, TICKS, MAX_DELAY = 4, 2, 12, 5
 TRIALS, SWEEPS = 1200, 4
 LIMIT = 4.0  # standard errors: a correct sampler passes 999 times in 1,000
-FAMILIES = ["geometric", "delayed", "collapsed"]  # The last is delayed, with edges both ways.
+# The last two are delayed: with edges both ways, and with a cascade passing along a route.
+FAMILIES = ["geometric", "delayed", "collapsed", "routed"]
 CANDIDATES = {each: Candidates.among(CHANNELS, both_ways=each == "collapsed") for each in FAMILIES}
 SQUARE = CHANNELS, CHANNELS
 
@@ -46,6 +48,24 @@ def draw_graph(family, density, rng):
     return nc.DelayedGraph(adjacency, rng.beta(2, 1, SQUARE), delay, spread, rate, MAX_DELAY, 0.2)
 
 
+def draw_cascade(rng):
+    """The hazard that it adds, (channels, ticks): a channel is due at one lag, give or take."""
+    miss = np.arange(TICKS) - rng.uniform(0, 4) - rng.uniform(0, 8, (CHANNELS, 1))
+    return rng.uniform(0.3, 0.95) * np.exp(-(miss**2) / 2)
+
+
+def routed_changes(graph, drive, rng):
+    spread = np.hypot(graph.spread, graph.jitter / graph.delay)
+    lags = graph.follow, graph.delay, spread, graph.background_rate, MAX_DELAY
+    hazard = naive.driven(naive.delayed(graph.adjacency, *lags), drive)
+    changes, last = np.zeros((CHANNELS, TICKS, RECORDINGS), bool), np.zeros((CHANNELS, RECORDINGS))
+    for tick in range(1, TICKS):
+        for j in range(CHANNELS):
+            changes[j, tick] = rng.random(RECORDINGS) < hazard(j, tick, last)
+        last = np.where(changes[:, tick], tick, last)
+    return changes.transpose(2, 0, 1).copy()
+
+
 def draw_data(family, changes, rng):
     """The segment model, and weak data, which leave the changes room to move."""
     if family == "geometric":
@@ -61,15 +81,21 @@ def draw_trial(family, trial):
     rng = np.random.default_rng(trial)
     graph = draw_graph(family, 0.5 if trial % 2 else rng.uniform(0, 0.2), rng)
     changes = np.array([nc.simulate_changes(graph, TICKS, rng) for _ in range(RECORDINGS)])
+    drive = np.zeros((0, 0, 3))
+    if family == "routed":
+        added, ticks = draw_cascade(rng), np.arange(TICKS)
+        changes = routed_changes(graph, added, rng)
+        drive = np.stack(np.broadcast_arrays(ticks, ticks, np.tile(added, (RECORDINGS, 1))), axis=2)
     segments, y = draw_data(family, changes, rng)
     lattice = build_lattice(as_recordings(list(y), segments), segments)
     lattice.visit_chance[:] = rng.uniform(0.4, 1, len(lattice.tick))
     lattice.reach[:] = np.arange(len(lattice.tick)) + rng.integers(0, TICKS, len(lattice.tick))
-    return graph.draws(), changes, y, lattice
+    return graph.draws(), drive, changes, y, lattice
 
 
-def chain_at(candidates, draws, changes, lattice, trial):
+def chain_at(candidates, draws, drive, changes, lattice, trial):
     network = empty_network(draws.impulse, CHANNELS, candidates.leader, candidates.follower)
+    network = network._replace(drive=drive.copy())
     candidates.set_to_draw(network, draws, 0)
     chain = new_chain(lattice, candidates, network, 3, new_random(trial))
     if trial % 2:
@@ -135,9 +161,9 @@ def drifts(family, plant=None):
     """How far each statistic moved, in standard errors."""
     moves = []
     for trial in range(TRIALS):
-        draws, changes, y, lattice = draw_trial(family, trial)
+        draws, drive, changes, y, lattice = draw_trial(family, trial)
         lattice = lattice._replace(odds=lattice.odds.copy())
-        chain = chain_at(CANDIDATES[family], draws, changes, lattice, trial)
+        chain = chain_at(CANDIDATES[family], draws, drive, changes, lattice, trial)
         before = statistics(chain, y)
         if plant:
             plant(chain, lattice)
@@ -166,7 +192,14 @@ def edges_left_half_annealed(chain, lattice):
     chain.network.coupling[0] = 0.25
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+def test_sweeps_that_ignore_the_cascade_are_caught():
+    def ignore(chain, lattice):
+        chain.network.drive[:] = 0
+
+    assert max(map(abs, drifts("routed", ignore).values())) > LIMIT
+
+
+@pytest.mark.parametrize("family", FAMILIES[:3])
 @pytest.mark.parametrize(
     "bug",
     [

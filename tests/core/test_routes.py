@@ -10,6 +10,7 @@ from scipy import stats
 
 from netcp_core.routes import table
 from netcp_core.routes.calibration import replay
+from netcp_core.routes.driving import added_rate, passing
 from netcp_core.routes.fitting import fit_routes
 from netcp_core.routes.history import SPAN, History, Timing
 from netcp_core.routes.learning import Learner
@@ -115,6 +116,17 @@ def track(routes, onsets, now):
     tracker.channels["until"] = now - TIMING.delay
     tracker.update(now)
     return tracker
+
+
+@pytest.mark.parametrize("has_come", [False, True])
+def test_the_rate_that_a_cascade_adds_matches_enumeration_and_ignores_the_onset_itself(has_come):
+    routes = make_routes([[(0, 0.0), (1, 20.0), (2, 20.0), (3, 40.0)]])
+    three, four = (new_onsets([0, 1, 2, 3][:n], [0.5, 19.0, 20.7, 41.5][:n]) for n in (3, 4))
+    before, after = (np.logaddexp(enumerated(routes, some, 58.0)[0], 0) for some in (three, four))
+    tracker = track(routes, four if has_come else three, 60.0)
+    rate = added_rate(tracker, passing(tracker, 3, 41.5), 3, 41.5, table.UNKNOWN)
+    assert np.log(rate + STRAYS) == pytest.approx(np.log(STRAYS) + after - before, abs=0.3)
+    assert not passing(tracker, 3, 5.0) and not passing(tracker, 4, 41.5)
 
 
 def test_forecasts_of_data_from_the_model_are_calibrated():

@@ -52,6 +52,24 @@ def test_sweeps_with_a_graph_match_enumeration(model, family):
     np.testing.assert_allclose(mean, exact, atol=0.015)
 
 
+@pytest.mark.parametrize("with_edges", [False, True])
+def test_sweeps_under_a_passing_cascade_match_enumeration(with_edges):
+    segments, log_likelihood = problems.SEGMENTS["onsets"]
+    (graph, hazard), y = problems.fixed_graph("delayed", 3), problems.observations("onsets", 3, 5)
+    if not with_edges:
+        graph, hazard = None, lambda j, tick, last: 0.01
+    window, rows = filled(segments, segments.statistics(y), 16, graph=graph)
+    drive, mean = np.zeros((2, *y.shape))
+    for row, (first, last, added) in enumerate([(1, 1, 0.5), (2, 3, 0.8), (3, 4, 0.3)]):
+        window.drive(row, [(first, last, added)])
+        drive[row, first : last + 1] = added
+    for _ in range(4000):
+        window.sweep(rows, 1)
+        mean += window.probability(rows, 5) / 4000
+    prior = naive.prior(naive.driven(hazard, drive), naive.every_outcome(3, 5))
+    np.testing.assert_allclose(mean, naive.change_probability(y, log_likelihood, prior), atol=0.015)
+
+
 @pytest.mark.parametrize("family", problems.FAMILIES)
 def test_weighing_gives_the_chance_of_any_change_in_a_span(family):
     segments, log_likelihood = problems.SEGMENTS["mean"]

@@ -19,6 +19,7 @@ from netcp_stream.alerts.recent import Seen
 from netcp_stream.alerts.routes.atlas import Atlas
 from netcp_stream.alerts.routes.events import RouteEvents
 from netcp_stream.alerts.routes.following import Following
+from netcp_stream.alerts.routes.lifts import Lifts
 from netcp_stream.alerts.routes.warnings import RouteWarnings
 from netcp_stream.channels.stations import Position
 from netcp_stream.snapshots import Kept, Part
@@ -37,6 +38,7 @@ class RouteAlerts(Part):
 
     warnings: Kept[RouteWarnings]
     events: Kept[RouteEvents]
+    lifts: Kept[Lifts]
     _following: Kept[Following]
     _looked: Kept[float]  # the tick of the last update
     _chances: Kept[dict[int, float]]  # by site, where a cascade then threatened it
@@ -53,6 +55,7 @@ class RouteAlerts(Part):
         self._following = following = Following(preset)
         self.warnings = RouteWarnings(preset, ledger, following, outcomes)
         self.events = RouteEvents(preset, ledger, following, coincidences)
+        self.lifts = Lifts(preset, following)
         self._over: list[Cascade] = []
         self._looked, self._chances, self._due = 0.0, {}, False
         self.set_graph(None)

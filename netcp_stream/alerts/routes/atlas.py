@@ -22,6 +22,7 @@ from netcp_stream.message import format_time
 
 if TYPE_CHECKING:
     from netcp_stream.alerts.recent import Seen
+    from netcp_stream.detectors.findings import Finding
     from netcp_stream.graph.file import GraphFile
     from netcp_stream.presets import Preset
 
@@ -73,7 +74,7 @@ class Atlas:
             return self._number[channel]
         return self._by_listing.get(listed_as(channel, self._stations) or "", UNKNOWN)
 
-    def label(self, seen: Seen) -> str | None:
+    def label(self, seen: Seen | Finding) -> str | None:
         """A grid expects phases, and would take a direction for the wrong one."""
         return seen.phase if self.locator else seen.label
 

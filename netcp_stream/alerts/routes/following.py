@@ -47,6 +47,7 @@ class _Memory:
             return dict(self.waiting)
         atlas, tracker = self.live
         arrays = scene_to_arrays(tracker.scene) | {"atlas": np.array(atlas.fingerprint, "S")}
+        arrays["watched"] = np.array([tracker.channels["since"], tracker.channels["until"]])
         if locator := atlas.locator:
             for name, medium in (("medium", locator.medium), ("drawn", locator.drawn)):
                 arrays[name] = np.vstack([medium.mean, medium.precision])
@@ -88,6 +89,7 @@ class Following(Part):
         self._time()
         if resumes:
             self.tracker.resume(scene_from_arrays(saved))
+            self.tracker.channels["since"], self.tracker.channels["until"] = saved["watched"]
             self._numbers = {seen.id: number for number, seen in self._seen.items()}
             return
         recent, self._seen, self._numbers = list(self._seen.values()), {}, {}

@@ -1,5 +1,7 @@
 """Warnings and events from routes, through the engine, on simulated earthquakes' onsets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -107,6 +109,18 @@ def test_a_larger_quake_in_the_wake_of_another_has_its_own_event(graph, with_gra
     events = final(alerts, "event")[2:]
     assert len(events) == 2 and all(event["stations"] >= 13 for event in events)
     assert events[0]["channel"] != events[1]["channel"]
+
+
+@pytest.mark.parametrize(("late", "is_lifted"), [(0, True), (9, False)])
+@pytest.mark.parametrize("place", [0, 20])
+def test_a_weak_arrival_is_believed_only_where_a_cascade_is_due(place, late, is_lifted):
+    onsets = sequence([WEST] * 2)
+    onsets[32:] = sorted(onsets[32:], key=lambda onset: onset.time_ns)
+    due = onsets.pop(32 + place)
+    weak = replace(due, time_ns=due.time_ns + late * 10**9, probability=0.05)
+    changes = final(run([*onsets, weak], positions=STATIONS), "change")
+    times = [parse_time(each["time"]) for each in changes if each["channel"] == weak.channel]
+    assert any(abs(time - weak.time_ns) < 1e6 for time in times) == is_lifted
 
 
 def test_learned_routes_are_located_too(graph):
