@@ -10,6 +10,7 @@ VERSION = 1
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+_UNITS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60))
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +39,12 @@ def format_time(time_ns: int) -> str:
     """ISO 8601 UTC, to the microsecond."""
     moment = _EPOCH + (int(time_ns) + 500) // 1000 * _MICROSECOND
     return moment.isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+
+
+def format_duration(seconds: float) -> str:
+    """For people: three figures, in the largest unit that it is at least two of."""
+    unit, size = next((each for each in _UNITS if seconds >= 2 * each[1]), ("s", 1))
+    return f"{seconds / size:.3g} {unit}"
 
 
 def parse_time(text: str) -> int:

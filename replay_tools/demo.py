@@ -19,9 +19,10 @@ from netcp_stream.client.subscription import Subscription
 from netcp_stream.daemon import Config, Service
 from netcp_stream.engine import Engine
 from netcp_stream.graph.file import write_graph
+from netcp_stream.message import format_duration
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from replay_tools.fitting import Fit, FitSettings, Watcher, fit_recordings
-from replay_tools.fitting.wording import edge_table, format_duration
+from replay_tools.fitting.wording import edge_table
 from replay_tools.readers.opening import open_recording
 from replay_tools.readers.options import ReadOptions
 from replay_tools.recording import Recording

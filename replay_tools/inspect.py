@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from netcp_stream.message import format_time
+from netcp_stream.message import format_duration, format_time
 from netcp_stream.packet import NS_PER_SECOND
 
 from .recording import ChannelInfo, Recording
@@ -24,7 +24,7 @@ def describe(recording: Recording) -> str:
     """A table of the channels, and a line of totals."""
     lines = _table([_HEADINGS, *(_row(_summarise(channel)) for channel in recording.channels)])
     count = len(recording.channels)
-    length = format_duration(recording.end_ns - recording.start_ns)
+    length = format_duration((recording.end_ns - recording.start_ns) / NS_PER_SECOND)
     return "\n".join([*lines, f"{count:,} channel{'s' * (count != 1)} over {length}"])
 
 
@@ -57,14 +57,6 @@ def _table(rows: list[tuple[str, ...]]) -> list[str]:
         ).rstrip()
         for row in rows
     ]
-
-
-def format_duration(duration_ns: int) -> str:
-    seconds = duration_ns / NS_PER_SECOND
-    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 3 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.4g} s"
 
 
 def _summarise(channel: ChannelInfo) -> dict[str, Any]:

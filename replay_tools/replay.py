@@ -10,13 +10,13 @@ from itertools import count
 from typing import Any, Protocol
 
 from netcp_core.errors import InputError
+from netcp_stream.message import format_duration
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from .catalogue import TIME_LIMIT_NS
 from .faults import Faults, Timed, inject, moved
 from .feed import Feed, Source
-from .inspect import format_duration
 from .packetiser import PACKET_SECONDS
 
 LONGEST_PAUSE_SECONDS = 10
@@ -131,7 +131,7 @@ class Replay:
             empty = idle_ns > max(slowest_ns, 2 * self._settings.packet_seconds * NS_PER_SECOND)
             # Restamped data has to keep to the real clock, gaps and all.
             if empty and pause > LONGEST_PAUSE_SECONDS and not self._settings.restamp:
-                _log.info("skipping %s with no data", format_duration(idle_ns))
+                _log.info("skipping %s with no data", format_duration(idle_ns / NS_PER_SECOND))
                 origin -= pause
             if speed < math.inf:
                 wait = origin + due_ns / NS_PER_SECOND / speed - self._clock.monotonic()

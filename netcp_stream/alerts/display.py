@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from netcp_stream.message import parse_time
+from netcp_stream.message import format_duration, parse_time
 from netcp_stream.packet import NS_PER_SECOND
 
 Alert = Mapping[str, Any]
@@ -46,25 +46,25 @@ def _change(body: Alert) -> str:
 def _warning(body: Alert) -> str:
     if body["status"] == "confirmed":
         lead = body["lead_time"]
-        return f"came true, {lead:.2f} s after the warning" if lead > 0 else "came true"
+        return f"came true, {_span(lead)} after the warning" if lead > 0 else "came true"
     if body["status"] == "expired":
         return "came too late" if body.get("outcome") == "late" else "expired"
     wait = _seconds(body["issued"], body["time"])
     spread = _seconds(body["time_low"], body["time_high"]) / 2
-    due = f"expected in {wait:.2f}" if wait >= 0 else f"due since {-wait:.2f}"
+    due = f"expected in {_span(wait)}" if wait >= 0 else f"due since {_span(-wait)}"
     due = f"{body.get('phase') or body.get('direction', '')} {due}".lstrip()
-    return f"{due} ± {spread:.2f} s, following {body['leader']}, {_chance(body)}"
+    return f"{due} ± {_span(spread)}, following {body['leader']}, {_chance(body)}"
 
 
 def _lead_lag(body: Alert) -> str:
-    return f"followed {body['leader']} by {body['lag']:.2f} s, {_chance(body)}"
+    return f"followed {body['leader']} by {_span(body['lag'])}, {_chance(body)}"
 
 
 def _event(body: Alert) -> str:
     members = body["members"]
     if body["common_mode"]:
         return f"common-mode glitch on {len(members)} stations"
-    order = [f"{member['channel']} +{member['lag']:.2f}" for member in members[1:_MEMBERS_SHOWN]]
+    order = [f"{each['channel']} +{_span(each['lag'])}" for each in members[1:_MEMBERS_SHOWN]]
     order += ["..."] * (len(members) > _MEMBERS_SHOWN)
     state = "over, " if body["status"] == "closed" else ""
     if origin := body.get("origin"):
@@ -80,6 +80,10 @@ def _health(body: Alert) -> str:
 
 def _chance(body: Alert) -> str:
     return f"p={body['probability']:.2f}"
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds < 100 else format_duration(seconds)
 
 
 def _seconds(earlier: str, later: str) -> float:

@@ -18,7 +18,7 @@ from netcp_stream.channels.stations import Position, locate
 from netcp_stream.message import Message
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
-from netcp_stream.page.memory import Lanes, RecentAlerts
+from netcp_stream.page.memory import Lanes, OnsetLane, RecentAlerts
 
 STATIC = Path(__file__).with_name("static")
 CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -102,6 +102,8 @@ class LiveView:
             "positions": placed or self._graph.get("positions") or {},
             "has_graph": bool(self._graph.get("channels")),
             "edges": edges[:MAX_EDGES],
+            "routes": self._graph.get("route_count", 0),
+            "only_onsets": all(isinstance(lane, OnsetLane) for lane in lanes),
         }
 
     def _state(self, query: Query) -> dict[str, Any]:

@@ -29,10 +29,10 @@ class Findings:
         elif "tick" in body and isinstance(body.get("channels"), Mapping):
             self._add_probabilities(body)
 
-    def alerts(self) -> list[Alert]:
-        """The last revision of each alert that was not retracted, by time, with `first_issued`."""
-        standing = (alert for alert in self._latest.values() if not alert.get("retracted"))
-        return sorted(standing, key=lambda alert: parse_time(alert["time"]))
+    def alerts(self, retracted: bool = False) -> list[Alert]:
+        """Each alert's last revision, by time, with `first_issued`. Retracted ones if asked."""
+        wanted = (each for each in self._latest.values() if retracted or not each.get("retracted"))
+        return sorted(wanted, key=lambda alert: parse_time(alert["time"]))
 
     def _add_alert(self, body: Alert) -> None:
         held = self._latest.get(body["id"], body)

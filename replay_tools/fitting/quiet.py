@@ -2,9 +2,9 @@
 
 import netcp_core as nc
 from netcp_stream.detectors.registry import detector_of
+from netcp_stream.message import format_duration
 from replay_tools.fitting.material import Material
 from replay_tools.fitting.stretches import seconds_of
-from replay_tools.fitting.wording import format_duration
 
 
 def has_no_evidence(material: Material) -> bool:

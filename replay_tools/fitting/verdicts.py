@@ -1,7 +1,7 @@
 """What a trial found, in plain words."""
 
 from netcp_stream.graph.worth import Outcome, Worth
-from replay_tools.fitting.wording import format_duration
+from netcp_stream.message import format_duration
 
 _CONCLUSIONS: dict[Outcome, str] = {
     "success": "That is better than no edges at all",

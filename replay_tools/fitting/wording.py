@@ -1,4 +1,4 @@
-"""Edges and durations in the user's terms, for the terminal and the report alike."""
+"""Edges in the user's terms, for the terminal and the report alike."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,6 @@ HEADINGS = ("leader", "follower", "probability", "follows", "delay", "90% of del
 _DAY = 86_400
 # A delay is given in the first of these units that it is at least two of.
 _UNITS = ((_DAY, "d"), (3600, "h"), (60, "min"))
-
-
-def format_duration(seconds: float) -> str:
-    if seconds >= 3 * _DAY:
-        return f"{seconds / _DAY:,.1f} d"
-    if seconds >= 7200:
-        return f"{seconds / 3600:,.1f} h"
-    return f"{seconds / 60:.1f} min" if seconds >= 600 else f"{seconds:.3g} s"
 
 
 def edge_cells(edge: GraphEdge) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from netcp_stream.graph.file import GraphFile
 from netcp_stream.packet import NS_PER_SECOND
 from replay_tools.fitting.preprocessing import Preprocessing
 from replay_tools.fitting.wording import edge_cells
+from replay_tools.report.lapses import Lapse, describe_lapses
 from replay_tools.report.signals import Part, pack_parts
 
 MAX_EDGE_ROWS = 1_000
@@ -27,14 +28,19 @@ TABLED_PROBABILITY = 0.2
 _OWN = Path(__file__).with_name("static")
 _SHARED = Path(page.__file__).with_name("static")
 _SCRIPTS = [
-    *(_SHARED / f"{name}.js" for name in ("common", "alerts", "feed", "lanes", "layout", "map")),
-    *(_OWN / f"{name}.js" for name in ("heat", "report")),
+    *(_SHARED / f"{name}.js" for name in ("common", "times", "alerts", "feed", "record")),
+    *(_SHARED / f"{name}.js" for name in ("lanes", "scalp", "layout", "map")),
+    *(_OWN / f"{name}.js" for name in ("heat", "timeline", "report")),
 ]
 
 
 @dataclass(frozen=True)
 class Report:
-    """`trust` is agreed, doubtful or plain. `steps` is how the signals are filtered for show."""
+    """`trust` is agreed, doubtful or plain. `steps` is how the signals are filtered for show.
+
+    `record` is how the run's warnings ended, as record.js takes it. `lapses` are the spans in which
+    a channel was at fault or warming up.
+    """
 
     title: str
     trust: str
@@ -47,6 +53,8 @@ class Report:
     steps: Preprocessing
     graph: GraphFile | None
     positions: Mapping[str, Position]
+    record: Mapping[str, Any] | None = None
+    lapses: Sequence[Lapse] = ()
 
 
 def write_report(path: Path | str, report: Report) -> None:
@@ -69,6 +77,7 @@ def write_report(path: Path | str, report: Report) -> None:
             for name, value in report.facts.items()
         ),
         "edge_rows": _edge_rows(report.graph),
+        "without_lapses": "" if report.lapses else "hidden",
         "without_graph": "" if report.graph else "hidden",
     }
     filled = {**{name: escape(text) for name, text in words.items()}, **markup}
@@ -88,10 +97,11 @@ def _notes(report: Report) -> dict[str, str]:
     edges = report.graph.edges if report.graph else ()
     tabled = sum(edge.probability >= TABLED_PROBABILITY for edge in edges)
     which = f"the likeliest {MAX_EDGE_ROWS:,} of {tabled:,}" if tabled > MAX_EDGE_ROWS else "those"
-    drawn = "edges above 0.5, with their delays" if report.graph else "none was given"
+    drawn = "edges above 0.5" if report.graph else "none was given"
     return {
         "signal_note": report.steps.describe(),
         "graph_note": drawn,
+        "health_note": describe_lapses(report.lapses),
         "edge_note": f"{which} of probability {TABLED_PROBABILITY} or more",
     }
 
@@ -106,6 +116,8 @@ def _data(report: Report) -> dict[str, Any]:
         "positions": dict(report.positions),
         "edges": [edge.model_dump() for edge in edges if edge.probability > 0.5],
         "heat": [[index[edge.leader], index[edge.follower], edge.probability] for edge in edges],
+        "record": report.record,
+        "lapses": report.lapses,
         "parts": pack_parts(report.parts, report.steps, report.tick_ns),
     }
 

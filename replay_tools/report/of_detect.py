@@ -1,22 +1,25 @@
 """The report of a detection run, from what the engine's messages came to."""
 
+import statistics
 import sys
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.stations import locate
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import EngineSettings
 from netcp_stream.graph.file import GraphFile
-from netcp_stream.message import parse_time
+from netcp_stream.message import format_duration, format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, choose_preset, get_preset
 from replay_tools.detection import settings_for
 from replay_tools.exports.findings import Alert, Findings
 from replay_tools.feed import Feed, Source
-from replay_tools.fitting.wording import format_duration
 from replay_tools.report.document import Report, write_report
+from replay_tools.report.lapses import faults, warm_ups
 from replay_tools.report.signals import Part, display_steps
 from replay_tools.tick_table import Span
 
@@ -25,7 +28,7 @@ LONG_GAP = 3_000  # ticks; what lies on either side of one is shown apart
 _SHOWN = ("change", "lead_lag", "event")
 _FIELDS = (
     *("kind", "id", "channel", "time", "probability", "what", "direction", "size", "origin"),
-    *("phase", "leader", "change_id", "members", "stations", "common_mode"),
+    *("phase", "leader", "change_id", "members", "stations", "common_mode", "route"),
 )
 
 
@@ -44,23 +47,27 @@ def write_detect_report(
     if not feed.names:
         raise InputError("there is nothing to report: the recording is too short to analyse")
     alerts = findings.alerts()
-    spans = findings.ticks.stretches(
-        sys.maxsize // 2 if feed.onsets else LONG_GAP
-    )  # Silence is no gap.
-    parts = [_part(findings, alerts, feed, span) for span in spans]
+    # Between onsets, silence is no gap.
+    spans = findings.ticks.stretches(sys.maxsize // 2 if feed.onsets else LONG_GAP)
+    shown = _shown(alerts)
+    parts = [_part(findings, shown, feed, span) for span in spans]
+    sampled = feed.recording.channels if feed.recording else []
+    warming = warm_ups(sampled, detector_of(preset).make().warm_up)
     events = sum(alert["kind"] == "event" for alert in alerts)
     report = Report(
         title=title,
         trust="plain",
         headline=f"{f'{events:,}' if events else 'No'} event{'s' * (events != 1)} found.",
         verdict=_about_graph(graph),
-        facts=_facts(feed, preset, parts, alerts, warned=graph is not None),
+        facts=_facts(feed, preset, parts, alerts, graph),
         channels=feed.names,
         tick_ns=findings.tick_ns,
         parts=parts,
         steps=display_steps(preset, feed.recording),
         graph=graph,
         positions=locate(feed.names, settings.positions or (graph.positions if graph else {})),
+        record=_record(findings),
+        lapses=warming + faults(alerts, parts[-1].end_ns),
     )
     write_report(path, report)
 
@@ -74,25 +81,47 @@ def _preset_used(feed: Feed, settings: EngineSettings, graph: GraphFile | None) 
     return get_preset(name, rates)
 
 
+def _shown(alerts: Sequence[Alert]) -> list[Alert]:
+    """With only the fields that are drawn. Warnings are many, so a member keeps just its lead."""
+    leads = {each["change_id"]: each["lead_time"] for each in alerts if _came_true(each)}
+    later = {each["change_id"] for alert in alerts for each in alert.get("later", ())}
+    shown: list[Alert] = []
+    for alert in alerts:
+        if alert["kind"] in _SHOWN and alert.get("change_id", alert["id"]) not in later:
+            kept = {name: alert[name] for name in _FIELDS if name in alert}
+            if "members" in kept:
+                kept["members"] = [
+                    {**each, "lead_time": leads.get(each["change_id"])} for each in kept["members"]
+                ]
+            shown.append(kept)
+    return shown
+
+
+def _came_true(alert: Alert) -> bool:
+    return alert.get("outcome") == "confirmed"
+
+
+def _record(findings: Findings) -> dict[str, Any]:
+    ended = [alert for alert in findings.alerts(retracted=True) if "outcome" in alert]
+    leads = [alert["lead_time"] for alert in ended if _came_true(alert)]
+    outcomes = Counter(alert["outcome"] for alert in ended)
+    return {"outcomes": outcomes, "lead": 1e3 * statistics.median(leads or [0])}
+
+
 def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> Part:
     start_ns, end_ns = (tick * findings.tick_ns for tick in span)
     read = {name: findings.ticks.read(name, span) for name in feed.names}
-    shown = [
-        {name: alert[name] for name in _FIELDS if name in alert}
-        for alert in alerts
-        if alert["kind"] in _SHOWN and start_ns <= parse_time(alert["time"]) < end_ns
-    ]
+    shown = [alert for alert in alerts if start_ns <= parse_time(alert["time"]) < end_ns]
     changes = {name: (ticks, values[:, 0]) for name, (ticks, values) in read.items()}
     return Part(feed.recording, start_ns, end_ns, changes, shown, feed.onsets)
 
 
 def _about_graph(graph: GraphFile | None) -> str:
     if graph is None:
-        return "No graph was given, so there are no warnings; netcp fit learns one."
+        return "No graph was given; netcp fit learns one to warn from."
     if graph.diagnostics is None:
         return "The graph was given, not fitted."
-    worth = graph.verdict.summary if graph.verdict else ""
-    return f"The graph was fitted earlier. {graph.diagnostics.verdict} {worth}".strip()
+    return f"The graph was fitted earlier. {graph.diagnostics.verdict}"
 
 
 def _facts(
@@ -100,19 +129,21 @@ def _facts(
     preset: Preset,
     parts: Sequence[Part],
     alerts: Sequence[Alert],
-    warned: bool,
+    graph: GraphFile | None,
 ) -> dict[str, str]:
     counts = Counter(alert["kind"] for alert in alerts)
     seconds = sum(part.end_ns - part.start_ns for part in parts) / NS_PER_SECOND
     facts = {
         "Channels": f"{len(feed.names):,}",
-        "Data": format_duration(seconds),
+        "Data": f"{format_duration(seconds)} from {format_time(parts[0].start_ns)[:10]}",
         "Preset": preset.name,
         "Changes": f"{counts['change']:,}",
         "Health alerts": f"{counts['health']:,}",
     }
-    if warned:
-        true = sum(alert.get("status") == "confirmed" for alert in alerts)
-        facts["Warnings that came true"] = f"{true:,} of {counts['warning']:,}"
+    if located := sum("origin" in alert for alert in alerts):
+        facts["Events located"] = f"{located:,}"
+    if graph and graph.routes:
+        facts["Routes learned"] = f"{len(graph.routes.routes):,}"
+    if graph:
         facts["Changes traced to a leader"] = f"{counts['lead_lag']:,}"
     return facts

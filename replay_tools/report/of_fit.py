@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.message import format_time
+from netcp_stream.message import format_duration, format_time
 from netcp_stream.presets import Preset
 from replay_tools.fitting import Fit, Preprocessing
-from replay_tools.fitting.wording import format_duration
 from replay_tools.report.document import Report, write_report
 from replay_tools.report.signals import Alert, Part, display_steps
 
@@ -55,11 +54,13 @@ def _facts(fit: Fit, parts: Sequence[Part]) -> dict[str, str]:
     facts = {
         "Channels": f"{len(graph.channels):,}",
         "Data": format_duration(fit.seconds) + f" in {len(parts):,} stretches" * (len(parts) > 1),
-        "Preset": f"{graph.preset.name}, {1e3 * graph.preset.tick:.4g} ms ticks",
+        "Preset": f"{graph.preset.name}, in ticks of {format_duration(graph.preset.tick)}",
         "Changes": f"{kinds.count('change'):,}",
         "Events": f"{kinds.count('event'):,}",
         "Edges above 0.5": f"{len(graph.likely_edges()):,}",
     }
+    if graph.routes:
+        facts["Routes"] = f"{len(graph.routes.routes):,}, from {graph.routes.cascades:,} cascades"
     if trust and trust.rhat and trust.effective_samples:
         facts["Largest R-hat"] = f"{trust.rhat:.2f}"
         facts["Fewest effective samples"] = f"{trust.effective_samples:,.0f}"

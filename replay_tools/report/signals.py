@@ -26,14 +26,13 @@ from replay_tools.onsets.table import OnsetTable
 from replay_tools.recording import Recording
 
 MAX_PARTS = 50
-MAX_ALERTS = 15_000
+MAX_ALERTS = 15_000  # an event counts once for each of its members
 MAX_PICKS = 50_000
 OVERVIEW_COLUMNS = 500_000  # for all channels and parts together, at five bytes each
 MAX_COLUMNS = 20_000
 DETAILED_EVENTS = 30
 DETAILED_CHANNELS = 16
 DETAIL_COLUMNS = 900
-SHORTEST_VIEW = 150  # ticks; with the framing in `_detail`, as `framing` in alerts.js has it
 
 
 @dataclass(frozen=True)
@@ -99,21 +98,23 @@ def _picks(part: Part, room: int) -> dict[str, list[Onset]]:
 
 def _most_telling(alerts: Sequence[Alert], events: Sequence[Alert], room: int) -> list[Alert]:
     """Events first, the largest foremost, then their changes and causes, then the rest."""
-    ranks = {
-        member["change_id"]: rank
-        for rank, event in enumerate(events)
-        for member in event["members"]
-    }
-    ranks |= {event["id"]: rank for rank, event in enumerate(events)}
-    return sorted(alerts, key=lambda each: ranks.get(each.get("change_id", each["id"]), math.inf))[
-        :room
-    ]
+    ranks = {each["change_id"]: k for k, event in enumerate(events) for each in event["members"]}
+    others = [alert for alert in alerts if alert["kind"] != "event"]
+    others.sort(key=lambda each: ranks.get(each.get("change_id", each["id"]), math.inf))
+    kept = []
+    for alert in (*events, *others):
+        if room <= 0:
+            break
+        kept.append(alert)
+        room -= len(alert.get("members", [alert]))
+    return kept
 
 
 def _detail(event: Alert, tick_ns: int, finest_ns: float) -> "_Window":
-    members = event["members"]
+    """Framed as `framing` in alerts.js has it."""
+    members, shortest = event["members"], 150 if tick_ns < NS_PER_SECOND else 60
     first, last = parse_time(event["time"]), parse_time(members[-1]["time"])
-    length = max(SHORTEST_VIEW * tick_ns, round(2.5 * (last - first)))
+    length = max(shortest * tick_ns, round(2.5 * (last - first)))
     names = list(dict.fromkeys(member["channel"] for member in members[:DETAILED_CHANNELS]))
     return _Window(names, first - length // 4, first + 3 * length // 4, DETAIL_COLUMNS, finest_ns)
 

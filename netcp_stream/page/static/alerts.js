@@ -1,6 +1,6 @@
 // The latest revision of each alert, and the questions that the panels ask of them.
 
-import { parseTime } from "./common.js";
+import { parseTime } from "./times.js";
 
 const SAME_ARRIVAL = 0.5; // a change this close to an event, as a share of its length, is part of it
 
@@ -8,6 +8,7 @@ export class AlertBook {
   version = 0; // grows with every alert, so that a panel knows when it is out of date
   #kinds = new Map();
   #byChannel = null;
+  #leads = null;
 
   /** `kept` is how many of each kind to remember. */
   constructor(kept = Infinity) {
@@ -22,7 +23,7 @@ export class AlertBook {
     alerts.delete(body.id);
     alerts.set(body.id, alert);
     if (alerts.size > this.kept) alerts.delete(alerts.keys().next().value);
-    this.#byChannel = null;
+    this.#byChannel = this.#leads = null;
     this.version++;
   }
 
@@ -51,6 +52,20 @@ export class AlertBook {
     return this.standing("warning").filter((warning) => warning.status === "open").sort((a, b) => a.at - b.at);
   }
 
+  /** How many milliseconds before an onset its warning came, if one did. A report's onsets know. */
+  leadOf({ change_id, lead_time }) {
+    this.#leads ??= new Map(this.#cameTrue().map((warning) => [warning.change_id, warning.lead_time]));
+    return 1000 * (lead_time ?? this.#leads.get(change_id) ?? 0);
+  }
+
+  /** How the warnings have ended, as `showRecord` takes it. */
+  record() {
+    const outcomes = {};
+    for (const { outcome } of this.#of("warning").values()) if (outcome) outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+    const leads = this.#cameTrue().map((warning) => warning.lead_time).sort((a, b) => a - b);
+    return { outcomes, lead: 1000 * leads[leads.length >> 1] };
+  }
+
   /** A Map from each channel that is unwell to its latest health alert. */
   faults() {
     return new Map(this.standing("health").filter((alert) => alert.status === "open").map((alert) => [alert.channel, alert]));
@@ -60,10 +75,14 @@ export class AlertBook {
   occurrences(limit) {
     const newest = (alerts) => alerts.sort((a, b) => b.at - a.at).slice(0, limit);
     const events = newest([...this.#of("event").values()]);
-    const members = new Set(this.standing("event").flatMap((event) => event.members.map((member) => member.change_id)));
+    const members = new Set(this.standing("event").flatMap((event) => [...event.members, ...(event.later ?? [])].map((each) => each.change_id)));
     const during = (change) => events.some((event) => !event.retracted && covers(event, change));
     const strays = newest(this.standing("change").filter((change) => !members.has(change.id)));
     return newest([...events, ...strays.filter((change) => !during(change))]);
+  }
+
+  #cameTrue() {
+    return this.standing("warning").filter((warning) => warning.outcome === "confirmed");
   }
 
   #of(kind) {
@@ -82,11 +101,13 @@ function covers(event, change) {
 /** The onsets of an event or of a lone change, in order. */
 export const onsetsOf = (alert) => alert.members ?? [{ channel: alert.channel, at: alert.at, change_id: alert.id }];
 
+export const conditionOf = (fault) => fault.condition.replaceAll("_", " ");
+
 export const durationOf = (alert) => onsetsOf(alert).at(-1).at - alert.at;
 
-/** The times between which to show an occurrence, at least `shortest` apart. */
-export function framing(alert, shortest) {
-  const length = Math.max(shortest, 2.5 * durationOf(alert));
+/** The times between which to show an occurrence. The report's `signals.py` frames its details alike. */
+export function framing(alert, tick) {
+  const length = Math.max((tick < 1000 ? 150 : 60) * tick, 2.5 * durationOf(alert));
   return { start: alert.at - 0.25 * length, end: alert.at + 0.75 * length };
 }
 
@@ -97,15 +118,15 @@ export function chosenFirst(names, chosen) {
   return [...new Set([...first.filter((name) => shown.has(name)), ...names])];
 }
 
-/** A lane's onset marks between two times. That of the chosen occurrence carries its lag. */
+/** A lane's onset marks between two times. That of the chosen occurrence carries its lag, and its warning's lead. */
 export function onsetMarks(book, channel, chosen, start, end) {
   const own = chosen && onsetsOf(chosen).find((onset) => onset.channel === channel);
   const marks = book.changesOf(channel)
     .filter((change) => change.at >= start && change.at <= end && change.id !== own?.change_id)
     .map((change) => ({ time: change.at }));
-  return own ? [...marks, { time: own.at, lag: own.at - chosen.at }] : marks;
+  return own ? [...marks, { time: own.at, lag: own.at - chosen.at, lead: book.leadOf(own) }] : marks;
 }
 
-export const originsOf = (alerts) => alerts.map((alert) => alert.origin).filter(Boolean);
-
-export const litBy = (alert) => new Map(onsetsOf(alert).map(({ channel, at }) => [channel, { time: at, glow: 1 }]));
+/** An occurrence's channels, the later ones paler. */
+export const litBy = (alert) =>
+  new Map(onsetsOf(alert).map(({ channel, at }) => [channel, { time: at, glow: 1 - (0.6 * (at - alert.at)) / (durationOf(alert) || 1) }]));

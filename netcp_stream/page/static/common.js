@@ -10,22 +10,6 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-/** Date.parse, keeping the microseconds. */
-export const parseTime = (text) => Date.parse(text) + Number(`0.${/\.\d{3}(\d+)/.exec(text)?.[1] ?? 0}`);
-
-export const formatDate = (time) => new Date(time).toISOString().slice(0, 10);
-
-export const formatClock = (time, decimals = 0) =>
-  new Date(time).toISOString().slice(11, decimals ? 20 + decimals : 19);
-
-export function formatDuration(ms) {
-  const seconds = ms / 1000;
-  if (seconds < 0.0995 && seconds > 0) return `${Math.round(ms)} ms`;
-  if (seconds < 100) return `${seconds.toFixed(seconds < 10 ? 2 : 0)} s`;
-  if (seconds < 6000) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
-}
-
 export const percent = (probability) => `${Math.round(100 * probability)}%`;
 
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
@@ -34,7 +18,7 @@ export const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 
 /** A function giving each channel's shortest clear name: FROB for BP.FROB..BP1, if it is alone. */
 export function shortNames(names) {
-  const station = (name) => (name.split(".").length === 4 && name.split(".")[1]) || name;
+  const station = (name) => /^(?:[A-Z0-9]{1,2}\.|EEG )([A-Za-z0-9-]+)(?:\.\w*\.\w+)?$/.exec(name)?.[1] ?? name;
   const sharing = new Map();
   for (const name of names) sharing.set(station(name), (sharing.get(station(name)) ?? 0) + 1);
   return (name) => (sharing.get(station(name)) === 1 ? station(name) : name);

@@ -1,12 +1,12 @@
 // The signals, one lane a channel, on a single canvas. Only the lanes on screen are drawn, so
 // thousands of channels cost what twenty do.
 
-import { element, fitText, formatClock, formatDate, formatDuration, freshContext, haloText, palette, setFont } from "./common.js";
+import { element, fitText, freshContext, haloText, palette, setFont } from "./common.js";
+import { axisTicks, formatDate, formatDuration } from "./times.js";
 
 const AXIS_HEIGHT = 24;
-const LANE_HEIGHT = { least: 44, most: 110 };
-const AXIS_STEPS = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 21600, 86400]
-  .map((seconds) => 1000 * seconds);
+const LANE_HEIGHT = { least: 38, leastOfPicks: 24, most: 110 };
+const CROWDED = 14; // pixels between a lane's marks, on average, below which they are drawn faintly
 
 /** A Map from channel to strip, from a window that `strips.py` packed. */
 export function unpackWindow({ start, step, columns, strips }) {
@@ -44,6 +44,7 @@ function visibleColumns(strip, start, end, pixels) {
 
 export class Lanes {
   names = [];
+  onlyPicks = false; // With no traces to show, lanes can be lower.
 
   constructor(container, redraw) {
     this.canvas = element("canvas");
@@ -58,7 +59,7 @@ export class Lanes {
 
   get laneHeight() {
     const shared = Math.floor(this.scroller.clientHeight / this.names.length);
-    return Math.min(LANE_HEIGHT.most, Math.max(LANE_HEIGHT.least, shared));
+    return Math.min(LANE_HEIGHT.most, Math.max(this.onlyPicks ? LANE_HEIGHT.leastOfPicks : LANE_HEIGHT.least, shared));
   }
 
   /** The width of the names' column. On a phone they lie over the signals instead. */
@@ -81,7 +82,8 @@ export class Lanes {
 
   /**
    * Draw from `start` to `end`, with what is after `now` shaded. `describe(name)` gives a lane's
-   * `{strip, onsets, expected, note, fault}`, of which any may be absent.
+   * `{strip, onsets, expected, lapses, note, fault}`, of which any may be absent. `lapses` are
+   * the spans in which it could not raise a change, as `{start, end, label}`.
    */
   draw({ start, end, now = Infinity, describe }) {
     const { laneHeight, gutter, plotWidth } = this;
@@ -109,39 +111,49 @@ function clipTo(pen, left, top, width, height) {
   pen.clip();
 }
 
-function drawAxis({ pen, x, start, end, gutter, plotWidth }, height) {
-  const wanted = ((end - start) * 84) / plotWidth;
-  const step = AXIS_STEPS.find((step) => step >= wanted) ?? 864e5 * Math.ceil(wanted / 864e5);
-  const decimals = step < 100 ? 2 : step < 1000 ? 1 : 0;
-  for (let time = Math.ceil(start / step) * step; time <= end; time += step) {
+export function drawAxis({ pen, x, start, end, gutter, plotWidth }, height) {
+  for (const [time, label] of axisTicks(start, end, plotWidth / 84)) {
     pen.fillStyle = palette.rule;
     pen.fillRect(x(time), AXIS_HEIGHT - 4, 1, height);
     setFont(pen, 11, palette.muted, "center");
-    const inside = x(time) > 30 && x(time) < gutter + plotWidth - 30;
-    if (inside) pen.fillText(step < 864e5 ? formatClock(time, decimals) : formatDate(time), x(time), 12);
+    if (x(time) > 30 && x(time) < gutter + plotWidth - 30) pen.fillText(label, x(time), 12);
   }
   setFont(pen, 11, palette.muted);
   if (gutter) pen.fillText(`${formatDate(start)} UTC`, 14, 12, gutter - 48);
 }
 
-function drawLane(frame, top, name, { strip, onsets = [], expected, note, fault }) {
+function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [], note, fault }) {
   const { pen, gutter, plotWidth, laneHeight } = frame;
   const band = Math.round(laneHeight * 0.22); // the probability's share of the lane
   pen.fillStyle = palette.rule;
   pen.fillRect(0, top + laneHeight - 1, gutter + plotWidth + 20, 1);
   pen.save();
   clipTo(pen, gutter, top, plotWidth, laneHeight);
+  for (const lapse of lapses) drawLapse(frame, top, lapse);
   if (expected) drawExpected(frame, top, expected);
   if (strip) (strip.picks ? drawPicks : drawSignal)(frame, top + 4, laneHeight - band - 7, strip);
   if (strip) drawProbability(frame, top + laneHeight - 1, band, strip);
+  pen.globalAlpha = faintness(onsets.length, plotWidth);
   for (const onset of onsets) drawOnset(frame, top, onset);
   pen.restore();
 
-  const [left, middle] = gutter ? [14, top + laneHeight / 2 - (note ? 7 : 0)] : [6, top + 9];
+  const twoLines = note && laneHeight >= LANE_HEIGHT.least;
+  const [left, middle] = gutter ? [14, top + laneHeight / 2 - (twoLines ? 7 : 0)] : [6, top + 9];
   setFont(pen, gutter ? 12 : 10, palette.text, "left", 600);
   haloText(pen, fitText(pen, name, (gutter || 220) - 22), left, middle);
   setFont(pen, 11, fault ? palette.fault : palette.muted, "left", fault ? 600 : 400);
-  if (note) haloText(pen, note, left, middle + 15);
+  if (note) haloText(pen, note, ...(twoLines ? [left, middle + 15] : [gutter + 90, middle]));
+}
+
+const faintness = (marks, width) => Math.max(0.15, Math.min(1, width / CROWDED / marks));
+
+function drawLapse({ pen, x, laneHeight, gutter }, top, { start, end, label }) {
+  const [left, right] = [Math.max(x(start), gutter), x(end)];
+  Object.assign(pen, { fillStyle: palette.fault, globalAlpha: 0.14 });
+  pen.fillRect(left, top, Math.max(2, right - left), laneHeight - 1);
+  pen.globalAlpha = 1;
+  setFont(pen, 10, palette.fault, "left", 600);
+  if (gutter && right - left > pen.measureText(label).width + 12) pen.fillText(label, left + 6, top + 8);
 }
 
 function drawSignal({ pen, x, start, end, plotWidth }, top, height, strip) {
@@ -164,22 +176,24 @@ function drawSignal({ pen, x, start, end, plotWidth }, top, height, strip) {
 }
 
 /** A channel of onsets: a line while it watches, and on it a pin as tall as each onset is likely. */
-function drawPicks({ pen, x, start, end, now }, top, height, strip) {
+function drawPicks({ pen, x, start, end, now, plotWidth }, top, height, strip) {
   const picks = strip.picks.filter(([time]) => time >= start && time <= end).sort((a, b) => a[0] - b[0]);
   pen.fillStyle = palette.edge;
   pen.fillRect(x(start), Math.round(top + height), x(Math.min(now, end)) - x(start), 1);
   setFont(pen, 10, palette.trace);
+  pen.globalAlpha = faintness(picks.length, plotWidth);
   picks.forEach(([time, percent, phase], k) => {
     const head = top + height - ((height - 4) * percent) / 100;
     const [before, after] = [x(time) - x(picks[k - 1]?.[0] ?? -Infinity), x(picks[k + 1]?.[0] ?? Infinity) - x(time)];
     pen.fillRect(x(time) - 0.5, head, 1, top + height - head);
-    pen.fillRect(x(time) - 2, head - 2, 4, 4);
+    if (pen.globalAlpha === 1) pen.fillRect(x(time) - 2, head - 2, 4, 4);
     if (phase && before > 6 && after > 10 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 6, head + 1);
   });
+  pen.globalAlpha = 1;
 }
 
 function drawProbability({ pen, x }, bottom, height, strip) {
-  const width = Math.max(4, x(strip.step) - x(0));
+  const width = Math.max(strip.changes.length > 200 ? 1 : 4, x(strip.step) - x(0));
   pen.fillStyle = palette.change;
   for (const [column, percent] of strip.changes) {
     const centre = x(strip.start + (column + 0.5) * strip.step);
@@ -187,13 +201,16 @@ function drawProbability({ pen, x }, bottom, height, strip) {
   }
 }
 
-/** `lag` is given for the onsets of a chosen event: the time since its first. */
-function drawOnset({ pen, x, laneHeight }, top, { time, lag }) {
+/** The onsets of a chosen event have `lag`, the time since its first, and `lead` if they were warned of. */
+function drawOnset({ pen, x, laneHeight }, top, { time, lag, lead }) {
   pen.fillStyle = palette.change;
   pen.fillRect(x(time) - 0.5, top + 2, 1, laneHeight - 3);
   if (lag === undefined) return;
+  pen.globalAlpha = 1;
+  pen.fillStyle = palette.warning;
+  if (lead) pen.fillRect(x(time - lead), top + laneHeight - 6, x(time) - x(time - lead), 3);
   setFont(pen, 11, palette.change, "right", 600);
-  haloText(pen, lag ? `+${formatDuration(lag)}` : "first", x(time) - 6, top + laneHeight - 9);
+  haloText(pen, lag ? `+${formatDuration(lag)}` : "first", x(time) - 6, top + laneHeight - 14);
 }
 
 function drawExpected({ pen, x, laneHeight }, top, { low, high, probability }) {

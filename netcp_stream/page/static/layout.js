@@ -1,13 +1,20 @@
 // Where to draw each channel of the graph: on the ground if we know, else in order of arrival.
 
-/** `{places, scaled}`: a Map from name to [x, y], and whether those are kilometres. */
+import { onScalp } from "./scalp.js";
+
+/** `{places, on}`: a Map from name to [x, y], and what it is on: the "ground" (in km), a "head" or null. */
 export function layOut(names, edges, positions) {
   const located = names.filter((name) => positions.has(name));
   const spots = new Set(located.map((name) => String(positions.get(name))));
   if (spots.size > 1 && 2 * located.length >= names.length) {
-    return { places: onTheGround(names, positions), scaled: true };
+    return { places: onTheGround(names, positions), on: "ground" };
   }
-  return { places: edges.length ? byArrival(names, edges) : inRows(names, 0, 0), scaled: false };
+  const electrodes = new Map(names.filter(onScalp).map((name) => [name, [onScalp(name)[0], -onScalp(name)[1]]]));
+  // A plant's P1, P2 and T1 are no electrodes, so it takes several, and nearly all the names.
+  if (new Set([...electrodes.values()].map(String)).size >= Math.max(6, 0.8 * names.length)) {
+    return { places: onTheGround(names, electrodes), on: "head" };
+  }
+  return { places: edges.length ? byArrival(names, edges) : inRows(names, 0, 0), on: null };
 }
 
 /** North is up. Channels with no position go in a row underneath. */

@@ -1,19 +1,26 @@
 // The live page: what is on show, and the wiring between the daemon, the controls and the panels.
 
-import { AlertBook, chosenFirst, framing, litBy, onsetMarks, originsOf } from "./alerts.js";
-import { byId, count, filterNames, followTheme, formatClock, formatDate, formatDuration, inOrder, shortNames } from "./common.js";
-import { Feed } from "./feed.js";
+import { AlertBook, chosenFirst, conditionOf, framing, litBy, onsetMarks } from "./alerts.js";
+import { byId, count, filterNames, followTheme, inOrder, shortNames } from "./common.js";
+import { Feed, describeRoute } from "./feed.js";
 import { Lanes, unpackWindow } from "./lanes.js";
 import { DataClock, follow } from "./link.js";
 import { GraphMap } from "./map.js";
-import { conditionOf, expectedBand, showHealth, showWarnings } from "./panels.js";
+import { expectedBand, showHealth, showWarnings } from "./panels.js";
+import { showRecord } from "./record.js";
+import { formatDuration, formatMoment } from "./times.js";
 
-const SPANS = [10, 30, 60, 120, 300, 900, 3600, 21600]; // seconds
+const SPANS = [10, 30, 60, 120, 300, 900, 3600, 21600, ...[1, 3, 7, 30, 90, 365].map((days) => 86400 * days)]; // seconds
 const AHEAD = 0.12; // the share of the span that lies in the future, where warnings are drawn
 const ALERTS_KEPT = 5000;
 const FEED_LENGTH = 60;
 const STALE_MS = 5000;
 const MAX_COLUMNS = 1500;
+
+/** Leaves equal text alone, so that it can be selected and is not announced again. */
+function setText(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
 
 class LivePage {
   book = new AlertBook(ALERTS_KEPT);
@@ -35,7 +42,7 @@ class LivePage {
     this.map = new GraphMap(byId("map"), redraw);
     this.feed = new Feed(byId("feed"), (alert) => this.choose(alert.id === this.chosen?.id ? null : alert));
     followTheme(byId("theme"), redraw);
-    byId("span").append(...SPANS.map((s) => new Option(s < 60 ? `${s} s` : s < 3600 ? `${s / 60} min` : `${s / 3600} h`, s)));
+    byId("span").append(...SPANS.map((s) => new Option(formatDuration(1000 * s), s)));
     byId("span").value = 30;
     byId("span").addEventListener("change", () => this.pause(this.frozen && this.viewAt(this.frozen.now)));
     byId("filter").addEventListener("input", () => this.refresh());
@@ -44,6 +51,11 @@ class LivePage {
 
   get span() {
     return 1000 * byId("span").value;
+  }
+
+  /** How long a change stays lit on the map. */
+  get fade() {
+    return Math.min(this.span / 2, 300 * this.tick);
   }
 
   get view() {
@@ -64,7 +76,7 @@ class LivePage {
   choose(alert) {
     this.chosen = alert;
     this.lanes.scroller.scrollTop = 0;
-    this.pause(alert && { ...framing(alert, 150 * this.tick), now: this.clock.now });
+    this.pause(alert && { ...framing(alert, this.tick), now: this.clock.now });
     if (alert) byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
   }
 
@@ -82,8 +94,8 @@ class LivePage {
     return { rows, start: step * Math.floor(start / step - 1), step, columns };
   }
 
-  setLayout({ source, tick, channels, complete, positions, edges, has_graph }) {
-    if (tick && !this.tick) byId("span").value = SPANS.find((span) => span >= 300 * tick && span >= 30) ?? SPANS.at(-1);
+  setLayout({ source, tick, channels, complete, positions, edges, has_graph, routes, only_onsets }) {
+    if (tick && !this.tick) byId("span").value = SPANS.find((span) => span >= 150 * tick && span >= 30) ?? SPANS.at(-1);
     this.tick = 1000 * tick || this.tick;
     this.rows = new Map(channels.map(([name, analysed], row) => [name, { row, analysed }]));
     const sorted = [...this.rows.keys()].sort(inOrder);
@@ -95,14 +107,16 @@ class LivePage {
     this.short = shortNames(analysed);
     document.title = `NetCP · ${source}`;
     byId("source").textContent = source;
-    byId("graph-note").textContent = has_graph ? count(edges.length, "edge") : "none learned yet";
+    byId("graph-note").textContent = has_graph ? count(edges.length, "edge") + (routes ? `, ${count(routes, "route")}` : "") : "none learned yet";
+    this.lanes.onlyPicks = only_onsets;
     byId("empty").hidden = channels.length > 0;
     byId("lanes").hidden = channels.length === 0;
     this.refresh();
   }
 
   setState({ now, alerts, window, verdict, warming }) {
-    if (byId("verdict").textContent !== (verdict ?? "")) byId("verdict").textContent = verdict;
+    setText("verdict", verdict ?? "");
+    byId("trial").hidden = !verdict;
     this.clock.hear(now);
     this.clock.advance(this.span);
     for (const alert of alerts) this.book.add(alert);
@@ -124,7 +138,7 @@ class LivePage {
       : waiting ? ["idle", "Waiting for data"]
       : still ? ["idle", "No new data"]
       : ["live", "Live"];
-    if (byId("link").textContent !== text) byId("link").textContent = text;
+    setText("link", text);
     byId("link").dataset.state = state;
     document.body.classList.toggle("lost", !connected);
   }
@@ -140,10 +154,12 @@ class LivePage {
     this.faults = book.faults();
     this.changes = book.standing("change");
     this.warnings = book.openWarnings();
+    this.events = book.standing("event").sort((a, b) => a.at - b.at);
+    showRecord(byId("record"), book.record(), "the last ");
     showHealth(this.faults, names.length, this.warming);
     const recent = book.occurrences(FEED_LENGTH);
     if (chosen && !recent.includes(chosen)) recent.push(chosen);
-    this.feed.show(recent, { book, chosen, short });
+    this.feed.show(recent, { book, chosen, short, tick: this.tick });
     this.stale = true;
   }
 
@@ -157,29 +173,37 @@ class LivePage {
     const warnings = this.warnings.filter((warning) => now < warning.at + 1000 * warning.horizon);
     const expected = new Map(this.frozen ? [] : warnings.map((warning) => [warning.channel, warning]));
     this.lanes.draw({ ...view, now, describe: (name) => this.describeLane(name, view, expected.get(name)) });
-    const lit = this.chosen ? litBy(this.chosen) : this.litAt(view.now);
-    const glowing = (event) => event.members.some(({ channel }) => Math.abs(lit.get(channel)?.time - event.at) <= 1000 * event.members.at(-1).lag);
-    const origins = originsOf(this.chosen ? [this.chosen] : this.book.standing("event").filter((event) => event.origin && glowing(event)));
-    this.map.draw({ lit, origins, warnings: this.chosen ? [] : [...expected.values()], now });
+    this.drawMap(view.now, [...expected.values()]);
     showWarnings(warnings, now, this.short);
-    byId("clock").textContent = `${formatDate(now)} ${formatClock(now, 1)} UTC`;
+    byId("clock").textContent = `${formatMoment(now, Math.max(this.tick, 100), true)} UTC`;
+  }
+
+  /** The chosen event, or else those under way at `time`. The caption is of the newest. */
+  drawMap(time, warnings) {
+    const { chosen, short } = this;
+    const recent = (event) => event.at <= time && time - event.members.at(-1).at < this.fade;
+    const events = chosen ? [chosen].filter((alert) => alert.members) : this.events.filter(recent);
+    this.map.draw({ lit: chosen ? litBy(chosen) : this.litAt(time), events, warnings, now: this.clock.now });
+    setText("route", events.length ? describeRoute(events.at(-1), short) : "No cascade is under way.");
   }
 
   describeLane(name, { start, end }, warning) {
     const [strip, fault] = [this.strips.get(name), this.faults.get(name)];
     const adrift = strip?.last ? strip.last - this.clock.now : 0;
     const note = fault ? conditionOf(fault)
+      : this.warming.names.includes(name) ? "warming up"
       : Math.abs(adrift) > this.span ? `${formatDuration(Math.abs(adrift))} ${adrift > 0 ? "ahead" : "behind"}`
       : strip && strip.first > end ? "no longer held"
       : this.anyAnalysed && !this.rows.get(name).analysed ? "not analysed"
       : "";
     const onsets = onsetMarks(this.book, name, this.chosen, start, end);
-    return { strip, note, fault, onsets, expected: expectedBand(warning) };
+    const lapses = fault ? [{ start: fault.at, end: this.clock.now, label: "" }] : [];
+    return { strip, note, fault, lapses, onsets, expected: expectedBand(warning) };
   }
 
   /** The channels that changed lately, fading with age. */
   litAt(now) {
-    const fade = Math.min(this.span / 2, 300 * this.tick);
+    const { fade } = this;
     const lit = new Map();
     for (const { channel, at } of this.changes) {
       const age = now - at;

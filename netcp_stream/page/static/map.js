@@ -1,9 +1,12 @@
 // The lead-lag graph, lit where a cascade is crossing it.
 
-import { fitText, formatDuration, freshContext, haloText, palette, setFont, shortNames } from "./common.js";
+import { fitText, freshContext, haloText, palette, setFont, shortNames } from "./common.js";
 import { boundsOf, layOut } from "./layout.js";
+import { formatDuration } from "./times.js";
 
 const MAX_LABELLED = 80;
+const FEW_EDGES = 40; // More are drawn faintly, and without their delays.
+const LONGEST_ROUTE = 300; // channels
 const MARGIN = { x: 38, y: 28 };
 
 export class GraphMap {
@@ -18,39 +21,52 @@ export class GraphMap {
     this.edges = edges.filter(({ leader, follower }) => known.has(leader) && known.has(follower));
     this.short = shortNames(names);
     Object.assign(this, layOut(names, this.edges, new Map(Object.entries(positions))));
-    this.bounds = boundsOf(this.places);
+    this.bounds = boundsOf(this.on === "head" ? [...this.places.values(), [-0.95, -1], [0.95, 0.95]] : this.places);
   }
 
   /**
    * `lit` maps a channel to `{time, glow}`: when it changed, and how brightly to show it (0 to 1).
    * `warnings` are the open ones, each drawn as a pulse that reaches its channel when it is due.
-   * `origins` are those of the events to mark.
+   * `events` have their routes and origins drawn, and `past` origins are a dot each.
    */
-  draw({ lit = new Map(), warnings = [], origins = [], now = 0, delays = false }) {
+  draw({ lit = new Map(), warnings = [], events = [], past = [], now = 0, delays = false }) {
     const { pen, width, height } = freshContext(this.canvas);
     if (!this.places.size) return;
     const { at, scale, onCanvas } = this.#project(width, height);
-    const radius = Math.max(1.5, Math.min(6, 0.14 * Math.sqrt((width * height) / this.places.size)));
-    const frame = { pen, at, radius, width };
-    if (this.scaled) drawScaleBar(pen, scale, width, height);
+    const room = Math.sqrt((width * height) / this.places.size);
+    const radius = Math.max(1.5, Math.min(6, (this.on === "ground" ? 0.075 : 0.14) * room));
+    const [frame, few] = [{ pen, at, radius, width }, this.edges.length <= FEW_EDGES];
+    const located = (origins) => (this.on === "ground" ? origins.filter(Boolean) : []);
+    if (this.on === "ground") drawScaleBar(pen, scale, width, height);
+    if (this.on === "head") drawHead(pen, onCanvas([0, 0]), scale);
+    pen.globalAlpha = few ? 1 : lit.size || past.length ? 0.16 : 0.5;
     drawArrows(frame, this.edges, palette.edge, 1.1);
-    const crossed = this.edges.filter(({ leader, follower }) => lit.get(leader)?.time <= lit.get(follower)?.time);
-    for (const [glow, edges] of byGlow(crossed, (edge) => lit.get(edge.follower).glow)) {
+    Object.assign(pen, { fillStyle: palette.change, globalAlpha: lit.size ? 0.12 : 0.45 });
+    for (const origin of located(past)) pen.fill(discs([onCanvas(placeOf(origin))], 2));
+    for (const [glow, edges] of byGlow(this.#crossed(lit, events, at), (edge) => lit.get(edge.follower).glow)) {
       pen.globalAlpha = glow;
-      drawArrows(frame, edges, palette.change, 2);
+      drawArrows(frame, edges, palette.change, few ? 2 : 1.5);
     }
     pen.globalAlpha = 1;
     drawNodes(frame, [...this.places.keys()], lit);
     for (const warning of warnings) drawWarning(frame, warning, now);
-    for (const origin of this.scaled ? origins : []) drawOrigin(pen, onCanvas(placeOf(origin)), scale * origin.horizontal_error, width, height);
-    if (this.places.size <= MAX_LABELLED) this.#drawLabels(frame, delays);
+    if (this.places.size <= MAX_LABELLED) this.#drawLabels(frame, lit, delays && few);
+    for (const origin of located(events.map((event) => event.origin))) {
+      drawOrigin(pen, onCanvas(placeOf(origin)), scale * origin.horizontal_error, width, height);
+    }
+  }
+
+  /** The steps that cascades have taken: across the map if there is one, and else along edges. */
+  #crossed(lit, events, at) {
+    if (this.on) return events.flatMap((event) => routeOf(event, at)).filter(({ follower }) => lit.has(follower));
+    return this.edges.filter(({ leader, follower }) => lit.get(leader)?.time <= lit.get(follower)?.time);
   }
 
   #project(width, height) {
     const { bounds } = this;
     let across = (width - 2 * MARGIN.x) / (bounds.width || 1e-9);
     let down = (height - 2 * MARGIN.y) / (bounds.height || 1e-9);
-    if (this.scaled) across = down = Math.min(across, down);
+    if (this.on) across = down = Math.min(across, down);
     const onCanvas = (place) => [
       width / 2 + (place[0] - bounds.left - bounds.width / 2) * across,
       height / 2 + (place[1] - bounds.top - bounds.height / 2) * down,
@@ -60,7 +76,7 @@ export class GraphMap {
   }
 
   /** Each label takes the first free spot beside its node, and is left out if there is none. */
-  #drawLabels({ pen, at, radius, width }, delays) {
+  #drawLabels({ pen, at, radius, width }, lit, delays) {
     const taken = [...this.places.keys()].map((name) => [...at(name), radius, radius]);
     const place = (text, spots) => {
       const half = pen.measureText(text).width / 2 + 1;
@@ -71,7 +87,8 @@ export class GraphMap {
       if (spot) haloText(pen, text, ...spot);
     };
     setFont(pen, 11, palette.text, "center", 500);
-    for (const name of this.places.keys()) {
+    for (const name of new Set([...lit.keys(), ...this.places.keys()].filter(at))) {
+      pen.fillStyle = !lit.size || lit.has(name) ? palette.text : palette.muted;
       const [[x, y], gap] = [at(name), radius + 9];
       const beside = (half) => [[x, y - gap], [x, y + gap], [x + half + gap - 5, y], [x - half - gap + 5, y]];
       place(fitText(pen, this.short(name), 110), beside);
@@ -85,6 +102,26 @@ export class GraphMap {
 }
 
 const between = ([x, y], [u, v], share) => [x + share * (u - x), y + share * (v - y)];
+
+/** A cascade's way across a map: to each channel from the nearest that it had already reached. */
+function routeOf(event, at) {
+  const reached = event.members.map((member) => member.channel).filter(at).slice(0, LONGEST_ROUTE);
+  const places = reached.map(at);
+  return reached.slice(1).map((follower, k) => {
+    const distances = places.slice(0, k + 1).map(([x, y]) => Math.hypot(x - places[k + 1][0], y - places[k + 1][1]));
+    return { leader: reached[distances.indexOf(Math.min(...distances))], follower };
+  });
+}
+
+function drawHead(pen, [x, y], radius) {
+  const outline = discs([[x, y]], radius);
+  for (const side of [-1, 1]) {
+    outline.moveTo(x + 0.1 * side * radius, y - 0.995 * radius);
+    outline.lineTo(x, y - 1.1 * radius);
+  }
+  Object.assign(pen, { strokeStyle: palette.edge, lineWidth: 1 });
+  pen.stroke(outline);
+}
 
 /** Items in a few groups by brightness, so that thousands of them take a few strokes. */
 function byGlow(items, glowOf) {

@@ -1,6 +1,8 @@
 // The warnings and the channels' health.
 
-import { byId, count, element, formatDuration, parseTime, percent } from "./common.js";
+import { conditionOf } from "./alerts.js";
+import { byId, count, element, percent } from "./common.js";
+import { formatDuration, parseTime } from "./times.js";
 
 const MAX_LISTED = 40;
 
@@ -12,7 +14,7 @@ export function showWarnings(warnings, now, short) {
     bar.value = Math.max(0, Math.min(1, left / (1000 * warning.lag || 1)));
     const wait = left < 1e5 ? `${(left / 1000).toFixed(1)} s` : formatDuration(left);
     return element("li", "",
-      element("span", "name", short(warning.channel), element("span", "muted", ` after ${short(warning.leader)}`)),
+      element("span", "name", short(warning.channel), element("span", "muted", `${expectation(warning)} after ${short(warning.leader)}`)),
       bar,
       element("span", "figure countdown", left > 0 ? `in ${wait}` : "due"),
       element("span", "figure muted", percent(warning.probability)),
@@ -20,11 +22,11 @@ export function showWarnings(warnings, now, short) {
   }));
 }
 
+const expectation = ({ phase, direction }) => (phase ?? direction ? ` ${phase ?? direction}` : "");
+
 /** A warning as the band that a lane draws. */
 export const expectedBand = (warning) =>
   warning && { low: parseTime(warning.time_low), high: parseTime(warning.time_high), probability: warning.probability };
-
-export const conditionOf = (fault) => fault.condition.replaceAll("_", " ");
 
 export function showHealth(faults, channels, warming) {
   const notes = [faults.size ? `${faults.size} of ${count(channels, "channel")} unwell` : "no faults"];

@@ -1,24 +1,37 @@
 // The report: the live page's panels, on data that is held in the file.
 
-import { AlertBook, chosenFirst, framing, litBy, onsetMarks, originsOf } from "./alerts.js";
-import { byId, element, filterNames, followTheme, shortNames } from "./common.js";
-import { Feed } from "./feed.js";
+import { AlertBook, chosenFirst, framing, litBy, onsetMarks } from "./alerts.js";
+import { byId, count, element, filterNames, followTheme, shortNames } from "./common.js";
+import { Feed, describeRoute } from "./feed.js";
 import { HeatMap } from "./heat.js";
 import { Lanes, unpackWindow } from "./lanes.js";
 import { GraphMap } from "./map.js";
+import { showRecord } from "./record.js";
+import { Timeline } from "./timeline.js";
 
-const MAX_OCCURRENCES = 500;
+const MAX_OCCURRENCES = 1000;
+const MANY_EVENTS = 150; // With more, the whole stretch is a blur, and the largest is shown first.
+
+const sizeOf = (alert) => alert.members?.length ?? 1;
 
 class Report {
   constructor(data) {
     const draw = () => requestAnimationFrame(() => this.draw());
-    this.data = data;
+    Object.assign(this, { data, tick: data.tick, lapses: new Map(data.channels.map((name) => [name, []])) });
+    for (const lapse of data.lapses) this.lapses.get(lapse.channel)?.push(lapse);
     this.short = shortNames(data.channels);
     this.lanes = new Lanes(byId("lanes"), draw);
     this.map = new GraphMap(byId("map"), draw);
     this.map.setGraph(data.channels, data.edges, data.positions);
     this.heat = new HeatMap(byId("heat"), byId("heat-note"), data.channels, data.heat);
-    this.feed = new Feed(byId("feed"), (alert) => this.choose(alert === this.chosen ? null : alert));
+    this.feed = new Feed(byId("feed"), (alert) => {
+      this.choose(alert === this.chosen ? null : alert);
+      byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
+    });
+    this.timeline = new Timeline(byId("timeline"), this.lanes, (event) => this.reveal(event));
+    showRecord(byId("record"), data.record ?? { outcomes: {} });
+    byId("lead-key").hidden = byId("record").hidden;
+    byId("order").addEventListener("change", () => this.list());
     document.body.style.setProperty("--lanes", data.channels.length);
     followTheme(byId("theme"), draw);
     byId("part").append(...data.parts.map((part, index) => new Option(part.label, index)));
@@ -35,28 +48,43 @@ class Report {
     this.windows = part.windows.map(unpackWindow);
     this.book = new AlertBook();
     for (const alert of part.alerts) this.book.add(alert);
-    const all = this.book.occurrences(Infinity).reverse();
-    const eventsFirst = [...all].sort((a, b) => (b.members?.length ?? 1) - (a.members?.length ?? 1));
-    const listed = new Set(eventsFirst.slice(0, MAX_OCCURRENCES));
-    this.occurrences = all.filter((alert) => listed.has(alert));
-    const note = all.length > listed.size ? `the ${listed.size} largest of ${all.length}` : "click one to see its onsets";
-    byId("event-note").textContent = note;
-    this.choose(null);
+    this.lanes.onlyPicks = [...this.windows[0].values()].every((strip) => strip.picks);
+    const all = this.book.occurrences(Infinity).sort((a, b) => sizeOf(b) - sizeOf(a) || a.at - b.at);
+    this.events = all.filter((alert) => alert.members);
+    // Among many events, lone changes would bury them.
+    this.largest = (this.events.length > MANY_EVENTS ? this.events : all).slice(0, MAX_OCCURRENCES);
+    const lone = this.largest.filter((alert) => !alert.members).length;
+    const listed = `${this.largest.length < this.events.length ? "the largest " : ""}${(this.largest.length - lone).toLocaleString("en")}`;
+    byId("event-note").textContent = lone ? `${listed}, and ${count(lone, "lone change")}` : listed;
+    byId("timeline").hidden = this.events.length < 2;
+    if (this.events.length > MANY_EVENTS) this.reveal(this.events[0]);
+    else this.choose(null);
+  }
+
+  list() {
+    this.feed.show(byId("order").value === "size" ? this.largest : [...this.largest].sort((a, b) => a.at - b.at), this);
+  }
+
+  reveal(event) {
+    this.choose(event);
+    requestAnimationFrame(() => this.feed.reveal(event));
   }
 
   choose(alert) {
     this.chosen = alert;
-    this.view = alert ? framing(alert, 150 * this.data.tick) : this.part;
+    this.view = alert ? framing(alert, this.tick) : this.part;
     this.lanes.scroller.scrollTop = 0;
-    this.feed.show(this.occurrences, this);
-    if (alert) byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
+    this.list();
+    const located = this.events.some((event) => event.origin);
+    const hint = located ? "Each dot is an event's origin. Choose an event to see its route." : "Choose an event to see its route.";
+    byId("route").textContent = alert?.members ? describeRoute(alert, this.short) : this.events.length ? hint : "";
     this.draw();
   }
 
   /** Show the part of the view between two shares of its width. */
   zoom(from, to) {
     const { start, end } = this.view;
-    const length = Math.max((to - from) * (end - start), 10 * this.data.tick);
+    const length = Math.max((to - from) * (end - start), 10 * this.tick);
     this.view = { start: start + from * (end - start), end: start + from * (end - start) + length };
     this.draw();
   }
@@ -73,9 +101,11 @@ class Report {
   draw() {
     const { book, chosen, view: { start, end } } = this;
     this.lanes.names = chosenFirst(filterNames([...this.windows[0].keys()], byId("filter").value), chosen);
-    const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end) });
+    const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end), lapses: this.lapses.get(name) });
     this.lanes.draw({ start, end, describe });
-    this.map.draw({ lit: chosen ? litBy(chosen) : undefined, origins: originsOf(chosen ? [chosen] : []), delays: true });
+    this.timeline.draw(this.part, this.events, this.view, chosen);
+    const past = this.events.map((event) => event.origin);
+    this.map.draw({ lit: chosen ? litBy(chosen) : undefined, events: chosen?.members ? [chosen] : [], past, delays: true });
     this.heat.draw();
   }
 }
