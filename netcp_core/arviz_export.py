@@ -13,7 +13,15 @@ def to_arviz(posterior: Posterior, names: Sequence[str] | None = None) -> Any:
     """An xarray DataTree whose `posterior` group has three variables by chain and draw.
 
     `edge` is 1 where a candidate edge is present, `edges` counts those, and `changes` is each
-    channel's number of changes. `names` labels the channels. Needs the `arviz` extra.
+    channel's number of changes. Needs the `arviz` extra.
+
+    Args:
+        posterior: what `fit` returned.
+        names: labels for the channels.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> sorted(nc.to_arviz(nc.fit(y, sweeps=50), list("abcd")).posterior.data_vars)
+    ['changes', 'edge', 'edges']
     """
     try:
         from arviz_base import from_dict

@@ -18,13 +18,25 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class LeadLagPair:
-    """Two channels joined by one geometric edge. Methods broadcast over ticks and lags."""
+    """Two channels joined by one geometric edge. Methods broadcast over ticks and lags.
 
-    leader_rate: float  # q01
-    background_rate: float  # q02, the follower's
-    weight: float  # W12
-    decay: float  # q12
-    background_weight: float = 1.0  # W02
+    Args:
+        leader_rate: the leader's chance of a change in each tick. The paper's q01.
+        background_rate: the same for the follower's background. The paper's q02.
+        weight: the edge's weight. The paper's W12.
+        decay: the share of the impulse that is spent in each tick. The paper's q12.
+        background_weight: the weight of the follower's background. The paper's W02.
+
+    >>> pair = nc.LeadLagPair(leader_rate=0.02, background_rate=0.02, weight=5, decay=0.6)
+    >>> pair.cross_correlation([1, 2, 3]).round(2)
+    array([0.5 , 0.19, 0.08])
+    """
+
+    leader_rate: float
+    background_rate: float
+    weight: float
+    decay: float
+    background_weight: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("leader_rate", "background_rate", "decay"):

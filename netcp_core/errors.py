@@ -2,4 +2,11 @@
 
 
 class InputError(ValueError):
-    """Data, a file or a setting cannot be used. The message names the cause, for the user."""
+    """Data, a file or a setting cannot be used. The message names the cause, for the user.
+
+    >>> try:
+    ...     ns.get_preset("sonar")
+    ... except nc.InputError as error:
+    ...     print("sonar" in str(error))
+    True
+    """

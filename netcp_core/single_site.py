@@ -43,7 +43,16 @@ def fit_single_site(
     burn_in: int | None = None,
     seed: int = 0,
 ) -> Marginals:
-    """As `fit`, for the paper's model and one recording."""
+    """As `fit`, by the paper's baseline sampler, which redraws one tick at a time.
+
+    Args:
+        y: (channels, time); one recording.
+        segments, chains, sweeps, burn_in, seed: as for `fit`.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> nc.fit_single_site(y, nc.AR(), sweeps=50).change_probability.shape
+    (4, 100)
+    """
     lattice = build_lattice(recordings := as_recordings(y, segments), segments)
     sparse = len(lattice.tick) != recordings[0].channels * (recordings[0].length + 1)
     if len(recordings) > 1 or sparse or lattice.density == FLAT:

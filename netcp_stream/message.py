@@ -10,12 +10,18 @@ VERSION = 1
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_UNITS = (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60))
+# A unit's name, its seconds, and the fewest of it that are written so.
+_UNITS = (("years", 31_557_600, 2), ("days", 86_400, 2), ("h", 3600, 1), ("min", 60, 2))
 
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """`levels` is the topic below `netcp/<network>/`, not yet percent-encoded."""
+    """What the engine publishes. See `Engine` for an example.
+
+    Args:
+        levels: the topic below `netcp/<network>/`, not yet percent-encoded.
+        body: the fields, as the schemas describe them.
+    """
 
     levels: tuple[str, ...]
     body: dict[str, Any]
@@ -42,8 +48,9 @@ def format_time(time_ns: int) -> str:
 
 
 def format_duration(seconds: float) -> str:
-    """For people: three figures, in the largest unit that it is at least two of."""
-    unit, size = next((each for each in _UNITS if seconds >= 2 * each[1]), ("s", 1))
+    """For people: three figures, in a unit that suits."""
+    suited = ((unit, size) for unit, size, fewest in _UNITS if seconds >= fewest * size)
+    unit, size = next(suited, ("s", 1))
     return f"{seconds / size:.3g} {unit}"
 
 

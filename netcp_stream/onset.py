@@ -13,10 +13,14 @@ MAX_PHASE_LENGTH = 64
 
 @dataclass(frozen=True, slots=True)
 class Onset:
-    """A change on `channel` at `time_ns`, in nanoseconds since 1970, UTC.
+    """A change that your own picker or alarm found. See `Engine` for an example.
 
-    With no `probability` it is taken as nearly sure. `phase` is a label such as "P" or "S", and
-    `amplitude` is in any unit that is steady for the channel.
+    Args:
+        channel: its name.
+        time_ns: in nanoseconds since 1970, UTC.
+        probability: from 0 to 1. With none, it is taken as nearly sure.
+        phase: a label, such as "P" or "S".
+        amplitude: in any unit that is steady for the channel.
     """
 
     channel: str
@@ -28,7 +32,11 @@ class Onset:
 
 @dataclass(frozen=True, slots=True)
 class Clock:
-    """Says that data time has reached `time_ns` on every channel of onsets."""
+    """Says that data time has moved on, on every channel of onsets. See `Engine` for an example.
+
+    Args:
+        time_ns: the time reached, in nanoseconds since 1970, UTC.
+    """
 
     time_ns: int
 

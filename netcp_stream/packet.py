@@ -23,7 +23,17 @@ _PLAIN_NS = MAX_TIME_NS - _PLAIN_SECONDS * NS_PER_SECOND
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """`samples` is (channels, n), and `start_ns` is the first sample's UTC time."""
+    """Evenly spaced samples of one or more channels.
+
+    Args:
+        channels: their names.
+        start_ns: the first sample's time, in nanoseconds since 1970, UTC.
+        rate: samples a second.
+        samples: (channels, n), in any units. NaN is a missing sample.
+
+    >>> ns.Packet(("flow", "pressure"), start_ns=0, rate=10.0, samples=np.zeros((2, 5))).end_ns
+    500000000
+    """
 
     channels: tuple[str, ...]
     start_ns: int

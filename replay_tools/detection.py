@@ -27,7 +27,13 @@ def detect(
 ) -> Iterator[Message]:
     """What a new daemon would publish if the recording were replayed to it, to the very end.
 
-    `recording` may also be a table of onsets, or a `Feed` of both.
+    Args:
+        recording: a `Recording`, an `OnsetTable`, or a `Feed` of both.
+        settings, graph: as for `Engine`.
+
+    >>> table = rt.OnsetTable.of([ns.Onset("north", 10**9)])
+    >>> next(message.levels for message in rt.detect(table) if message.is_alert)
+    ('alerts', 'change', 'north')
     """
     if isinstance(recording, Feed | OnsetTable):
         settings = settings_for(Feed.of(recording), settings or EngineSettings(), graph)

@@ -28,11 +28,22 @@ Timed = tuple[int, Input]  # when it is due, in nanoseconds, and what
 
 @dataclass(frozen=True)
 class Feed:
-    """Channels of samples and channels of onsets, as one network. Either may be absent."""
+    """Channels of samples and channels of onsets, as one network. Either may be absent.
+
+    Args:
+        recording: the samples.
+        onsets: the onsets.
+        limits: if given, only what lies between these two times, in nanoseconds since 1970.
+
+    >>> np.save("pump.npy", np.zeros((2, 100)))
+    >>> recording = rt.open_recording("pump.npy", rt.ReadOptions(rate=10))
+    >>> len(rt.Feed(recording, rt.OnsetTable.of([ns.Onset("alarm", 10**9)])).names)
+    3
+    """
 
     recording: Recording | None = None
     onsets: OnsetTable | None = None
-    limits: tuple[int, int] | None = None  # nanoseconds, if only a part is to be sent
+    limits: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         if self.recording and self.onsets:

@@ -14,7 +14,16 @@ _BREAK_SAMPLES = 0.5  # A smaller step in time is jitter, and not a gap or an ov
 
 @dataclass(frozen=True, slots=True)
 class ChannelInfo:
-    """`end_ns` is when the sample after the last is due. `rate` is the one most samples have."""
+    """One channel of a recording. See `open_recording` for an example.
+
+    Args:
+        name: as alerts will give it.
+        rate: samples a second; the rate that most of its samples have.
+        samples: how many it has.
+        start_ns, end_ns: the first sample's time, and when the one after the last is due, in
+            nanoseconds since 1970.
+        gaps, overlaps: how many of each it has.
+    """
 
     name: str
     rate: float
@@ -26,7 +35,11 @@ class ChannelInfo:
 
 
 class Recording:
-    """Made by `open_recording`. Samples stay on disk until they are asked for."""
+    """Channels of samples, which stay on disk until they are asked for.
+
+    Made by `open_recording`. `channels` lists a `ChannelInfo` for each, and `notes` says what was
+    skipped or assumed. See `open_recording` for an example.
+    """
 
     def __init__(
         self, catalogue: Catalogue, notes: list[str], channels: list[ChannelInfo] | None = None

@@ -19,7 +19,17 @@ MAX_ROUND_CELLS = 20_000_000  # sweeps times edges
 
 @dataclass(frozen=True)
 class Progress:
-    """Sweeps of each chain so far and as now planned. `agreed` is None until first tested."""
+    """How far a fit has come.
+
+    Args:
+        sweeps, planned: the sweeps of each chain so far, and as now planned.
+        agreed: whether the chains agree. None until that is first tested.
+
+    >>> y, reports = nc.simulate_scenario("S1", "ar", length=100).y, []
+    >>> posterior = nc.fit(y, sweeps=50, on_progress=reports.append)
+    >>> reports[-1].sweeps, reports[-1].planned
+    (50, 50)
+    """
 
     sweeps: int
     planned: int

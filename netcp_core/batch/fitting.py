@@ -56,23 +56,34 @@ def fit(
     """Sample the changes and the graph by particle Gibbs. The defaults are the paper's model.
 
     Args:
-        y: (channels, time), used as given, with NaN for a missing sample; or `Ticks`; or a list
-            of either, for several recordings that share one graph.
+        y: (channels, time), used as given, with NaN for a missing sample; or `Ticks`; or a list of
+            either, for several recordings that share one graph.
         segments: what the samples between changes look like. `AR()` by default.
         impulse: how a leader's change acts on its follower. `Geometric()` by default.
         graph: holds the graph fixed.
-        sweeps: for each chain, including `burn_in`, which is a fifth of them or 500 at most.
+        chains: how many independent chains to run.
+        sweeps, burn_in: for each chain. `sweeps` includes `burn_in`, which is by default a fifth of
+            them or 500 at most.
+        particles: the most segment starts that a sweep keeps for a channel.
+        seed: the same seed gives the same result.
         allowed, required: (channels, channels); the edges that may be present, and that must.
         start: draws to start the chains from, in place of the prior.
         until_agreed: a budget in seconds. Go on past `sweeps` until the chains agree or it ends.
             Compiling on this machine is not charged to it, and one sweep is always finished.
         on_progress: called a few times a second. Ctrl-C returns what has been sampled.
         executor: has `submit`, as a Dask client does. Threads by default; the result is the same.
-        parts: cuts each sweep into this many tasks, to use more workers than there are chains.
-            The draws differ, but not the posterior. It pays once a part takes a tenth of a second.
-        both_ways: lets two channels lead each other, as stations do when one's second phase
-            follows the other's first. The paper forbids it. With `Onsets` and `Delayed` it also
-            brings a sampler whose chains agree far sooner.
+        parts: cuts each sweep into this many tasks, to use more workers than there are chains. The
+            draws differ, but not the posterior. It pays once a part takes a tenth of a second.
+        both_ways: lets two channels lead each other, as stations do when one's second phase follows
+            the other's first. The paper forbids it. With `Onsets` and `Delayed` it also brings a
+            sampler whose chains agree far sooner.
+
+    >>> y = nc.simulate_scenario("S1", "mean", length=1000).y  # a chain of four channels
+    >>> posterior = nc.fit(y, nc.GaussianMean(0.25, 9.0), sweeps=300)
+    >>> posterior.change_probability.shape
+    (4, 1000)
+    >>> posterior.edges()[0].probability > 0.9  # the likeliest edge
+    True
     """
     segments = AR() if segments is None else segments
     chains, sweeps = whole("chains", chains, least=1), whole("sweeps", sweeps, least=1)

@@ -18,10 +18,16 @@ from netcp_core.sampler.lattice import node_ticks
 
 @dataclass(frozen=True)
 class Edge:
-    """An edge, and what it means if it is there. Those figures are None if no draw holds it.
+    """An edge, and what it means if it is there. See `fit` for an example.
 
-    `follow_probability` is the chance that a leader's change, acting alone, causes a follower's.
-    `delay` is the median ticks between the two, and `delay_low` to `delay_high` holds 90% of them.
+    The last four figures are None if no draw holds the edge.
+
+    Args:
+        leader, follower: the channels' numbers.
+        probability: that the edge is there.
+        follow_probability: the chance that a leader's change, acting alone, causes a follower's.
+        delay: the median lag between the two, in ticks.
+        delay_low, delay_high: the ticks between which 90% of lags lie.
     """
 
     leader: int
@@ -38,6 +44,7 @@ class Posterior:
 
     `edge_trace` is (chains, draws, edges) over the candidate edges `leader` to `follower`, and
     `count_trace` is (chains, draws, channels). Long runs are thinned; the probabilities are not.
+    Made by `fit`. See `fit` for an example.
     """
 
     def __init__(self, problem: Problem, record: Record, sweeps: int, stopped: Stop) -> None:

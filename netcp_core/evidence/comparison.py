@@ -35,9 +35,11 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class Comparison:
-    """`log_evidence` has an estimate for "NetCP", "Yao", "G-CCP" and "NG-CCP".
+    """The evidence for NetCP and its rival priors. See `compare` for an example.
 
-    With `Onsets`, each is relative to the likelihood of no onsets at all.
+    Args:
+        log_evidence: an estimate in nats for each of "NetCP", "Yao", "G-CCP" and "NG-CCP". With
+            `Onsets`, each is relative to the likelihood of no onsets at all.
     """
 
     log_evidence: dict[str, Estimate]
@@ -80,10 +82,19 @@ def compare(
     seed: int = 0,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
-    """The evidence for each prior. `y`, `impulse` and `allowed` are as for `fit`.
+    """The evidence for NetCP and for each rival prior.
 
-    Yao's and G-CCP's are exact. The other two each take `runs` annealing runs of `steps` sweeps.
-    `on_progress` is called with the runs finished and planned.
+    Yao's and G-CCP's are exact. The other two are estimated by annealing.
+
+    Args:
+        y, segments, impulse, allowed, particles, seed: as for `fit`.
+        runs: how many annealing runs each estimate takes.
+        steps: the sweeps in each run.
+        on_progress: called with the runs finished and planned.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> sorted(nc.compare(y, nc.AR(), runs=4, steps=20).log_evidence)
+    ['G-CCP', 'NG-CCP', 'NetCP', 'Yao']
     """
     for name, value, least in ("runs", runs, 2), ("steps", steps, 1), ("particles", particles, 2):
         whole(name, value, least)

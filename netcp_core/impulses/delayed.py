@@ -95,11 +95,18 @@ class Delayed(Impulse):
     and log scale `spread`, cut off at `max_delay`. The impulse ends once either channel changes
     again. Leaders and the background act independently, so an edge does not dilute the background.
 
-    `jitter` is a scale in ticks that every lag has beside its own spread. Without it a few doubtful
-    onsets can be lined up to an exact lag, which is overconfident and holds a chain in place.
-
     `follow` is Beta(2, 1), so that an edge must predict something to earn its place. `delay` is
     log-uniform from half a tick to `max_delay` and a half, and `spread` from 0.01 to 0.5.
+
+    Args:
+        max_delay: the longest lag, in ticks.
+        jitter: a scale in ticks that every lag has beside its own spread. Without it a few doubtful
+            onsets can be lined up to an exact lag, which is overconfident and holds a chain in
+            place.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> nc.fit(y, impulse=nc.Delayed(max_delay=20), sweeps=50).edge_probability.shape
+    (4, 4)
     """
 
     name: ClassVar[str] = "delayed"

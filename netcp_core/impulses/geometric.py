@@ -68,6 +68,10 @@ class Geometric(Impulse):
     The hazard is the weighted mean of the background rate and, for each leader that last changed
     `lag` ticks ago, `decay * (1 - decay) ** (lag - 1)`. A weight is Gamma(1, 1) and a decay is
     Uniform(0, 1), as in the paper.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> nc.fit(y, impulse=nc.Geometric(), sweeps=50).edge_probability.shape
+    (4, 4)
     """
 
     name: ClassVar[str] = "geometric"

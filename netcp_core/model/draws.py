@@ -19,15 +19,25 @@ from netcp_core.model.tags import from_tagged, to_tagged
 
 @dataclass(frozen=True, eq=False)
 class GraphDraws:
-    """Graphs over one list of edges. The parameters of an edge mean nothing where it is absent."""
+    """Graphs over one list of edges, as a posterior holds them. See `DelayedGraph` for an example.
+
+    Args:
+        impulse: the family of the edges.
+        channels: how many channels there are.
+        leader, follower: by edge, the channels' numbers.
+        present: (draws, edges); whether a draw holds an edge.
+        parameters: (draws, edges, 3), in the family's order. They mean nothing where an edge is
+            absent.
+        background: (draws, channels, 2); each channel's background weight, and its rate a tick.
+    """
 
     impulse: Impulse
     channels: int
-    leader: Indices  # (edges,)
+    leader: Indices
     follower: Indices
-    present: NDArray[np.bool_]  # (draws, edges)
-    parameters: Floats  # (draws, edges, 3), as the impulse family reads them
-    background: Floats  # (draws, channels, 2): weight and rate
+    present: NDArray[np.bool_]
+    parameters: Floats
+    background: Floats
 
     def __post_init__(self) -> None:
         if not isinstance(self.impulse, FAMILIES):

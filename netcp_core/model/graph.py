@@ -25,7 +25,21 @@ class KnownGraph(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The paper's graph: its A, W, q, W0 and q0 in that order. One number may stand for all."""
+    """A known graph of the paper's kind. One number may stand for all of an array.
+
+    Args:
+        adjacency: (channels, channels); `[i, j]` is 1 if i leads j. The paper's A.
+        weight: by edge, its weight in the follower's hazard. The paper's W.
+        decay: by edge, the share of the impulse that is spent in each tick. The paper's q.
+        background_weight: by channel, the weight of the background. The paper's W0.
+        background_rate: by channel, the background's chance of a change in each tick. The paper's
+            q0.
+
+    >>> graph = nc.Graph([[0, 1], [0, 0]], 5, 0.6, background_weight=1, background_rate=0.02)
+    >>> y, changes = nc.simulate(graph, nc.AR(), length=100)
+    >>> nc.fit(y, graph=graph, sweeps=50).change_probability.shape
+    (2, 100)
+    """
 
     adjacency: ArrayLike
     weight: ArrayLike
@@ -49,7 +63,20 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class DelayedGraph:
-    """A graph of `Delayed` impulses. Delays are in ticks. One number may stand for all."""
+    """A known graph of `Delayed` impulses. One number may stand for all of an array.
+
+    Args:
+        adjacency: (channels, channels); `[i, j]` is 1 if i leads j.
+        follow: by edge, the chance that the follower follows.
+        delay: by edge, the median lag in ticks.
+        spread: by edge, the scale of the lag's logarithm.
+        background_rate: by channel, the chance in each tick of an unprompted change.
+        max_delay, jitter: in ticks, as for `Delayed`.
+
+    >>> graph = nc.DelayedGraph([[0, 1], [0, 0]], 0.9, 5, 0.1, 0.01, max_delay=20)
+    >>> graph.draws().leader, graph.draws().follower
+    (array([0]), array([1]))
+    """
 
     adjacency: ArrayLike
     follow: ArrayLike

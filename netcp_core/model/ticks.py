@@ -17,10 +17,17 @@ MIN_TRANSPOSED_CHANNELS = 50  # fewer channels than this may well outnumber thei
 
 @dataclass(frozen=True, eq=False)
 class Ticks:
-    """`statistics[channel]` is (n, width), for each of the `length` ticks.
+    """Data for `fit` as statistics, for ticks that hold any number of samples.
 
-    With `ticks`, it is for the n ascending ticks that `ticks[channel]` lists. The others hold no
-    data and no change, and cost nothing.
+    Args:
+        length: how many ticks the recording has.
+        statistics: for each channel, (n, width) statistics of its segment model.
+        ticks: for each channel, the n ascending ticks that those are of. The others hold no data
+            and no change, and cost nothing. By default n is `length`.
+
+    >>> data = nc.Ticks(10_000, [np.array([[12.0], [12.0]])], [np.array([400, 7_000])])
+    >>> np.flatnonzero(nc.fit(data, nc.Onsets(), sweeps=50).change_probability > 0.5)
+    array([ 400, 7000])
     """
 
     length: int

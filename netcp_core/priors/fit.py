@@ -24,7 +24,16 @@ def fit_rival(
     particles: int = 200,
     seed: int = 0,
 ) -> Marginals:
-    """As `fit`, with the prior "Yao", "G-CCP" or "NG-CCP" in place of NetCP."""
+    """As `fit`, with a rival prior on the changes in place of NetCP's.
+
+    Args:
+        prior: "Yao", "G-CCP" or "NG-CCP".
+        y, segments, chains, sweeps, burn_in, particles, seed: as for `fit`.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> nc.fit_rival(y, nc.AR(), "Yao", sweeps=50).change_probability.shape
+    (4, 100)
+    """
     if prior not in RIVALS:
         raise InputError(f"unknown prior {prior!r}: choose from {', '.join(RIVALS)}")
     whole("particles", particles, least=2)

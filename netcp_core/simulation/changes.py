@@ -14,7 +14,17 @@ Seed = int | np.random.Generator | np.random.SeedSequence
 
 
 def simulate_changes(graph: KnownGraph, length: int, seed: Seed = 0) -> NDArray[np.bool_]:
-    """Which ticks begin a new segment, (channels, length). Tick 0 never does."""
+    """Which ticks begin a new segment, (channels, length). Tick 0 never does.
+
+    Args:
+        graph: a `Graph` or a `DelayedGraph`.
+        length: in ticks.
+        seed: a number, or a NumPy generator.
+
+    >>> graph = nc.DelayedGraph([[0, 1], [0, 0]], 0.9, 5, 0.1, 0.01, max_delay=20)
+    >>> nc.simulate_changes(graph, length=1000).shape
+    (2, 1000)
+    """
     draws = graph.draws()
     changes = np.zeros((draws.channels, whole("length", length, least=1)), np.bool_)
     order = np.lexsort((draws.leader, draws.follower))

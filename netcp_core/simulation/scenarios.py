@@ -57,7 +57,17 @@ def scenario_adjacency(scenario: str) -> NDArray[np.bool_]:
 def simulate_scenario(
     scenario: str, likelihood: str = "ar", length: int = 500, seed: Seed = 0
 ) -> Simulation:
-    """Four channels from scenario `S1` to `S5`. `likelihood` is "ar" or "mean"."""
+    """Four channels from one of the paper's simulated scenarios, with the truth.
+
+    Args:
+        scenario: "S1" to "S5".
+        likelihood: "ar" or "mean".
+        length: in samples.
+        seed: a number, or a NumPy generator.
+
+    >>> nc.simulate_scenario("S1", "ar", length=200).y.shape
+    (4, 200)
+    """
     rng = np.random.default_rng(seed)
     adjacency = scenario_adjacency(scenario)
     graph = Graph(adjacency, weight=5.0, decay=0.6, background_weight=1.0, background_rate=RATE)

@@ -15,7 +15,16 @@ Floats = NDArray[np.float64]
 def simulate(
     graph: KnownGraph, segments: AR | GaussianMean, length: int, seed: Seed = 0
 ) -> tuple[Floats, NDArray[np.bool_]]:
-    """Samples and their true changes, both (channels, length), drawn from the model."""
+    """Samples and their true changes, both (channels, length), drawn from the model.
+
+    See `Graph` for an example.
+
+    Args:
+        graph: a `Graph` or a `DelayedGraph`.
+        segments: an `AR` or a `GaussianMean`.
+        length: in samples.
+        seed: a number, or a NumPy generator.
+    """
     rng = np.random.default_rng(seed)
     changes = simulate_changes(graph, length, rng)
     return simulate_samples(changes, segments, rng), changes

@@ -21,7 +21,13 @@ MAX_TICKS = 16  # that a leader's last change is spread over
 
 
 class Cause(NamedTuple):
-    """`probability` is that the change happened and this leader's, near `tick`, caused it."""
+    """One leader that may have caused a change. See `Window` for an example.
+
+    Args:
+        leader: the leader's row.
+        probability: that the change happened and this leader's caused it.
+        tick: about when the leader changed.
+    """
 
     leader: int
     probability: float

@@ -29,15 +29,25 @@ _LEADER, _ORIGIN, _ORIGIN_TICK = 3, 4, 5
 
 
 class Forecast(NamedTuple):
-    """By row. The ticks and rows are -1 where `excited` is 0."""
+    """Each row's next change. See `Window` for an example.
 
-    probability: Floats  # of a change between the row's head and the horizon
-    excited: Floats  # of one that comes from a change already seen
-    low: Indices  # the tick of that arrival: its 5% point, median and 95% point
+    The ticks and rows are -1 where `excited` is 0.
+
+    Args:
+        probability: of a change between the row's head and the horizon.
+        excited: the chance of one that comes from a change already seen.
+        low, median, high: the tick of that arrival: its 5% point, median and 95% point.
+        leader: the row on the last edge of its usual path.
+        origin, origin_tick: the row whose change starts that path, and the tick of that change.
+    """
+
+    probability: Floats
+    excited: Floats
+    low: Indices
     median: Indices
     high: Indices
-    leader: Indices  # on the last edge of its usual path
-    origin: Indices  # whose change, at `origin_tick`, starts that path
+    leader: Indices
+    origin: Indices
     origin_tick: Indices
 
 

@@ -51,7 +51,26 @@ class Window:
     """The last `length` ticks of each channel, and the posterior of their changes.
 
     A channel is a row with its own head, the tick after its last, so none waits for another.
-    Rows that no graph names change independently, at `background_rate` a tick.
+
+    Args:
+        segments: the segment model.
+        length: in ticks.
+        background_rate: the chance of a change in each tick, for rows that no graph names.
+        particles: the most segment starts that a sweep keeps for a row.
+        seed: of the sampler.
+
+    >>> window = nc.Window(nc.Onsets(), length=100, background_rate=0.001)
+    >>> rows = [window.add_channel(tick=0), window.add_channel(tick=0)]
+    >>> graph = nc.DelayedGraph([[0, 1], [0, 0]], 0.9, 8, 0.05, 0.001, max_delay=20)
+    >>> window.set_graph(graph.draws(), rows)
+    >>> evidence = np.full((2, 30, 1), -np.inf)
+    >>> evidence[0, 28] = 20.0  # the leader changes at tick 28
+    >>> window.write(rows, first_ticks=[0, 0], counts=[30, 30], statistics=evidence)
+    >>> window.sweep(rows)
+    >>> int(window.forecast(now=30, horizon=20).median[1])  # when the follower is due
+    36
+    >>> window.causes(row=0, first=27, last=29)  # nothing leads the leader
+    []
     """
 
     def __init__(

@@ -27,11 +27,16 @@ def _first_channel(item: Input) -> tuple[str, ...]:
 class Sender:
     """Sends packets in order, and waits when the other side is slower. For one thread.
 
-        with Sender("tcp://127.0.0.1:7550") as sender:
-            sender.send(Packet(("pump.flow",), time.time_ns(), 10.0, samples))
+    Args:
+        url: a daemon's ingest address, or a broker's.
+        network: on MQTT, packets go under `netcp/<network>/data/`.
+        timeout: raises InputError if the other side is absent for this many seconds, as it does if
+            it is refused.
+        mqtt, zeromq: credentials. By default they come from `NETCP_MQTT__*` and `NETCP_ZEROMQ__*`.
 
-    Raises InputError if it is refused, or if the other side is absent for `timeout` seconds.
-    Without `mqtt` or `zeromq`, credentials come from NETCP_MQTT__* and NETCP_ZEROMQ__*.
+    >>> with ns.Sender("tcp://127.0.0.1:7550") as sender:
+    ...     sender.send(ns.Onset("north", time_ns=1_700_000_000 * 10**9))
+    ...     sender.send(ns.Clock(time_ns=1_700_000_001 * 10**9))
     """
 
     def __init__(

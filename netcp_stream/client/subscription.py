@@ -42,15 +42,24 @@ def subscribe(
     mqtt: MqttSettings | None = None,
     zeromq: ZeromqSettings | None = None,
 ) -> "Subscription":
-    """The messages under `topics`, which are MQTT filters below `netcp/<network>/`.
+    """A daemon's messages, for `for` or `async for`.
 
-        with subscribe("tcp://127.0.0.1:7551") as messages:
-            for message in messages:
-                print(message.body["kind"], message.body["channel"])
+    Subscribed to all alerts, or given `since`, it fetches what the transport missed from the
+    daemon's journal.
 
-    Subscribed to all alerts, or given `since` (the last `seq` that you have), it fetches what the
-    transport missed from the daemon's journal, at `http` or where the daemon's status says.
-    A broker must answer within `timeout` seconds; a ZeroMQ daemon may start at any later time.
+    Args:
+        url: a daemon's publish address, or a broker's.
+        topics: MQTT filters below `netcp/<network>/`.
+        network: the daemon's `network`.
+        since: the last `seq` that you have.
+        http: where the journal is served. By default, where the daemon's status says.
+        timeout: the seconds within which a broker must answer. A ZeroMQ daemon may start at any
+            later time.
+        mqtt, zeromq: credentials, as for `Sender`.
+
+    >>> with ns.subscribe("tcp://127.0.0.1:7551", since=0) as messages:
+    ...     print(next(iter(messages)).levels)  # after the example of Sender
+    ('alerts', 'change', 'north')
     """
     endpoint = parse_endpoint(url)
     patterns = [topics] if isinstance(topics, str) else list(topics)

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 class DetectorSettings(BaseModel):
-    """The base of a detector's settings. They are stored in graph files, so they must suit JSON."""
+    """The base of a detector's settings. They are stored in graph files, so they must suit JSON.
+
+    See `OnsetDetector` for an example.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -38,6 +41,12 @@ class Detector(Part, ABC):
     Each channel has a row. The result must not depend on how samples are cut into packets or
     batches. Attributes annotated as `Kept` are saved in checkpoints. Most detectors only find
     onsets, and are simpler as an `OnsetDetector`, or as a `Picker`.
+
+    See `OnsetDetector` for an example.
+
+    Args:
+        preset: the timings in use.
+        settings: an instance of the class's `Settings`.
     """
 
     name: ClassVar[str]
@@ -90,7 +99,17 @@ class Detector(Part, ABC):
 
 
 class Candidate(NamedTuple):
-    """A finding, the ticks where the window has it, and the window's belief in it."""
+    """What a `Proposer` puts forward as a change.
+
+    Args:
+        finding: when it began, and what it is.
+        first_tick, last_tick: the ticks where the window has it.
+        probability: the window's belief in it.
+
+    >>> finding = ns.Finding(row=0, time_ns=10**9, low_ns=10**9, high_ns=10**9, strength=2.0)
+    >>> ns.Candidate(finding, first_tick=24, last_tick=26, probability=0.94).finding.what
+    'onset'
+    """
 
     finding: Finding
     first_tick: int
@@ -102,6 +121,12 @@ class Proposer(Part, ABC):
     """A detector's agent after the window: says where in the posterior there may be a change.
 
     It learns only from the blocks that it is given, so it shares no state with its detector.
+
+    >>> class Never(ns.Proposer):
+    ...     def candidates(self, window, rows, since):
+    ...         return {}
+    >>> Never().settles_slowly
+    False
     """
 
     settles_slowly: ClassVar[bool] = False  # whether new data can move a long-past probability

@@ -20,9 +20,13 @@ _NO_SAMPLES = np.zeros(0)
 
 
 class Batch(NamedTuple):
-    """Packets end to end, at most one for each row.
+    """Packets end to end, at most one for each row. See `OnsetDetector` for an example.
 
-    Packet `i` is `samples[bounds[i]:bounds[i + 1]]`. A sample that is not finite is missing.
+    Args:
+        rows: by packet, its channel's row.
+        start_ns: by packet, its first sample's time in nanoseconds since 1970.
+        bounds: packet `i` is `samples[bounds[i]:bounds[i + 1]]`.
+        samples: in the channels' own units. One that is not finite is missing.
     """
 
     rows: Integers
@@ -45,19 +49,27 @@ class Batch(NamedTuple):
 
 
 class TickBlock(NamedTuple):
-    """`statistics[i, :counts[i]]` belongs to `rows[i]`, from tick `first_ticks[i]` on.
+    """What a `Detector` makes of a batch. It replaces whatever an earlier block said of its ticks.
 
-    It replaces whatever an earlier block said of those ticks.
+    Args:
+        rows, first_ticks, counts, statistics: `statistics[i, :counts[i]]` belongs to `rows[i]`,
+            from tick `first_ticks[i]` on.
+        findings: for each row whose findings changed, all its recent ones, oldest first.
+        asides: findings that are no evidence: spikes, and those out of reach.
+        faults: each a row, and a reason to count.
+
+    >>> statistics = nc.AR().statistics(np.ones((1, 5)))  # five ticks of row 0, from tick 100
+    >>> ns.TickBlock(np.array([0]), np.array([100]), np.array([5]), statistics).asides
+    ()
     """
 
     rows: Integers
     first_ticks: Integers
     counts: Integers
     statistics: Floats
-    # For each row whose findings changed, all its recent ones, oldest first.
     findings: Mapping[int, list[Finding]] = MappingProxyType({})
-    asides: Sequence[Finding] = ()  # those that are no evidence: spikes, and those out of reach
-    faults: Sequence[tuple[int, str]] = ()  # a row, and a reason to count
+    asides: Sequence[Finding] = ()
+    faults: Sequence[tuple[int, str]] = ()
 
 
 def tick_of(time_ns: Any, tick_ns: int) -> Any:

@@ -33,17 +33,30 @@ RECORD = np.dtype(
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    """A change that may have begun at `time_ns`, with `low_ns` to `high_ns` as a 90% interval."""
+    """A change that a detector thinks may have begun. See `OnsetDetector` for an example.
+
+    Args:
+        row: its channel's row.
+        time_ns: its onset, in nanoseconds since 1970.
+        low_ns, high_ns: a 90% interval for that.
+        strength: 1 if it is as likely as not. Its odds are the fourth power of this.
+        what: the sort of change, as its alert will say.
+        size: power or variance after, over that before; for other sorts, signed standard
+            deviations.
+        shift: a level's step, in the channel's units.
+        band_low, band_high: where the power rose most, in Hz.
+        phase, amplitude: as for `Onset`.
+    """
 
     row: int
     time_ns: int
     low_ns: int
     high_ns: int
-    strength: float  # 1 if it is as likely as not; its odds are this to the power SHARPNESS
+    strength: float
     what: str = "onset"
-    size: float = 1.0  # power or variance after over before; else signed standard deviations
-    shift: float = 0.0  # a level's step, in the channel's units
-    band_low: float = 0.0  # Hz: where the power rose most
+    size: float = 1.0
+    shift: float = 0.0
+    band_low: float = 0.0
     band_high: float = 0.0
     phase: str | None = None
     amplitude: float | None = None

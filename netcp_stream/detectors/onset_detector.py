@@ -18,7 +18,29 @@ from netcp_stream.snapshots import Kept
 
 
 class OnsetDetector(Detector):
-    """A subclass has a `name`, and gives `find`. If it overrides `start`, it calls this one too."""
+    """A detector that finds onsets in whole batches.
+
+    A subclass has a `name`, and gives `find`. If it overrides `start`, it calls this one too.
+
+    Args:
+        preset, settings: as for `Detector`.
+
+    >>> class Peak(ns.OnsetDetector):
+    ...     name = "peak"
+    ...     class Settings(ns.DetectorSettings):
+    ...         limit: float = 5.0
+    ...     def find(self, batch):
+    ...         for i, (row, at) in enumerate(zip(batch.rows.tolist(), batch.start_ns.tolist())):
+    ...             peak = batch.samples[batch.bounds[i] : batch.bounds[i + 1]].max()
+    ...             if peak > self.settings.limit:
+    ...                 yield ns.Finding(row, at, at, at, strength=peak / self.settings.limit)
+    >>> engine, messages = ns.Engine(ns.EngineSettings("seismic", detector=Peak)), []
+    >>> for second, level in enumerate([0, 0, 50, 0]):
+    ...     samples = level + np.sin([np.arange(100)])
+    ...     messages += engine.feed(ns.Packet(("north",), second * 10**9, 100.0, samples))
+    >>> next(message.body["time"] for message in messages if message.is_alert)
+    '1970-01-01T00:00:02.000000Z'
+    """
 
     takes_onsets: ClassVar[bool] = True
 

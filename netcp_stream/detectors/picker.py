@@ -34,7 +34,14 @@ _MOST_DOUBLINGS = 8  # of the rest that a channel gets after a stall
 
 @dataclass(frozen=True, slots=True)
 class Recent:
-    """A channel's latest samples, with no gap or missing value. `start_ns` dates the first."""
+    """What a picker is given. See `Picker` for an example.
+
+    Args:
+        channel: its name.
+        start_ns: the first sample's time, in nanoseconds since 1970.
+        rate: samples a second.
+        samples: the channel's latest, with no gap or missing value.
+    """
 
     channel: str
     start_ns: int
@@ -59,6 +66,13 @@ class Picker(Protocol):
     It may have three attributes, all in seconds. `history` is how much data `pick` is given
     (default: half the preset's window), and `every` is how often (default: each hop). A call that
     takes longer than `patience` has stalled (default: 5). One instance serves all channels.
+
+    >>> class Loud:
+    ...     def pick(self, recent):
+    ...         return [recent.onset(index) for index in np.flatnonzero(recent.samples > 5)[:1]]
+    >>> Loud().pick(ns.Recent("north", 0, 100.0, np.array([0.0, 1.0, 9.0])))[0].time_ns
+    20000000
+    >>> engine = ns.Engine(ns.EngineSettings("seismic", detector=Loud))
     """
 
     def pick(self, recent: Recent) -> Iterable[Onset]:

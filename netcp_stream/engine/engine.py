@@ -50,6 +50,17 @@ class Engine:
     """Packets and onsets in, messages out. The same input in the same order gives the same output.
 
     It is not thread-safe.
+
+    Args:
+        settings: what to detect, and on which channels.
+        graph: what to warn from. With none, channels are independent.
+
+    >>> engine = ns.Engine(ns.EngineSettings(preset="seismic"))
+    >>> messages = engine.feed(ns.Onset("north", time_ns=10**9))
+    >>> messages += engine.feed(ns.Clock(time_ns=2 * 10**9))
+    >>> messages += engine.flush()  # what was still waiting
+    >>> next(message.levels for message in messages if message.is_alert)
+    ('alerts', 'change', 'north')
     """
 
     def __init__(self, settings: EngineSettings | None = None, graph: GraphFile | None = None):

@@ -17,22 +17,40 @@ _MOST_TICKS = 20_000  # to which a minimum duration may stretch the window
 
 @dataclass(frozen=True)
 class EngineSettings:
-    """`preset` may be a name. With none, the graph's is used, or else one that suits the data."""
+    """What an `Engine` detects, and on which channels. See `Engine` for an example.
+
+    Args:
+        preset: a `Preset` or its name. With none, the graph's is used, or else one that suits the
+            data.
+        source: the name that alerts carry.
+        seed: of the sampler.
+        channels, exclude: globs of the channels to watch (by default, all) and to leave out.
+        positions: (east, north) in km, by station or by channel.
+        sensitivity: multiplies the odds of every change. None keeps the preset's.
+        min_duration: the seconds that a change must last. None keeps the preset's.
+        max_channels: further channels are refused.
+        probabilities: whether to build the `probabilities` messages.
+        detector: a name, or a `Detector` or `Picker` class. None keeps the preset's.
+        detector_settings: that detector's own settings, by name.
+        sightings: whether to keep onsets for `Engine.take_seen`.
+        retire_after: the seconds of silence, beside channels that go on, after which a channel is
+            forgotten.
+    """
 
     preset: Preset | str | None = None
     source: str = "main"
     seed: int = 0
-    channels: Sequence[str] = ()  # globs
+    channels: Sequence[str] = ()
     exclude: Sequence[str] = ()
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    sensitivity: float | None = None  # None keeps the preset's
+    sensitivity: float | None = None
     min_duration: float | None = None
     max_channels: int = 10_000
-    probabilities: bool = True  # whether to build the `probabilities` messages
-    detector: str | type | None = None  # a name, or a Detector or Picker class. None: the preset's
+    probabilities: bool = True
+    detector: str | type | None = None
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
-    sightings: bool = False  # whether to keep onsets for `Engine.take_seen`
-    retire_after: float = 86_400.0  # seconds of silence, beside channels that go on
+    sightings: bool = False
+    retire_after: float = 86_400.0
 
     def __post_init__(self) -> None:
         if self.max_channels < 1:

@@ -67,7 +67,20 @@ class FitDiagnostics(BaseModel):
 
 @dataclass(frozen=True)
 class GraphFile:
-    """`draws` numbers the channels as `channels` lists them. Positions are (east, north) in km."""
+    """A graph with all that is needed to use it. See `write_graph` for an example.
+
+    Args:
+        channels: their names.
+        edges: each with `leader`, `follower`, `probability` and its `delay` in seconds.
+        draws: the posterior's graphs, which number the channels as `channels` lists them.
+        preset: the settings that it is valid under.
+        diagnostics: whether its chains `agreed`, and why the fit stopped.
+        positions: (east, north) in km, by channel.
+        created: when it was fitted, in ISO 8601.
+        preprocessing: what was done to the samples in batch, if anything.
+        verdict: how its warnings did on cascades that were held out.
+        routes: the ways that cascades take, if any were learned.
+    """
 
     channels: tuple[str, ...]
     edges: tuple[GraphEdge, ...]
@@ -130,7 +143,18 @@ class _Stored(BaseModel):
 
 
 def write_graph(path: Path | str, graph: GraphFile) -> None:
-    """Replace the file atomically, so that a daemon watching it never reads half of one."""
+    """Replace the file atomically, so that a daemon watching it never reads half of one.
+
+    Args:
+        path: where to write.
+        graph: what to write.
+
+    >>> known = nc.DelayedGraph([[0, 1], [0, 0]], 0.9, 25, 0.1, 1e-4, max_delay=100)
+    >>> graph = ns.GraphFile.from_draws(["west", "east"], known.draws(), ns.get_preset("seismic"))
+    >>> ns.write_graph("graph.json", graph)
+    >>> ns.read_graph("graph.json").likely_edges()
+    {('west', 'east')}
+    """
     from netcp_core.model.tags import to_tagged
     from netcp_stream.detectors.registry import detector_of, is_known
 
@@ -154,7 +178,13 @@ def write_graph(path: Path | str, graph: GraphFile) -> None:
 
 
 def read_graph(path: Path | str) -> GraphFile:
-    """Raises InputError for a file that is missing, corrupt, inconsistent or from a newer NetCP."""
+    """Read a graph file. See `write_graph` for an example.
+
+    Raises InputError for a file that is missing, corrupt, inconsistent or from a newer NetCP.
+
+    Args:
+        path: what `netcp fit` or `write_graph` wrote.
+    """
     document = _load_json(Path(path))
     _check_version(document, path)
     try:

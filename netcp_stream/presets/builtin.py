@@ -10,7 +10,18 @@ PRESET_NAMES = ("seismic", "eeg", "process", "raw")
 
 
 def get_preset(name: str, rates: Iterable[float] = (), sensitivity: float | None = None) -> Preset:
-    """`rates` are the channels' sample rates, from which `process` and `raw` take their tick."""
+    """A built-in preset.
+
+    Args:
+        name: "seismic", "eeg", "process" or "raw".
+        rates: the channels' samples a second, from which `process` and `raw` take their tick.
+        sensitivity: multiplies the odds of every change.
+
+    >>> ns.get_preset("process", rates=[1 / 3600]).tick
+    3600.0
+    >>> ns.get_preset("seismic").replace(horizon=10).horizon
+    10.0
+    """
     period = 1 / float(max(rates, default=1.0))
     match name:
         case "seismic":

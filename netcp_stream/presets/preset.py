@@ -46,22 +46,38 @@ class DetectorChoice(BaseModel):
 
 
 class Preset(BaseModel):
-    """`get_preset` gives one by name, and `replace` a copy with other settings."""
+    """The timings and the detector for one kind of signal. See `get_preset` for an example.
+
+    Args:
+        name: what graphs and logs call it.
+        tick: the model's time step, in seconds.
+        hop: the seconds between publications of the probabilities.
+        window: how far back the posterior is still revised, in seconds.
+        horizon: how far ahead warnings look, in seconds.
+        max_delay: the longest lag of one edge, in seconds.
+        jitter_ticks: no lag is known better than to this many ticks.
+        min_gap: changes of one channel within this many seconds are one change.
+        background_rate: the chance in each tick of an unprompted change.
+        sensitivity: multiplies the odds of every change.
+        min_duration: the seconds that a change must last.
+        network: the settings of warnings, lead-lag claims and events.
+        conditioning: the detector, and its settings.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     name: str
-    tick: Positive  # the model's time step
-    hop: Positive  # how often probabilities are published
-    window: Positive  # how far back the posterior is still revised
-    horizon: Positive  # how far ahead warnings look
-    max_delay: Positive  # the longest lag of one edge
-    jitter_ticks: NonNegative = 0.6  # no lag is known better than to about a tick
-    min_gap: Positive  # changes of one channel that are closer than this are one change
-    background_rate: float = Field(gt=0, lt=1)  # the chance a tick of an unprompted change
-    sensitivity: Positive = 1.0  # multiplies the odds of every change
-    min_duration: NonNegative = 0.0  # a change must last this long
-    network: NetworkSettings = NetworkSettings()  # warnings, lead-lag claims and events
+    tick: Positive
+    hop: Positive
+    window: Positive
+    horizon: Positive
+    max_delay: Positive
+    jitter_ticks: NonNegative = 0.6
+    min_gap: Positive
+    background_rate: float = Field(gt=0, lt=1)
+    sensitivity: Positive = 1.0
+    min_duration: NonNegative = 0.0
+    network: NetworkSettings = NetworkSettings()
     conditioning: DetectorChoice
 
     @property

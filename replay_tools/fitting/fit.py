@@ -69,9 +69,22 @@ def fit_recordings(
     watcher: Watcher | None = None,
     executor: Executor | None = None,
 ) -> Fit:
-    """Fit one graph to all the recordings, or tables of onsets. Channels are matched by name.
+    """Fit one graph to all the recordings, as `netcp fit` does.
 
-    The graph's `verdict` says what its warnings are worth, unless the detector lists no onsets.
+    The result has `graph` and `posterior`. The graph's `verdict` says what its warnings are worth,
+    unless the detector lists no onsets.
+
+    Args:
+        recordings: each a `Recording`, an `OnsetTable` or a `Feed`. Channels are matched by name.
+        settings: how to fit.
+        watcher: is told of the progress.
+        executor: runs the sampling, as for `fit`.
+
+    >>> lags = {"north": 0, "south": 2}  # seconds
+    >>> onsets = [ns.Onset(c, (60 * k + lags[c]) * 10**9) for k in range(7) for c in lags]
+    >>> fit = rt.fit_recordings([rt.OnsetTable.of(onsets)], rt.FitSettings(sweeps=200))
+    >>> fit.graph.likely_edges()
+    {('north', 'south')}
     """
     settings, watcher = settings or FitSettings(), watcher or Watcher()
     material, settings = prepare_within(recordings, settings, watcher, executor is None)

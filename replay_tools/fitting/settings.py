@@ -16,24 +16,34 @@ DEFAULT_BUDGET = 600.0  # seconds
 
 @dataclass(frozen=True)
 class FitSettings:
-    """Each field is the flag of `netcp fit` with the same name, and docs/fitting.md describes them.
+    """The flags of `netcp fit`. See `fit_recordings` for an example.
 
-    With `sweeps`, each chain runs that many. Without, the chains go on until they agree or `budget`
-    seconds have passed. A budget that is given covers the reading too.
+    Args:
+        preset, sensitivity, channels, exclude, positions, detector, detector_settings: as for
+            `EngineSettings`.
+        start, end: the part to fit. Each is a time, or seconds from a recording's first sample.
+        preprocessing: what to do to the samples in batch first.
+        neighbours: a station links only with this many of its nearest.
+        max_distance: the longest link, in km.
+        forbid, require: edges to rule out and in, as "LEADER:FOLLOWER", each side a glob.
+        chains, burn_in, particles, seed, parts: as for `fit`.
+        sweeps: for each chain. Without it, the chains go on until they agree or the budget ends.
+        budget: in seconds; 600 by default. One that is given covers the reading too.
+        warm_start: an earlier fit to start from.
     """
 
     preset: Preset | str | None = None
     sensitivity: float | None = None
-    channels: Sequence[str] = ()  # globs
+    channels: Sequence[str] = ()
     exclude: Sequence[str] = ()
-    start: str | None = None  # a time, or seconds from each recording's first sample
+    start: str | None = None
     end: str | None = None
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
 
-    positions: Mapping[str, Position] = field(default_factory=dict)  # by station or by channel
+    positions: Mapping[str, Position] = field(default_factory=dict)
     neighbours: int | None = None
-    max_distance: float | None = None  # km
-    forbid: Sequence[str] = ()  # LEADER:FOLLOWER, each a glob
+    max_distance: float | None = None
+    forbid: Sequence[str] = ()
     require: Sequence[str] = ()
 
     chains: int = 4
@@ -45,7 +55,7 @@ class FitSettings:
     warm_start: GraphFile | None = None
     parts: int | None = None
 
-    detector: str | type | None = None  # a name, or a Detector or Picker class
+    detector: str | type | None = None
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -7,8 +7,8 @@ from netcp_stream.graph.file import GraphEdge
 HEADINGS = ("leader", "follower", "probability", "follows", "delay", "90% of delays")
 
 _DAY = 86_400
-# A delay is given in the first of these units that it is at least two of.
-_UNITS = ((_DAY, "d"), (3600, "h"), (60, "min"))
+# A delay is given by the first of these that it reaches: (seconds, the unit's seconds, its name).
+_UNITS = ((2 * _DAY, _DAY, "d"), (3600, 3600, "h"), (120, 60, "min"))
 
 
 def edge_cells(edge: GraphEdge) -> tuple[str, ...]:
@@ -16,7 +16,7 @@ def edge_cells(edge: GraphEdge) -> tuple[str, ...]:
     follows = "" if edge.follow_probability is None else f"{edge.follow_probability:.0%}"
     delay = interval = ""
     if edge.delay is not None:
-        size, unit = next((each for each in _UNITS if edge.delay >= 2 * each[0]), (1, "s"))
+        _, size, unit = next((each for each in _UNITS if edge.delay >= each[0]), (0, 1, "s"))
         median = edge.delay / size
         decimals = 0 if median >= 10 else 1 if size > 1 else 2 if median >= 0.1 else 3
         delay = f"{median:.{decimals}f} {unit}"

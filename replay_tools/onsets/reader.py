@@ -56,11 +56,21 @@ def open_onsets(
     quiet: bool = False,
     newest: int | None = None,
 ) -> OnsetTable:
-    """Read a table with the columns `channel` and `time`, whose rows may be in any order.
+    r"""Read a table of onsets, whose rows may be in any order, or a daemon's onset archive.
 
-    `probability`, `phase`, `amplitude` and `issued` are optional. Whatever was skipped or assumed
-    is in `.notes`, and is logged unless `quiet`. A daemon's onset archive is read too:
-    all of it, or its `newest` onsets.
+    The columns are `channel` and `time`, and optionally `probability`, `phase`, `amplitude` and
+    `issued`.
+
+    Args:
+        path: the file.
+        options: how to read it.
+        quiet: whatever was skipped or assumed is in `.notes`, and is logged unless this is set.
+        newest: of an archive, read only this many of the newest onsets.
+
+    >>> with open("picks.csv", "w") as file:
+    ...     print("channel,time", "IV.ARRO,2016-10-14T12:00:00.03Z", sep="\n", file=file)
+    >>> rt.open_onsets("picks.csv").names
+    ['IV.ARRO']
     """
     options = options or ReadOptions()
     notes: list[str] = []

@@ -45,9 +45,13 @@ _CHUNK = 4096  # rows made into Python objects at a time
 
 @dataclass(frozen=True, eq=False)
 class OnsetTable:
-    """Made by `open_onsets`. `rows` are `ROW` records, in the order in which they became known.
+    """Onsets of many channels, in the order in which they became known.
 
-    A table that lists no `watches` is taken to have watched every channel throughout.
+    Made by `open_onsets` or `OnsetTable.of`. A table that lists no `watches` is taken to have
+    watched every channel throughout.
+
+    >>> rt.OnsetTable.of([ns.Onset("south", 2 * 10**9), ns.Onset("north", 10**9)]).names
+    ['north', 'south']
     """
 
     names: list[str]

@@ -31,7 +31,16 @@ def open_recording(
 ) -> Recording:
     """Index files, folders and globs as one recording, merged by time.
 
-    Whatever was skipped, repaired or assumed is in `.notes`, and is logged unless `quiet`.
+    Args:
+        paths: one, or several.
+        options: how to read them.
+        quiet: whatever was skipped, repaired or assumed is in `.notes`, and is logged unless this
+            is set.
+
+    >>> np.save("pump.npy", np.zeros((2, 100)))
+    >>> recording = rt.open_recording("pump.npy", rt.ReadOptions(rate=10.0))
+    >>> [(channel.rate, channel.samples) for channel in recording.channels]
+    [(10.0, 100), (10.0, 100)]
     """
     options = options or ReadOptions()
     catalogue = Catalogue()

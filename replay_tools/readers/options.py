@@ -11,7 +11,27 @@ TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "excel"]
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """Each field is the command-line flag of the same name, and docs/files.md describes them."""
+    """What a file does not say about itself, or says ambiguously.
+
+    Each is the command-line flag of the same name. See `open_recording` for an example.
+
+    Args:
+        channels, exclude: globs of the channels to read (by default, all) and to leave out.
+        rate: samples a second, for a file with no times.
+        start_time: the first sample's time in ISO 8601, for such a file.
+        time_column: the column or columns that hold the time.
+        time_format: its `strptime` pattern.
+        time_unit: the unit of times that are numbers.
+        day_first: whether 03/04 is the third of April.
+        timezone: of local times, such as "Europe/Berlin".
+        channel_column: the column or columns that name a long table's channels.
+        decimal: the decimal mark.
+        delimiter: what separates cells.
+        encoding: of the text, such as "cp1250".
+        missing: numbers that stand for no value.
+        hold: for values logged only when they change, the seconds between the samples to make.
+        sheet: the sheets of a workbook to read.
+    """
 
     channels: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()

@@ -18,8 +18,18 @@ MAX_ORDER = 32
 class AR(Segments):
     """A zero-mean autoregression, with new coefficients and variance in each segment.
 
-    The variance is InverseGamma(`alpha`, `beta`), and each coefficient is Normal(0, `delta` times
-    the variance). `delta` is one number, or one for each lag. The defaults suit standardised data.
+    The defaults suit standardised data.
+
+    Args:
+        order: how many earlier samples each one depends on.
+        alpha, beta: the shape and scale of the variance's inverse gamma prior. `beta` is in the
+            samples' units, squared.
+        delta: each coefficient is Normal(0, `delta` times the variance). One number, or one for
+            each lag.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> nc.AR(order=2).statistics(y).shape  # (channels, time, statistics)
+    (4, 100, 7)
     """
 
     name: ClassVar[str] = "ar"

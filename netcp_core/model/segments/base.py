@@ -17,7 +17,15 @@ Floats = NDArray[np.float64]
 
 
 class Segments(ABC):
-    """Subclasses are frozen dataclasses, whose fields are their settings."""
+    """The base of segment models, which say what the samples between two changes look like.
+
+    Subclasses are frozen dataclasses, whose fields are their settings.
+
+    >>> model = nc.GaussianMean(noise_variance=0.25, mean_variance=9.0)
+    >>> model.statistics(np.array([[3.0]])).tolist()
+    [[[1.0, 3.0, 9.0]]]
+    >>> address, constants = model.density()  # which calls density_address
+    """
 
     name: ClassVar[str]
     missing: ClassVar[float] = 0.0  # fills the statistics of a tick that has no data
@@ -48,4 +56,12 @@ def compiled_density(log_marginal: Callable[[Any, Any], float]) -> Any:
 
 
 def density_address(log_marginal: Callable[[Any, Any], float]) -> int:
+    """Compile a segment model's density, and give the address that `Segments.density` returns.
+
+    See `Segments` for an example.
+
+    Args:
+        log_marginal: a function of (statistics, constants), both pointers to floats, that numba can
+            compile. It returns the log marginal density of a segment whose statistics add up so.
+    """
     return int(compiled_density(log_marginal).address)

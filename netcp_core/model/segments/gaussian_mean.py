@@ -12,7 +12,17 @@ from netcp_core.model.segments.base import Floats, Segments, density_address
 
 @dataclass(frozen=True)
 class GaussianMean(Segments):
-    """Noise of a known variance about a mean that is Normal(0, `mean_variance`) in each segment."""
+    """Noise of a known variance, about a mean that is new in each segment.
+
+    Args:
+        noise_variance: in the samples' units, squared.
+        mean_variance: each mean is Normal(0, `mean_variance`), in the same units.
+
+    >>> y = np.repeat([[0.0, 5.0]], 30, axis=1)
+    >>> posterior = nc.fit(y, nc.GaussianMean(noise_variance=1, mean_variance=9), sweeps=50)
+    >>> int(posterior.change_probability.argmax())
+    30
+    """
 
     name: ClassVar[str] = "gaussian_mean"
 

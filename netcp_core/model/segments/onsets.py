@@ -16,8 +16,15 @@ class Onsets(Segments):
     """Each tick holds the log Bayes factor of "an onset begins here" against "none does".
 
     It is -inf where no onset can be, which is nearly everywhere, and those ticks cost nothing.
-    Two onsets of a channel are at least `min_gap` ticks apart, so neighbouring ticks compete to
-    explain one onset.
+
+    Args:
+        min_gap: the fewest ticks between two onsets of a channel, so that neighbouring ticks
+            compete to explain one onset.
+
+    >>> evidence = np.full((1, 100), -np.inf)
+    >>> evidence[0, 40] = 12.0
+    >>> int(nc.fit(evidence, nc.Onsets(), sweeps=50).change_probability.argmax())
+    40
     """
 
     name: ClassVar[str] = "onsets"

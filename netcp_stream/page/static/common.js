@@ -78,6 +78,7 @@ export function fitText(pen, text, width) {
 /** Text on a rim of the background colour, so that it can be read over lines. */
 export function haloText(pen, text, x, y) {
   Object.assign(pen, { strokeStyle: palette.panel, lineWidth: 4, lineJoin: "round" });
+  pen.strokeText(text.replaceAll(" ", "-"), x, y); // A space has no rim, and lines would show through.
   pen.strokeText(text, x, y);
   pen.fillText(text, x, y);
 }
