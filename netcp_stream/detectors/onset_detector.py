@@ -27,8 +27,10 @@ class OnsetDetector(Detector):
 
     >>> class Peak(ns.OnsetDetector):
     ...     name = "peak"
+    ...
     ...     class Settings(ns.DetectorSettings):
     ...         limit: float = 5.0
+    ...
     ...     def find(self, batch):
     ...         for i, (row, at) in enumerate(zip(batch.rows.tolist(), batch.start_ns.tolist())):
     ...             peak = batch.samples[batch.bounds[i] : batch.bounds[i + 1]].max()

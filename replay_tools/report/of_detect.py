@@ -121,6 +121,8 @@ def _about_graph(graph: GraphFile | None) -> str:
         return "No graph was given; netcp fit learns one to warn from."
     if graph.diagnostics is None:
         return "The graph was given, not fitted."
+    if graph.verdict and graph.verdict.outcome == "success" and not graph.diagnostics.agreed:
+        return "The graph's warnings held up in its trial, but do not rely on any one edge."
     return f"The graph was fitted earlier. {graph.diagnostics.verdict}"
 
 

@@ -2,6 +2,7 @@
 
 import { durationOf, onsetsOf } from "./alerts.js";
 import { count, element, percent } from "./common.js";
+import { onScalp } from "./scalp.js";
 import { formatDate, formatDuration, formatMoment } from "./times.js";
 
 const MAX_ONSETS = 200;
@@ -57,7 +58,7 @@ function fill({ node, button, alert, open, time }, book, short) {
 }
 
 function describeEvent(event, book, short) {
-  const size = count(event.members.length, event.stations ? "station" : "channel");
+  const size = count(event.members.length, event.stations && !onScalp(event.channel) ? "station" : "channel");
   if (event.common_mode) return [`Common-mode glitch on ${size}`, "all in the same instant, so probably electrical"];
   const order = event.members.slice(0, 8).map((member) => short(member.channel)).join(" → ");
   const warned = event.members.filter((member) => book.leadOf(member)).length;

@@ -129,7 +129,7 @@ function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [],
   pen.fillRect(0, top + laneHeight - 1, gutter + plotWidth + 20, 1);
   pen.save();
   clipTo(pen, gutter, top, plotWidth, laneHeight);
-  for (const lapse of lapses) drawLapse(frame, top, lapse);
+  for (const lapse of lapses) if (lapse.end > frame.start) drawLapse(frame, top, lapse);
   if (expected) drawExpected(frame, top, expected);
   if (strip) (strip.picks ? drawPicks : drawSignal)(frame, top + 4, laneHeight - band - 7, strip);
   if (strip) drawProbability(frame, top + laneHeight - 1, band, strip);
@@ -194,6 +194,7 @@ function drawPicks({ pen, x, start, end, now, plotWidth }, top, height, strip) {
 
 function drawProbability({ pen, x }, bottom, height, strip) {
   const width = Math.max(strip.changes.length > 200 ? 1 : 4, x(strip.step) - x(0));
+  if (strip.picks && width > 12) return; // too coarse to add anything to the pins
   pen.fillStyle = palette.change;
   for (const [column, percent] of strip.changes) {
     const centre = x(strip.start + (column + 0.5) * strip.step);

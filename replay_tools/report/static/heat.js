@@ -21,8 +21,9 @@ export class HeatMap {
     const { pen, width, height } = freshContext(this.canvas);
     if (!width) return;
     const n = this.labels.length;
-    setFont(pen, 11, palette.text);
-    const labelled = Math.min(width, height) / n >= 12;
+    this.fontSize = Math.min(11, Math.floor(Math.min(width, height) / n) - 1);
+    setFont(pen, this.fontSize, palette.text);
+    const labelled = this.fontSize >= 7;
     const margin = labelled ? 8 + Math.min(100, Math.max(...this.labels.map((label) => pen.measureText(label).width))) : 0;
     const side = Math.min(width, height) - margin - 24;
     const [left, top, cell] = [(width - side + margin) / 2, (height - side + margin) / 2, side / n];
@@ -44,7 +45,7 @@ export class HeatMap {
   }
 
   #label(pen, label, offset, margin) {
-    setFont(pen, 11, palette.text, "right");
+    setFont(pen, this.fontSize, palette.text, "right");
     const text = fitText(pen, label, margin - 7);
     pen.fillText(text, this.left - 6, this.top + offset);
     pen.save();
