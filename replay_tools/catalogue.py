@@ -22,7 +22,7 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 
 MAX_CHANNELS = 20_000
 MAX_RATE = 1e6
-TIME_LIMIT_NS = 9 * 10**18  # Either side of 1970: the years 1685 to 2255.
+TIME_LIMIT_NS = 9 * 10**18  # Either side of 1970: the years 1685 to 2254.
 
 _ROWS_PER_INSERT = 10_000
 _SPOOL_MEMORY_BYTES = 16 * 2**20
@@ -155,4 +155,4 @@ def check_timing(start_ns: int, rate: float, samples: int) -> None:
     if not 0 < rate <= MAX_RATE:
         raise InputError(f"a rate of {rate:g} Hz is outside the limit of {MAX_RATE:,.0f} Hz")
     if not -TIME_LIMIT_NS < start_ns < TIME_LIMIT_NS - samples * NS_PER_SECOND / rate:
-        raise InputError("the samples' times are outside the limits, the years 1685 to 2255")
+        raise InputError("the samples' times are outside the limits, the years 1685 to 2254")

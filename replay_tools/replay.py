@@ -150,5 +150,5 @@ def _span(recording: Feed, settings: ReplaySettings) -> tuple[int, int]:
     start_ns, end_ns = recording.span(settings.start, settings.end)
     for offset in settings.faults.clock_offsets:
         if abs(end_ns + offset.seconds * NS_PER_SECOND) > TIME_LIMIT_NS:
-            raise InputError("--clock-offset moves the times outside the years 1685 to 2255")
+            raise InputError("--clock-offset moves the times outside the years 1685 to 2254")
     return start_ns, end_ns

@@ -55,7 +55,10 @@ def test_a_cascade_from_an_empty_page_to_its_onsets(browser, tmp_path):
         replay.until(28)
         tab.wait_for_text("#feed", "Event on 4 stations")
         wait_until(lambda: tab.pixels(LANES, "change") > 100 and not tab.text("#warnings"))
+        tab.wait_for_text("#record", "Of the last 3 warnings, 100% came true")
         tab.page.click("#feed .event button")
+        tab.wait_for_text("#route", "It ran from north")
+        assert tab.text("#feed ol").count("warned") == 3
         assert tab.page.locator("#feed ol li > :nth-child(2)").all_text_contents() == list(NAMES)
         assert tab.text("#pause") == "Resume"
         wait_until(lambda: "first" in tab.drawn_texts(LANES))
@@ -164,6 +167,7 @@ def test_a_channel_is_shown_and_counted_as_warming_up_until_it_is_ready(browser,
         tab = Tab(browser, daemon.http)
         daemon.feed(stream[:4])
         tab.wait_for_text("#health-note", "2 warming up")
+        wait_until(lambda: tab.drawn_texts(LANES).count("warming up") == 2)
         assert daemon.metric("netcp_channels_warming_up") == 2
         daemon.feed(stream[4:])
         wait_until(lambda: tab.page.locator("#health-note").inner_text() == "no faults")

@@ -1,6 +1,8 @@
 """The reports in Chromium, opened as files."""
 
 import csv
+import json
+import math
 
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from tests.support.waiting import wait_until
 
 NAMES = ["north", HOSTILE, "</script><!-- $data", "south"]
 LANES = "#lanes canvas"
+GUTTER = 136  # pixels, for the channels' names
+YEAR_2020 = 1_577_836_800
 
 
 @pytest.fixture(scope="module")
@@ -95,3 +99,60 @@ def test_channels_of_onsets_are_drawn_beside_those_of_samples(browser, tmp_path)
         assert tab.pixels(LANES, "trace") > 300
         assert f"{network.names[1]}alarm" in tab.text("tbody")
         assert tab.errors == []
+
+
+def write_onsets(path, onsets):
+    """Each is a channel and its seconds into 2020."""
+    rows = (f"{name},{round((YEAR_2020 + time) * 1e3) * 10**6}\n" for name, time in onsets)
+    path.write_text("channel,time_ns\n" + "".join(rows))
+    return path
+
+
+def test_hourly_gauges_get_dates_hours_and_the_record_of_their_warnings(browser, tmp_path):
+    hours = {"rain": 9, "upper": 12, "lower": 17}
+    floods = [(name, 3600 * (1440 * k + hour)) for k in range(12) for name, hour in hours.items()]
+    given, graph = ("--onsets", write_onsets(tmp_path / "log.csv", floods)), tmp_path / "graph.json"
+    netcp("fit", *given, "-o", graph, "--sweeps", 200)
+    netcp("detect", *given, "--graph", graph, "--report", tmp_path / "river.html")
+    tab = Tab(browser, (tmp_path / "river.html").as_uri())
+    assert "days from 2020-01-01" in tab.text("dl")
+    assert "Of 24 warnings, 100% came true" in tab.text("#record")
+    assert tab.page.locator("#feed time").nth(1).text_content() == "2020-03-01 09:00"
+    assert "2021-01" in tab.drawn_texts(LANES)
+    tab.page.locator("#feed .event button").nth(1).click()
+    assert {"+3 h", "+8 h"} <= set(tab.drawn_texts(LANES))
+    assert "Route 0, from rain to lower" in tab.text("#route")
+    assert tab.errors == []
+
+
+def test_an_event_is_chosen_on_the_timeline_and_shows_its_origin(browser, tmp_path):
+    places = {f"S{x}_{y}": (x, y) for x in (0, 10, 20) for y in (0, 10, 20)}
+    stations = tmp_path / "stations.csv"
+    stations.write_text("name,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y) in places.items()))
+    onsets = [
+        (name, start + math.dist((*place, 0), source) / 5)
+        for start, source in [(0, (4, 6, 5)), (100, (15, 12, 5))]
+        for name, place in places.items()
+    ]
+    table, report = write_onsets(tmp_path / "picks.csv", onsets), tmp_path / "quakes.html"
+    netcp("detect", "--onsets", table, "--stations", stations, "--report", report)
+    tab = Tab(browser, report.as_uri())
+    wait_until(lambda: tab.pixels("#timeline", "change"))
+    width = tab.page.locator("#timeline").bounding_box()["width"]
+    (part,) = json.loads(tab.text("#data"))["parts"]
+    share = (1e3 * (YEAR_2020 + 101) - part["start"]) / (part["end"] - part["start"])
+    tab.page.click("#timeline", position={"x": GUTTER + (width - GUTTER) * share, "y": 40})
+    assert "Origin x 15 km, y 12 km" in tab.text("#route")
+    assert tab.errors == []
+
+
+def test_a_dead_electrode_and_the_warm_up_are_shaded(browser, tmp_path):
+    samples = np.random.default_rng(0).standard_normal((2, 6000))
+    samples[1, 3000:4500] = 7.0
+    np.savez(tmp_path / "eeg.npz", samples=samples, channels=["Fp1", "Fp2"], rate=100)
+    netcp("detect", tmp_path / "eeg.npz", "--report", tmp_path / "eeg.html")
+    tab = Tab(browser, (tmp_path / "eeg.html").as_uri())
+    assert "warming up for its first 20 s" in tab.text("#lapses")
+    assert "Flat once, for 15" in tab.text("#lapses")
+    wait_until(lambda: {"warming up", "flat"} <= set(tab.drawn_texts(LANES)))
+    assert tab.errors == []

@@ -118,12 +118,12 @@ export function chosenFirst(names, chosen) {
   return [...new Set([...first.filter((name) => shown.has(name)), ...names])];
 }
 
-/** A lane's onset marks between two times. That of the chosen occurrence carries its lag, and its warning's lead. */
+/** A lane's onset marks between two times. That of the chosen occurrence carries its lag. */
 export function onsetMarks(book, channel, chosen, start, end) {
   const own = chosen && onsetsOf(chosen).find((onset) => onset.channel === channel);
   const marks = book.changesOf(channel)
     .filter((change) => change.at >= start && change.at <= end && change.id !== own?.change_id)
-    .map((change) => ({ time: change.at }));
+    .map((change) => ({ time: change.at, lead: book.leadOf({ change_id: change.id }) }));
   return own ? [...marks, { time: own.at, lag: own.at - chosen.at, lead: book.leadOf(own) }] : marks;
 }
 

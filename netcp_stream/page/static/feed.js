@@ -69,13 +69,13 @@ function describeEvent(event, book, short) {
 /** Where an event began and which way it went, for the caption of the map. */
 export function describeRoute(event, short) {
   const { origin, route, members } = event;
-  const path = `from ${short(members[0].channel)} to ${short(members.at(-1).channel)}`;
+  const path = `from ${short(members[0].channel)} ${event.status === "open" ? "as far as" : "to"} ${short(members.at(-1).channel)}`;
   const way = route === undefined ? `It ran ${path}.` : `Route ${route}, ${path}.`;
   if (!origin) return way;
   const angle = (degrees, sides) => `${Math.abs(degrees).toFixed(3)}°${sides[+(degrees < 0)]}`;
   const km = (length) => `${Math.abs(length) < 10 ? Number(length.toPrecision(2)) : Math.round(length)} km`;
   const place = "latitude" in origin ? `${angle(origin.latitude, "NS")} ${angle(origin.longitude, "EW")}` : `x ${km(origin.x)}, y ${km(origin.y)}`;
-  const doubt = origin.horizontal_error ? ` ± ${km(origin.horizontal_error)}` : "";
+  const doubt = origin.horizontal_error ? ` ±${km(origin.horizontal_error)}` : "";
   return `${way} ★ Origin ${place}${doubt}, ${km(origin.depth)} deep.`;
 }
 

@@ -5,8 +5,8 @@ import { element, fitText, freshContext, haloText, palette, setFont } from "./co
 import { axisTicks, formatDate, formatDuration } from "./times.js";
 
 const AXIS_HEIGHT = 24;
-const LANE_HEIGHT = { least: 38, leastOfPicks: 24, most: 110 };
-const CROWDED = 14; // pixels between a lane's marks, on average, below which they are drawn faintly
+const LANE_HEIGHT = { least: 38, leastOfPicks: 24, most: 150 };
+const CROWDED = 24; // pixels between a lane's marks, on average, below which they are drawn faintly
 
 /** A Map from channel to strip, from a window that `strips.py` packed. */
 export function unpackWindow({ start, step, columns, strips }) {
@@ -187,13 +187,13 @@ function drawPicks({ pen, x, start, end, now, plotWidth }, top, height, strip) {
     const [before, after] = [x(time) - x(picks[k - 1]?.[0] ?? -Infinity), x(picks[k + 1]?.[0] ?? Infinity) - x(time)];
     pen.fillRect(x(time) - 0.5, head, 1, top + height - head);
     if (pen.globalAlpha === 1) pen.fillRect(x(time) - 2, head - 2, 4, 4);
-    if (phase && before > 6 && after > 10 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 6, head + 1);
+    if (phase && before > 6 && after > 6 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 4, head + 1);
   });
   pen.globalAlpha = 1;
 }
 
-function drawProbability({ pen, x }, bottom, height, strip) {
-  const width = Math.max(strip.changes.length > 200 ? 1 : 4, x(strip.step) - x(0));
+function drawProbability({ pen, x, plotWidth }, bottom, height, strip) {
+  const width = Math.max(strip.changes.length > plotWidth / CROWDED && strip.columns > 2 * plotWidth ? 1.5 : 4, x(strip.step) - x(0));
   if (strip.picks && width > 12) return; // too coarse to add anything to the pins
   pen.fillStyle = palette.change;
   for (const [column, percent] of strip.changes) {
@@ -202,14 +202,14 @@ function drawProbability({ pen, x }, bottom, height, strip) {
   }
 }
 
-/** The onsets of a chosen event have `lag`, the time since its first, and `lead` if they were warned of. */
+/** `lead` is how early it was warned of. The onsets of a chosen event have `lag`, the time since its first. */
 function drawOnset({ pen, x, laneHeight }, top, { time, lag, lead }) {
   pen.fillStyle = palette.change;
   pen.fillRect(x(time) - 0.5, top + 2, 1, laneHeight - 3);
-  if (lag === undefined) return;
-  pen.globalAlpha = 1;
+  if (lag !== undefined) pen.globalAlpha = 1;
   pen.fillStyle = palette.warning;
   if (lead) pen.fillRect(x(time - lead), top + laneHeight - 6, x(time) - x(time - lead), 3);
+  if (lag === undefined) return;
   setFont(pen, 11, palette.change, "right", 600);
   haloText(pen, lag ? `+${formatDuration(lag)}` : "first", x(time) - 6, top + laneHeight - 14);
 }

@@ -11,7 +11,7 @@ import { showRecord } from "./record.js";
 import { formatDuration, formatMoment } from "./times.js";
 
 const SPANS = [10, 30, 60, 120, 300, 900, 3600, 21600, ...[1, 3, 7, 30, 90, 365].map((days) => 86400 * days)]; // seconds
-const AHEAD = 0.12; // the share of the span that lies in the future, where warnings are drawn
+const AHEAD = 0.2; // the share of the span that lies in the future, where warnings are drawn
 const ALERTS_KEPT = 5000;
 const FEED_LENGTH = 60;
 const STALE_MS = 5000;

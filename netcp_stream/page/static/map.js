@@ -178,8 +178,8 @@ function drawNodes({ pen, at, radius }, names, lit) {
 
 function drawWarning({ pen, at, radius }, { channel, leader, via, at: due, lag }, now) {
   if (!at(channel)) return;
-  Object.assign(pen, { strokeStyle: palette.warning, fillStyle: palette.warning, lineWidth: radius < 3 ? 1 : 2 });
-  pen.setLineDash(radius < 3 ? [] : [4, 3]);
+  Object.assign(pen, { strokeStyle: palette.warning, fillStyle: palette.warning, lineWidth: radius < 5 ? 1.2 : 2 });
+  pen.setLineDash(radius < 5 ? [] : [4, 3]);
   pen.stroke(discs([at(channel)], 1.8 * radius));
   pen.setLineDash([]);
   const travelled = 1 - (due - now) / (1000 * lag);

@@ -8,7 +8,8 @@ const MAX_LISTED = 40;
 
 export function showWarnings(warnings, now, short) {
   byId("warning-count").textContent = warnings.length ? count(warnings.length, "open warning") : "";
-  byId("warnings").replaceChildren(...warnings.slice(0, MAX_LISTED).map((warning) => {
+  const [coming, due] = [warnings.filter(({ at }) => at > now), warnings.filter(({ at }) => at <= now)];
+  byId("warnings").replaceChildren(...[...coming, ...due].slice(0, MAX_LISTED).map((warning) => {
     const left = warning.at - now;
     const bar = element("progress");
     bar.value = Math.max(0, Math.min(1, left / (1000 * warning.lag || 1)));
