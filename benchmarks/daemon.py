@@ -1,26 +1,45 @@
-"""The whole daemon in real time: thousands of channels at 100 Hz, one packet each a second.
+"""The whole daemon in real time, beside the release's: thousands of channels, a packet a second.
 
 The sender and a subscriber run on the same machine, and so does the broker. Recording, checkpoints
-and the journal are on. In the steady run a front crosses each line of 8 stations every two minutes
-or so. In the event run one front reaches every channel within two seconds.
+and the journal are on. In the steady run a front crosses each line of 8 stations at 100 Hz every
+two minutes or so. In the event run one front reaches every channel within two seconds. In the
+readings run each channel publishes a JSON reading a second on a topic of its own.
 """
 
 import argparse
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.live import listening, paced, print_table, serving
+from benchmarks.live import listening, one_ahead, print_table, serving
+from benchmarks.release import ROOT, release_folder
+from benchmarks.workloads import (
+    EVENT_DELAY,
+    SECOND,
+    event_network,
+    plant,
+    reading_payload,
+    rounds_of,
+)
 from netcp_stream import Sender
+from netcp_stream.client.mqtt import MqttSender
+from netcp_stream.transports.endpoint import parse_endpoint
+from netcp_stream.transports.security import MqttSettings
 from replay_tools.synthetic import WaveNetwork, wave_network
 from tests.support.broker import MOSQUITTO
 from tests.support.daemon import Daemon
 
-EVENT_AT, EVENT_DELAY, EVENT_RUN = 15.0, 0.25, 35.0
+CHANNELS = {"zeromq": 10_000, "mqtt": 4_000}
+READINGS = 8_000  # a second
+EVENT_AT, EVENT_RUN = 15.0, 40.0
+SHORT_RUN = 60  # seconds: of readings, and of the release, which would only fall further behind
 CAUGHT_UP = 1.0  # seconds: a round is done before the next is due
 GIVE_UP = 30.0  # seconds with no progress after the last packet
+
+Figures = dict[str, str]
 
 
 class Progress:
@@ -31,18 +50,29 @@ class Progress:
         self.done: list[float] = []
         self._daemon, self._per_round = daemon, per_round
 
-    def follow(self, until: float) -> None:
-        while len(self.done) < len(self.due) and time.monotonic() < until:
-            time.sleep(0.05)
-            rounds = int(self._daemon.metric("netcp_samples_total")) // self._per_round
-            self.done += [time.monotonic()] * (rounds - len(self.done))
+    def send(self, rounds: Iterable[list[Any]], send: Callable[[Any], None]) -> None:
+        for k, round_ in enumerate(one_ahead(rounds)):
+            self.due.append(self.due[0] + k if k else time.monotonic())
+            time.sleep(max(0.0, self.due[-1] - time.monotonic()))
+            for each in round_:
+                send(each)
+            self._follow(self.due[-1] + 1)
 
     def finish(self) -> None:
         before = -1
         while before < len(self.done) < len(self.due):
             before = len(self.done)
-            self.follow(time.monotonic() + GIVE_UP)
+            self._follow(time.monotonic() + GIVE_UP)
         self.done += [np.inf] * (len(self.due) - len(self.done))
+
+    def _follow(self, until: float) -> None:
+        """It looks at least once, so that a sender with no time to spare still sees progress."""
+        while len(self.done) < len(self.due):
+            rounds = int(self._daemon.metric("netcp_samples_total")) // self._per_round
+            self.done += [time.monotonic()] * (rounds - len(self.done))
+            if (left := until - time.monotonic()) <= 0:
+                return
+            time.sleep(min(left, 0.05))
 
 
 def peak_megabytes(daemon: Daemon) -> float:
@@ -50,67 +80,97 @@ def peak_megabytes(daemon: Daemon) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def run(network: WaveNetwork, mqtt: bool, delay: float = 1.0) -> dict[str, str]:
-    per_round = round(len(network.names) * network.rate)
-    with serving(network, mqtt, delay) as daemon, listening(daemon.publish) as heard:
+def watch(
+    daemon: Daemon, rounds: Iterable[list[Any]], per_round: int, send: Callable[[Any], None]
+) -> tuple[Figures, set[str]]:
+    """Send a round a second, each of `per_round` samples. Also gives the channels that changed."""
+    with listening(daemon.publish) as heard:
         progress = Progress(daemon, per_round)
         cpu, own_cpu = daemon.metric("process_cpu_seconds_total"), time.process_time()
-        with Sender(daemon.ingest, timeout=60) as sender:
-            for k, packets in enumerate(paced(network, 1.0)):
-                progress.due.append(progress.due[0] + k if k else time.monotonic())
-                for packet in packets:
-                    sender.send(packet)
-                progress.follow(progress.due[-1] + 1)
+        progress.send(rounds, send)
         progress.finish()
-        lags = np.subtract(progress.done, progress.due)
-        behind = "".join("x" if lag > CAUGHT_UP else " " for lag in lags).split()
-        lost = len(progress.due) * per_round - daemon.metric("netcp_samples_total")
-        cpu, own_cpu = (
-            daemon.metric("process_cpu_seconds_total") - cpu,
-            time.process_time() - own_cpu,
-        )
-        figures = {
-            "seconds": f"{network.seconds:.0f}",
-            "samples lost": f"{lost:,.0f}",
-            "sweeps shed": f"{daemon.metric('netcp_sweeps_shed_total'):,.0f}",
-            "a round done after, median": f"{np.median(lags):.2f} s",
-            "and at worst": f"{lags.max():.2f} s",
-            "longest time to catch up": f"{max(map(len, behind), default=0)} s",
-            "daemon, share of a core": f"{cpu / network.seconds:.0%}",
-            "sender and subscriber": f"{own_cpu / network.seconds:.0%}",
-            "peak memory": f"{peak_megabytes(daemon):.0f} MB",
-            "alerts published": f"{daemon.metric('netcp_alerts_total'):,.0f}",
-        }
-    changed = {alert["channel"] for _, alert in heard if alert["kind"] == "change"}
-    reached = np.isfinite(network.arrivals).any(axis=0).sum()
-    return figures | {
+        cpu = daemon.metric("process_cpu_seconds_total") - cpu
+        own_cpu, seconds = time.process_time() - own_cpu, len(progress.due)
+    lags = np.subtract(progress.done, progress.due)
+    behind = "".join("x" if lag > CAUGHT_UP else " " for lag in lags).split()
+    lost = seconds * per_round - daemon.metric("netcp_samples_total")
+    figures = {
+        "seconds": f"{seconds}",
+        "samples lost": f"{lost:,.0f}",
+        "samples not recorded": f"{daemon.metric('netcp_record_dropped_samples_total'):,.0f}",
+        "sweeps shed": f"{daemon.metric('netcp_sweeps_shed_total'):,.0f}",
+        "a round done after, median": f"{np.median(lags):.2f} s",
+        "and at worst": f"{lags.max():.2f} s",
+        "longest time to catch up": f"{max(map(len, behind), default=0)} s",
+        "daemon, share of a core": f"{cpu / seconds:.0%}",
+        "sender and subscriber": f"{own_cpu / seconds:.0%}",
+        "peak memory": f"{peak_megabytes(daemon):.0f} MB",
+        "alerts published": f"{daemon.metric('netcp_alerts_total'):,.0f}",
         "alerts heard": f"{len(heard):,}",
-        "channels changed / reached": f"{len(changed)} / {reached}",
     }
+    return figures, {alert["channel"] for _, alert in heard if alert["kind"] == "change"}
+
+
+def run_waves(network: WaveNetwork, mqtt: bool, delay: float, tree: Path) -> Figures:
+    per_round = round(len(network.names) * network.rate)
+    with (
+        serving(network, mqtt, delay, tree=tree) as daemon,
+        Sender(daemon.ingest, timeout=60) as to,
+    ):
+        figures, changed = watch(daemon, rounds_of(network, 1.0), per_round, to.send)
+    reached = np.isfinite(network.arrivals).any(axis=0).sum()
+    return figures | {"channels changed / reached": f"{len(changed)} / {reached}"}
+
+
+def run_readings(channels: int, seconds: int, tree: Path) -> Figures:
+    def rounds() -> Iterator[list[tuple[str, bytes]]]:
+        began_ns = time.time_ns()
+        for k, values in enumerate(plant(channels, seconds).T):
+            payloads = (reading_payload(value, began_ns + k * SECOND) for value in values.tolist())
+            yield list(zip(topics, payloads, strict=True))
+
+    topics = [f"netcp/default/data/plant/{k}" for k in range(channels)]
+    config = "[engine]\npreset = 'process'\n[sensors]\nrate = 1.0\n"
+    with serving(None, mqtt=True, config=config, tree=tree) as daemon:
+        sender = MqttSender(parse_endpoint(daemon.ingest), MqttSettings(), 60)
+        figures, changed = watch(daemon, rounds(), channels, lambda each: sender.send(*each))
+        sender.close()
+    return figures | {"channels changed / reached": f"{len(changed)} / {len(topics[::10])}"}
+
+
+def run(kind: str, transport: str, tree: Path, options: argparse.Namespace) -> Figures:
+    usual = READINGS if kind == "readings" else CHANNELS[transport]
+    channels = options.channels or (200 if options.quick else usual)
+    seconds = options.seconds or (20 if options.quick else 600)
+    short, mqtt = min(seconds, SHORT_RUN), transport == "mqtt"
+    if kind == "readings":
+        figures = run_readings(channels, short, tree)
+    elif kind == "event":
+        figures = run_waves(event_network(channels, EVENT_RUN, EVENT_AT), mqtt, EVENT_DELAY, tree)
+    else:
+        network = wave_network(channels, seconds if tree == ROOT else short, first=10, interval=120)
+        figures = run_waves(network, mqtt, 1.0, tree)
+    return {"channels": f"{channels:,}"} | figures
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="200 channels for 20 s")
+    parser.add_argument("--quick", action="store_true", help="200 channels for 20 s, today's only")
     parser.add_argument("--seconds", type=int, help="of the steady run; default 600")
-    parser.add_argument("--channels", type=int, help="default 2000")
-    parser.add_argument("--transport", choices=["zeromq", "mqtt"], help="default: both")
-    parser.add_argument("--run", choices=["steady", "event"], help="default: both")
+    parser.add_argument("--channels", type=int, help=f"default {CHANNELS}, {READINGS} of readings")
+    parser.add_argument("--transport", choices=list(CHANNELS), help="default: both")
+    parser.add_argument("--run", choices=["steady", "event", "readings"], help="default: all")
+    parser.add_argument("--no-release", action="store_true", help="run only today's code")
     options = parser.parse_args(argv)
-    channels = options.channels or (200 if options.quick else 2000)
-    seconds = options.seconds or (20 if options.quick else 600)
-    transports = ["zeromq", "mqtt"] if MOSQUITTO else ["zeromq"]
-    steady = wave_network(channels, seconds, first=10, interval=120)
-    shape = {"together": True, "first": EVENT_AT, "interval": 1000, "follow": 1, "jitter": 0.02}
-    event = wave_network(channels, EVENT_RUN, delay=EVENT_DELAY, **shape)
-    columns = {}
-    for transport in [options.transport] if options.transport else transports:
-        if options.run != "event":
-            columns[f"{transport} steady"] = run(steady, transport == "mqtt")
-        if options.run != "steady":
-            columns[f"{transport} event"] = run(event, transport == "mqtt", EVENT_DELAY)
-    print(f"{channels:,} channels at 100 Hz in 1 s packets")
-    print_table(columns)
+    trees = {"today": ROOT}
+    if not (options.quick or options.no_release) and (release := release_folder()):
+        trees["release"] = release
+    runs = [("zeromq", "steady"), ("zeromq", "event")]
+    runs += [("mqtt", "steady"), ("mqtt", "event"), ("mqtt", "readings")] if MOSQUITTO else []
+    for transport, kind in runs:
+        if options.transport in (None, transport) and options.run in (None, kind):
+            print(f"\n{transport}, {kind}", flush=True)
+            print_table({name: run(kind, transport, tree, options) for name, tree in trees.items()})
 
 
 if __name__ == "__main__":

@@ -1,71 +1,23 @@
-"""The live engine's speed on one core, with a graph and events, beside other online detectors.
+"""The live engine's speed on one core, beside the release's and other online detectors'.
 
 NetCP samples its posterior in ticks of 40 ms, and the others work on every sample. They have no
 graph and raise no alerts. All times are CPU time.
 """
 
 import argparse
+import json
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-import netcp_core as nc
-from netcp_stream import Engine, EngineSettings, Packet
-from netcp_stream.graph.file import GraphFile
-from netcp_stream.presets import get_preset
-from replay_tools.synthetic import WaveNetwork, wave_network
+from benchmarks import workloads
+from benchmarks.release import ROOT, measure, release_folder
+from replay_tools.synthetic import wave_network
 
 Signal = NDArray[np.float64]
-
-
-def true_graph(network: WaveNetwork, delay: float = 1.0) -> GraphFile:
-    """The graph that a default `wave_network` was made from."""
-    preset = get_preset("seismic")
-    graph = nc.DelayedGraph(
-        network.adjacency,
-        follow=0.95,
-        delay=delay / preset.tick,
-        spread=0.06,
-        background_rate=preset.background_rate,
-        max_delay=preset.ticks(preset.max_delay),
-    )
-    return GraphFile.from_draws(network.names, graph.draws(), preset)
-
-
-@dataclass
-class Timed:
-    samples: int
-    rounds: list[float]  # the time taken by each round of packets
-    to_alert: list[float]  # and by each call that raised a new change
-    alerts: Counter[str]
-
-    @property
-    def speed(self) -> float:
-        return self.samples / sum(self.rounds)
-
-
-def time_engine(network: WaveNetwork, graph: GraphFile, seconds: float, batch: int) -> Timed:
-    """Single-channel packets, `batch` to a call. Encoding every message as JSON is included."""
-    engine, timed = Engine(EngineSettings(), graph), Timed(0, [], [], Counter())
-    for _, round_ in groupby(network.packets(seconds, channels=1), key=lambda p: p.start_ns):
-        arrivals: list[tuple[Packet, int | None]] = [(p, p.end_ns) for p in round_]
-        began = time.thread_time()
-        for first in range(0, len(arrivals), batch):
-            called = time.thread_time()
-            messages = engine.feed_many(arrivals[first : first + batch])
-            for message in messages:
-                message.payload()
-            if new := [m.body["kind"] for m in messages if m.is_alert and not m.body["revision"]]:
-                timed.alerts.update(new)
-                timed.to_alert += [time.thread_time() - called] * new.count("change")
-        timed.rounds.append(time.thread_time() - began)
-    timed.samples = engine.stats["samples"]
-    return timed
 
 
 def fast_bocpd(signal: Signal) -> None:
@@ -117,57 +69,83 @@ def speed_of(detector: Callable[[Signal], None], signal: Signal) -> float | None
     return calls * len(signal) / (time.thread_time() - began)
 
 
+def both(work: Callable[..., Any], *arguments: object) -> list[Any]:
+    """What today's code makes of a workload, and then the release, if it can be had."""
+    trees = filter(None, [ROOT, release_folder()])
+    words = work.__name__, *map(json.dumps, arguments)
+    return [measure(tree, workloads.__file__, *words) for tree in trees]
+
+
+def heading(title: str) -> None:
+    print(f"\n{title:62}{'today':>12}{'release':>12}")
+
+
+def show(name: str, form: str, figures: Sequence[float]) -> None:
+    print(f"  {name:60}" + "".join(f"{figure:>12{form}}" for figure in figures), flush=True)
+
+
 def compare(seconds: float) -> None:
-    network = wave_network(64, seconds, first=8)
-    graph = true_graph(network)
-    one_by_one, batched = (time_engine(network, graph, 0.25, batch) for batch in (1, 64))
-    signal = np.concatenate([block.samples[0] for block in network.blocks()])[:3000].astype(float)
+    heading("Samples a second: 64 channels at 100 Hz, in 0.25 s packets")
+    batched, singly = (both(workloads.waves, 64, seconds, 0.25, batch) for batch in (64, 1))
+    show("NetCP, 64 packets a call", ",.0f", [run["speed"] for run in batched])
+    show("NetCP, a packet a call", ",.0f", [run["speed"] for run in singly])
+    signal = np.concatenate([block.samples[0] for block in wave_network(1, 30, first=8).blocks()])
     signal = (signal - signal.mean()) / signal[:500].std()
-    speeds = {
-        "NetCP, a packet a call": one_by_one.speed,
-        "NetCP, 64 packets a call": batched.speed,
-        **{name: speed_of(detector, signal) for name, detector in OTHERS.items()},
-    }
-    print(f"64 channels at 100 Hz, 0.25 s single-channel packets; {dict(batched.alerts)}")
-    print(f"{'':38}{'samples/s':>14}{'ratio':>9}")
-    for name, speed in speeds.items():
-        figures = f"{speed:14,.0f}{speed / one_by_one.speed:9.2f}" if speed else "  not installed"
-        print(f"{name:38}{figures}")
-    median, worst = 1000 * np.percentile(one_by_one.to_alert, [50, 99])
-    print(f"From a packet to its change alert: median {median:.1f} ms, p99 {worst:.1f} ms")
+    for name, detector in OTHERS.items():
+        speed = speed_of(detector, signal)
+        show(name if speed else f"{name}: not installed", ",.0f", [speed] if speed else [])
+    heading("Milliseconds from a lone packet to its change alert")
+    for name, rank in (("median", 50), ("99th percentile", 99)):
+        show(name, ".2f", [1000 * np.percentile(run["to_alert"], rank) for run in singly])
 
 
-def scale(sizes: Sequence[int], seconds: float) -> None:
-    print(f"\n{'channels':>8}{'packet s':>10}{'samples/s':>12}{'share of a core':>17}")
-    for channels in sizes:
-        network = wave_network(channels, seconds, first=8)
-        for length in (0.25, 1.0):
-            timed = time_engine(network, true_graph(network), length, batch=256)
-            load = sum(timed.rounds) / seconds
-            print(f"{channels:8}{length:10}{timed.speed:12,.0f}{load:17.1%}")
+def scale(sizes: Sequence[tuple[int, float]], seconds: float) -> None:
+    heading("Share of a core at 100 Hz")
+    for channels, length in sizes:
+        runs = both(workloads.waves, channels, seconds, length, 512)
+        shares = [sum(run["rounds"]) / seconds for run in runs]
+        show(f"{channels:,} channels, {length:g} s packets", ".1%", shares)
 
 
 def flood(channels: int) -> None:
-    """One front crosses every channel in about two seconds, in 1 s packets."""
-    shape = {"together": True, "first": 10, "interval": 100, "follow": 1, "jitter": 0.025}
-    network = wave_network(channels, 22, delay=0.25, **shape)  # type: ignore[arg-type]
-    timed = time_engine(network, true_graph(network, delay=0.25), 1.0, batch=256)
-    backlog = worst = 0.0
-    for taken in timed.rounds:
-        backlog = max(0.0, backlog - 1.0) + taken
-        worst = max(worst, backlog)
-    print(f"\nAn event on all of {channels} channels: {dict(timed.alerts)}")
-    print(f"The busiest second takes {max(timed.rounds):.2f} s; at worst {worst:.2f} s behind")
+    def most_behind(rounds: Sequence[float]) -> float:
+        backlog = worst = 0.0
+        for taken in rounds:
+            backlog = max(0.0, backlog - 1.0) + taken
+            worst = max(worst, backlog)
+        return worst
+
+    heading(f"An event on all of {channels:,} channels")
+    runs = both(workloads.flood, channels)
+    show("changes", ",", [run["alerts"].get("change", 0) for run in runs])
+    show("seconds that the busiest second takes", ".2f", [max(run["rounds"][5:]) for run in runs])
+    show("seconds behind, at worst", ".2f", [most_behind(run["rounds"][5:]) for run in runs])
+
+
+def readings(sizes: Sequence[int], seconds: int) -> None:
+    heading("Readings a second under `process`, one to a packet")
+    for channels in sizes:
+        runs = both(workloads.readings, channels, seconds)
+        show(f"{channels:,} channels", ",.0f", [run["speed"] for run in runs])
+
+
+def decoding(channels: int) -> None:
+    heading("Microseconds to decode")
+    runs = both(workloads.decoding, channels, 100)
+    show("a packet of 100 samples", ".1f", [run["packet"] for run in runs])
+    show("a JSON reading", ".1f", [run["reading"] for run in runs])
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer channels, for less time")
     quick = parser.parse_args(argv).quick
-    Engine.compile(EngineSettings("seismic"))
     compare(30 if quick else 120)
-    scale((32, 128) if quick else (32, 125, 500, 2000), 30 if quick else 45)
-    flood(200 if quick else 2000)
+    sizes = [(channels, length) for channels in (125, 2000) for length in (0.25, 1.0)]
+    scale(sizes[:2] if quick else [*sizes, (10_000, 1.0)], 30)
+    flood(200 if quick else 10_000)
+    readings((100,) if quick else (100, 1000), 200 if quick else 600)
+    decoding(50 if quick else 500)
 
 
 if __name__ == "__main__":

@@ -9,10 +9,12 @@ import argparse
 import math
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.live import listening, paced, print_table, serving
+from benchmarks.release import ROOT, release_folder
 from netcp_stream import Sender
 from netcp_stream.message import parse_time
 from replay_tools.synthetic import WaveNetwork, wave_network
@@ -22,10 +24,10 @@ CHANNELS = 64
 PACKET_SECONDS = 0.25
 
 
-def run(network: WaveNetwork, mqtt: bool, spread: bool) -> dict[str, str]:
+def run(network: WaveNetwork, mqtt: bool, spread: bool, tree: Path) -> dict[str, str]:
     sent: dict[tuple[str, int], float] = {}
     step = 0.95 * PACKET_SECONDS / CHANNELS if spread else 0.0
-    with serving(network, mqtt) as daemon, listening(daemon.publish) as heard:
+    with serving(network, mqtt, tree=tree) as daemon, listening(daemon.publish) as heard:
         with Sender(daemon.ingest) as sender:
             for k, packets in enumerate(paced(network, PACKET_SECONDS)):
                 began = time.monotonic()
@@ -55,18 +57,20 @@ def run(network: WaveNetwork, mqtt: bool, spread: bool) -> dict[str, str]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="20 s, over ZeroMQ only")
+    parser.add_argument("--quick", action="store_true", help="20 s, today's code over ZeroMQ")
     parser.add_argument("--seconds", type=int, help="of each run; default 120")
     options = parser.parse_args(argv)
     seconds = options.seconds or (20 if options.quick else 120)
     network = wave_network(CHANNELS, seconds, first=8, interval=15)
-    columns = {
-        "zeromq at once": run(network, mqtt=False, spread=False),
-        "zeromq spread": run(network, mqtt=False, spread=True),
-    }
+    trees = {"today": ROOT}
+    if not options.quick and (release := release_folder()):
+        trees["release"] = release
+    runs = {"zeromq, at once": (False, False), "zeromq, spread": (False, True)}
     if MOSQUITTO and not options.quick:
-        columns["mqtt spread"] = run(network, mqtt=True, spread=True)
-    print_table(columns)
+        runs["mqtt, spread"] = (True, True)
+    for title, (mqtt, spread) in runs.items():
+        print(f"\n{title}", flush=True)
+        print_table({name: run(network, mqtt, spread, tree) for name, tree in trees.items()})
 
 
 if __name__ == "__main__":

@@ -1,17 +1,18 @@
 """What the benchmarks of a running daemon share: starting one, feeding it, and listening to it."""
 
+import json
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from benchmarks.engine import true_graph
+from benchmarks import workloads
+from benchmarks.release import ROOT, environment, measure
 from netcp_stream import Packet, subscribe
-from netcp_stream.graph.file import write_graph
 from replay_tools.synthetic import WaveNetwork
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon
@@ -21,22 +22,39 @@ Alert = dict[str, Any]
 
 @contextmanager
 def serving(
-    network: WaveNetwork, mqtt: bool = False, delay: float = 1.0, config: str = ""
+    network: WaveNetwork | None,
+    mqtt: bool = False,
+    delay: float = 1.0,
+    config: str = "",
+    tree: Path = ROOT,
 ) -> Iterator[Daemon]:
-    """`netcp serve` with the network's true graph, and all else at its default."""
+    """`netcp serve` from the code in `tree`, with the network's true graph."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
-        write_graph(folder / "graph.json", true_graph(network, delay))
+        graph, flags = folder / "graph.json", []
+        if network:
+            graph.write_text(json.dumps([network.names, network.edges, delay]))
+            measure(tree, workloads.__file__, "store_graph", json.dumps(str(graph)))
+            flags = ["--graph", graph]
         url = stack.enter_context(Broker(folder)).url if mqtt else None
-        flags = ("--graph", folder / "graph.json")
-        yield stack.enter_context(Daemon(folder, *flags, config=config, ingest=url, publish=url))
+        links = {"ingest": url, "publish": url, "env": environment(tree)}
+        yield stack.enter_context(Daemon(folder, *flags, config=config, **links))
+
+
+def one_ahead(rounds: Iterable[list[Any]]) -> Iterator[list[Any]]:
+    """Each round is made while the one before is in use, so that making it delays no packet."""
+    remaining = iter(rounds)
+    with ThreadPoolExecutor(1) as maker:
+        coming = maker.submit(next, remaining, None)
+        while (round_ := coming.result()) is not None:
+            coming = maker.submit(next, remaining, None)
+            yield round_
 
 
 def paced(network: WaveNetwork, seconds: float, speed: float = 1.0) -> Iterator[list[Packet]]:
     """Each round of single-channel packets, all at once when it is due."""
     began = None
-    for k, (_, packets) in enumerate(groupby(network.packets(seconds, 1), lambda p: p.start_ns)):
-        round_ = list(packets)
+    for k, round_ in enumerate(workloads.rounds_of(network, seconds)):
         began = began or time.monotonic()
         time.sleep(max(0.0, began + k * seconds / speed - time.monotonic()))
         yield round_
@@ -71,4 +89,4 @@ def print_table(columns: dict[str, dict[str, str]]) -> None:
     width = max(map(len, rows))
     print(" " * width, *(f"{name:>16}" for name in columns))
     for row in rows:
-        print(f"{row:<{width}}", *(f"{column[row]:>16}" for column in columns.values()))
+        print(f"{row:<{width}}", *(f"{column[row]:>16}" for column in columns.values()), flush=True)

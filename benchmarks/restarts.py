@@ -25,9 +25,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from benchmarks.engine import true_graph
 from benchmarks.live import Alert, listening, paced
 from benchmarks.troubles import DISK_MEGABYTES, Troubles
+from benchmarks.workloads import true_graph
 from netcp_stream import Packet, Sender
 from netcp_stream.graph.file import write_graph
 from netcp_stream.message import parse_time

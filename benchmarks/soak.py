@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 import psutil
 
-from benchmarks.engine import true_graph
+from benchmarks.workloads import true_graph
 from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
