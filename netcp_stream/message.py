@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 import orjson
@@ -43,8 +44,13 @@ def alert_message(body: dict[str, Any]) -> Message:
 
 def format_time(time_ns: int) -> str:
     """ISO 8601 UTC, to the microsecond."""
-    moment = _EPOCH + (int(time_ns) + 500) // 1000 * _MICROSECOND
-    return moment.isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+    second, micro = divmod((int(time_ns) + 500) // 1000, 10**6)
+    return f"{_format_second(second)}.{micro:06d}Z"
+
+
+@lru_cache(maxsize=256)  # An event's alerts state tens of thousands of times in a few seconds.
+def _format_second(second: int) -> str:
+    return (_EPOCH + timedelta(seconds=second)).isoformat().removesuffix("+00:00")
 
 
 def format_duration(seconds: float) -> str:

@@ -58,7 +58,7 @@ class Changes(Part):
     _asides_ns: Kept[dict[int, int]]  # by row, the time of the last one told
 
     def __init__(self, preset: Preset, ledger: Ledger, capacity: int) -> None:
-        self._preset = preset
+        self._tick_ns = preset.tick_ns
         self._ledger = ledger
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._length = preset.ticks(preset.window)
@@ -84,9 +84,11 @@ class Changes(Part):
         # What a gap has pushed out of the window has not been disproved.
         since = np.maximum(since, heads - self._length)
         news: list[Change] = []
-        for row, candidates in proposer.candidates(window, rows, since).items():
+        proposed = proposer.candidates(window, rows, since)
+        firsts = dict(zip(rows.tolist(), since.tolist(), strict=True)) if proposed else {}
+        for row, candidates in proposed.items():
             if candidates != self._agreed.get(row):
-                first, issued_ns = int(since[rows == row][0]), int(heads_ns[row])
+                first, issued_ns = firsts[row], int(heads_ns[row])
                 news += self._review(
                     window, proposer, row, names[row], candidates, first, issued_ns
                 )
@@ -112,7 +114,7 @@ class Changes(Part):
         ):
             return None
         self._asides_ns[finding.row] = finding.time_ns
-        return Change.alone(self._ledger, finding, name, self._preset.tick_ns, issued_ns)
+        return Change.alone(self._ledger, finding, name, self._tick_ns, issued_ns)
 
     def _review(
         self,
@@ -141,10 +143,7 @@ class Changes(Part):
                 current.append(latest)
         for old in unmatched:
             # The window has moved this change's probability elsewhere.
-            if (
-                not old.retracted
-                and tick_of(old.time_ns - self._gap_ns, self._preset.tick_ns) > since
-            ):
+            if not old.retracted and tick_of(old.time_ns - self._gap_ns, self._tick_ns) > since:
                 body = self._ledger.retract(old.body, issued_ns, probability=0.0)
                 old = replace(old, body=body)
                 yield old
@@ -188,7 +187,7 @@ class Changes(Part):
         return (
             candidate.probability < RETRACT_BELOW
             or abs(candidate.probability - told["probability"]) > PROBABILITY_STEP
-            or self._distance(old, candidate) > 2 * self._preset.tick_ns
+            or self._distance(old, candidate) > 2 * self._tick_ns
             or candidate.finding.what != told["what"]
             or max(size, told["size"]) > SIZE_FACTOR * min(size, told["size"])
             or _has_grown(candidate.finding, told)

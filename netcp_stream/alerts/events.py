@@ -49,6 +49,7 @@ class Events(Part):
         self._keep_ns = self._max_gap_ns + round(preset.window * NS_PER_SECOND)
         self._regions, self._rates, self._open, self._sightings = {}, {}, {}, {}
         self._live: Counter[int] = Counter()
+        self._all_live = 0
         self._pools: dict[int, Pool] = {}
         self._homes: dict[str, Event] = {}  # by change id; the other sightings are in pools
         self._watched = 0.0
@@ -74,10 +75,11 @@ class Events(Part):
 
     def set_live(self, stations: Iterable[str]) -> None:
         self._live = Counter(map(self._region, stations))
+        self._all_live = self._live.total()
 
     def fewest(self) -> int:
         """The stations that an event needs."""
-        return min(self._settings.min_stations, max(2, self._live.total()))
+        return min(self._settings.min_stations, max(2, self._all_live))
 
     def add(self, seen: Seen, leader_change_id: str | None, now_ns: int) -> None:
         """Take a new change, or the revision of a known one."""
@@ -187,7 +189,7 @@ class Events(Part):
         if len({member.station for member in core}) < max(fewest, 2):
             widest_ns = min(self._widest_ns, self._settle_ns) if sighting.brief else self._widest_ns
             chance, core = pool.rarest(sighting, self._live[region], fewest, widest_ns)
-            share = max(self._live[region], 1) / max(self._live.total(), 1)
+            share = max(self._live[region], 1) / max(self._all_live, 1)
             if fewest > 1 and chance > share * self._allowed:
                 return
             basis = "coincidence"

@@ -32,6 +32,11 @@ if TYPE_CHECKING:
     from netcp_stream.detectors.base import Proposer
     from netcp_stream.graph.file import GraphFile
 
+# A forecast costs by the channels that have changed lately or are warned. With n times this many,
+# one between hops waits for n² changes, or all the time would go on forecasting the same again.
+_BUSY = 512
+_MANY = 2**31
+
 
 class NetworkAlerts(Part):
     """`forecast` is each row's chance of a change within the horizon, as of the last update.
@@ -47,6 +52,7 @@ class NetworkAlerts(Part):
     _events: Kept[Events]
     _routes: Kept[RouteAlerts]
     _now_ns: Kept[int]
+    _unforecast: Kept[int]  # changes since the last forecast by edges
     _tidied_ns: Kept[int | None]
 
     def __init__(
@@ -68,7 +74,7 @@ class NetworkAlerts(Part):
         self._led: set[str] = set()
         self._live: set[str] | None = None  # the stations that are sending
         self._live_rows = 0
-        self._now_ns = 0
+        self._now_ns = self._unforecast = 0
         self._tidied_ns = None
 
     @property
@@ -107,8 +113,12 @@ class NetworkAlerts(Part):
         names: Sequence[str],
         linked: NDArray[np.bool_],
         now_ns: int,
+        hurried: bool = False,
     ) -> list[Message]:
-        """Call after each sweep. `names` and `linked` are by row, and `now_ns` is network time."""
+        """Call after each sweep. `names` and `linked` are by row, and `now_ns` is network time.
+
+        A `hurried` sweep is one between hops.
+        """
         self._now_ns = now_ns = int(now_ns)
         routed, bodies = self._routes.active, self._tidy()
         if news := [Seen.of(change) for change in changes if linked[change.row]]:
@@ -124,6 +134,7 @@ class NetworkAlerts(Part):
             self._sort_into_events(touched, routed)
             if any(seen.void for seen in marked):
                 bodies += self._warnings.withdraw(now_ns)
+        self._unforecast = self._unforecast + len(changes) if hurried else _MANY
         bodies += self._warn(window, marked, names, linked)
         bodies += self._events.publish(now_ns)
         return list(map(alert_message, bodies))
@@ -149,8 +160,12 @@ class NetworkAlerts(Part):
         else:
             covered, bodies = np.zeros(len(names), bool), routes.events.abandon(now_ns)
         bodies += routes.warnings.lapse(window.head, now_ns)
-        if routes.active and routes.suffice and not self._warnings.any_open:
+        if routes.active and routes.suffice and not self._warnings.count:
             return bodies
+        busy = max(self._warnings.count, self._recent.channels)
+        if self._unforecast < (busy // _BUSY) ** 2 and not routes.active:
+            return bodies
+        self._unforecast = 0
         forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
         by_edges = forecast.probability
         self.forecast = np.where(covered, self.forecast, by_edges) if routes.active else by_edges

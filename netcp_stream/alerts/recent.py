@@ -74,6 +74,10 @@ class RecentChanges(Part):
         self._slack_ns = slack_ns
         self._by_channel = {}
 
+    @property
+    def channels(self) -> int:
+        return len(self._by_channel)
+
     def add(self, seen: Seen) -> None:
         self._by_channel.setdefault(seen.channel, {})[seen.id] = seen
 
@@ -90,7 +94,10 @@ class RecentChanges(Part):
         return [seen for changes in self._by_channel.values() for seen in changes.values()]
 
     def forget(self, now_ns: int, keep_ns: int) -> None:
-        kept = [seen for seen in self.all() if abs(now_ns - seen.time_ns) <= keep_ns]
+        every = self.all()
+        kept = [seen for seen in every if abs(now_ns - seen.time_ns) <= keep_ns]
+        if len(kept) == len(every):
+            return
         self._by_channel = {}
         for seen in kept:
             self.add(seen)

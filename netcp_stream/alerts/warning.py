@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,20 +43,33 @@ class Pending:
     change_id: str | None = None
 
 
+class _Outlook(NamedTuple):
+    """One row of a `Forecast`, in plain numbers."""
+
+    probability: float
+    low: int
+    median: int
+    high: int
+    leader: int
+    origin: int
+    origin_tick: int
+
+
 class Warnings(Part):
     _open: Kept[dict[str, Pending]]  # by channel
     _answered: Kept[dict[str, int]]  # by channel: leaders' changes up to this tick have had theirs
 
     def __init__(self, preset: Preset, ledger: Ledger, leaders: Leaders) -> None:
-        self._preset = preset
+        self._preset, self._tick_ns = preset, preset.tick_ns
         self._ledger = ledger
         self._leaders = leaders
         self._open, self._answered = {}, {}
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
 
     @property
-    def any_open(self) -> bool:
-        return bool(self._open)
+    def count(self) -> int:
+        """How many are open."""
+        return len(self._open)
 
     def awaiting(self, seen: Seen) -> str | None:
         """The id of the open warning that a change may fulfil."""
@@ -67,7 +80,7 @@ class Warnings(Part):
         return pending.body["id"]
 
     def confirm(self, seen: Seen, claim: Body, now_ns: int) -> Body:
-        self._answered[seen.channel] = seen.time_ns // self._preset.tick_ns
+        self._answered[seen.channel] = seen.time_ns // self._tick_ns
         outcome, fields = came_true(self._open[seen.channel].body, seen, claim)
         return self._resolve(seen.channel, outcome, now_ns, **fields)
 
@@ -76,16 +89,15 @@ class Warnings(Part):
     ) -> list[Body]:
         """New warnings, and refinements of those that are open."""
         bodies = []
-        threshold = self._preset.network.warning_probability
-        for row in np.flatnonzero(forecast.excited >= threshold).tolist():
-            pending = self._open.get(names[row])
-            if not linked[row] or forecast.origin[row] < 0:
-                continue
-            if pending is None:
-                wanted = forecast.origin_tick[row] > self._answered.get(names[row], -(2**63))
+        rows = np.flatnonzero(forecast.excited >= self._preset.network.warning_probability)
+        rows = rows[linked[rows] & (forecast.origin[rows] >= 0)]
+        columns = (getattr(forecast, field)[rows].tolist() for field in _Outlook._fields)
+        for row, outlook in zip(rows.tolist(), map(_Outlook, *columns), strict=True):
+            if (pending := self._open.get(names[row])) is None:
+                wanted = outlook.origin_tick > self._answered.get(names[row], -(2**63))
             else:
-                wanted = self._improves(pending, forecast, row, names)
-            if wanted and (body := self._publish(forecast, row, names, now_ns)):
+                wanted = self._improves(pending, outlook, names)
+            if wanted and (body := self._publish(outlook, row, names, now_ns)):
                 bodies.append(body)
         return bodies
 
@@ -93,11 +105,12 @@ class Warnings(Part):
         """End the warnings that the forecast has stopped supporting."""
         preset, bodies = self._preset, []
         patience_ns = (preset.network.settle + preset.min_duration) * NS_PER_SECOND
-        faded = _FADED * preset.network.warning_probability
+        alive = (forecast.excited >= _FADED * preset.network.warning_probability).tolist()
+        window_ns = preset.window * NS_PER_SECOND
         for channel, pending in list(self._open.items()):
-            if forecast.excited[pending.row] >= faded:
+            if alive[pending.row]:
                 pending.alive_ns = now_ns
-            overdue = now_ns - pending.high_ns > preset.window * NS_PER_SECOND
+            overdue = now_ns - pending.high_ns > window_ns
             if not overdue and abs(now_ns - pending.alive_ns) <= patience_ns:
                 continue
             silent = (
@@ -119,44 +132,41 @@ class Warnings(Part):
         self._answered = {
             channel: tick
             for channel, tick in self._answered.items()
-            if abs(now_ns - tick * self._preset.tick_ns) <= keep_ns
+            if abs(now_ns - tick * self._tick_ns) <= keep_ns
         }
 
-    def _improves(
-        self, pending: Pending, forecast: Forecast, row: int, names: Sequence[str]
-    ) -> bool:
+    def _improves(self, pending: Pending, outlook: _Outlook, names: Sequence[str]) -> bool:
         body = pending.body
-        if forecast.origin[row] == forecast.leader[row] and body["leader"] != body["via"]:
+        if outlook.origin == outlook.leader and body["leader"] != body["via"]:
             return body["revision"] <= _MAX_REFINEMENTS
-        was, now = body["probability"], float(forecast.probability[row])
+        was, now = body["probability"], outlook.probability
         odds_doubled = now * (1 - was) > 2 * was * (1 - now) and now > was + 0.02
-        expected_ns = self._middle(forecast.median[row])
         # Mere waiting also pushes the expected time later; only another leader is news.
-        moved = names[forecast.origin[row]] != body["leader"] and not (
-            pending.low_ns <= expected_ns <= pending.high_ns
+        moved = names[outlook.origin] != body["leader"] and not (
+            pending.low_ns <= self._middle(outlook.median) <= pending.high_ns
         )
         return (odds_doubled or moved) and body["revision"] < _MAX_REFINEMENTS
 
     def _publish(
-        self, forecast: Forecast, row: int, names: Sequence[str], now_ns: int
+        self, outlook: _Outlook, row: int, names: Sequence[str], now_ns: int
     ) -> Body | None:
-        channel, leader = names[row], names[forecast.origin[row]]
-        origin_tick = int(forecast.origin_tick[row])
+        channel, leader = names[row], names[outlook.origin]
+        origin_tick = outlook.origin_tick
         if (onset := self._leaders.onset(leader, origin_tick)) is None:
             return None
-        leader_ns, expected_ns = onset[0], self._middle(forecast.median[row])
-        low_ns = int(forecast.low[row]) * self._preset.tick_ns
-        high_ns = (int(forecast.high[row]) + 1) * self._preset.tick_ns
+        leader_ns, expected_ns = onset[0], self._middle(outlook.median)
+        low_ns = outlook.low * self._tick_ns
+        high_ns = (outlook.high + 1) * self._tick_ns
         fields = {
             "time": format_time(expected_ns),
-            "probability": round(float(forecast.probability[row]), 4),
+            "probability": round(outlook.probability, 4),
             "time_low": format_time(low_ns),
             "time_high": format_time(high_ns),
             "horizon": self._preset.horizon,
             "leader": leader,
             "lag": round((expected_ns - leader_ns) / NS_PER_SECOND, 6),
             "leader_time": format_time(leader_ns),
-            "via": names[forecast.leader[row]],
+            "via": names[outlook.leader],
         }
         if pending := self._open.get(channel):
             body = self._ledger.revise(pending.body, now_ns, **fields)
@@ -176,4 +186,4 @@ class Warnings(Part):
         return self._ledger.revise(pending.body, now_ns, **fields)
 
     def _middle(self, tick: int) -> int:
-        return int(tick) * self._preset.tick_ns + self._preset.tick_ns // 2
+        return tick * self._tick_ns + self._tick_ns // 2

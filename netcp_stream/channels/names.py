@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 _SEED = re.compile(r"(?P<station>[\w-]*\.[\w-]+)\.[\w-]*\.\w\w(?P<axis>\w)")
 _ACCELEROMETER = re.compile(r"(?P<station>.+)[./](?P<axis>[xyz])")
@@ -73,6 +74,7 @@ def without_horizontals(names: Iterable[str]) -> list[str]:
     return [name for name, part in parts.items() if part not in spare]
 
 
+@lru_cache(maxsize=2**15)
 def _split(name: str) -> tuple[str, str]:
     match = _SEED.fullmatch(name) or _ACCELEROMETER.fullmatch(name)
     return (match["station"], match["axis"]) if match else (name, "")

@@ -77,6 +77,7 @@ class MqttSender(_Connection):
         super().__init__(endpoint, settings)
         self._timeout = min(timeout, threading.TIMEOUT_MAX)
         self._slots = threading.Semaphore(_UNCONFIRMED)
+        self._client.max_inflight_messages = 0  # paho's own bound costs a search for each packet.
         self._client.on_publish = lambda *_: self._slots.release()
         self._connect(timeout)
 

@@ -55,7 +55,7 @@ class Inbox:
 
     @property
     def crowded(self) -> bool:
-        return self.fill >= _CROWDED
+        return self._bytes >= _CROWDED * self._max_bytes
 
     def put(
         self,

@@ -64,15 +64,15 @@ class Pipeline:
     def on_engine_thread(self, job: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         return asyncio.get_running_loop().run_in_executor(self._thread, job, *arguments)
 
-    async def _run(self, job: Callable[..., Result], *arguments: Any) -> Result:
+    def _run(self, job: Callable[..., Result], *arguments: Any) -> "asyncio.Future[Result]":
         """Results are delivered in the order made, even if the task that asked is cancelled."""
+        running = self.on_engine_thread(job, *arguments)
 
         async def deliver() -> Result:
-            result = await self.on_engine_thread(job, *arguments)
-            self._deliver(result)
+            self._deliver(result := await running)
             return result
 
-        return await asyncio.shield(deliver())
+        return asyncio.shield(deliver())
 
     def _deliver(self, result: Result) -> None:
         self._publish([ready for _, ready in result.messages])
@@ -104,14 +104,19 @@ class Pipeline:
 
     async def pump(self) -> None:
         """Until the inbox is closed and empty."""
+        unshown: Result | None = None
         while batch := await self.inbox.take():
             began, before = time.monotonic(), self.figures
             waited, fill = began - batch[0].queued, self.inbox.fill_when_taken
             level = self.governor.observe(began, waited, fill, before.network_time_ns)
-            result = await self._run(self.worker.process, batch, level)
+            running = self._run(self.worker.process, batch, level)
+            if unshown:  # Meanwhile, for the engine's kernels leave the interpreter free.
+                self._show(unshown)
+            result = await running
             self._unsaved = True
             self._time(result, before, began, batch[0].queued)
-            self._show(result)
+            if not (unshown := result if len(self.inbox) else None):
+                self._show(result)
 
     def _time(self, result: Result, before: Figures, began: float, queued: float) -> None:
         for _, ready in result.messages:
@@ -146,9 +151,16 @@ class Pipeline:
         took = 0.0
         while True:
             await asyncio.sleep(max(interval, took / _CHECKPOINT_SHARE))
+            await self._wait_for_lull(interval)
             began = time.monotonic()
             await self.save(checkpoints)
             took = time.monotonic() - began
+
+    async def _wait_for_lull(self, longest: float) -> None:
+        """The copy stops the engine, which should not be in the middle of an event."""
+        deadline = time.monotonic() + longest
+        while len(self.inbox) and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
 
     async def save(self, checkpoints: Checkpoints) -> None:
         """The engine stops only for the copy. It is packed and written on another thread."""

@@ -18,6 +18,7 @@ from netcp_stream.daemon.watchdog import Watchdog
 log = logging.getLogger(__name__)
 
 _DESCRIPTORS = 65_536
+_YOUNG_OBJECTS = 50_000
 
 
 def serve(config: Config) -> None:
@@ -26,8 +27,18 @@ def serve(config: Config) -> None:
     _allow_more_descriptors()
     # Each socket call gives the interpreter up, and by default waits 5 ms to have it back.
     sys.setswitchinterval(0.0005)
+    tune_collector()
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         runner.run(_serve(Service(config)))
+
+
+def tune_collector() -> None:
+    """A batch is thousands of objects that live briefly, and are in no cycle.
+
+    At the default thresholds they would be taken for long-lived, and every few seconds all of the
+    channels' state would be searched for garbage.
+    """
+    gc.set_threshold(_YOUNG_OBJECTS, 10, 10)
 
 
 async def _serve(service: Service) -> None:

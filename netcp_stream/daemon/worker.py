@@ -115,7 +115,8 @@ class Worker:
             except Exception:
                 self._note_error("decoder")
             else:
-                arrivals += [(packet, time_ns) for packet in packets]
+                for packet in packets:
+                    arrivals.append((packet, time_ns))
         self.engine.shed(shed_level)
         result = self._finish(self._record_and_feed(arrivals))
         result.packets, result.rejections = [packet for packet, _ in arrivals], rejections

@@ -25,11 +25,16 @@ class Table:
         for name, array in self._arrays.items():
             if row >= len(array):
                 self._arrays[name] = np.zeros((2 * row + 1, *array.shape[1:]), array.dtype)
-                self._arrays[name][: len(array)] = array
-            self._arrays[name][row] = 0
+                _bytes(self._arrays[name][: len(array)])[:] = _bytes(array)
+            _bytes(self._arrays[name][row : row + 1])[:] = 0
+
+    def put(self, name: str, row: int, one: NDArray[Any]) -> None:
+        """Make a row a copy of an array of one row."""
+        _bytes(self._arrays[name][row : row + 1])[:] = _bytes(one)
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
-        return {name: array[: self.size].copy() for name, array in self._arrays.items()}
+        used = {name: array[: self.size] for name, array in self._arrays.items()}
+        return {name: np.ndarray(a.shape, a.dtype, _bytes(a).copy()) for name, a in used.items()}
 
     def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
         """Kernels do not check bounds, so anything of another layout is refused here."""
@@ -40,3 +45,8 @@ class Table:
                 raise InputError("the saved filter state is from another preset or version")
         self._arrays = {name: np.array(saved[name], order="C") for name in self._arrays}
         self.size = size
+
+
+def _bytes(rows: NDArray[Any]) -> NDArray[np.uint8]:
+    """A view of contiguous rows. NumPy would copy records slowly, one field at a time."""
+    return rows.reshape(-1).view(np.uint8)

@@ -194,7 +194,7 @@ class Analysis(Part):
         if changes and self._time_ns is not None:
             # The vote was held a hop ago. Time has moved since, but by no more than another hop.
             latest_ns = min(int(self._heads_ns[rows].max()), self._time_ns + self._step_ns)
-            yield from self._tell(changes, max(self._time_ns, latest_ns))
+            yield from self._tell(changes, max(self._time_ns, latest_ns), hurried=True)
         else:
             yield from (alert_message(change.body) for change in changes)
 
@@ -214,11 +214,11 @@ class Analysis(Part):
             self._alerted_until[change.row] = max(until, self._alerted_until[change.row])
         return changes
 
-    def _tell(self, changes: list[Change], now_ns: int) -> Iterator[Message]:
+    def _tell(self, changes: list[Change], now_ns: int, hurried: bool = False) -> Iterator[Message]:
         """The changes themselves, and what they mean for the network."""
         yield from (alert_message(change.body) for change in changes)
         linked = self._linked[: len(self._names)]
-        yield from self.network.update(self.window, changes, self._names, linked, now_ns)
+        yield from self.network.update(self.window, changes, self._names, linked, now_ns, hurried)
 
     def _link(self, row: int, linked: bool) -> None:
         self._linked[row] = linked

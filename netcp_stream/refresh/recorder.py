@@ -12,7 +12,7 @@ from netcp_stream.refresh.settings import RecordSettings
 
 log = logging.getLogger(__name__)
 
-MAX_PENDING_BYTES = 128 * 2**20
+MAX_PENDING_BYTES = 256 * 2**20
 DROP_REASONS = ("backlog", "disk", "unrepresentable")
 
 _ROW_OVERHEAD_BYTES = 500  # The Python objects around one channel's samples.
@@ -48,8 +48,11 @@ class Recorder:
 
     @property
     def is_filling(self) -> bool:
-        """Whether to flush before it is due, as in a fast replay."""
-        return self._pending_bytes > MAX_PENDING_BYTES // 8
+        """Whether to flush before it is due, as in a fast replay.
+
+        A flush costs by the channel, so 10,000 of them must not bring one on every other second.
+        """
+        return self._pending_bytes > MAX_PENDING_BYTES // 4
 
     def add(self, packet: Packet) -> None:
         cost = packet.samples.nbytes + _ROW_OVERHEAD_BYTES * len(packet.channels)

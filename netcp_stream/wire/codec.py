@@ -12,13 +12,14 @@ import orjson
 from numpy.typing import NDArray
 
 from netcp_stream.onset import Clock, Input, Onset, check_input
-from netcp_stream.packet import Packet
+from netcp_stream.packet import Packet, is_plain
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire.limits import Limits
 
 VERSION = 1
 DTYPES = {name: np.dtype(name) for name in ("<i2", "<i4", "<f4", "<f8")}
 
+_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 _MAX_FIELDS = 64
 _NUMBER_OR_MISSING = {int, float, type(None)}
 # Strings are matched too, so that what is inside them is passed over. Arduino prints `ovf`.
@@ -53,8 +54,8 @@ def encode(packet: Input) -> bytes:
 
 
 def _wire_type(dtype: np.dtype[Any]) -> str:
-    if dtype.str in DTYPES:
-        return dtype.str
+    if dtype in _NAMES:
+        return _NAMES[dtype]
     return next((name for name, wide in DTYPES.items() if np.can_cast(dtype, wide)), "<f8")
 
 
@@ -89,6 +90,22 @@ def load_json(payload: bytes) -> Any:
     except (ValueError, TypeError, RecursionError):
         raise refusal from None
     return document
+
+
+def usual_packet(fields: dict[str, Any]) -> Packet | None:
+    """One channel's binary samples with nothing amiss, checked. For the rest, see `input_from`."""
+    try:
+        version, samples, dtype = fields["v"], fields["samples"], DTYPES[fields["dtype"]]
+        rows = np.ndarray((1, len(samples) // dtype.itemsize), dtype, samples)
+        packet = Packet(fields["channels"], fields["start_ns"], fields["rate"], rows)
+    except (KeyError, TypeError):
+        return None
+    is_whole = type(samples) is bytes and rows.nbytes == len(samples) and len(fields) == 6
+    return (
+        packet
+        if is_whole and type(version) is int and version == VERSION and is_plain(packet)
+        else None
+    )
 
 
 def is_ours(document: Any) -> bool:

@@ -72,6 +72,11 @@ class Decoder:
             return [
                 *self._within_limits(self._sparkplug.decode(payload, topic, arrival_ns, delayed))
             ]
+        if payload and payload[0] in _MSGPACK_MAPS:
+            fields = codec.load_msgpack(payload, limits)
+            if (packet := codec.usual_packet(fields)) and limits.allows_one(packet):
+                return [packet]
+            return [limits.check(codec.input_from(fields))]
         try:
             items = self._decode_by_content(payload, topic, sender, arrival_ns, delayed)
         except PacketError:
@@ -106,8 +111,6 @@ class Decoder:
     def _decode_by_content(
         self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int, delayed: bool
     ) -> Sequence[Input]:
-        if payload and payload[0] in _MSGPACK_MAPS:
-            return [codec.input_from(codec.load_msgpack(payload, self.limits))]
         if miniseed.is_miniseed(payload):
             packets = miniseed.decode(payload)
             if not packets:

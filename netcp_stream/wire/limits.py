@@ -36,6 +36,11 @@ class Limits(BaseModel):
                 raise PacketError("bad_rate", f"the rate is {item.rate:g} Hz, outside {bounds}")
         return item
 
+    def allows_one(self, packet: Packet) -> bool:
+        """Whether a checked packet of one channel is within them."""
+        is_short = len(packet.channels[0]) <= self.max_name_length
+        return is_short and self.min_rate <= packet.rate <= self.max_rate
+
     def check_names(self, names: tuple[str, ...]) -> None:
         if len(names) > self.max_packet_channels:
             raise PacketError(

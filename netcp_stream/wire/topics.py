@@ -4,6 +4,7 @@ Each level is percent-encoded, so a channel named `a/+#` is one level and never 
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 from netcp_core.errors import InputError
@@ -12,6 +13,7 @@ ROOT = "netcp"
 DEFAULT_NETWORK = "default"
 
 
+@lru_cache(maxsize=2**14)
 def encode_level(text: str) -> str:
     """Percent-encode the UTF-8 of everything but ASCII letters, digits and `._-~`."""
     return quote(text, safe="")

@@ -95,7 +95,7 @@ class PowerDetector(OnsetDetector):
         if self._fresh["rate"][0] != rate:
             self._fresh = np.zeros(1, CHANNEL)
             self._tune(self._fresh[0], rate)
-        self.table["channel"][row] = self._fresh[0]
+        self.table.put("channel", row, self._fresh)
 
     def gap(self, row: int) -> None:
         waveform.interrupt(self.table["channel"][row])

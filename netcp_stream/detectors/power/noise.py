@@ -10,9 +10,9 @@ from typing import Any
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.filters import silence
+from netcp_stream.detectors.power.rows import accumulate_row
 from netcp_stream.detectors.power.state import (
     BLOCK,
-    COLUMNS,
     HIGH_BANDS,
     ORDER,
     PLAIN,
@@ -38,8 +38,7 @@ def sum_steps(channel: Any, powers: Floats, totals: Floats) -> None:
     slot = channel.steps % len(powers)
     for age in range(1, len(totals)):
         slot = slot - 1 if slot else len(powers) - 1
-        for column in range(COLUMNS):
-            totals[age, column] = totals[age - 1, column] + powers[slot, column]
+        accumulate_row(totals, age, powers, slot)  # type: ignore[call-arg]
 
 
 @exact_step

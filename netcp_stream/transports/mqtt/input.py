@@ -56,7 +56,7 @@ class MqttInput(Session):
         self._note = state / f"mqtt-{digest}.json" if state else None
 
     def _new_client(self) -> aiomqtt.Client:
-        read_ahead(client := super()._new_client())
+        read_ahead(client := super()._new_client(), self._receive)
         return client
 
     def _own_options(self) -> dict[str, Any]:
@@ -66,18 +66,18 @@ class MqttInput(Session):
             """Stands in for aiomqtt's queue, whose drops are uncounted and reads cost a task."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                receive(item)
+                receive(item.topic.value, item.payload, item.qos, item.retain)
 
         return {"queue_type": StraightToIntake}
 
-    def _receive(self, message: aiomqtt.Message) -> None:
-        delayed = self._persistent and not self.connected and message.qos > 0  # 0 is never kept.
+    def _receive(self, topic: str, payload: bytes, qos: int, retained: bool) -> None:
+        delayed = self._persistent and not self.connected and qos > 0  # 0 is never kept.
         self._delayed += delayed
-        if message.retain:
+        if retained:
             # Only what the broker replays to a new subscription has the flag. It may be days old.
             self.left_out["retained"] += 1
-        elif self._is_wanted(topic := message.topic.value):
-            self._intake.put(message.payload, topic, delayed=delayed)
+        elif self._is_wanted(topic):
+            self._intake.put(payload, topic, delayed=delayed)
         else:
             self.left_out["unwanted_topic"] += 1
 

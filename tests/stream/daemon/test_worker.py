@@ -11,7 +11,7 @@ from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine.analysis import Analysis
-from netcp_stream.engine.timeline import Timeline
+from netcp_stream.engine.sample_feed import SampleFeed
 from netcp_stream.wire import Decoder, encode
 from replay_tools.synthetic import wave_network
 
@@ -44,7 +44,7 @@ def failing_once(owner, name, call):
 
 @pytest.mark.parametrize(
     ("owner", "name", "call", "packets_lost"),
-    [(Timeline, "accept", 350, 1), (Analysis, "_hop", 85, 0)],
+    [(SampleFeed, "take_usual", 350, 1), (Analysis, "_hop", 85, 0)],
 )
 def test_a_fault_in_the_middle_of_a_batch_feeds_nothing_twice(
     tmp_path, owner, name, call, packets_lost

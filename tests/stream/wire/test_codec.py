@@ -151,3 +151,31 @@ def test_a_bad_payload_is_refused_with_its_reason_in_one_short_line(reason):
 
 def test_limits_can_be_raised():
     assert decode(binary(rate=1e6), max_rate=1e6).rate == 1e6
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        *({"v": v} for v in (True, 1.0, 2, None)),
+        *({"channels": names} for names in ([], "a", ["a", "b"], [""], [1], ["é"], ["x" * 201])),
+        *({"rate": rate} for rate in (100, 0.0, float("nan"), 1e6, 1e-6, None)),
+        *({"start_ns": time} for time in (1.7e18, 2**63, True, "1")),
+        *({"dtype": dtype} for dtype in ("<f8", ">i4", {}, None)),
+        *({"samples": samples} for samples in (b"", b"12345", "1234", [[1, 2]], None)),
+        {"kind": "clock", "time_ns": 0},
+    ],
+)
+def test_the_short_path_decodes_or_refuses_as_the_careful_one_does(change, monkeypatch):
+    fields = {"v": 1, "channels": ["a"], "start_ns": 5, "rate": 2.0, "dtype": "<i4"}
+    fields |= {"samples": bytes(range(16))} | change
+
+    def outcome():
+        try:
+            return repr(Decoder().decode(msgpack.packb(fields)))
+        except PacketError as error:
+            return error.reason, str(error)
+
+    quick = outcome()
+    monkeypatch.setattr("netcp_stream.wire.codec.usual_packet", lambda fields: None)
+    assert quick == outcome()
