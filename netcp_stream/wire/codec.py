@@ -12,7 +12,7 @@ import orjson
 from numpy.typing import NDArray
 
 from netcp_stream.onset import Clock, Input, Onset, check_input
-from netcp_stream.packet import Packet, is_plain
+from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire.limits import Limits
 
@@ -93,19 +93,17 @@ def load_json(payload: bytes) -> Any:
 
 
 def usual_packet(fields: dict[str, Any]) -> Packet | None:
-    """One channel's binary samples with nothing amiss, checked. For the rest, see `input_from`."""
+    """What `input_from` gives for one channel's binary samples, at less cost. Else None."""
     try:
-        version, samples, dtype = fields["v"], fields["samples"], DTYPES[fields["dtype"]]
+        version, names, samples = fields["v"], fields["channels"], fields["samples"]
+        dtype = DTYPES[fields["dtype"]]
         rows = np.ndarray((1, len(samples) // dtype.itemsize), dtype, samples)
-        packet = Packet(fields["channels"], fields["start_ns"], fields["rate"], rows)
+        is_usual = type(version) is int and version == VERSION and len(fields) == 6
+        if is_usual and type(names) is tuple and len(names) == 1 and rows.nbytes == len(samples):
+            return Packet(names, fields["start_ns"], fields["rate"], rows)
     except (KeyError, TypeError):
-        return None
-    is_whole = type(samples) is bytes and rows.nbytes == len(samples) and len(fields) == 6
-    return (
-        packet
-        if is_whole and type(version) is int and version == VERSION and is_plain(packet)
-        else None
-    )
+        pass
+    return None
 
 
 def is_ours(document: Any) -> bool:

@@ -74,9 +74,7 @@ class Decoder:
             ]
         if payload and payload[0] in _MSGPACK_MAPS:
             fields = codec.load_msgpack(payload, limits)
-            if (packet := codec.usual_packet(fields)) and limits.allows_one(packet):
-                return [packet]
-            return [limits.check(codec.input_from(fields))]
+            return [limits.check(codec.usual_packet(fields) or codec.input_from(fields))]
         try:
             items = self._decode_by_content(payload, topic, sender, arrival_ns, delayed)
         except PacketError:
@@ -111,6 +109,10 @@ class Decoder:
     def _decode_by_content(
         self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int, delayed: bool
     ) -> Sequence[Input]:
+        if topic and not delayed:
+            readings = self._telemetry.decode_plain(payload, topic, arrival_ns)
+            if readings is not None:
+                return readings
         if miniseed.is_miniseed(payload):
             packets = miniseed.decode(payload)
             if not packets:

@@ -5,7 +5,7 @@ from reprlib import repr as brief
 from pydantic import BaseModel, ConfigDict, Field
 
 from netcp_stream.onset import Input, Onset, check_input
-from netcp_stream.packet import Packet
+from netcp_stream.packet import Packet, is_plain
 from netcp_stream.refusal import PacketError
 
 
@@ -26,6 +26,12 @@ class Limits(BaseModel):
 
     def check(self, item: Input) -> Input:
         """The packet, onset or clock if it is fit and within these limits, or PacketError."""
+        if (
+            (type(item) is Packet and is_plain(item))
+            and len(item.channels[0]) <= self.max_name_length
+            and self.min_rate <= item.rate <= self.max_rate
+        ):
+            return item
         item = check_input(item)
         if isinstance(item, Onset):
             self.check_names((item.channel,))
@@ -35,11 +41,6 @@ class Limits(BaseModel):
                 bounds = f"{self.min_rate:g} to {self.max_rate:g}"
                 raise PacketError("bad_rate", f"the rate is {item.rate:g} Hz, outside {bounds}")
         return item
-
-    def allows_one(self, packet: Packet) -> bool:
-        """Whether a checked packet of one channel is within them."""
-        is_short = len(packet.channels[0]) <= self.max_name_length
-        return is_short and self.min_rate <= packet.rate <= self.max_rate
 
     def check_names(self, names: tuple[str, ...]) -> None:
         if len(names) > self.max_packet_channels:

@@ -81,7 +81,9 @@ class SampleClock:
 
     @property
     def may_hold(self) -> bool:
-        return self.holds or (self.hold is Hold.IF_IRREGULAR and not self.rate)
+        if self.hold is Hold.IF_IRREGULAR:
+            return not (self.cadence.regular and self.rate)
+        return self.hold is not Hold.NEVER
 
     def add(self, reading: Reading) -> list[Slots]:
         """The samples that this reading settles."""
@@ -89,6 +91,8 @@ class SampleClock:
         self.waiting.append(reading)
         if self._measures:
             self._measure(reading)
+        if self.rate and len(self.waiting) == 1 and not self.holds:
+            return self._place_even(self.waiting.pop())
         if len(self.waiting) > _MOST_READINGS:
             del self.waiting[0]
             self._dropped["unknown_rate"] += 1

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from itertools import pairwise
+from operator import attrgetter
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _LEAST_DELAY_NS, _MOST_DELAY_NS = NS_PER_SECOND, 60 * NS_PER_SECOND
 _FINEST_GRID_NS, _USUAL_GRID_NS = NS_PER_SECOND, 10 * NS_PER_SECOND
 _BACKLOG_NS = 30 * NS_PER_SECOND
 _SAME_CLOCK_NS = 600 * NS_PER_SECOND  # Less than any two time zones differ by.
+_MAY_HOLD = attrgetter("may_hold")
 
 Entry = tuple[str, Hold, Reading]
 """A channel's name, what its silence means, and one reading."""
@@ -70,12 +72,13 @@ class Sampler:
         """
         if not entries:
             return []
-        sensor = self._sensors.setdefault(name, _Sensor())
+        if (sensor := self._sensors.get(name)) is None:
+            sensor = self._sensors[name] = _Sensor()
         self._sensors.move_to_end(name)
         placed: _Placed = []
         for entry in entries:
             placed += self._place(sensor, *entry, historical)
-        if any(clock.may_hold for clock in sensor.clocks.values()):
+        if any(map(_MAY_HOLD, sensor.clocks.values())):
             self._holding[name] = sensor
         else:
             self._holding.pop(name, None)
@@ -213,6 +216,8 @@ class Sampler:
             return placed
         sensor.carried_ns = time_ns
         for channel, clock in sensor.clocks.items():
+            if not clock.may_hold:
+                continue
             cadence = clock.cadence
             held = clock.carry(time_ns - sensor.delay_ns, self._grid_ns)
             placed += [(channel, clock, slots) for slots in held]
@@ -227,6 +232,9 @@ def _matches(channel: str, globs: Iterable[str]) -> bool:
 
 def _packets(placed: _Placed) -> list[Packet]:
     """Channels whose samples fall at the same times share a packet. Each keeps its order."""
+    if len(placed) == 1 and placed[0][2].length == 1:
+        channel, clock, (start_ns, _, value) = placed[0]
+        return [Packet((channel,), start_ns, clock.rate, np.array(value, ndmin=2))]
     groups: dict[tuple[int, int, float], dict[str, float]] = defaultdict(dict)
     for channel, clock, (start_ns, length, value) in placed:
         rate = clock.rate if length == 1 else NS_PER_SECOND / clock.cadence.period_ns

@@ -17,8 +17,6 @@ log = logging.getLogger(__name__)
 
 TIME_FIELDS = frozenset({"time", "timestamp", "ts", "datetime", "last_seen", "unixtime"})
 
-# An epoch time after 2001 shows its unit by its size. A smaller number is some uptime or count.
-_EPOCH_UNITS_NS = ((1e18, 1), (1e15, 10**3), (1e12, 10**6), (1e9, 10**9))
 _QUOTED_NUMBER = re.compile(r"\d{10,19}(\.\d{1,9})?|\d{1,7}(\.\d{1,9})?", re.ASCII)
 # Nothing, the hour alone, or what a device says until it has found a time server.
 _NO_DATE = re.compile(r"|\d\d?:\d\d(:\d\d)?|1970-01-\d\d[T ].*")
@@ -41,8 +39,10 @@ def read_stamp(value: Any, zone: ZoneInfo | None) -> Stamp | None:
     if type(value) is str and not _QUOTED_NUMBER.fullmatch(value):
         stamp = None if _NO_DATE.fullmatch(value) else _from_text(value, zone)
     elif type(value) in (str, int, float) and 1e9 <= float(value) < math.inf:
-        unit_ns = next(unit for least, unit in _EPOCH_UNITS_NS if float(value) >= least)
-        stamp = Stamp(int(Decimal(str(value)) * unit_ns))
+        # An epoch time after 2001 shows its unit by its size. A smaller number is some uptime.
+        size = float(value)
+        unit_ns = 10**9 if size < 1e12 else 10**6 if size < 1e15 else 10**3 if size < 1e18 else 1
+        stamp = Stamp(value * unit_ns if type(value) is int else int(Decimal(str(value)) * unit_ns))
     if stamp and abs(stamp.time_ns) > MAX_TIME_NS:
         raise PacketError("bad_time", f"the time {brief(value)} is outside the years 1684 to 2255")
     return stamp

@@ -9,6 +9,8 @@ from reprlib import repr as brief
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+import orjson
+
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
@@ -19,6 +21,7 @@ from netcp_stream.wire.readings.clock import Hold, Reading
 from netcp_stream.wire.readings.fields import Field, Measurement
 from netcp_stream.wire.readings.identity import Sharing, Verdict
 from netcp_stream.wire.readings.left_out import LeftOut
+from netcp_stream.wire.readings.plain import Layout, layout_of
 from netcp_stream.wire.readings.sampler import Entry, Sampler
 from netcp_stream.wire.readings.settings import SensorSettings
 from netcp_stream.wire.readings.stamps import TIME_FIELDS, LocalClock, Stamp, read_stamp
@@ -74,6 +77,24 @@ class TelemetryDecoder:
         self.local_clocks = ChannelMemory(LocalClock, room, dropped)
         self.by_name = ChannelMemory(lambda: Sharing[_Message](sure=True), room, dropped)
         self.by_id = ChannelMemory(lambda: Sharing[_Message](sure=False), room, dropped)
+        self._layouts: dict[str, Layout] = {}  # by topic; only a cache
+
+    def decode_plain(self, payload: bytes, topic: str, arrival_ns: int) -> list[Packet] | None:
+        """What `decode` would give, for a message like the topic's last plain one. Else None."""
+        layout = self._layouts.get(topic)
+        try:
+            found = layout and layout.read(orjson.loads(payload))
+        except orjson.JSONDecodeError:
+            return None
+        if not (layout and found):
+            return None
+        stamp = None if found[0] is None else read_stamp(found[0], self._zone)
+        time_ns, stamped = self._time_of(layout.sensor, stamp, arrival_ns), stamp is not None
+        entries = [
+            (channel, Hold.IF_IRREGULAR, Reading(time_ns, stamped, float(value)))
+            for channel, value in zip(layout.channels, found[1], strict=True)
+        ]
+        return self._sampler.add(layout.sensor, entries, arrival_ns)
 
     def decode(self, document: Any, topic: str, arrival_ns: int, delayed: bool) -> list[Packet]:
         """A list of objects is a message each. `delayed`: the arrival time says nothing."""
@@ -84,6 +105,8 @@ class TelemetryDecoder:
         if several:
             fields.flatten(document)  # The limits are for the payload as a whole.
         parts = [(each, self._values(each, name)) for each in (document if several else [document])]
+        if not several and parts[0][1]:
+            self._note_layout(topic, name, *parts[0])
         packets = []
         for part, values in parts:
             timed = [value for value in values if value.stamp or not delayed]
@@ -103,6 +126,14 @@ class TelemetryDecoder:
             return False
         self._left_out.note(name, "carries commands, settings or a device's upkeep")
         return True
+
+    def _note_layout(self, topic: str, name: str, document: Any, values: list[_Value]) -> None:
+        channels = tuple(_join(name, value.path) for value in values)
+        ids = self._settings.id_fields or ()
+        if layout := layout_of(document, name, channels, self._time_fields, ids):
+            if len(self._layouts) > self._limits.max_packet_channels:
+                self._layouts.clear()
+            self._layouts[topic] = layout
 
     def _values(self, document: Any, name: str) -> list[_Value]:
         found = fields.flatten(document)
