@@ -93,8 +93,7 @@ class Pipeline:
 
     def _show(self, result: Result) -> None:
         self._view.network_time_ns = result.figures.network_time_ns
-        for packet in result.packets:
-            self._view.on_packet(packet)
+        self._view.on_packet(*result.packets)
         for message, _ in result.messages:
             self._view.on_message(message)
 

@@ -83,8 +83,10 @@ class Lanes:
 
     def add_packet(self, packet: Packet) -> None:
         start_ns, rate = packet.start_ns, packet.rate
-        for name, samples in zip(packet.channels, packet.samples, strict=True):
-            lane = self._by_name.get(name)
+        for k, name in enumerate(packet.channels):
+            lane, samples = self._by_name.get(name), packet.samples[k]
+            if type(lane) is Lane and lane.samples.append(start_ns, rate, samples, JITTER):
+                continue
             if lane is None and len(self.rows) >= MAX_CHANNELS:
                 self.unshown_packets += 1
                 continue

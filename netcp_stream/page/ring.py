@@ -32,6 +32,16 @@ class Ring:
         near = abs(self._slot(start_ns) - self.head) < len(self.values)
         return near and abs(rate - self.rate) <= RATE_TOLERANCE * self.rate
 
+    def append(self, start_ns: int, rate: float, values: NDArray, slack: int) -> bool:
+        """What `write` does, at less cost, if the values come next and do not wrap. Else False."""
+        at, count = self.head % len(self.values), len(values)
+        slot = round((start_ns - self.anchor_ns) * self.rate / NS_PER_SECOND)
+        if rate != self.rate or abs(slot - self.head) > slack or at + count > len(self.values):
+            return False
+        self.values[at : at + count] = values - self.offset
+        self.head += count
+        return True
+
     def write(self, start_ns: int, values: NDArray, slack: int = 0) -> None:
         """Store values. A start within `slack` slots of the head is taken to be jitter."""
         first = round(self._slot(start_ns))

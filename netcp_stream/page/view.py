@@ -59,13 +59,14 @@ class LiveView:
         self._run = secrets.token_hex(4)  # tells the page that the daemon has restarted
         self._clock, self._paid_until = clock, 0.0
 
-    def on_packet(self, packet: Input) -> None:
-        """Remember a decoded packet's samples, or an onset."""
-        if isinstance(packet, Onset):
-            self._lanes.add_onset(packet)
-        elif isinstance(packet, Packet):
-            with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
-                self._lanes.add_packet(packet)
+    def on_packet(self, *packets: Input) -> None:
+        """Remember decoded packets' samples, or onsets."""
+        with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
+            for packet in packets:
+                if isinstance(packet, Packet):
+                    self._lanes.add_packet(packet)
+                elif isinstance(packet, Onset):
+                    self._lanes.add_onset(packet)
 
     def on_message(self, message: Message) -> None:
         """Remember a published message."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,8 @@ def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[Trac
         if seconds.get(packet.channels[0], 0) >= longest:
             yield batch
             batch, latest, seconds = [], {}, {}
-        for channel, row in zip(packet.channels, packet.samples, strict=True):
-            trace = latest.get(channel)
+        for k, channel in enumerate(packet.channels):
+            trace, row = latest.get(channel), packet.samples[k]
             if trace is None or not trace.is_continued_by(packet):
                 trace = latest[channel] = Trace(channel, packet.start_ns, packet.rate)
                 batch.append(trace)
@@ -70,13 +71,18 @@ def pack(trace: Trace) -> bytes:
     record.formatversion = 2
     record.reclen = RECORD_BYTES
     record.encoding = encoding
-    record.sourceid = nslc2sourceid(*seed_name(trace.channel).split("."))
+    record.sourceid = _source_id(trace.channel)
     record.starttime = trace.start_ns
     record.samprate = trace.rate
     try:
         return b"".join(record.generate(samples, sample_type))
     except PymseedError:
         return b""
+
+
+@lru_cache(maxsize=2**14)
+def _source_id(channel: str) -> str:
+    return nslc2sourceid(*seed_name(channel).split("."))
 
 
 def _stored_form(samples: NDArray[Any]) -> tuple[NDArray[Any], str, DataEncoding]:
