@@ -1,9 +1,9 @@
 """The manual's commands and code run, and its links lead somewhere."""
 
+import gzip
 import re
 import shlex
 import subprocess
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,10 +17,21 @@ from tests.support.daemon import NETCP, Daemon, wait_until
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FLAG = r"--[a-z][a-z0-9-]+"
+STORIES = [f"docs/story-{name}.md" for name in ("seismic", "eeg", "river")]
 RECORDINGS = {
     "quake.mseed": "parkfield/raw.mseed",
-    "seizure.edf": "eeg/seizure_8ch.edf",
+    "swarm.mseed": "bardarbunga/bardarbunga_20140824.mseed",
+    "stations.csv": "bardarbunga/stations.csv",
+    "network.csv": "italy/stations.csv",
     "pump.csv": "skab/valve1/1.csv",
+    **{f"seizure{k}.edf": f"siena/seizure/PN00-{k}.edf.gz" for k in range(1, 6)},
+}
+# The rows of long tables that stand for the whole, to keep the tests quick.
+EXTRACTS = {
+    "history.csv": ("italy/train.csv.gz", slice(0, 300)),
+    "today.csv": ("italy/test.csv.gz", slice(0, 150)),
+    "past.csv": ("wangsuk/train.csv.gz", slice(-9_000, None)),
+    "recent.csv": ("wangsuk/test.csv.gz", slice(5_000, 8_500)),
 }
 
 
@@ -29,20 +40,24 @@ def blocks(page, language):
 
 
 def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    return [shlex.split(line, comments=True) for line in lines]
+    """As written, but that fits are short and replays fast."""
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "")
+    lines = re.sub(r"--speed \d+", "--speed max", re.sub(r"--budget \d+", "--sweeps 40", lines))
+    return [shlex.split(line, comments=True) for line in lines.splitlines()]
 
 
 @pytest.fixture
 def folder(data, tmp_path, monkeypatch):
     for name, path in RECORDINGS.items():
         (tmp_path / name).symlink_to(data / path)
+    for name, (path, part) in EXTRACTS.items():
+        heading, *rows = gzip.decompress((data / path).read_bytes()).splitlines(keepends=True)
+        (tmp_path / name).write_bytes(b"".join([heading, *rows[part]]))
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/first-run.md"])
-def test_the_commands_run(page, folder):
+def run_commands(page, folder):
     """Only the ports differ. `make` is asked what it would do, since it is what runs this test."""
     with ExitStack() as running:
         for program, name, *rest in commands(page):
@@ -59,18 +74,22 @@ def test_the_commands_run(page, folder):
                 wait_until(lambda log=watch.stderr: "online" in log.readline())
             elif name == "replay":
                 netcp(name, *rest, "--to", daemon.ingest)
-                assert "2004-09-28" in watch.stdout.readline()
+                assert "change" in watch.stdout.readline()
             else:
-                assert netcp(name, *rest)
+                printed = netcp(name, *rest)
+                assert "came true" in printed if name == "detect" and "--graph" in rest else printed
                 assert all((folder / word).exists() for word in rest if re.search(r"\.\w+$", word))
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/first-run.md", "docs/fitting.md", "docs/onsets.md"]
-)
-def test_the_python_runs(page, folder):
+@pytest.mark.parametrize("page", ["README.md", *STORIES, "docs/fitting.md", "docs/onsets.md"])
+def test_the_commands_and_then_the_python_run(page, folder, capsys):
+    """The commands of the last two pages only show forms, on files that nobody has."""
+    if page in ("README.md", *STORIES):
+        run_commands(page, folder)
+    capsys.readouterr()
     (code,) = blocks(page, "python")
-    assert subprocess.check_output([sys.executable, "-c", code]).strip()
+    exec(code, {})
+    assert capsys.readouterr().out.strip()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

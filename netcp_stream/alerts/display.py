@@ -50,10 +50,11 @@ def _warning(body: Alert) -> str:
     if body["status"] == "expired":
         return "came too late" if body.get("outcome") == "late" else "expired"
     wait = _seconds(body["issued"], body["time"])
-    spread = _seconds(body["time_low"], body["time_high"]) / 2
+    latest = _seconds(body["issued"], body["time_high"])
     due = f"expected in {_span(wait)}" if wait >= 0 else f"due since {_span(-wait)}"
     due = f"{body.get('phase') or body.get('direction', '')} {due}".lstrip()
-    return f"{due} ± {_span(spread)}, following {body['leader']}, {_chance(body)}"
+    due += f" (within {_span(latest)})" * (latest > 0)
+    return f"{due}, following {body['leader']}, {_chance(body)}"
 
 
 def _lead_lag(body: Alert) -> str:
