@@ -10,7 +10,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import check_outputs, write_atomically
 from netcp_stream.graph.file import write_graph
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from replay_tools.fitting.fit import Fit
 from replay_tools.fitting.graphml import write_graphml
 
@@ -46,7 +46,7 @@ class Outputs:
             write_fit_report(self.report, fit, title)
         log.info("wrote %s", ", ".join(map(str, self._paths())))
 
-    def write_verdict(self, verdict: Verdict) -> None:
+    def write_verdict(self, verdict: TrialVerdict) -> None:
         if self.verdict:
             write_atomically(self.verdict, verdict.model_dump_json(indent=2).encode())
 

@@ -25,7 +25,7 @@ _SENT = ("packets", "samples", "onsets")
 _log = logging.getLogger(__name__)
 
 
-class Clock(Protocol):
+class WallClock(Protocol):
     """The part of the `time` module that a replay uses."""
 
     def time_ns(self) -> int: ...
@@ -62,7 +62,7 @@ class Replay:
         self,
         recording: Source,
         settings: ReplaySettings,
-        clock: Clock = time,
+        clock: WallClock = time,
     ) -> None:
         self._feed, self._settings, self._clock = Feed.of(recording), settings, clock
         self.start_ns, self.end_ns = _span(self._feed, settings)

@@ -28,12 +28,12 @@ Links = list[dict[int, float]]  # for each station, the weight of its edges with
 
 
 @dataclass(frozen=True)
-class Split:
+class Partition:
     parts: tuple[tuple[str, ...], ...]
     cut: tuple[GraphEdge, ...]  # the edges between parts, likeliest first
 
 
-def split_graph(graph: GraphFile, parts: int, slack: float = 0.1, seed: int = 0) -> Split:
+def split_graph(graph: GraphFile, parts: int, slack: float = 0.1, seed: int = 0) -> Partition:
     """Parts within `slack` of an even share of the stations, whose components stay together.
 
     What is minimised is the expected number of edges cut: each counts as its probability.
@@ -52,10 +52,12 @@ def split_graph(graph: GraphFile, parts: int, slack: float = 0.1, seed: int = 0)
     part = {name: side[station[name]] for name in graph.channels}
     members = [[name for name in part if part[name] == k] for k in dict.fromkeys(part.values())]
     cut = [edge for edge in graph.edges if part[edge.leader] != part[edge.follower]]
-    return Split(tuple(map(tuple, members)), tuple(sorted(cut, key=lambda edge: -edge.probability)))
+    return Partition(
+        tuple(map(tuple, members)), tuple(sorted(cut, key=lambda edge: -edge.probability))
+    )
 
 
-def write_parts(folder: Path, graph: GraphFile, split: Split, name: str) -> list[Path]:
+def write_parts(folder: Path, graph: GraphFile, split: Partition, name: str) -> list[Path]:
     """Write each part's graph and its daemon's config, and return the configs' paths.
 
     Each daemon has its own `source`, which keeps its ids and sequence numbers apart from the rest.

@@ -27,7 +27,7 @@ from netcp_cli.options import (
 from replay_tools.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from netcp_stream.graph.worth import Verdict
+    from netcp_stream.graph.worth import TrialVerdict
     from replay_tools.fit_outputs import Outputs
     from replay_tools.fitting import Fit, FitSettings
 
@@ -175,7 +175,7 @@ def fit(
     _print(result)
 
 
-def _keep_old(outputs: Outputs, verdict: Verdict) -> None:
+def _keep_old(outputs: Outputs, verdict: TrialVerdict) -> None:
     outputs.write_verdict(verdict)
     typer.echo(f"{verdict.summary} No graph was written.")
 

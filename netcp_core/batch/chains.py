@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from netcp_core.batch.problem import Problem
-from netcp_core.batch.record import Record, strides_for
+from netcp_core.batch.record import ChainRecord, strides_for
 from netcp_core.batch.rounds import Round, State, Strides
 
 Stop = Literal["sweeps", "agreed", "budget", "interrupted"]
@@ -40,7 +40,7 @@ class Progress:
 class _Position:
     sweeps: int
     states: list[State]
-    record: Record | None  # of the burn-in, until there is anything after it
+    record: ChainRecord | None  # of the burn-in, until there is anything after it
 
 
 class Chains:
@@ -62,7 +62,7 @@ class Chains:
         return self._position.sweeps
 
     @property
-    def record(self) -> Record:
+    def record(self) -> ChainRecord:
         assert self._position.record is not None
         return self._position.record
 
@@ -100,7 +100,7 @@ class Chains:
         strides = strides_for(stop - origin, len(states), edges)
         began = time.monotonic()
         rounds = self._sample([(state, first, stop, strides) for state in states])
-        latest, states = Record.of(rounds, strides), [each.state for each in rounds]
+        latest, states = ChainRecord.of(rounds, strides), [each.state for each in rounds]
         if record is not None and first != origin:
             latest = record.thinned(strides).followed_by(latest)
         self._position = _Position(stop, states, latest)

@@ -9,7 +9,7 @@ import numpy as np
 from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.chains import Stop
 from netcp_core.batch.problem import Problem
-from netcp_core.batch.record import Record
+from netcp_core.batch.record import ChainRecord
 from netcp_core.batch.responses import responses_of
 from netcp_core.diagnostics import Diagnostics
 from netcp_core.model.draws import GraphDraws
@@ -47,7 +47,7 @@ class Posterior:
     Made by `fit`. See `fit` for an example.
     """
 
-    def __init__(self, problem: Problem, record: Record, sweeps: int, stopped: Stop) -> None:
+    def __init__(self, problem: Problem, record: ChainRecord, sweeps: int, stopped: Stop) -> None:
         self.sweeps, self.stopped = sweeps, stopped
         self.leader, self.follower = problem.candidates.leader, problem.candidates.follower
         self.edge_trace, self.count_trace = record.edge_trace, record.count_trace

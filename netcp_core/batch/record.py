@@ -15,7 +15,7 @@ from netcp_core.model.draws import GraphDraws
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class ChainRecord:
     """Immutable, so that an interrupt between two statements cannot leave it half updated."""
 
     sweeps: int  # of each chain
@@ -27,7 +27,7 @@ class Record:
     draws: list[list[Draw]]  # by chain
 
     @classmethod
-    def of(cls, rounds: list[Round], strides: Strides) -> Record:
+    def of(cls, rounds: list[Round], strides: Strides) -> ChainRecord:
         return cls(
             sweeps=rounds[0].sweeps,
             strides=strides,
@@ -38,7 +38,7 @@ class Record:
             draws=[each.draws for each in rounds],
         )
 
-    def followed_by(self, later: Record) -> Record:
+    def followed_by(self, later: ChainRecord) -> ChainRecord:
         return replace(
             self,
             sweeps=self.sweeps + later.sweeps,
@@ -49,7 +49,7 @@ class Record:
             draws=[old + new for old, new in zip(self.draws, later.draws, strict=True)],
         )
 
-    def thinned(self, strides: Strides) -> Record:
+    def thinned(self, strides: Strides) -> ChainRecord:
         trace, draw = strides.trace // self.strides.trace, strides.draw // self.strides.draw
         return replace(
             self,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from netcp_stream.detectors.findings import Marked
 from netcp_stream.message import parse_time
 from netcp_stream.snapshots import Kept, Part
 
@@ -15,7 +16,7 @@ _AS_IN_THE_ALERT = ("size", "direction", "phase", "amplitude", "what", "shift", 
 
 
 @dataclass(slots=True)
-class Seen:
+class Seen(Marked):
     """A change as last reported. A `void` one was retracted or is a spike: it leads nothing."""
 
     id: str
@@ -36,16 +37,6 @@ class Seen:
     shift: float = 0.0
     revision: int = 0
     delay_ns: int = 0  # from its onset to this revision
-
-    @property
-    def label(self) -> str | None:
-        """As a finding's, and so as the fit has it. So is `magnitude`."""
-        return self.phase or (None if self.what == "onset" else self.direction)
-
-    @property
-    def magnitude(self) -> float | None:
-        measured = None if self.what == "onset" else abs(self.shift or self.size)
-        return measured if self.amplitude is None else self.amplitude
 
     @classmethod
     def of(cls, change: Change) -> Seen:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, iterparse
 
 from netcp_core.errors import InputError
-from netcp_stream.files.tables import Table
+from netcp_stream.files.tables import TextTable
 from netcp_stream.files.text import detect_encoding
 
 from .selection import list_names
@@ -28,7 +28,7 @@ def is_station_xml(head: bytes) -> bool:
     return text.lstrip().startswith("<") and "FDSNStationXML" in text
 
 
-def read_station_xml(path: Path) -> Table:
+def read_station_xml(path: Path) -> TextTable:
     """Each station where it last stood, and each channel that stands apart from its station."""
     try:
         epochs = _read_epochs(path)
@@ -43,7 +43,7 @@ def read_station_xml(path: Path) -> Table:
         for name, epoch in latest.items()
         if name.count(".") < 3 or _apart(epoch, latest.get(name.rsplit(".", 2)[0], epoch))
     ]
-    return Table(["name", "latitude", "longitude"], rows)
+    return TextTable(["name", "latitude", "longitude"], rows)
 
 
 def _read_epochs(path: Path) -> dict[str, list[_Epoch]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from netcp_core.errors import InputError
-from netcp_stream.files.tables import Table, is_error_cell, plain_number, read_table
+from netcp_stream.files.tables import TextTable, is_error_cell, plain_number, read_table
 from netcp_stream.files.text import read_head
 
 from .station_xml import is_station_xml, read_station_xml
@@ -125,7 +125,7 @@ def listed_as(channel: str, stations: Mapping[str, Position]) -> str | None:
     return next((key for key in keys if key in stations), None)
 
 
-def _read_rows(path: Path) -> Table:
+def _read_rows(path: Path) -> TextTable:
     if is_station_xml(read_head(path)):
         return read_station_xml(path)
     return read_table(path, {word for words in _HEADINGS.values() for word in words})

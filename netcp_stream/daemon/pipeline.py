@@ -17,7 +17,7 @@ from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus
 from netcp_stream.engine.sightings import Seen
 from netcp_stream.graph.file import GraphFile
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message
 from netcp_stream.page import LiveView
 from netcp_stream.transports.base import Outgoing
@@ -142,7 +142,7 @@ class Pipeline:
     async def take_seen(self) -> Seen:
         return await self.on_engine_thread(self.worker.engine.take_seen)
 
-    async def tell_verdict(self, verdict: Verdict) -> None:
+    async def tell_verdict(self, verdict: TrialVerdict) -> None:
         self._view.verdict = verdict.summary
         self._show(await self._run(self.worker.tell_verdict, verdict))
 

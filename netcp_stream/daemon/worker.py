@@ -16,7 +16,7 @@ from netcp_stream.daemon.state.continuity import Continuity
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.engine import ChannelStatus, Engine
 from netcp_stream.graph.file import GraphFile
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message, alert_message
 from netcp_stream.onset import Input
 from netcp_stream.packet import NS_PER_SECOND, Packet
@@ -165,7 +165,7 @@ class Worker:
         self._refit = None  # It was about the graph before.
         return self._finish(messages)
 
-    def tell_verdict(self, verdict: Verdict) -> Result:
+    def tell_verdict(self, verdict: TrialVerdict) -> Result:
         """The graph in use is published again with the verdict, unless it is that very refit."""
         self._refit, graph = verdict.model_dump(), self._graph
         is_news = graph and graph.body["verdict"] != self._refit

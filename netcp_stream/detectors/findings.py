@@ -31,8 +31,25 @@ RECORD = np.dtype(
 )
 
 
+class Marked:
+    """What routes read of a change. A finding and its alert agree on it, as the fit needs."""
+
+    __slots__ = ()
+
+    @property
+    def label(self: Any) -> str | None:
+        """What sort of change it is: its phase, or the way that a measured change went."""
+        return self.phase or (None if self.what == "onset" else self.direction)
+
+    @property
+    def magnitude(self: Any) -> float | None:
+        """How large it is, in a unit that is steady for its channel."""
+        measured = None if self.what == "onset" else abs(self.shift or self.size)
+        return measured if self.amplitude is None else self.amplitude
+
+
 @dataclass(frozen=True, slots=True)
-class Finding:
+class Finding(Marked):
     """A change that a detector thinks may have begun. See `OnsetDetector` for an example.
 
     Args:
@@ -82,17 +99,6 @@ class Finding:
     @property
     def direction(self) -> str:
         return "up" if self.size >= (0 if self.has_shift else 1) else "down"
-
-    @property
-    def label(self) -> str | None:
-        """What sort of change it is: its phase, or the way that a measured change went."""
-        return self.phase or (None if self.what == "onset" else self.direction)
-
-    @property
-    def magnitude(self) -> float | None:
-        """How large it is, in a unit that is steady for its channel."""
-        measured = None if self.what == "onset" else abs(self.shift or self.size)
-        return measured if self.amplitude is None else self.amplitude
 
     @property
     def probability(self) -> float:

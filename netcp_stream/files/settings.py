@@ -21,14 +21,14 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def read_small_file(path: Path, what: str) -> str:
+def read_small_file(path: Path, what: str, limit: int = MAX_FILE_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+            content = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is too large for a {what}: over {MAX_FILE_BYTES >> 20} MiB")
+    if len(content) > limit:
+        raise InputError(f"{path} is too large for a {what}: over {limit >> 20} MiB")
     return decode_text(content, str(path))
 
 

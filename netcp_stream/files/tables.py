@@ -29,7 +29,7 @@ _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _log = logging.getLogger(__name__)
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Trimmed cells. Every row is as long as the header."""
 
     header: list[str]
@@ -70,7 +70,7 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list
         raise InputError(f"line {line + 1}: {error}; is a quote left open?") from None
 
 
-def read_table(path: str | Path, expected: Collection[str] = ()) -> Table:
+def read_table(path: str | Path, expected: Collection[str] = ()) -> TextTable:
     """A small CSV file or spreadsheet, without its titles, comments and blank rows.
 
     The header is the first row that holds one of the lower-case names in `expected`, or failing
@@ -91,7 +91,7 @@ def read_table(path: str | Path, expected: Collection[str] = ()) -> Table:
             raise InputError(
                 f"{path}: line {line} has {len(cells)} cells, but the header has {len(header)}"
             )
-    return Table(header, [cells + [""] * (len(header) - len(cells)) for cells in body.values()])
+    return TextTable(header, [cells + [""] * (len(header) - len(cells)) for cells in body.values()])
 
 
 def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:

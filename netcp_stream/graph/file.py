@@ -20,7 +20,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 from netcp_core.errors import InputError
 from netcp_stream.channels.stations import Positions, centre_of
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 
 if TYPE_CHECKING:
     from netcp_core import GraphDraws
@@ -90,7 +90,7 @@ class GraphFile:
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     created: str | None = None
     preprocessing: Mapping[str, Any] | None = None
-    verdict: Verdict | None = None
+    verdict: TrialVerdict | None = None
     routes: FittedRoutes | None = None
 
     @classmethod
@@ -137,7 +137,7 @@ class _Stored(BaseModel):
     positions: dict[str, tuple[FiniteFloat, FiniteFloat]] = {}
     created: str | None = None
     preprocessing: dict[str, Any] | None = None
-    verdict: Verdict | None = None
+    verdict: TrialVerdict | None = None
     map_centre: tuple[FiniteFloat, FiniteFloat] | None = None
     routes: dict[str, Any] | None = None
 
@@ -205,17 +205,10 @@ def read_graph(path: Path | str) -> GraphFile:
 
 
 def _load_json(path: Path) -> Any:
-    from netcp_stream.files.text import decode_text
+    from netcp_stream.files.settings import read_small_file
 
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the graph file {path}: {error.strerror}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is too large for a graph file: over {MAX_BYTES >> 20} MiB")
-    try:
-        return orjson.loads(decode_text(content, str(path)))
+        return orjson.loads(read_small_file(path, "graph file", MAX_BYTES))
     except orjson.JSONDecodeError as error:
         raise InputError(f"{path} is not a graph file, or is cut short: {error}") from None
 

@@ -20,7 +20,7 @@ class Worth(BaseModel):
     gain: FiniteFloat
 
 
-class Verdict(BaseModel):
+class TrialVerdict(BaseModel):
     """A fit's trial of itself. `worth` is absent if there were too few cascades for one.
 
     `rival` is the worth, on the same cascades, of the graph that it was to replace. The graph was

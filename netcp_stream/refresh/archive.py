@@ -16,7 +16,7 @@ import orjson
 
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.refresh.packing import RECORD_BYTES, Trace, pack
+from netcp_stream.refresh.packing import RECORD_BYTES, JoinedSamples, pack
 from netcp_stream.refresh.settings import RecordSettings
 from netcp_stream.wire.seed_names import NAMES_FILE, read_names, seed_name, write_names
 
@@ -58,7 +58,7 @@ class Archive:
         self._last_file_of = dict.fromkeys(self._find_names(), self._last_number)
         self._names_saved = True
 
-    def write(self, traces: list[Trace]) -> int:
+    def write(self, traces: list[JoinedSamples]) -> int:
         """Append the traces, and return how many of their samples could not be held."""
         if self._channel_seconds is None:
             self._last_number += 1

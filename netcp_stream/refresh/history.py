@@ -23,7 +23,7 @@ async def nothing_seen() -> Seen:
     return Seen()
 
 
-class History:
+class Archives:
     """With `record.enabled` off, it holds nothing and touches no file."""
 
     def __init__(self, state: Path, settings: RecordSettings) -> None:

@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from netcp_stream.graph.worth import Verdict
-from netcp_stream.refresh.history import History
+from netcp_stream.graph.worth import TrialVerdict
+from netcp_stream.refresh.history import Archives
 
 RELOAD_OUTCOMES = ("success", "corrupt", "incompatible")
 KEPT_OUTCOMES = (
@@ -34,7 +34,7 @@ _WORTH = {
 
 
 class RefreshMetrics:
-    def __init__(self, registry: CollectorRegistry, history: History) -> None:
+    def __init__(self, registry: CollectorRegistry, history: Archives) -> None:
         def gauge(name: str, meaning: str) -> Gauge:
             return Gauge(f"netcp_{name}", meaning, registry=registry)
 
@@ -59,7 +59,7 @@ class RefreshMetrics:
             self.note_verdict(graph, None)
         registry.register(_HistoryCollector(history))
 
-    def note_verdict(self, graph: str, verdict: Verdict | None) -> None:
+    def note_verdict(self, graph: str, verdict: TrialVerdict | None) -> None:
         """`graph` is `in_use`, or `refit` for the last refit. What is not known is NaN."""
         worth = verdict.worth if verdict else None
         figures = dict.fromkeys(_WORTH, math.nan)
@@ -76,7 +76,7 @@ class RefreshMetrics:
 
 
 class _HistoryCollector(Collector):
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: Archives) -> None:
         self._history = history
 
     def collect(self) -> Iterator[Metric]:

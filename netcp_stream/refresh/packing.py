@@ -21,7 +21,7 @@ _MOST_SHIFT = 0.25  # How far joining may move a sample's time, in sample period
 
 
 @dataclass(slots=True)
-class Trace:
+class JoinedSamples:
     """Evenly spaced samples of one channel, joined from consecutive packets."""
 
     channel: str
@@ -40,10 +40,10 @@ class Trace:
         return abs(position - self.count) + abs(stretch) <= _MOST_SHIFT
 
 
-def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[Trace]]:
+def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[JoinedSamples]]:
     """The packets as traces, in batches in which no trace is much over `longest` seconds."""
-    batch: list[Trace] = []
-    latest: dict[str, Trace] = {}
+    batch: list[JoinedSamples] = []
+    latest: dict[str, JoinedSamples] = {}
     seconds: dict[str, float] = {}
     for packet in packets:
         if seconds.get(packet.channels[0], 0) >= longest:
@@ -52,7 +52,7 @@ def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[Trac
         for k, channel in enumerate(packet.channels):
             trace, row = latest.get(channel), packet.samples[k]
             if trace is None or not trace.is_continued_by(packet):
-                trace = latest[channel] = Trace(channel, packet.start_ns, packet.rate)
+                trace = latest[channel] = JoinedSamples(channel, packet.start_ns, packet.rate)
                 batch.append(trace)
             trace.pieces.append(row)
             trace.count += len(row)
@@ -61,7 +61,7 @@ def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[Trac
         yield batch
 
 
-def pack(trace: Trace) -> bytes:
+def pack(trace: JoinedSamples) -> bytes:
     """The trace without loss, or nothing if miniSEED 2 cannot hold its time or its rate."""
     end_ns = trace.start_ns + round(trace.seconds * NS_PER_SECOND)
     if trace.start_ns not in _TIMES_NS or end_ns not in _TIMES_NS:

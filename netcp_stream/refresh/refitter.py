@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.refresh import fit_child
 from netcp_stream.refresh.fit_child import FitFailed, FitOptions
-from netcp_stream.refresh.history import History
+from netcp_stream.refresh.history import Archives
 from netcp_stream.refresh.settings import RefreshSettings
 
 log = logging.getLogger(__name__)
@@ -28,15 +28,15 @@ class Refused(Exception):
         self.outcome = outcome
 
 
-class Candidate(NamedTuple):
+class RefitResult(NamedTuple):
     """There is a graph at `path`, unless `verdict` is against it. A fit of samples gives none."""
 
     path: Path
-    verdict: Verdict | None
+    verdict: TrialVerdict | None
 
 
 class Refitter:
-    def __init__(self, history: History, folder: Path, settings: RefreshSettings) -> None:
+    def __init__(self, history: Archives, folder: Path, settings: RefreshSettings) -> None:
         self._history, self._folder, self._settings = history, folder, settings
 
     async def fill_archive(self, options: FitOptions) -> None:
@@ -56,7 +56,7 @@ class Refitter:
                 return
         await asyncio.to_thread(onsets.write, filled=True)
 
-    async def fit(self, options: FitOptions, rival: Path | None) -> Candidate:
+    async def fit(self, options: FitOptions, rival: Path | None) -> RefitResult:
         """From the onset archive, or from the record for a detector that lists no onsets."""
         history, folder = self._history, self._folder
         await history.flush()
@@ -71,13 +71,13 @@ class Refitter:
             log.info("refitting the graph on an archive of %d onsets", history.onsets.count)
             arguments += [f"--onsets={history.onsets.path}", f"--refit={verdict}"]
             await self._run("fit", arguments, options, stale=(graph, verdict))
-            return Candidate(graph, _read_verdict(verdict))
+            return RefitResult(graph, _read_verdict(verdict))
         async with history.record_files() as files:
             if not files:
                 raise Refused("no_data", "the record is empty, or is turned off")
             log.info("refitting the graph on %.0f s of data", history.recorder.seconds)
             await self._run("fit", arguments, options, files, stale=(graph,))
-        return Candidate(graph, None)
+        return RefitResult(graph, None)
 
     async def _run(
         self,
@@ -100,8 +100,8 @@ class Refitter:
             raise Refused("failed", f"{error} (see {log_file})") from None
 
 
-def _read_verdict(path: Path) -> Verdict:
+def _read_verdict(path: Path) -> TrialVerdict:
     try:
-        return Verdict.model_validate_json(path.read_bytes())
+        return TrialVerdict.model_validate_json(path.read_bytes())
     except (OSError, ValidationError) as error:
         raise Refused("corrupt", f"the fit left no verdict: {error}") from None

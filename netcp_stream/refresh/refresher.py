@@ -12,13 +12,13 @@ from prometheus_client import CollectorRegistry
 from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphFile, read_graph, write_graph
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.fit_child import FitOptions
-from netcp_stream.refresh.history import Collect, History, nothing_seen
+from netcp_stream.refresh.history import Archives, Collect, nothing_seen
 from netcp_stream.refresh.metrics import RefreshMetrics
 from netcp_stream.refresh.refitter import Refitter, Refused
-from netcp_stream.refresh.schedule import Schedule
+from netcp_stream.refresh.schedule import RefitSchedule
 from netcp_stream.refresh.settings import DEFAULT_EVERY, RecordSettings, RefreshSettings
 from netcp_stream.refresh.watcher import GraphWatcher
 
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 # Puts a graph to use, or raises InputError if it does not suit the engine.
 OnGraph = Callable[[GraphFile], Awaitable[None]]
 
-OnVerdict = Callable[[Verdict], Awaitable[None]]
+OnVerdict = Callable[[TrialVerdict], Awaitable[None]]
 
 
 class GraphRefresh:
@@ -42,7 +42,7 @@ class GraphRefresh:
         registry: CollectorRegistry,
         fit_options: Callable[[], FitOptions] = FitOptions,
     ) -> None:
-        self.history = History(state, record)
+        self.history = Archives(state, record)
         self.recorder = self.history.recorder
         self.graph_path = graph_path or state / "graph.json"
         self._refresh, self._fit_options = refresh, fit_options
@@ -132,9 +132,9 @@ class GraphRefresh:
                 self._metrics.refits.labels(outcome).inc()
                 schedule.note_fit(time.monotonic(), *held)
 
-    async def _resume_schedule(self) -> Schedule:
+    async def _resume_schedule(self) -> RefitSchedule:
         """The graph file's age counts, so that restarts neither put off a refit nor cause one."""
-        schedule = Schedule(self._every, self._refresh.min_data, time.monotonic())
+        schedule = RefitSchedule(self._every, self._refresh.min_data, time.monotonic())
         if self._file_in_use:
             await self.history.flush()
             schedule.last_kept = max(self.history.seconds, self._refresh.min_data)
@@ -159,7 +159,7 @@ class GraphRefresh:
         return outcome
 
     async def _adopt(
-        self, path: Path, verdict: Verdict | None, on_graph: OnGraph, reloads: int
+        self, path: Path, verdict: TrialVerdict | None, on_graph: OnGraph, reloads: int
     ) -> None:
         if verdict and verdict.outcome != "success":
             raise Refused(verdict.outcome, verdict.summary)

@@ -10,7 +10,7 @@ _PACE_SECONDS = 10.0
 
 
 @dataclass(slots=True)
-class Schedule:
+class RefitSchedule:
     """Every `every` seconds if new data came; while the record is young, each time it doubles.
 
     Onsets are what a fit learns from, so one is also due when they have grown by a quarter.

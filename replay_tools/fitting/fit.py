@@ -15,7 +15,7 @@ from netcp_core.routes.compiling import compile_fitting
 from netcp_core.routes.storing import FittedRoutes
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
-from netcp_stream.graph.worth import Verdict
+from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import format_time, parse_time
 from replay_tools.feed import Source
 from replay_tools.fitting.budget import prepare_within
@@ -107,7 +107,7 @@ def refit_recordings(
     settings: FitSettings,
     watcher: Watcher | None = None,
     executor: Executor | None = None,
-) -> tuple[Verdict, Fit | None]:
+) -> tuple[TrialVerdict, Fit | None]:
     """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph."""
     watcher = watcher or Watcher()
     material, settings = prepare_within(recordings, settings, watcher, executor is None)
@@ -131,7 +131,7 @@ def refit_recordings(
     return verdict, _judged(fit, verdict)
 
 
-def _judged(fit: Fit, verdict: Verdict) -> Fit:
+def _judged(fit: Fit, verdict: TrialVerdict) -> Fit:
     return replace(fit, graph=replace(fit.graph, verdict=verdict))
 
 
@@ -141,7 +141,7 @@ def _try(
     watcher: Watcher,
     executor: Executor | None,
     refit: bool,
-) -> Verdict:
+) -> TrialVerdict:
     """A trial's fits are short and have two chains, since they need not agree."""
     seconds = _trial_seconds(settings)
     quick = replace(

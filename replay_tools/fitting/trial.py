@@ -19,14 +19,14 @@ from numpy.typing import NDArray
 
 from netcp_stream.engine import Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
-from netcp_stream.graph.worth import Outcome, Verdict, Worth
+from netcp_stream.graph.worth import Outcome, TrialVerdict, Worth
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
-from replay_tools.onsets.cascades import Cascade, find_cascades
+from replay_tools.onsets.cascades import CascadeSpan, find_cascades
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.scoring.forecasts import judge_warnings, worth_of
 
@@ -37,7 +37,7 @@ MOST_HELD_ONSETS = 2_500  # The engine's time goes by onsets, and more would tel
 FORGETTING = 3  # Each shorter memory that is tried is this many times shorter.
 MOST_MEMORIES = 4
 
-NO_CASCADES = Verdict(
+NO_CASCADES = TrialVerdict(
     outcome="too_few", summary=verdicts.too_few(0, 0, FEWEST_LEARNED, FEWEST_HELD), cascades=0
 )
 
@@ -58,7 +58,7 @@ class Exam:
 
     onsets: OnsetTable
     start_ns: int
-    cascades: Sequence[Cascade]
+    cascades: Sequence[CascadeSpan]
 
     def sit(self, graph: GraphFile, seconds: float = math.inf) -> Marks:
         """If it takes longer than `seconds`, the later cascades are left out."""
@@ -98,7 +98,7 @@ def hold_trial(
     rival: GraphFile | None = None,
     may_forget: bool = False,
     seconds: float = math.inf,
-) -> Verdict:
+) -> TrialVerdict:
     """Whether a graph learned from `onsets` deserves to replace `rival`, or no graph at all.
 
     With `may_forget`, shorter memories are tried too, and the verdict's `since` is where the one
@@ -129,12 +129,12 @@ def _verdict(
     outcome: Outcome,
     summary: str,
     onsets: OnsetTable,
-    cascades: Sequence[Cascade],
+    cascades: Sequence[CascadeSpan],
     worth: Worth | None = None,
     rival: Worth | None = None,
-) -> Verdict:
+) -> TrialVerdict:
     since, until = (onsets.start_ns, cascades[-1].last_ns) if cascades else (None, None)
-    return Verdict(
+    return TrialVerdict(
         outcome=outcome,
         summary=summary,
         cascades=len(cascades),
@@ -145,7 +145,7 @@ def _verdict(
     )
 
 
-def _unseen_by(rival: GraphFile | None, cascades: Sequence[Cascade]) -> int:
+def _unseen_by(rival: GraphFile | None, cascades: Sequence[CascadeSpan]) -> int:
     """How many of the newest cascades the rival was not fitted to."""
     if not (rival and rival.verdict and rival.verdict.since and rival.verdict.until):
         return len(cascades)
@@ -154,7 +154,9 @@ def _unseen_by(rival: GraphFile | None, cascades: Sequence[Cascade]) -> int:
     return next(seen, len(cascades))
 
 
-def _set_exam(onsets: OnsetTable, cascades: Sequence[Cascade], unseen: int, preset: Preset) -> Exam:
+def _set_exam(
+    onsets: OnsetTable, cascades: Sequence[CascadeSpan], unseen: int, preset: Preset
+) -> Exam:
     """Half of the unseen cascades are left to learn from, in case the network has changed."""
     affordable = (np.cumsum([each.onsets for each in cascades[::-1]]) <= MOST_HELD_ONSETS).sum()
     count = max(FEWEST_HELD, min(int(HELD_SHARE * len(cascades)), unseen // 2, int(affordable)))
@@ -163,7 +165,7 @@ def _set_exam(onsets: OnsetTable, cascades: Sequence[Cascade], unseen: int, pres
     return Exam(onsets.part(start_ns, end_ns), start_ns, cascades[-count:])
 
 
-def _shorter_memories(cascades: Sequence[Cascade], preset: Preset) -> Iterator[int]:
+def _shorter_memories(cascades: Sequence[CascadeSpan], preset: Preset) -> Iterator[int]:
     """Where each begins. They count cascades and not days, so a quiet month forgets nothing."""
     count = len(cascades)
     for _ in range(MOST_MEMORIES - 1):
@@ -172,7 +174,7 @@ def _shorter_memories(cascades: Sequence[Cascade], preset: Preset) -> Iterator[i
             yield _pause_before(cascades, len(cascades) - count, preset)
 
 
-def _pause_before(cascades: Sequence[Cascade], index: int, preset: Preset) -> int:
+def _pause_before(cascades: Sequence[CascadeSpan], index: int, preset: Preset) -> int:
     first_ns = cascades[index].first_ns
     halfway_ns = (cascades[index - 1].last_ns + 1 + first_ns) // 2
     return max(halfway_ns, first_ns - round(preset.max_delay * NS_PER_SECOND))

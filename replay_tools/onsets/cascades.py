@@ -7,13 +7,13 @@ from netcp_stream.presets import Preset
 from replay_tools.onsets.table import OnsetTable
 
 
-class Cascade(NamedTuple):
+class CascadeSpan(NamedTuple):
     first_ns: int
     last_ns: int
     onsets: int
 
 
-def find_cascades(table: OnsetTable, preset: Preset) -> list[Cascade]:
+def find_cascades(table: OnsetTable, preset: Preset) -> list[CascadeSpan]:
     """Runs of likely onsets on several channels, each onset within an edge's reach of the last.
 
     A swarm has no such pauses, so a run also ends once it has outlasted the window.
@@ -30,7 +30,7 @@ def find_cascades(table: OnsetTable, preset: Preset) -> list[Cascade]:
         runs[-1].append((time_ns, channel))
         channels.add(channel)
     return [
-        Cascade(run[0][0], run[-1][0], len(run))
+        CascadeSpan(run[0][0], run[-1][0], len(run))
         for run in runs
         if any(channel != run[0][1] for _, channel in run)
     ]

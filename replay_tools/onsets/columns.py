@@ -7,7 +7,7 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.tables import trim
 from replay_tools.readers.delimited.columns import named_columns
-from replay_tools.readers.delimited.grid import Grid
+from replay_tools.readers.delimited.grid import CellGrid
 from replay_tools.readers.delimited.layout import Layout, column_kind
 from replay_tools.readers.source import Source
 
@@ -40,7 +40,7 @@ class OnsetColumns:
     optional: dict[str, int]
 
 
-def find_columns(grid: Grid, source: Source) -> OnsetColumns:
+def find_columns(grid: CellGrid, source: Source) -> OnsetColumns:
     layout, options = _find_layout(grid, source), source.options
     found = _by_name(layout)
     channel = named_columns(options.channel_column, "--channel-column", layout)
@@ -65,7 +65,7 @@ def _key(heading: str) -> str:
     return re.sub(r"[\s-]+", "_", _UNIT.sub("", heading.lstrip("#% ").lower()))
 
 
-def _find_layout(grid: Grid, source: Source) -> Layout:
+def _find_layout(grid: CellGrid, source: Source) -> Layout:
     options = source.options
     rows = {line: kept for line, cells in grid.first_rows() if (kept := trim(cells))}
     if not rows:

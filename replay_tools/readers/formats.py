@@ -13,7 +13,7 @@ from netcp_stream.channels.station_xml import is_station_xml
 from ..catalogue import NotARecording
 from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
 from .delimited import reader as delimited
-from .delimited.grid import Grid
+from .delimited.grid import CellGrid
 from .source import Source
 
 HEAD_BYTES = 2**16
@@ -33,7 +33,7 @@ class Format(Protocol):
 class TableFormat(Format, Protocol):
     """One whose rows can also be had as text, for tables that are not of samples."""
 
-    def grids(self, source: Source) -> list[Grid]: ...
+    def grids(self, source: Source) -> list[CellGrid]: ...
 
 
 FORMATS: tuple[Format, ...] = (

@@ -15,10 +15,10 @@ from netcp_core.errors import InputError
 from netcp_stream.files.extras import import_extra
 
 from ..catalogue import NotARecording, check_channel_count
-from .delimited.batch import Batch, batch_rows
-from .delimited.grid import SAMPLE_ROWS, Grid, Row
+from .delimited.batch import RowBatch, batch_rows
+from .delimited.grid import SAMPLE_ROWS, CellGrid, Row
 from .delimited.layout import TIME_NAME, Kind, Layout, column_kind
-from .delimited.reader import Table, read_tables
+from .delimited.reader import BatchedTable, read_tables
 from .source import Source
 
 _BUFFER_BYTES = 2**16  # Without a buffer, each row group is read whole.
@@ -34,11 +34,11 @@ def recognises(head: bytes) -> bool:
 def read(source: Source) -> None:
     file = _File(source.path)
     batches = partial(file.batches, batch_rows(len(file.headings)))
-    read_tables([Table(file.layout(), batches, _partition(source.origin))], source)
+    read_tables([BatchedTable(file.layout(), batches, _partition(source.origin))], source)
 
 
-def grids(source: Source) -> list[Grid]:
-    return [Grid(_File(source.path).rows)]
+def grids(source: Source) -> list[CellGrid]:
+    return [CellGrid(_File(source.path).rows)]
 
 
 class _File:
@@ -60,15 +60,15 @@ class _File:
         sample = [tuple(self._text(first, column)) for column in range(width)]
         kinds = [self._kind(column, first, sample[column]) for column in range(width)]
         units = ["s" * self._arrow.types.is_duration(kind) for kind in self._types]
-        return Layout(Grid(self.rows), 1, self.headings, units, kinds, sample)
+        return Layout(CellGrid(self.rows), 1, self.headings, units, kinds, sample)
 
-    def batches(self, rows: int) -> Iterator[Batch]:
+    def batches(self, rows: int) -> Iterator[RowBatch]:
         first = 1
         try:
             for records in self._open().iter_batches(rows, use_threads=False):
-                table = self._flat(self._arrow.Table.from_batches([records]))
+                table = self._flat(self._arrow.BatchedTable.from_batches([records]))
                 columns = [self._cells(column.combine_chunks()) for column in table.columns]
-                yield Batch(np.arange(first, first + len(table)), columns)
+                yield RowBatch(np.arange(first, first + len(table)), columns)
                 first += len(table)
         except (self._arrow.ArrowException, OSError, UnicodeError) as error:
             raise InputError(f"it cannot be read from row {first:,}: {error}") from None
@@ -114,12 +114,12 @@ class _File:
         except (arrow.ArrowNotImplementedError, arrow.ArrowInvalid):  # Lists, or raw bytes.
             return np.full(len(column), str(kind), object)
 
-    def _kind(self, column: int, batch: Batch, sample: tuple[str, ...]) -> Kind:
+    def _kind(self, column: int, batch: RowBatch, sample: tuple[str, ...]) -> Kind:
         if self._arrow.types.is_boolean(self._types[column]):
             return Kind.STATE
         return _KINDS.get(batch.columns[column].dtype.kind) or column_kind(sample)
 
-    def _text(self, batch: Batch, column: int) -> list[str]:
+    def _text(self, batch: RowBatch, column: int) -> list[str]:
         """Times that have a zone are stored in UTC, whichever it is."""
         zone = "Z" if getattr(self._types[column], "tz", None) else ""
         return [cell and cell + zone for cell in batch.text(column)]

@@ -5,7 +5,7 @@ from netcp_stream.channels.selection import list_names
 from netcp_stream.files.spreadsheets import is_workbook, read_sheets
 
 from ..catalogue import NotARecording
-from .delimited.grid import Grid
+from .delimited.grid import CellGrid
 from .delimited.reader import read_grids
 from .source import Source
 
@@ -18,7 +18,7 @@ def read(source: Source) -> None:
     read_grids(grids(source), source)
 
 
-def grids(source: Source) -> list[Grid]:
+def grids(source: Source) -> list[CellGrid]:
     """The sheets that `--sheet` names, or else those that are shown and hold something."""
     try:
         sheets = {sheet.name: sheet for sheet in read_sheets(source.path)}
@@ -34,4 +34,4 @@ def grids(source: Source) -> list[Grid]:
             source.note(f"skipped hidden sheets, which --sheet would read: {list_names(hidden)}")
     if not chosen:
         raise NotARecording("; ".join(["its sheets are empty", *source.all_notes()]))
-    return [Grid(sheets[name].rows, title=name) for name in chosen]
+    return [CellGrid(sheets[name].rows, title=name) for name in chosen]

@@ -20,7 +20,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from replay_tools.fitting.preprocessing import Preprocessing
 from replay_tools.fitting.wording import edge_cells
 from replay_tools.report.lapses import Lapse, describe_lapses
-from replay_tools.report.signals import Part, pack_parts
+from replay_tools.report.signals import ReportPart, pack_parts
 
 MAX_EDGE_ROWS = 1_000
 TABLED_PROBABILITY = 0.2
@@ -49,7 +49,7 @@ class Report:
     facts: Mapping[str, str]
     channels: Sequence[str]
     tick_ns: int
-    parts: Sequence[Part]
+    parts: Sequence[ReportPart]
     steps: Preprocessing
     graph: GraphFile | None
     positions: Mapping[str, Position]

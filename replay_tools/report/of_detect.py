@@ -20,7 +20,7 @@ from replay_tools.exports.findings import Alert, Findings
 from replay_tools.feed import Feed, Source
 from replay_tools.report.document import Report, write_report
 from replay_tools.report.lapses import faults, warm_ups
-from replay_tools.report.signals import Part, display_steps
+from replay_tools.report.signals import ReportPart, display_steps
 from replay_tools.tick_table import Span
 
 LONG_GAP = 3_000  # ticks; what lies on either side of one is shown apart
@@ -108,12 +108,12 @@ def _record(findings: Findings) -> dict[str, Any]:
     return {"outcomes": outcomes, "lead": 1e3 * statistics.median(leads or [0])}
 
 
-def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> Part:
+def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> ReportPart:
     start_ns, end_ns = (tick * findings.tick_ns for tick in span)
     read = {name: findings.ticks.read(name, span) for name in feed.names}
     shown = [alert for alert in alerts if start_ns <= parse_time(alert["time"]) < end_ns]
     changes = {name: (ticks, values[:, 0]) for name, (ticks, values) in read.items()}
-    return Part(feed.recording, start_ns, end_ns, changes, shown, feed.onsets)
+    return ReportPart(feed.recording, start_ns, end_ns, changes, shown, feed.onsets)
 
 
 def _about_graph(graph: GraphFile | None) -> str:
@@ -129,7 +129,7 @@ def _about_graph(graph: GraphFile | None) -> str:
 def _facts(
     feed: Feed,
     preset: Preset,
-    parts: Sequence[Part],
+    parts: Sequence[ReportPart],
     alerts: Sequence[Alert],
     graph: GraphFile | None,
 ) -> dict[str, str]:

@@ -12,7 +12,7 @@ from netcp_stream.message import format_duration, format_time
 from netcp_stream.presets import Preset
 from replay_tools.fitting import Fit, Preprocessing
 from replay_tools.report.document import Report, write_report
-from replay_tools.report.signals import Alert, Part, display_steps
+from replay_tools.report.signals import Alert, ReportPart, display_steps
 
 Changes = Mapping[str, tuple[NDArray, NDArray]]
 Onset = tuple[int, str, float]  # tick, channel and probability
@@ -48,7 +48,7 @@ def write_fit_report(path: Path | str, fit: Fit, title: str = "fit") -> None:
     write_report(path, report)
 
 
-def _facts(fit: Fit, parts: Sequence[Part]) -> dict[str, str]:
+def _facts(fit: Fit, parts: Sequence[ReportPart]) -> dict[str, str]:
     graph, trust = fit.graph, fit.graph.diagnostics
     kinds = [alert["kind"] for part in parts for alert in part.alerts]
     facts = {
@@ -67,7 +67,7 @@ def _facts(fit: Fit, parts: Sequence[Part]) -> dict[str, str]:
     return facts
 
 
-def _part(fit: Fit, index: int) -> Part:
+def _part(fit: Fit, index: int) -> ReportPart:
     stretch, preset = fit.stretches[index], fit.graph.preset
     first, end = stretch.span
     changes = {}
@@ -78,7 +78,7 @@ def _part(fit: Fit, index: int) -> Part:
     alerts: list[Alert] = [_change(onset, preset) for onset in onsets]
     alerts += [_event(group, preset) for group in _cascades(onsets, _longest_lag(fit))]
     span = first * preset.tick_ns, end * preset.tick_ns
-    return Part(
+    return ReportPart(
         stretch.source.recording if stretch.source else None, *span, changes, alerts, stretch.picks
     )
 

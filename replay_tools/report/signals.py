@@ -36,7 +36,7 @@ DETAIL_COLUMNS = 900
 
 
 @dataclass(frozen=True)
-class Part:
+class ReportPart:
     """A stretch of a recording. `changes` has each channel's ticks and their probabilities."""
 
     recording: Recording | None
@@ -55,13 +55,15 @@ def display_steps(preset: Preset | None, recording: Recording | None) -> Preproc
     return Preprocessing()
 
 
-def pack_parts(parts: Sequence[Part], steps: Preprocessing, tick_ns: int) -> list[dict[str, Any]]:
+def pack_parts(
+    parts: Sequence[ReportPart], steps: Preprocessing, tick_ns: int
+) -> list[dict[str, Any]]:
     """The parts as report.js reads them. Of too many, those with the most alerts are kept."""
     busiest = sorted(range(len(parts)), key=lambda k: -len(parts[k].alerts))[:MAX_PARTS]
     return [_pack(parts[k], steps, tick_ns, 1 / len(busiest)) for k in sorted(busiest)]
 
 
-def _pack(part: Part, steps: Preprocessing, tick_ns: int, share: float) -> dict[str, Any]:
+def _pack(part: ReportPart, steps: Preprocessing, tick_ns: int, share: float) -> dict[str, Any]:
     rates = {each.name: each.rate for each in part.recording.channels} if part.recording else {}
     finest_ns = NS_PER_SECOND * steps.decimate / max(rates.values()) if rates else tick_ns
     picks, names = _picks(part, int(share * MAX_PICKS)), Feed(part.recording, part.picks).names
@@ -85,7 +87,7 @@ def _pack(part: Part, steps: Preprocessing, tick_ns: int, share: float) -> dict[
     }
 
 
-def _picks(part: Part, room: int) -> dict[str, list[Onset]]:
+def _picks(part: ReportPart, room: int) -> dict[str, list[Onset]]:
     """By channel. Of too many, the likeliest are drawn."""
     picks = defaultdict(list)
     if part.picks:

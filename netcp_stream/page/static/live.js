@@ -171,9 +171,9 @@ class LivePage {
     if (!view || !(this.stale || moved)) return;
     [this.stale, this.drawnAt] = [false, now];
     const warnings = this.warnings.filter((warning) => now < warning.at + 1000 * warning.horizon);
-    const expected = new Map(this.frozen ? [] : warnings.map((warning) => [warning.channel, warning]));
+    const expected = new Map(warnings.map((warning) => [warning.channel, warning]));
     this.lanes.draw({ ...view, now, describe: (name) => this.describeLane(name, view, expected.get(name)) });
-    this.drawMap(view.now, [...expected.values()]);
+    this.drawMap(view.now, this.frozen && this.chosen?.status !== "open" ? [] : [...expected.values()]);
     showWarnings(warnings, now, this.short);
     byId("clock").textContent = `${formatMoment(now, Math.max(this.tick, 100), true)} UTC`;
   }

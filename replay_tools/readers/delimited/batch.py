@@ -19,19 +19,19 @@ Cells = Sequence[str] | NDArray[Any]  # Text; or numbers or datetime64, from a f
 BATCH_CELLS = 2**17
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     """A column of text is an array of objects."""
 
     lines: NDArray[np.int64]
     columns: list[NDArray[Any]]
 
     @classmethod
-    def of(cls, rows: Sequence[Row], width: int) -> "Batch":
+    def of(cls, rows: Sequence[Row], width: int) -> "RowBatch":
         cells = np.array([cells for _, cells in rows], object).reshape(len(rows), width)
         return cls(np.array([line for line, _ in rows], np.int64), list(cells.T))
 
-    def take(self, rows: NDArray[Any] | slice) -> "Batch":
-        return Batch(self.lines[rows], [cells[rows] for cells in self.columns])
+    def take(self, rows: NDArray[Any] | slice) -> "RowBatch":
+        return RowBatch(self.lines[rows], [cells[rows] for cells in self.columns])
 
     def cells(self, column: int) -> Cells:
         cells = self.columns[column]
@@ -57,7 +57,7 @@ def batch_rows(width: int) -> int:
     return max(16, BATCH_CELLS // width)
 
 
-def read_batches(layout: Layout, source: Source) -> Iterator[Batch]:
+def read_batches(layout: Layout, source: Source) -> Iterator[RowBatch]:
     """The rows of a table of text, each made as long as the header."""
     width, rows = len(layout.headings), layout.rows()
     while batch := list(islice(rows, batch_rows(width))):
@@ -80,4 +80,4 @@ def read_batches(layout: Layout, source: Source) -> Iterator[Batch]:
                 f"many rows have more cells than its {width} columns; check --delimiter"
             )
         if kept:
-            yield Batch.of(kept, width)
+            yield RowBatch.of(kept, width)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 
 from ..source import Source
-from .batch import Batch
+from .batch import RowBatch
 from .columns import Columns
 from .series import Values
 from .units import choose_unit, factors_to
@@ -21,7 +21,7 @@ Group = tuple[tuple[str, ...], NDArray[np.intp], Values]  # Channels, their rows
 _STAND_INS = (-999.0, -999.25, -9999.0, -99999.0, -32768.0)  # Common ways to write "no value".
 
 
-def read_channels(batch: Batch, columns: Columns, source: Source) -> Iterator[Group]:
+def read_channels(batch: RowBatch, columns: Columns, source: Source) -> Iterator[Group]:
     """The values of each set of channels that has rows of its own. A wide table has one set."""
     if not batch.lines.size:
         return
@@ -40,7 +40,7 @@ def clean_name(name: str) -> str:
 
 
 def _read_values(
-    batch: Batch, columns: Columns, source: Source
+    batch: RowBatch, columns: Columns, source: Source
 ) -> tuple[Values, dict[int, NDArray[np.object_]]]:
     """The values as they are written, and each one's unit for the columns that have any."""
     values, units = np.empty((len(columns.values), len(batch.lines))), {}
@@ -71,7 +71,7 @@ def _read_values(
     return values, units
 
 
-def _by_channel(batch: Batch, columns: Columns) -> dict[tuple[str, ...], NDArray[np.intp]]:
+def _by_channel(batch: RowBatch, columns: Columns) -> dict[tuple[str, ...], NDArray[np.intp]]:
     if not columns.keys:
         return {tuple(columns.names): np.arange(len(batch.lines))}
     written, groups = defaultdict(list), defaultdict[str, list[int]](list)

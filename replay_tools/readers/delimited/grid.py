@@ -17,7 +17,7 @@ _SAMPLE_CHARACTERS = 2**21
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """`rows()` reads afresh from the start. `title` tells it from the other grids of its file."""
 
     rows: Callable[[], Iterator[Row]]
@@ -35,10 +35,10 @@ class Grid(NamedTuple):
         return rows
 
 
-def text_grid(source: Source) -> Grid:
-    lines = Grid(lambda: ((0, [line]) for line in read_lines(source))).first_rows()
+def text_grid(source: Source) -> CellGrid:
+    lines = CellGrid(lambda: ((0, [line]) for line in read_lines(source))).first_rows()
     separator = _separator(source.options.delimiter, [line for _, (line,) in lines])
-    return Grid(lambda: _with_defaults(split_rows(read_lines(source), separator)), separator)
+    return CellGrid(lambda: _with_defaults(split_rows(read_lines(source), separator)), separator)
 
 
 def _separator(given: str | None, lines: Sequence[str]) -> str:

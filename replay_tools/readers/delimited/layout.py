@@ -11,7 +11,7 @@ from netcp_stream.files.tables import WHITESPACE, is_comment, trim
 
 from ...catalogue import NotARecording, check_channel_count
 from ..source import Source
-from .grid import Grid, Row
+from .grid import CellGrid, Row
 from .numbers import is_missing, is_number, is_state
 from .stamps import split_stamp
 
@@ -45,7 +45,7 @@ class Kind(Enum):
 class Layout:
     """A column with no heading has an empty one. `sample` is the first rows of data, by column."""
 
-    grid: Grid
+    grid: CellGrid
     first_line: int
     headings: list[str]
     units: list[str]
@@ -93,7 +93,7 @@ def is_remark(cells: Sequence[str]) -> bool:
     return bool(cells) and is_comment(cells[0], _COMMENT)
 
 
-def find_layout(grid: Grid, source: Source) -> Layout:
+def find_layout(grid: CellGrid, source: Source) -> Layout:
     rows = [(line, trim(cells)) for line, cells in grid.first_rows()]
     filled = [row for row in rows if row[1] and not is_remark(row[1])]
     kinds = _column_kinds([cells for _, cells in filled[len(filled) // 2 :]])

@@ -10,9 +10,9 @@ from netcp_stream.channels.selection import list_names
 from ...catalogue import NotARecording, Spool
 from ..lines import head_text
 from ..source import Source
-from .batch import Batch, read_batches
+from .batch import RowBatch, read_batches
 from .columns import Columns, assign_columns
-from .grid import Grid, text_grid
+from .grid import CellGrid, text_grid
 from .layout import Layout, find_layout
 from .sections import split_tables
 from .series import Series
@@ -20,11 +20,11 @@ from .timed import TimedRows
 from .untimed import read_untimed, why_untimed
 
 
-class Table(NamedTuple):
+class BatchedTable(NamedTuple):
     """`batches()` reads afresh from the start. `prefix` goes before every channel's name."""
 
     layout: Layout
-    batches: Callable[[], Iterator[Batch]]
+    batches: Callable[[], Iterator[RowBatch]]
     prefix: str = ""
 
 
@@ -36,11 +36,11 @@ def read(source: Source) -> None:
     read_grids(grids(source), source)
 
 
-def grids(source: Source) -> list[Grid]:
+def grids(source: Source) -> list[CellGrid]:
     return [text_grid(source)]
 
 
-def read_grids(grids: Sequence[Grid], source: Source) -> None:
+def read_grids(grids: Sequence[CellGrid], source: Source) -> None:
     parts = [part for grid in grids for part in split_tables(grid, source)]
     tables = []
     for grid in parts:
@@ -48,14 +48,14 @@ def read_grids(grids: Sequence[Grid], source: Source) -> None:
             layout = find_layout(grid, source)
             if {"channel", "probability"} <= set(map(str.lower, layout.headings)):
                 source.note("it was read as samples; if its rows are picks, give it as --onsets")
-            tables.append(Table(layout, partial(read_batches, layout, source)))
+            tables.append(BatchedTable(layout, partial(read_batches, layout, source)))
     read_tables(tables, source)
 
 
-def read_tables(tables: Sequence[Table], source: Source) -> None:
+def read_tables(tables: Sequence[BatchedTable], source: Source) -> None:
     before, spool = source.catalogue.count, Spool()
-    timed: list[tuple[Table, list[Series]]] = []
-    untimed: list[tuple[Table, Columns]] = []
+    timed: list[tuple[BatchedTable, list[Series]]] = []
+    untimed: list[tuple[BatchedTable, Columns]] = []
     for table in tables:
         with _one_of(len(tables), table.layout.grid.title, source):
             found = _gather(table, source, spool, more_keys=[])
@@ -89,7 +89,7 @@ def _one_of(count: int, title: str, source: Source) -> Iterator[None]:
 
 
 def _gather(
-    table: Table, source: Source, spool: Spool, more_keys: list[int]
+    table: BatchedTable, source: Source, spool: Spool, more_keys: list[int]
 ) -> list[Series] | Columns:
     """The table's series, or if it has no times, its columns."""
     notes, units = source.notes_so_far(), dict(source.catalogue.units)
@@ -107,7 +107,7 @@ def _gather(
     return _gather(table, source, spool, [*more_keys, key])
 
 
-def _finish(tables: Sequence[tuple[Table, list[Series]]], source: Source) -> None:
+def _finish(tables: Sequence[tuple[BatchedTable, list[Series]]], source: Source) -> None:
     """A channel may go on from one table to the next. At the same times, it is another channel."""
     titled = _share_names_and_times([series for _, series in tables])
     if titled:

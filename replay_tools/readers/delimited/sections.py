@@ -14,7 +14,7 @@ from netcp_core.errors import InputError
 from netcp_stream.files.tables import trim
 
 from ..source import Source
-from .grid import Grid, Row
+from .grid import CellGrid, Row
 from .layout import TIME_NAME, Kind, is_remark, kind_of
 
 MAX_TABLES = 2000
@@ -22,7 +22,7 @@ MAX_TABLES = 2000
 _DATA = (Kind.NUMBER, Kind.STAMP)
 
 
-def split_tables(grid: Grid, source: Source) -> list[Grid]:
+def split_tables(grid: CellGrid, source: Source) -> list[CellGrid]:
     """A grid for each header. If there are several, their rows are sorted into scratch files."""
     header = _first_header(grid.first_rows())
     if not header or not any(table for table, _ in _by_table(grid, header)):
@@ -34,7 +34,9 @@ def split_tables(grid: Grid, source: Source) -> list[Grid]:
         with (folder / str(table)).open("a", encoding="utf-8", newline="") as file:
             csv.writer(file).writerows([line, *cells] for _, (line, cells) in rows)
     return [
-        Grid(partial(_stored, folder / str(n)), grid.separator, f"{grid.title or 'table'}{n + 1}")
+        CellGrid(
+            partial(_stored, folder / str(n)), grid.separator, f"{grid.title or 'table'}{n + 1}"
+        )
         for n in range(count)
     ]
 
@@ -52,7 +54,7 @@ def _first_header(rows: Sequence[Row]) -> Row | None:
     return None
 
 
-def _by_table(grid: Grid, first: Row) -> Iterator[tuple[int, Row]]:
+def _by_table(grid: CellGrid, first: Row) -> Iterator[tuple[int, Row]]:
     """Each row, after the number of its table. A later header names the time as the first did."""
     times = {cell for cell in first[1] if TIME_NAME.search(cell)}
     tables, table = {tuple(trim(first[1])): 0}, 0

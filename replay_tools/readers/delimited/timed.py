@@ -8,7 +8,7 @@ from netcp_core.errors import InputError
 
 from ...catalogue import Spool, check_channel_count
 from ..source import Source
-from .batch import Batch, Cells
+from .batch import Cells, RowBatch
 from .cells import read_channels
 from .clocks import Clock, NumberClock, WrittenClock, compact_format
 from .columns import Columns
@@ -35,7 +35,7 @@ class TimedRows:
         self.series: dict[tuple[str, ...], Series] = {}
         self.labels = LabelWatch(layout, columns.labels)
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: RowBatch) -> None:
         columns, times = self._columns, self._read_times(batch)
         if not (timed := times != NO_TIME).all():
             batch, times = batch.take(timed), times[timed]
@@ -66,7 +66,7 @@ class TimedRows:
         self._source.note(f"skipped the column {self._layout.name(column)!r}: {why}")
         return None
 
-    def _read_times(self, batch: Batch) -> Times:
+    def _read_times(self, batch: RowBatch) -> Times:
         times = self._clock.read(self._time_cells(batch))
         self._timed += int((times != NO_TIME).sum())
         for index in np.flatnonzero(times == NO_TIME).tolist():
@@ -77,7 +77,7 @@ class TimedRows:
             times[usable] += np.rint(millis[usable] * 10**6).astype(np.int64)
         return times
 
-    def _time_cells(self, batch: Batch) -> Cells:
+    def _time_cells(self, batch: RowBatch) -> Cells:
         columns = self._columns.times.columns
         if len(columns) == 1:
             return batch.cells(columns[0])

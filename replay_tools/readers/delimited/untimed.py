@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from ..source import Source
-from .batch import Batch
+from .batch import RowBatch
 from .cells import read_channels
 from .columns import Columns
 from .layout import Kind, Layout, kind_of
@@ -20,11 +20,11 @@ _MOST_BLANKS = 2**17
 
 
 def read_untimed(
-    layout: Layout, batches: Iterable[Batch], columns: Columns, prefix: str, source: Source
+    layout: Layout, batches: Iterable[RowBatch], columns: Columns, prefix: str, source: Source
 ) -> None:
     rate = source.required_rate(why_untimed(layout, source))
     origin_ns, counts = source.origin_ns, Counter[tuple[str, ...]]()
-    blanks: list[Batch] = []
+    blanks: list[RowBatch] = []
     for batch in batches:
         batch = batch.take(~_remarks(batch, layout, columns, source))
         # A row of bare separators is a missing sample, unless no data comes after it.
@@ -58,7 +58,9 @@ def why_untimed(layout: Layout, source: Source) -> str:
     return "it has no time column (--time-column names one)"
 
 
-def _remarks(batch: Batch, layout: Layout, columns: Columns, source: Source) -> NDArray[np.bool_]:
+def _remarks(
+    batch: RowBatch, layout: Layout, columns: Columns, source: Source
+) -> NDArray[np.bool_]:
     """Without a time to go by, a total or another header has to be known by its words."""
     remarks = np.zeros(len(batch.lines), bool)
     texts = [batch.columns[c] for c in (0, columns.values[0]) if batch.columns[c].dtype == object]

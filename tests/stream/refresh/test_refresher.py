@@ -23,7 +23,7 @@ from netcp_stream.refresh import (
     fit_child,
 )
 from netcp_stream.refresh.fit_child import FitFailed, run_fit
-from netcp_stream.refresh.schedule import Schedule
+from netcp_stream.refresh.schedule import RefitSchedule
 from tests.support.graphs import known_graph
 
 OLD, NEW = known_graph("ab", [("a", "b")]), known_graph("ab", [("b", "a")])
@@ -142,7 +142,7 @@ def test_a_child_that_hangs_is_ended(tmp_path):
 
 
 def test_refits_come_as_the_record_doubles_and_then_on_time():
-    schedule, fits = Schedule(every=3600, min_data=300, last_time=0), []
+    schedule, fits = RefitSchedule(every=3600, min_data=300, last_time=0), []
     for now in range(0, 13_000, 10):
         if schedule.is_due(now, kept=now, written=now):
             fits.append(now)
@@ -150,10 +150,10 @@ def test_refits_come_as_the_record_doubles_and_then_on_time():
     assert fits == [300, 600, 1200, 2400, 4800, 8400, 12_000]
     assert not schedule.is_due(99_000, kept=12_000, written=12_000)  # Nothing new came.
     assert schedule.is_due(12_100, kept=12_100, written=12_100, onsets=20)  # Many onsets came.
-    assert not Schedule(every=0, min_data=0, last_time=0).is_due(99_000, 500, 500)
+    assert not RefitSchedule(every=0, min_data=0, last_time=0).is_due(99_000, 500, 500)
 
 
 def test_a_first_refit_waits_for_the_end_of_a_fast_replay():
-    schedule = Schedule(every=3600, min_data=300, last_time=0)
+    schedule = RefitSchedule(every=3600, min_data=300, last_time=0)
     kept = {now: 400 * min(now, 100) for now in range(200)}
     assert next(now for now in kept if schedule.is_due(now, kept[now], kept[now])) == 110
