@@ -12,6 +12,7 @@ SYNTHETIC = [
 RECORDED = [
     "learning",
     "sweep",
+    "raw",
     "mixing",
     "picks",
     "events",

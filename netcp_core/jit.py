@@ -10,9 +10,13 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
+from netcp_core.linking import step_options
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+# Nothing is called through a C pointer, and the wrapper for that would hold a second copy of it.
+_COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {**_COMMON, "cache": True, "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -26,7 +30,8 @@ def vector_kernel(function: Function) -> Function:
 
 
 # Without numba's runtime nothing can allocate, and no array is reference-counted between calls.
-_LEAN: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_LEAN: dict[str, Any] = {**_COMMON, "_nrt": False, "fastmath": {"reassoc", "contract"}}
+_STEP: dict[str, Any] = {**_LEAN, **step_options()}
 
 
 def lean_kernel(function: Function) -> Function:
@@ -36,7 +41,7 @@ def lean_kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Part of a lean kernel, compiled with it. Called from Python, it runs as plain Python."""
-    return cast(Function, register_jitable(**_LEAN)(function))
+    return cast(Function, register_jitable(**_STEP)(function))
 
 
 def exact_step(function: Function) -> Function:
@@ -46,7 +51,7 @@ def exact_step(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A `step` copied into its callers, because passing its arrays would cost more than it."""
-    return cast(Function, register_jitable(**_LEAN, forceinline=True)(function))
+    return cast(Function, register_jitable(**_STEP, forceinline=True)(function))
 
 
 def view(function: Function) -> Function:

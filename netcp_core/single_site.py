@@ -22,7 +22,8 @@ from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import new_chain
 from netcp_core.sampler.graph_moves import Moves, update_graph
-from netcp_core.sampler.lattice import Lattice, build_lattice, call_density
+from netcp_core.sampler.intrinsics import call_density
+from netcp_core.sampler.lattice import Lattice, build_lattice
 from netcp_core.sampler.random import Random, logistic, new_random
 from netcp_core.state.network import Network, quiet_hazard, total_weight
 from netcp_core.state.paths import Paths

@@ -42,16 +42,27 @@ def _share(network: Network, edge: int) -> float:
     return strength(network, edge) / total_weight(network, network.follower[edge])
 
 
+@inline
+def _power(fade: float, ticks: int) -> float:
+    """By squaring. What has faded to nothing stops short of denormal numbers, which are slow."""
+    result = 1.0
+    while ticks > 0:
+        if fade < 1e-100:
+            return 0.0
+        result, fade, ticks = result * fade if ticks & 1 else result, fade * fade, ticks >> 1
+    return result
+
+
 @step
 def edge_hazard(network: Network, edge: int, lag: int) -> float:
     decay = network.parameters[edge, 1]
-    return _share(network, edge) * decay * (1.0 - decay) ** (lag - 1)
+    return _share(network, edge) * decay * _power(1.0 - decay, lag - 1)
 
 
 @inline
 def first_answer(network: Network, edge: int, passed: int, room: int, chance: float) -> int:
     decay, survival = network.parameters[edge, 1], 1.0
-    left = _share(network, edge) * (1.0 - decay) ** passed
+    left = _share(network, edge) * _power(1.0 - decay, passed)
     for lag in range(passed + 1, room):
         if survival * (1.0 - left) > chance:  # not even all that is left would do it
             break

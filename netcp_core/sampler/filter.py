@@ -15,7 +15,8 @@ from netcp_core.arrays import Floats
 from netcp_core.impulses import kernels
 from netcp_core.jit import inline, step
 from netcp_core.model.segments.onsets import FLAT
-from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level, prefetch
+from netcp_core.sampler.intrinsics import prefetch
+from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level
 from netcp_core.sampler.random import Random
 from netcp_core.sampler.resampling import resample
 from netcp_core.state.network import Network
@@ -102,7 +103,8 @@ def _last_follower_tick(network: Network, paths: Paths, series: int) -> int:
 def _masses(lattice: Lattice, particles: Particles, node: int, ahead: int, mass: Floats) -> float:
     """Fill `mass` with that of the first particles at `node`, and return its sum.
 
-    Levels outgrow the processor's cache, so those of the node `ahead` are sent for meanwhile.
+    Levels outgrow the processor's cache, so those of the node `ahead` are sent for meanwhile. The
+    processor foresees the very next node's by itself.
     """
     total = 0.0
     if lattice.density == FLAT:
@@ -117,10 +119,11 @@ def _masses(lattice: Lattice, particles: Particles, node: int, ahead: int, mass:
         total += mass[cached]
         cached += 1
     starts, weight, rest = particles.node[cached:], particles.weight[cached:], mass[cached:]
+    for particle in range(0, len(rest) if ahead > node + 1 else 0, 2):
+        prefetch(lattice.levels, next_row + starts[particle])
     for particle in range(len(rest)):
         # An unsigned index needs no test for wrapping round.
         value = weight[particle] * lattice.levels[np.uint64(row + starts[particle])]
-        prefetch(lattice.levels, next_row + starts[particle])
         rest[particle] = value
         total += value
     return total

@@ -11,21 +11,19 @@ when asked for.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Indices
+from netcp_core.elementary import exp
 from netcp_core.jit import inline, lean_kernel, step
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.model.ticks import Ticks
+from netcp_core.sampler.intrinsics import call_densities, call_density
 
 CHANGE_COST = 10.0  # what the best path pays for a change, in nats; any value gives the same answer
 MIN_LOG_LEVEL = -80.0  # a floor near the smallest float32
@@ -50,6 +48,8 @@ class Lattice(NamedTuple):
     row: Indices  # that segment's level is `levels[row[node] + start]`
     levels: NDArray[np.float32]
     density: int  # the address of the segment model's log marginal density
+    densities: int  # and of one that gives many at once, or 0
+    scores: Floats  # room for those
     constants: Floats
     min_gap: int
 
@@ -69,6 +69,8 @@ def empty_lattice(segments: Segments, series: int, nodes: int, band: int) -> Lat
         row=np.zeros(nodes, np.int64),
         levels=np.empty(0 if flat else nodes * band, np.float32),  # untouched pages cost no memory
         density=density,
+        densities=segments.densities(),
+        scores=np.zeros(band),
         constants=constants,
         min_gap=segments.min_gap,
     )
@@ -123,26 +125,38 @@ def cache_levels(lattice: Lattice, series: int, band: int, used: int, scratch: F
     oldest, champion = root, root
     for node in range(root + 1, lattice.roots[series + 1]):
         oldest = max(oldest, node - band)
-        levels = lattice.levels[used : used + node - oldest]
-        # Scores are stored against the champion's, which is near the best, to keep their digits.
-        anchor = _path_score(lattice, champion, node, scratch)
-        best = anchor
-        for index in range(len(levels)):
-            score = _path_score(lattice, oldest + index, node, scratch)
-            levels[index] = score - anchor
-            if score > best:
-                best, champion = score, oldest + index
+        levels, scores = (
+            lattice.levels[used : used + node - oldest],
+            lattice.scores[: node - oldest],
+        )
+        _log_densities(lattice, oldest, node, scores, scratch)
+        before, top, best = lattice.best[oldest:node], 0, -math.inf
+        for index in range(len(scores)):
+            scores[index] += before[index] - CHANGE_COST
+        for index in range(len(scores)):
+            if scores[index] > best:
+                top, best = index, scores[index]
+        if champion < oldest:  # a segment that has outgrown the band may still be the best
+            best = max(best, _path_score(lattice, champion, node, scratch))
+        champion = oldest + top if best == scores[top] else champion
         lattice.best[node], lattice.oldest[node], lattice.row[node] = best, oldest, used - oldest
         for index in range(len(levels)):
-            log_level = levels[index] - (best - anchor)
-            if best - anchor > -MIN_LOG_LEVEL:
-                log_level = _path_score(lattice, oldest + index, node, scratch) - best
-            levels[index] = math.exp(max(log_level, MIN_LOG_LEVEL))
+            levels[index] = exp(max(scores[index] - best, MIN_LOG_LEVEL))
         used += len(levels)
         earlier = node - GRACE
         while oldest < earlier and lattice.levels[lattice.row[earlier] + oldest] < WORTH_CACHING:
             oldest += 1
     return used
+
+
+@inline
+def _log_densities(lattice: Lattice, oldest: int, node: int, out: Floats, scratch: Floats) -> None:
+    """Of the segments that end at `node`, from each start since `oldest`."""
+    if lattice.densities:
+        call_densities(lattice.densities, lattice.totals[oldest], len(out), lattice.constants, out)
+        return
+    for index in range(len(out)):
+        out[index] = _log_density(lattice, oldest + index, node, scratch)
 
 
 @inline
@@ -163,44 +177,11 @@ def fresh_level(lattice: Lattice, start: int, node: int, scratch: Floats) -> flo
 
 @inline
 def _path_score(lattice: Lattice, start: int, node: int, scratch: Floats) -> float:
+    return lattice.best[start] - CHANGE_COST + _log_density(lattice, start, node, scratch)
+
+
+@inline
+def _log_density(lattice: Lattice, start: int, node: int, scratch: Floats) -> float:
     for column in range(len(scratch)):
         scratch[column] = lattice.totals[node, column] - lattice.totals[start, column]
-    log_density = call_density(lattice.density, scratch, lattice.constants)
-    return lattice.best[start] - CHANGE_COST + log_density
-
-
-@intrinsic
-def _call_density(typing: Any, address: Any, statistics: Any, constants: Any) -> Any:
-    """Call a segment model's C function on two contiguous arrays."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = [
-            context.make_array(kind)(context, builder, value).data
-            for kind, value in zip(signature.args[1:], values[1:], strict=True)
-        ]
-        function = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in pointers])
-        return builder.call(builder.inttoptr(values[0], function.as_pointer()), pointers)
-
-    return types.float64(types.int64, statistics, constants), generate
-
-
-call_density = cast(Callable[[int, Floats, Floats], float], _call_density)
-
-
-@intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start to bring `array[index]` into the processor's cache. Any index is safe."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-        read, keep, not_code = (cgutils.int32_t(flag) for flag in (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, read, keep, not_code])
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64), generate
-
-
-prefetch = cast(Callable[[NDArray[Any], int], None], _prefetch)
+    return call_density(lattice.density, scratch, lattice.constants)

@@ -116,19 +116,26 @@ def _pass_back(
     particles: Particles, history: History, inflows: Floats, count: int, nodes: Indices
 ) -> None:
     """Share each node's probability among the starts of the segment that it would end."""
-    root = history.visited[0]
+    root, alive = history.visited[0], count + len(nodes)
+    # Sums are kept by particle and handed to the nodes at the end, so that the loops vectorise.
+    gained, reach = particles.spare[:alive], particles.importance[:alive]
+    for particle in range(alive):
+        gained[particle] = reach[particle] = 0.0
     for place in range(len(nodes) - 1, -1, -1):
         inflow, total = inflows[place, : count + place], 0.0
-        for particle in range(len(inflow)):
+        probability = history.probability[nodes[place] - root] + gained[count + place]
+        for particle in range(len(inflow) if probability > 1e-12 else 0):
             total += inflow[particle]
-        probability = history.probability[nodes[place] - root]
-        if probability > 1e-12 and total > 0.0:
+        if total > 1e-300:
+            scale, node = probability / total, float(nodes[place])
             for particle in range(len(inflow)):
-                share = probability * (inflow[particle] / total)
-                start = particles.node[particle] - root
-                history.probability[start] += share
-                if share > LIKELY_SEGMENT:
-                    history.reach[start] = max(history.reach[start], nodes[place])
+                share = scale * inflow[particle]
+                gained[particle] += share
+                reach[particle] = max(reach[particle], node if share > LIKELY_SEGMENT else 0.0)
+    for particle in range(alive):
+        start = particles.node[particle] - root
+        history.probability[start] += gained[particle]
+        history.reach[start] = max(history.reach[start], int(reach[particle]))
 
 
 @step

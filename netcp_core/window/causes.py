@@ -67,7 +67,7 @@ def _blame(
     store: Store, graphs: Graphs, row: int, first: int, last: int, suspects: _Suspects
 ) -> float:
     """Returns the expected number of changes, which is what the suspects share."""
-    edges, draws, changes = graphs.edges, min(len(graphs.present), MAX_DRAWS), 0.0
+    edges, changes = graphs.edges, 0.0
     oldest, length = oldest_tick(store, row), store.probability.shape[1]
     for tick in range(max(first, oldest), min(last + 1, store.paths.end[row])):
         if store.probability[row, tick % length] < LIKELY:
@@ -78,9 +78,12 @@ def _blame(
             _last_changes(store, leader, tick, suspects.ticks[slot], suspects.chance[slot])
             if edges.traits.ends_when_answered:
                 _discount_answered(store, row, first, suspects.ticks[slot], suspects.chance[slot])
+        probability = store.probability[row, tick % length]
+        draws = min(len(graphs.present), MAX_DRAWS, 1 + int(2 * MAX_DRAWS * probability))
         for draw in range(draws):
-            network = network_of(graphs, draw * len(graphs.present) // draws)
-            _share(network, row, tick, store.probability[row, tick % length] / draws, suspects)
+            # Unlikely ticks take few draws, and each takes others.
+            number = (draw * len(graphs.present) // draws + tick * 61) % len(graphs.present)
+            _share(network_of(graphs, number), row, tick, probability / draws, suspects)
     return changes
 
 
@@ -90,15 +93,15 @@ def _last_changes(store: Store, row: int, before: int, ticks: Indices, chance: F
     for index in range(len(ticks)):
         ticks[index], chance[index] = NEVER, 0.0
     left, tick = 1.0, min(before - 1, store.last_likely[row])
+    length = store.probability.shape[1]
+    slot, least = tick % length, 0
     while left > LIKELY and tick >= oldest_tick(store, row):
-        probability = min(store.probability[row, tick % store.probability.shape[1]], left)
-        if probability > LIKELY:
-            least = 0
+        probability = min(store.probability[row, slot], left)
+        if probability > max(LIKELY, chance[least]):
+            ticks[least], chance[least], least = tick, probability, 0
             for index in range(len(ticks)):
                 least = index if chance[index] < chance[least] else least
-            if probability > chance[least]:
-                ticks[least], chance[least] = tick, probability
-        left, tick = left - probability, tick - 1
+        left, tick, slot = left - probability, tick - 1, slot - 1 if slot else length - 1
 
 
 @step
@@ -117,13 +120,15 @@ def _share(network: Network, row: int, tick: int, mass: float, suspects: _Suspec
     total = background = quiet_hazard(network, row, total_weight(network, row))
     for slot in range(len(suspects.blame)):
         edge = network.into[row] + slot
-        for index in range(MAX_TICKS):
+        for index in range(MAX_TICKS if network.present[edge] else 0):
             hazard, lag = 0.0, tick - suspects.ticks[slot, index]
-            if network.present[edge] and suspects.chance[slot, index] > 0.0:
+            if suspects.chance[slot, index] > 0.0:
                 hazard = kernels.edge_hazard(network, edge, lag)
             suspects.hazard[slot, index] = hazard
             total += hazard * suspects.chance[slot, index]
     for slot in range(len(suspects.blame)):
+        if not network.present[network.into[row] + slot]:
+            continue
         others = total
         for index in range(MAX_TICKS):
             others -= suspects.hazard[slot, index] * suspects.chance[slot, index]

@@ -6,6 +6,7 @@ follower's head is conditioned on that. Rollouts use a fixed Latin hypercube, so
 precise with few of them, does not jitter from hop to hop, and uses up no random numbers.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.state.paths import FOREVER, NEVER
+from netcp_core.state.paths import FOREVER, NEVER, count_before
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.store import Store, oldest_tick
 
@@ -26,6 +27,7 @@ _STRATA = {
 }
 # A summary has a row for each field of `Forecast` from `low` on. These are its last three.
 _LEADER, _ORIGIN, _ORIGIN_TICK = 3, 4, 5
+_QUANTILES = (0.05, 0.5, 0.95)
 
 
 class Forecast(NamedTuple):
@@ -100,17 +102,43 @@ def make_forecast(
         if sources.size:
             strata = _STRATA[FEWEST_ROLLOUTS if sources.size > BUSY else MOST_ROLLOUTS]
             _roll_out(store, graphs, rollouts, sources, strata, now + horizon, summary)
-            _summarise(rollouts, strata.shape[1], excited, summary)
+            # The paper's impulse often goes unanswered, so the background is no small part of when
+            # its follower next changes. A delayed edge's interval is for its answer alone.
+            rows, rival = np.flatnonzero(summary[_LEADER] >= 0), quiet * edges.traits.weighted
+            arrivals = np.sort(rollouts.arrival[rows, : strata.shape[1]], axis=1)
+            _summarise(rows, arrivals, rival, store.paths.end, now + horizon, excited, summary)
     return Forecast(excited + (1 - excited) * quiet, excited, *summary)
 
 
-def _summarise(rollouts: Rollouts, count: int, excited: Floats, summary: Indices) -> None:
-    rows = np.flatnonzero(summary[_LEADER] >= 0)
-    arrivals = np.sort(rollouts.arrival[rows, :count], axis=1)
-    arrived = np.count_nonzero(arrivals < FOREVER, axis=1)
-    excited[rows] = arrived / count
-    places = (arrived[:, None] * np.array([0.05, 0.5, 0.95])).astype(np.int64)
-    summary[:_LEADER, rows] = np.take_along_axis(arrivals, places, axis=1).T
+@lean_kernel
+def _summarise(
+    rows: Indices,
+    arrivals: Indices,
+    rival: Floats,
+    heads: Indices,
+    deadline: int,
+    excited: Floats,
+    summary: Indices,
+) -> None:
+    """The quantiles of each row's next change, given that there is one.
+
+    It is the sooner of its sorted `arrivals` and a change at a steady rate, of chance `rival`.
+    """
+    count = arrivals.shape[1]
+    for place in range(len(rows)):
+        row, arrived = rows[place], count_before(arrivals[place], FOREVER)
+        excited[row] = arrived / count
+        rate = math.log1p(-min(rival[row], 1.0 - 1e-9)) / max(deadline - heads[row], 1)
+        total = 1.0 - (1.0 - excited[row]) * (1.0 - rival[row])
+        for field in range(len(_QUANTILES)):
+            low, high = min(heads[row], arrivals[place, 0]), deadline - 1
+            while low < high:
+                tick = (low + high) >> 1
+                unanswered = 1.0 - count_before(arrivals[place], tick + 1) / count
+                quiet = math.exp(rate * max(tick + 1 - heads[row], 0))
+                reached = 1.0 - unanswered * quiet > _QUANTILES[field] * total + 1e-12
+                low, high = (low, tick) if reached else (tick + 1, high)
+            summary[field, row] = low
 
 
 @lean_kernel
@@ -169,13 +197,14 @@ def _reach(store: Store, rollouts: Rollouts, row: int, strata: Floats) -> None:
     count, chances = strata.shape[1], strata[(2 * row + len(strata) // 2) % len(strata)]
     rollouts.reached[row] = True
     by_stratum, filled, mass = rollouts.arrival[row], 0, 0.0
-    tick = store.last_likely[row]
+    tick, length = store.last_likely[row], store.probability.shape[1]
+    slot = tick % length
     while filled < count:
         inside = tick >= oldest_tick(store, row)
-        mass += store.probability[row, tick % store.probability.shape[1]] if inside else 1.0
+        mass += store.probability[row, slot] if inside else 1.0
         while filled < count and filled + 0.5 < mass * count:
             by_stratum[filled], filled = tick if inside else NEVER, filled + 1
-        tick -= 1
+        tick, slot = tick - 1, slot - 1 if slot else length - 1
     for turn in range(count):
         rollouts.last[row, turn] = by_stratum[int(chances[turn] * count)]
     for turn in range(count):

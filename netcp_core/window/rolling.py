@@ -18,7 +18,6 @@ from netcp_core.model.graph import DelayedGraph
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace, new_workspace
-from netcp_core.sampler.lattice import empty_lattice
 from netcp_core.sampler.random import new_random
 from netcp_core.state.paths import NEVER
 from netcp_core.window.causes import Cause, find_causes
@@ -30,9 +29,9 @@ from netcp_core.window.forecast import (
     quiet_probability,
 )
 from netcp_core.window.graphs import Graphs, graphs_on_rows
-from netcp_core.window.store import by_row, empty_store, read_probability, write_ticks
-from netcp_core.window.sweeping import MAX_BAND, sweep_rows
-from netcp_core.window.weighing import weigh_span
+from netcp_core.window.store import by_row, empty_store, read_probability, read_totals, write_ticks
+from netcp_core.window.sweeping import Plan, new_group, sweep_rows
+from netcp_core.window.weighing import BURN_IN, ROUNDS, neighbourhood
 
 DRIVEN_SPANS = 8  # of one row
 _NEARLY_CERTAIN = 0.99
@@ -45,6 +44,7 @@ class _Sampler(NamedTuple):
     work: Workspace
     rollouts: Rollouts
     quiet: dict[int, Floats]  # for the last horizon asked
+    neighbours: dict[int, Indices]  # by row, for those that have been weighed
 
 
 class Window:
@@ -58,6 +58,8 @@ class Window:
         background_rate: the chance of a change in each tick, for rows that no graph names.
         particles: the most segment starts that a sweep keeps for a row.
         seed: of the sampler.
+        tolerance: neighbouring ticks whose probabilities add up to less than this may be swept as
+            one, which is many times faster where every tick may hold a change.
 
     >>> window = nc.Window(nc.Onsets(), length=100, background_rate=0.001)
     >>> rows = [window.add_channel(tick=0), window.add_channel(tick=0)]
@@ -80,18 +82,20 @@ class Window:
         background_rate: float,
         particles: int = 1024,
         seed: int = 0,
+        tolerance: float = 0.0,
     ) -> None:
         self.segments, self.length = segments, whole("length", length, least=2)
         self._rate = positive("background_rate", background_rate)
         if self._rate >= 1:
             raise InputError(f"background_rate must be below 1, not {background_rate}")
+        if not 0 <= tolerance < 1:
+            raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance}")
         self._particles = whole("particles", particles, least=2)
         self._random = new_random(whole("seed", seed, least=0))
         self._rows = 0
         self._store = empty_store(segments, 1, length)
         self._linked, self._drive = np.ones(1, bool), np.zeros((1, DRIVEN_SPANS, 3))
-        self._lattice = empty_lattice(segments, 1, length + 2, min(length + 2, MAX_BAND))
-        self._mean = np.zeros(length + 2)
+        self._group = new_group(segments, self.length, float(tolerance))
         self._draws: GraphDraws | None = None
         self._graph_rows = np.zeros(0, np.int64)
         self._built: _Sampler | None = None
@@ -107,8 +111,8 @@ class Window:
         window.probability(rows, 1)
         window.causes(1, 0, 1)
         window.forecast(2, 2)
-        if window._lattice.density != FLAT:  # onset evidence is too decisive to need weighing
-            window.weigh(1, 0, 1)
+        if segments.missing == 0.0:  # Onset evidence is never summed.
+            window.totals(rows, [[0, 1], [0, 1]])
 
     @property
     def head(self) -> Indices:
@@ -185,9 +189,7 @@ class Window:
 
     def sweep(self, rows: ArrayLike, sweeps: int = 2) -> None:
         """Bring these rows' paths and probabilities up to date."""
-        graphs, work, _, _ = self._sampler()
-        rows, sweeps = self._checked_rows(rows), max(int(sweeps), 1)
-        sweep_rows(self._store, graphs, self._lattice, work, self._mean, rows, sweeps)
+        self._sweep(self._checked_rows(rows), Plan(max(int(sweeps), 1)))
 
     def probability(self, rows: ArrayLike, ticks: int) -> NDArray[np.float32]:
         """(rows, ticks): of a change in each tick before a row's head, given all data so far."""
@@ -196,20 +198,27 @@ class Window:
         read_probability(self._store, rows, probability)
         return probability
 
-    def statistics(self, row: int, first: int, end: int) -> Floats:
-        """(ticks, width): of a row's ticks from `first` up to `end`, as far as they are held."""
-        head = int(self.head[self._checked(row)])
-        ticks = np.arange(max(first, head - self.length), min(end, head))
-        return self._store.statistics[row, ticks % self.length]
+    def totals(self, rows: ArrayLike, bounds: ArrayLike) -> Floats:
+        """(rows, spans, width): the sums of the statistics between each row's ticks in `bounds`.
+
+        Ticks that are not in the window add nothing.
+        """
+        rows, bounds = self._checked_rows(rows), np.array(bounds, np.int64, ndmin=2, order="C")
+        if bounds.ndim != 2 or len(bounds) != len(rows):
+            raise InputError(f"bounds must be (rows, ticks), not {bounds.shape}")
+        totals = np.zeros((len(rows), max(bounds.shape[1] - 1, 0), self.segments.width))
+        read_totals(self._store, rows, bounds, totals)
+        return totals
 
     def weigh(self, row: int, first: int, last: int) -> float:
         """The chance of any change in ticks `first` to `last`, at the cost of many sweeps.
 
         A sum of `probability` is noisier, and counts two changes close together twice.
         """
-        graphs, work, _, _ = self._sampler()
-        span = self._checked(row), int(first), int(last)
-        return weigh_span(self._store, self.segments, graphs, work, *span)
+        row, (graphs, *_, neighbours) = self._checked(row), self._sampler()
+        if row not in neighbours:
+            neighbours[row] = neighbourhood(graphs.edges, graphs.present.mean(axis=0), row)
+        return self._sweep(neighbours[row], Plan(BURN_IN + ROUNDS, BURN_IN, int(first), int(last)))
 
     def causes(self, row: int, first: int, last: int) -> list[Cause]:
         """The leaders that may have caused a change in ticks `first` to `last`, likeliest first."""
@@ -218,7 +227,7 @@ class Window:
 
     def forecast(self, now: int, horizon: int) -> Forecast:
         """Each row's next change, up to `horizon` ticks after tick `now`."""
-        graphs, _, rollouts, quiet = self._sampler()
+        graphs, _, rollouts, quiet, _ = self._sampler()
         if horizon not in quiet:
             quiet.clear()
             quiet[horizon] = quiet_probability(graphs, whole("horizon", horizon, least=1))
@@ -248,6 +257,10 @@ class Window:
         self._rows, self._random[:] = rows, snapshot["random"]
         self.set_graph(None)
 
+    def _sweep(self, rows: Indices, plan: Plan) -> float:
+        sampler = self._sampler()
+        return sweep_rows(self._store, sampler.graphs, self._group, sampler.work, rows, plan)
+
     def _by_row(self) -> dict[str, NDArray[Any]]:
         return {**by_row(self._store), "linked": self._linked, "drive": self._drive}
 
@@ -263,13 +276,11 @@ class Window:
         if self._built is None:
             capacity = self._linked.size
             rows = np.where(self._linked[self._graph_rows], self._graph_rows, -1)
-            idle = Delayed(1) if self._lattice.density == FLAT else Geometric()
+            lattice = self._group.nodes.lattice
+            idle = Delayed(1) if lattice.density == FLAT else Geometric()
             graphs = graphs_on_rows(self._draws, rows, self._drive, self._rate, idle)
-            self._lattice.roots[1] = self.length + 2  # the most that a sweep may load
-            work = new_workspace(
-                self._lattice, graphs.edges, self._particles, self._random, exact=True
-            )
-            self._built = _Sampler(graphs, work, new_rollouts(capacity), {})
+            lattice.roots[1:] = self.length + 2  # the most that a sweep may load for a row
+            work = new_workspace(lattice, graphs.edges, self._particles, self._random, exact=True)
         return self._built
 
     def _checked(self, row: int) -> int:

@@ -98,19 +98,40 @@ def _extend(store: Store, row: int, head: int, missing: float) -> None:
 @step
 def open_segment(store: Store, row: int, change: int, stop: int, total: Floats) -> None:
     """The statistics of the segment that began at tick `change`, up to tick `stop`."""
-    oldest, length = oldest_tick(store, row), store.probability.shape[1]
+    oldest = oldest_tick(store, row)
     for column in range(len(total)):
         total[column] = store.carried[row, column] if change < oldest else 0.0
-    for tick in range(max(change, oldest), stop):
+    add_ticks(store, row, max(change, oldest), stop, total)
+
+
+@inline
+def add_ticks(store: Store, row: int, first: int, stop: int, total: Floats) -> None:
+    length = store.probability.shape[1]
+    slot = first % length
+    for _ in range(first, stop):
         for column in range(len(total)):
-            total[column] += store.statistics[row, tick % length, column]
+            total[column] += store.statistics[row, slot, column]
+        slot = slot + 1 if slot + 1 < length else 0
+
+
+@lean_kernel
+def read_totals(store: Store, rows: Indices, bounds: Indices, out: Floats) -> None:
+    for index in range(len(rows)):
+        oldest, head = oldest_tick(store, rows[index]), store.paths.end[rows[index]]
+        for span in range(out.shape[1]):
+            first, stop = max(bounds[index, span], oldest), min(bounds[index, span + 1], head)
+            add_ticks(store, rows[index], first, stop, out[index, span])
 
 
 @lean_kernel
 def read_probability(store: Store, rows: Indices, out: NDArray[np.float32]) -> None:
     """Fill `out` with the ticks before each row's head. Those outside the ring are left alone."""
+    length = store.probability.shape[1]
     for index in range(len(rows)):
         row = rows[index]
         first = store.paths.end[row] - out.shape[1]
-        for tick in range(max(first, oldest_tick(store, row)), store.paths.end[row]):
-            out[index, tick - first] = store.probability[row, tick % store.probability.shape[1]]
+        start = max(first, oldest_tick(store, row))
+        slot = start % length
+        for place in range(start - first, out.shape[1]):
+            out[index, place] = store.probability[row, slot]
+            slot = slot + 1 if slot + 1 < length else 0

@@ -1,4 +1,4 @@
-"""Sweeps over a channel's recent ticks, starting from its last path.
+"""Sweeps over channels' recent ticks, starting from their last paths.
 
 The path before them is held as it was sampled, so the segment that is open there keeps its
 statistics and the left edge is no change.
@@ -7,112 +7,208 @@ Where every tick may hold a change, most sweeps are shallow. But a long segment 
 hundreds of ticks back, so now and then a sweep revisits the whole window.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.jit import lean_kernel, step
+from netcp_core.jit import inline, lean_kernel, step
+from netcp_core.model.segments.base import Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace
-from netcp_core.sampler.lattice import MAX_LOG_ODDS, Lattice, cache_levels
+from netcp_core.sampler.lattice import cache_levels, empty_lattice
 from netcp_core.sampler.path_update import update_path
 from netcp_core.sampler.random import below
-from netcp_core.state.paths import NEVER, change_at, changes_of, count_before
+from netcp_core.state.paths import NEVER, changes_of, count_before
 from netcp_core.window.graphs import Graphs, network_of
-from netcp_core.window.store import LIKELY, Store, oldest_tick, open_segment
+from netcp_core.window.nodes import Nodes, load_row, refine_guide, start_guide
+from netcp_core.window.store import LIKELY, Store, oldest_tick
 
 MAX_BAND = 1024  # nodes in a cached segment
 DEPTH = 96  # ticks that a shallow sweep takes before the first new one
 UNSETTLED = 32  # new data replace the probabilities of this many ticks before them
 REVISIT = 32  # the whole window is swept as the head passes each multiple of this
+THOROUGH = 3  # times as many sweeps as usual are made then, since their results are what lasts
+SHIELD = 1.5  # new data say little of a tick that this many changes are expected to follow
+GROUP = 8  # rows that are loaded together, and then swept in turn
+MARGIN = 64  # ticks before a span that are swept with it
+FOCUS = 8  # further than this from a span, ticks are only its context
+COARSER = 10.0  # and are merged by this many times the tolerance
+
+
+class Plan(NamedTuple):
+    """With a span of ticks, the sweeps are there to weigh a change in it on the first row."""
+
+    rounds: int
+    burn_in: int = 0
+    first: int = NEVER
+    last: int = NEVER
+
+
+class Group(NamedTuple):
+    """The rows that are loaded. The arrays are by their series in the lattice."""
+
+    nodes: Nodes
+    row: Indices
+    rounds: Indices
+    advance: Indices  # ticks since its last sweep of this depth
+    settled: Indices  # the tick before which earlier sweeps still count
+    cached: Indices  # where its levels begin
+    room: int  # how many rows to load at once
+
+
+def new_group(segments: Segments, length: int, tolerance: float) -> Group:
+    size = GROUP * (length + 2)
+    lattice = empty_lattice(segments, GROUP, size, min(length + 2, MAX_BAND))
+    first, count = np.zeros((2, size), np.int64)
+    nodes = Nodes(lattice, first, count, np.zeros(size), np.zeros(length), tolerance)
+    # Onsets are so decisive that nothing is gained by taking their rows in turn.
+    room = 1 if lattice.density == FLAT else GROUP
+    row, rounds, advance, settled, cached = np.zeros((5, GROUP + 1), np.int64)
+    return Group(nodes, row, rounds, advance, settled, cached, room)
 
 
 @lean_kernel
 def sweep_rows(
-    store: Store,
-    graphs: Graphs,
-    lattice: Lattice,
-    work: Workspace,
-    mean: Floats,
-    rows: Indices,
-    sweeps: int,
-) -> None:
-    """`lattice` and `mean` are scratch for one row. Each sweep takes another draw of the graph."""
-    edges = graphs.edges
-    for row in rows:
-        first = max(oldest_tick(store, row), store.begin[row] + 1)
-        head, fresh = store.paths.end[row], store.fresh[row]
-        advance, settled = max(head - fresh, 1), fresh - UNSETTLED
-        if lattice.density != FLAT and head // REVISIT == fresh // REVISIT:
-            first = max(first, fresh - DEPTH)
-        elif lattice.density != FLAT:
-            advance, settled = max(advance, REVISIT), fresh - store.probability.shape[1] // 2
-        if store.last_evidence[row] >= first:
-            nodes = load_row(store, row, first, lattice, work.particles.statistics)
-            alone = edges.into[row] == edges.into[row + 1] and edges.out[row] == edges.out[row + 1]
-            passes = 1 if alone else sweeps  # alone, its probabilities depend on nothing sampled
-            for node in range(nodes):
-                mean[node] = 0.0
-            for _ in range(passes):
-                network = network_of(graphs, below(work.random, len(graphs.present)))
-                update_path(lattice, 0, network, store.paths, row, work, True)
-                for node in range(nodes):
-                    mean[node] += work.history.probability[node] / passes
-            publish(store, row, first, lattice.tick, mean, advance, settled)
-        store.fresh[row] = head
+    store: Store, graphs: Graphs, group: Group, work: Workspace, rows: Indices, plan: Plan
+) -> float:
+    """Each sweep takes another draw of the graph. Returns the chance of a change in the span."""
+    weighing, taken, chance = plan.first != NEVER, 0, 0.0
+    while taken < len(rows):
+        loaded, rounds, changes, bunches = 0, 0, 0, 0
+        while taken < len(rows) and loaded < (GROUP if weighing else group.room):
+            if _begin(store, graphs, group, work, rows[taken], loaded, plan):
+                loaded, rounds = loaded + 1, max(rounds, group.rounds[loaded])
+            taken += 1
+        for round_ in range(1, rounds):
+            for series in range(loaded):
+                if round_ < group.rounds[series]:
+                    _redraw(store, graphs, group, work, series)
+                    _tally(group, series, work, round_, plan)
+            if weighing and round_ >= plan.burn_in:
+                path = changes_of(store.paths, group.row[0])
+                drawn = count_before(path, plan.last + 1) - count_before(path, plan.first)
+                changes, bunches = changes + drawn, bunches + (drawn > 0)
+        for series in range(loaded):
+            _publish(store, group, series, plan)
+        if weighing and loaded and group.row[0] == rows[0]:
+            # Changes come in bunches, as at both ends of a glitch, and a bunch counts only once.
+            chance = _expected(group.nodes, plan) * (bunches / changes if changes else 1.0)
+    return min(chance, 1.0)
 
 
 @step
-def load_row(store: Store, row: int, first: int, lattice: Lattice, scratch: Floats) -> int:
-    """Make the lattice's one series of the row's ticks from `first`. Returns its nodes."""
-    head, length = store.paths.end[row], store.probability.shape[1]
-    lattice.tick[0], node = first - 1, 1
-    if lattice.density == FLAT:
-        slot = first % length
-        for tick in range(first, store.last_evidence[row] + 1):
-            if store.statistics[row, slot, 0] > -np.inf:
-                lattice.tick[node] = tick
-                lattice.odds[node] = math.exp(min(store.statistics[row, slot, 0], MAX_LOG_ODDS))
-                node += 1
-            slot = slot + 1 if slot + 1 < length else 0
-    else:
-        changes = changes_of(store.paths, row)
-        change = change_at(changes, count_before(changes, first) - 1)
-        open_segment(store, row, change, first, lattice.totals[1])
-        for tick in range(first, head):
-            lattice.tick[node] = tick
-            for column in range(len(scratch)):
-                added = store.statistics[row, tick % length, column]
-                lattice.totals[node + 1, column] = lattice.totals[node, column] + added
-            node += 1
-    lattice.tick[node], lattice.roots[1] = head, node + 1
-    if lattice.density != FLAT:
-        band = len(lattice.levels) // len(lattice.tick)
-        cache_levels(lattice, 0, band, 0, scratch)
-    return node + 1
+def _begin(
+    store: Store, graphs: Graphs, group: Group, work: Workspace, row: int, series: int, plan: Plan
+) -> bool:
+    """Load a row as this series and give it its first sweep, unless it can hold no change."""
+    nodes, lattice = group.nodes, group.nodes.lattice
+    first = _schedule(store, graphs, group, row, series, plan)
+    wanted = store.last_evidence[row] >= first
+    if wanted and lattice.density != FLAT:
+        start_guide(store, row, first, nodes.guide)
+        if plan.first != NEVER:
+            _focus(nodes.guide[: store.paths.end[row] - first], first, plan, series == 0)
+    for attempt in range(2 if wanted else 0):
+        load_row(store, row, first, nodes, series, work.random)
+        if lattice.density != FLAT:
+            band, used = len(lattice.scores), group.cached[series]
+            scratch = work.particles.statistics
+            group.cached[series + 1] = cache_levels(lattice, series, band, used, scratch)
+        _redraw(store, graphs, group, work, series)
+        last_try = attempt > 0 or plan.first != NEVER
+        if last_try or not refine_guide(nodes, series, work.history.probability):
+            _tally(group, series, work, 0, plan)
+            break
+    if plan.first == NEVER:
+        store.fresh[row] = store.paths.end[row]
+    return bool(wanted)
+
+
+@inline
+def _schedule(store: Store, graphs: Graphs, group: Group, row: int, series: int, plan: Plan) -> int:
+    """Note how often to sweep the row and how to average the result. Returns its first tick."""
+    edges, first = graphs.edges, max(oldest_tick(store, row), store.begin[row] + 1)
+    head, fresh, rounds = store.paths.end[row], store.fresh[row], plan.rounds
+    advance, settled = max(head - fresh, 1), fresh - UNSETTLED
+    alone = edges.into[row] == edges.into[row + 1] and edges.out[row] == edges.out[row + 1]
+    weighing, dense = plan.first != NEVER, group.nodes.lattice.density != FLAT
+    if weighing or (dense and head // REVISIT != fresh // REVISIT):
+        advance, settled = max(advance, REVISIT), fresh - store.probability.shape[1] // 2
+        settled = settled if alone else _shielded(store, row, settled)
+        first = max(first, plan.first - MARGIN)
+        rounds *= 1 if weighing else THOROUGH
+    elif dense:
+        first = max(first, fresh - DEPTH)
+    group.row[series], group.advance[series], group.settled[series] = row, advance, settled
+    # Alone, a row's probabilities depend on nothing that is sampled.
+    group.rounds[series] = 1 if alone and not weighing else rounds
+    return first
+
+
+@inline
+def _shielded(store: Store, row: int, earliest: int) -> int:
+    """The last tick that SHIELD settled changes follow, if it is after `earliest`."""
+    tick, mass = store.fresh[row] - UNSETTLED, 0.0
+    while tick > max(earliest, oldest_tick(store, row)) and mass < SHIELD:
+        mass, tick = mass + store.probability[row, tick % store.probability.shape[1]], tick - 1
+    return tick if mass >= SHIELD else earliest
+
+
+@inline
+def _focus(guide: Floats, first: int, plan: Plan, asked: bool) -> None:
+    """Each tick of the span gets a node on the row that is `asked` about, and far ones get few."""
+    for index in range(len(guide)):
+        distance = max(plan.first - (first + index), first + index - plan.last)
+        if distance > FOCUS:
+            guide[index] /= COARSER
+        elif asked and distance <= 0:
+            guide[index] = 1.0
 
 
 @step
-def publish(
-    store: Store, row: int, first: int, ticks: Indices, mean: Floats, advance: int, settled: int
-) -> None:
-    """Store the new probabilities, averaged with earlier sweeps' before the tick `settled`.
+def _redraw(store: Store, graphs: Graphs, group: Group, work: Workspace, series: int) -> None:
+    network = network_of(graphs, below(work.random, len(graphs.present)))
+    update_path(group.nodes.lattice, series, network, store.paths, group.row[series], work, True)
 
-    Such sweeps come every `advance` ticks, and each counts equally.
-    """
-    head, length = store.paths.end[row], store.probability.shape[1]
-    node, slot = 1, first % length
-    if store.last_likely[row] >= first:
+
+@step
+def _tally(group: Group, series: int, work: Workspace, round_: int, plan: Plan) -> None:
+    nodes, share = group.nodes, (round_ >= plan.burn_in) / (group.rounds[series] - plan.burn_in)
+    mean = nodes.mean[nodes.lattice.roots[series] : nodes.lattice.roots[series + 1]]
+    for node in range(len(mean)):
+        mean[node] += share * work.history.probability[node]
+
+
+@inline
+def _expected(nodes: Nodes, plan: Plan) -> float:
+    """The number of changes in the span, on the first row."""
+    total = 0.0
+    for node in range(1, nodes.lattice.roots[1] - 1):
+        total += nodes.mean[node] if plan.first <= nodes.first[node] <= plan.last else 0.0
+    return total
+
+
+@step
+def _publish(store: Store, group: Group, series: int, plan: Plan) -> None:
+    """Store the new probabilities. Before the settled tick, each sweep so far counts equally."""
+    nodes, row, advance = group.nodes, group.row[series], group.advance[series]
+    root, length = nodes.lattice.roots[series], store.probability.shape[1]
+    first, stop, node = nodes.lattice.tick[root] + 1, store.paths.end[row], root + 1
+    if plan.first != NEVER:
+        first, stop = max(first, plan.first - FOCUS), min(stop, plan.last + FOCUS + 1)
+    if first <= store.last_likely[row] < stop:
         store.last_likely[row] = first - 1 if first > oldest_tick(store, row) + 1 else NEVER
-    for tick in range(first, head):
-        if tick == ticks[node]:
-            share = advance / (advance + max(settled - tick, 0))
-            before = store.probability[row, slot]
-            store.probability[row, slot] = min(before + share * (mean[node] - before), 1.0)
-            if store.probability[row, slot] > LIKELY:
-                store.last_likely[row] = tick
+    slot = first % length
+    for tick in range(first, stop):
+        while tick >= nodes.first[node] + nodes.count[node]:
             node += 1
+        if tick >= nodes.first[node]:
+            share = advance / (advance + max(group.settled[series] - tick, 0))
+            before, now = store.probability[row, slot], nodes.mean[node] / nodes.count[node]
+            store.probability[row, slot] = min(before + share * (now - before), 1.0)
+            if store.probability[row, slot] > LIKELY:
+                store.last_likely[row] = max(store.last_likely[row], tick)
         else:
             store.probability[row, slot] = 0.0
         slot = slot + 1 if slot + 1 < length else 0

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
 SWEEPS = 2
+TOLERANCE = 0.01  # Neighbouring ticks with less probability than this in all are swept as one.
 _LONE_PASSES = 16  # in one hop, before packets with onsets are grouped
 _NEVER = -(2**62)
 
@@ -68,7 +69,9 @@ class Analysis(Part):
         self._publishes = settings.probabilities
         ledger, capacity = Ledger(settings.source), settings.max_channels
         length = preset.ticks(preset.window)
-        self.window = nc.Window(segments, length, preset.background_rate, seed=settings.seed)
+        self.window = nc.Window(
+            segments, length, preset.background_rate, seed=settings.seed, tolerance=TOLERANCE
+        )
         self._changes = Changes(preset, ledger, capacity)
         self._spikes = SharedSpikes(preset, ledger)
         self.network = NetworkAlerts(preset, ledger, settings.positions)

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from netcp_core.checks import positive, whole
+from netcp_core.elementary import log
 from netcp_core.errors import InputError
-from netcp_core.model.segments.base import Floats, Segments, density_address
+from netcp_core.model.segments.base import Floats, Segments, densities_address, density_address
 
 MAX_ORDER = 32
+_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,9 @@ class AR(Segments):
         constants = np.array([self.order, self.alpha, self.beta, offset, *precision])
         return density_address(_log_marginal), constants
 
+    def densities(self) -> int:
+        return densities_address(_first_order_log_marginals) if self.order == 1 else 0
+
 
 def _log_marginal(statistics: Any, constants: Any) -> float:
     order, alpha, beta, offset = int(constants[0]), constants[1], constants[2], constants[3]
@@ -96,3 +101,27 @@ def _log_marginal(statistics: Any, constants: Any) -> float:
     shape, scale = alpha + half_count, beta + 0.5 * max(statistics[row], 0.0)
     spread = half_count * math.log(2 * math.pi) + 0.5 * log_determinant
     return offset + math.lgamma(shape) - shape * math.log(scale) - spread
+
+
+def _first_order_log_marginals(totals: Any, count: int, constants: Any, out: Any) -> None:
+    """`_log_marginal` with no call in its loop. Stirling's series gives lgamma to within 1e-8."""
+    alpha, beta, offset, precision = constants[1], constants[2], constants[3], constants[4]
+    samples, lagged, cross, squares = (
+        totals[4 * count],
+        totals[4 * count + 1],
+        totals[4 * count + 2],
+        totals[4 * count + 3],
+    )
+    for start in range(count):
+        half_count, product = 0.5 * (samples - totals[4 * start]), cross - totals[4 * start + 2]
+        pivot = max(lagged - totals[4 * start + 1], 0.0) + precision
+        residual = squares - totals[4 * start + 3] - product * (product / pivot)
+        shape, scale = alpha + half_count, beta + 0.5 * max(residual, 0.0)
+        # The series is taken four steps up, where it converges, and `rising` leads back down.
+        z, rising = shape + 4.0, shape * (shape + 1.0) * (shape + 2.0) * (shape + 3.0)
+        w = 1.0 / z
+        series = w * (1 / 12 - w * w * (1 / 360 - w * w * (1 / 1260 - w * w * (1 / 1680))))
+        falling = rising * (w * w) * (w * w)
+        roots = log(falling * falling * z * (pivot / precision))
+        gamma_part = series - z - shape * log(scale * w) - 0.5 * roots
+        out[start] = offset + gamma_part + (0.5 - half_count) * _LOG_TWO_PI

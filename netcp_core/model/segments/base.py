@@ -44,6 +44,10 @@ class Segments(ABC):
     def density(self) -> tuple[int, Floats]:
         """The `density_address` of the log marginal density, and the constants to call it with."""
 
+    def densities(self) -> int:
+        """The `densities_address` of a function that gives many at once, or 0 if there is none."""
+        return 0
+
 
 @cache
 def compiled_density(log_marginal: Callable[[Any, Any], float]) -> Any:
@@ -65,3 +69,22 @@ def density_address(log_marginal: Callable[[Any, Any], float]) -> int:
             compile. It returns the log marginal density of a segment whose statistics add up so.
     """
     return int(compiled_density(log_marginal).address)
+
+
+@cache
+def _compiled_densities(log_marginals: Callable[[Any, int, Any, Any], None]) -> Any:
+    import numba
+
+    pointer = numba.types.CPointer(numba.float64)
+    signature = numba.void(pointer, numba.int64, pointer, pointer)
+    options = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+    return numba.cfunc(signature, **options)(log_marginals)
+
+
+def densities_address(log_marginals: Callable[[Any, int, Any, Any], None]) -> int:
+    """Compile `log_marginals(totals, count, constants, out)`.
+
+    `totals` holds `count + 1` rows of running sums of the statistics. `out[k]` is to be the log
+    marginal density of the last row less row k.
+    """
+    return int(_compiled_densities(log_marginals).address)

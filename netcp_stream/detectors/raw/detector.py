@@ -1,12 +1,18 @@
 """Sums the AR statistics of each tick's samples."""
 
+import math
+from typing import Any
+
 import numpy as np
-from pydantic import Field, PositiveFloat
+from numpy.typing import NDArray
+from pydantic import Field, PositiveFloat, SerializerFunctionWrapHandler, model_serializer
 
 import netcp_core as nc
+from netcp_core.jit import lean_kernel
 from netcp_stream.detectors.base import Detector, DetectorSettings, Proposer
-from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, TickBlock, tick_of
-from netcp_stream.detectors.raw.peaks import PeakProposer
+from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers, TickBlock, tick_of
+from netcp_stream.detectors.raw.peaks import PeakProposer, find_peaks
+from netcp_stream.detectors.raw.standardising import COUNT, SCALE, WARM_UP, standardise
 from netcp_stream.detectors.table import Table
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
@@ -14,12 +20,20 @@ from netcp_stream.snapshots import Kept
 
 
 class RawSettings(DetectorSettings):
-    """Those of `nc.AR`."""
+    """The first four are those of `nc.AR`."""
 
     order: int = Field(default=1, ge=1, le=16)
     alpha: PositiveFloat = 1.0
     beta: PositiveFloat = 1.0
     delta: PositiveFloat = 1.0
+    standardise: bool = False  # bring each channel to mean 0 and variance 1, from its own past
+    memory: int = Field(default=10_000, ge=2 * WARM_UP)  # samples that this is learned over
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Files that were stored before standardising was offered must still match."""
+        unused = () if self.standardise else ("standardise", "memory")
+        return {name: value for name, value in dump(self).items() if name not in unused}
 
 
 class RawDetector(Detector):
@@ -27,6 +41,7 @@ class RawDetector(Detector):
     Settings = RawSettings
 
     table: Kept[Table]
+    scales: Kept[Table]
 
     def __init__(self, preset: Preset, settings: RawSettings) -> None:
         super().__init__(preset, settings)
@@ -38,50 +53,88 @@ class RawDetector(Detector):
             last_tick=np.dtype(np.int64),
             last_statistics=np.dtype((float, (self._segments.width,))),
         )
+        self.scales = Table(scale=SCALE)
 
     @classmethod
     def segments(cls, preset: Preset, settings: RawSettings) -> nc.Segments:
-        return nc.AR(**settings.model_dump())
+        return nc.AR(settings.order, settings.alpha, settings.beta, settings.delta)
 
     @classmethod
     def impulse(cls, preset: Preset, settings: RawSettings) -> nc.Geometric:
         return nc.Geometric()
 
+    @classmethod
+    def compile(cls, preset: Preset, settings: RawSettings) -> None:
+        super().compile(preset, settings)
+        find_peaks(np.zeros((1, 1), np.float32), np.ones(1, np.int64), 1, 0)
+
     def start(self, row: int, channel: str, rate: float) -> None:
         self.table.clear(row)
         self.table["rate"][row] = rate
+        if self.settings.standardise:
+            self.scales.clear(row)
 
     def gap(self, row: int) -> None:
         self.table["lags"][row] = np.nan
 
     def process(self, batch: Batch) -> TickBlock:
-        first = tick_of(batch.start_ns, self._tick_ns)
-        blocks = [
-            self._add(row, start_ns, batch.samples[batch.bounds[i] : batch.bounds[i + 1]])
-            for i, (row, start_ns) in enumerate(zip(batch.rows, batch.start_ns, strict=True))
-        ]
-        counts = np.array([len(block) for block in blocks], np.int64)
-        statistics = np.zeros((len(blocks), counts.max(initial=0), self._segments.width))
-        for place, block in enumerate(blocks):
-            statistics[place, : len(block)] = block
-        return TickBlock(batch.rows, first, counts, statistics)
+        rows, bounds, table = batch.rows, batch.bounds, self.table
+        samples = np.where(np.abs(batch.samples) < LARGEST_SAMPLE, batch.samples, np.nan)
+        if self.settings.standardise:
+            standardise(self.scales["scale"], rows, bounds, samples, self.settings.memory)
+            samples[np.abs(samples) >= LARGEST_SAMPLE] = np.nan
+        lengths = bounds[1:] - bounds[:-1]
+        places = np.arange(len(samples)) - bounds[:-1].repeat(lengths)
+        offsets = places * (NS_PER_SECOND / table["rate"][rows]).repeat(lengths)
+        ticks = tick_of(batch.start_ns.repeat(lengths) + offsets.astype(np.int64), self._tick_ns)
+        first, counts = tick_of(batch.start_ns, self._tick_ns), np.zeros(len(rows), np.int64)
+        filled = lengths > 0
+        counts[filled] = ticks[bounds[1:][filled] - 1] + 1 - first[filled]
+        block = np.zeros((len(rows), counts.max(initial=0), self._segments.width))
+        carried = table["lags"], table["last_tick"], table["last_statistics"]
+        _sum_ticks(*carried, rows, bounds, samples, ticks, block)
+        return TickBlock(rows, first, counts, block)
+
+    def ready(self, rows: Integers) -> NDArray[np.bool_]:
+        if not self.settings.standardise:
+            return super().ready(rows)
+        return np.asarray(self.scales["scale"][rows, COUNT] >= WARM_UP)
 
     def proposer(self) -> Proposer:
         return PeakProposer(self.preset)
 
-    def _add(self, row: int, start_ns: int, samples: Floats) -> Floats:
-        """The statistics of each tick that these samples reach."""
-        if not len(samples):
-            return np.zeros((0, self._segments.width))
-        table, order = self.table, self.settings.order
-        usable = np.where(np.abs(samples) < LARGEST_SAMPLE, samples, np.nan)
-        series = np.concatenate([table["lags"][row], usable])
-        table["lags"][row] = series[-order:]
-        offsets = np.arange(len(samples)) * (NS_PER_SECOND / table["rate"][row])
-        ticks = tick_of(start_ns + offsets.astype(np.int64), self._tick_ns)
-        block = np.zeros((ticks[-1] + 1 - ticks[0], self._segments.width))
-        np.add.at(block, ticks - ticks[0], self._segments.statistics(series[np.newaxis])[0, order:])
-        if ticks[0] == table["last_tick"][row]:
-            block[0] += table["last_statistics"][row]
-        table["last_tick"][row], table["last_statistics"][row] = ticks[-1], block[-1]
-        return block
+
+@lean_kernel
+def _sum_ticks(
+    lags: Floats,
+    last_tick: Integers,
+    last_statistics: Floats,
+    rows: Integers,
+    bounds: Integers,
+    samples: Floats,
+    ticks: Integers,
+    block: Floats,
+) -> None:
+    """Add each sample's `nc.AR.statistics` to its tick's. A row's `lags` are oldest first."""
+    order, width = lags.shape[1], block.shape[2]
+    for packet in range(len(rows)):
+        row, first = rows[packet], bounds[packet]
+        for index in range(first, bounds[packet + 1]):
+            total, value = block[packet, ticks[index] - ticks[first]], samples[index]
+            if index == first and ticks[first] == last_tick[row]:
+                for column in range(width):
+                    total[column] = last_statistics[row, column]
+            usable, column = not math.isnan(value), 1
+            for lag in range(order):
+                usable &= not math.isnan(lags[row, lag])
+            total[0] += usable
+            for i in range(order + 1 if usable else 0):
+                left = lags[row, order - 1 - i] if i < order else value
+                for j in range(i, order + 1):
+                    total[column] += left * (lags[row, order - 1 - j] if j < order else value)
+                    column += 1
+            for lag in range(order):
+                lags[row, lag] = lags[row, lag + 1] if lag + 1 < order else value
+            last_tick[row] = ticks[index]
+            for column in range(width):
+                last_statistics[row, column] = total[column]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
-from netcp_stream.detectors.batch import Integers
+from netcp_core.jit import lean_kernel, step
+from netcp_stream.detectors.base import Candidate, Proposer
+from netcp_stream.detectors.batch import Floats, Integers
 from netcp_stream.detectors.findings import Finding
 
 if TYPE_CHECKING:
@@ -28,15 +28,28 @@ class PeakProposer(Proposer):
     settles_slowly = True
 
     def __init__(self, preset: Preset) -> None:
-        self._preset = preset
+        self._preset, self._gap = preset, preset.ticks(preset.min_gap)
+        self._lasting = round(preset.min_duration / preset.tick)
 
     def candidates(
         self, window: Window, rows: Integers, since: Integers
     ) -> dict[int, list[Candidate]]:
-        return {
-            row: sorted(self._peaks(window, row, start, recent), key=lambda peak: peak.first_tick)
-            for row, start, recent in recent_probabilities(window, rows, since)
-        }
+        if not rows.size:
+            return {}
+        lengths, tick_ns, reach = window.head[rows] - since, self._preset.tick_ns, self._gap // 2
+        recent = window.probability(rows, int(lengths.max()))
+        peaks, masses = find_peaks(recent, lengths, self._gap, self._lasting)
+        owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
+        sizes = _power_ratios(window, owners, ticks[:, 0], 2 * self._gap)
+        found: dict[int, list[Candidate]] = {row: [] for row in rows.tolist()}
+        for row, (tick, low, high), size, chance in zip(
+            owners.tolist(), ticks.tolist(), sizes, self._tilted(masses).tolist(), strict=True
+        ):
+            finding = Finding(
+                row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size
+            )
+            found[row].append(Candidate(finding, tick - reach, tick + reach, chance))
+        return found
 
     def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
         """A hop's two sweeps are too noisy to publish, so a peak gets a second opinion."""
@@ -46,40 +59,84 @@ class PeakProposer(Proposer):
             return None
         return candidate._replace(probability=self._tilted(window.weigh(row, first, last)))
 
-    def _peaks(
-        self, window: Window, row: int, start: int, probability: NDArray[Any]
-    ) -> Iterator[Candidate]:
-        preset = self._preset
-        gap, tick_ns = preset.ticks(preset.min_gap), preset.tick_ns
-        reach, lasting = gap // 2, round(preset.min_duration / preset.tick)
-        masses = np.convolve(probability, np.ones(2 * reach + 1))[reach : reach + len(probability)]
-        heights = np.where(masses >= SMALLEST_PEAK, probability, 0.0)
-        while heights.any():
-            peak = int(heights.argmax())
-            heights[max(0, peak - gap) : peak + gap + 1] = 0
-            too_early = peak + max(SETTLING_TICKS, lasting) >= len(probability)
-            if peak < reach or too_early or probability[peak + 2 : peak + lasting].sum() > 0.5:
-                continue
-            cumulative = probability[peak - reach : peak + reach + 1].cumsum()
-            tick = start + peak
-            low, high = (
-                tick - reach + int(cumulative.searchsorted(share * cumulative[-1]))
-                for share in (0.05, 0.95)
-            )
-            times = tick * tick_ns, min(low, tick) * tick_ns, (max(high, tick) + 1) * tick_ns
-            finding = Finding(row, *times, 1.0, "power", _power_ratio(window, row, tick, 2 * gap))
-            chance = self._tilted(min(1.0, float(masses[peak])))
-            yield Candidate(finding, tick - reach, tick + reach, chance)
-
-    def _tilted(self, chance: float) -> float:
+    def _tilted(self, chance: Any) -> Any:
         sensitivity = self._preset.sensitivity
         return chance * sensitivity / (chance * sensitivity + 1 - chance)
 
 
-def _power_ratio(window: Window, row: int, tick: int, span: int) -> float:
-    """Mean square in the `span` ticks from `tick` over that in those before, or 1."""
-    before = window.statistics(row, tick - span, tick).sum(axis=0)
-    after = window.statistics(row, tick, tick + span).sum(axis=0)
-    if before[-1] <= 0 or after[0] == 0:
-        return 1.0
-    return float(after[-1] / after[0] / (before[-1] / before[0]))
+def _power_ratios(window: Window, rows: Integers, ticks: Integers, span: int) -> list[float]:
+    """Mean square in the `span` ticks from each tick over that in those before, or 1."""
+    sums = window.totals(rows, ticks[:, None] + (-span, 0, span)).tolist()
+    return [
+        after[-1] / after[0] / (before[-1] / before[0]) if before[-1] > 0 and after[0] else 1.0
+        for before, after in sums
+    ]
+
+
+def find_peaks(
+    recent: NDArray[np.float32], lengths: Integers, gap: int, lasting: int
+) -> tuple[Integers, Floats]:
+    """The peaks in the last `lengths[k]` probabilities of each `recent[k]`, and their masses.
+
+    A peak is its k, its place among those probabilities, and the two ends of its 90% interval.
+    """
+    room = len(recent) * (recent.shape[1] // (gap + 1) + 1)
+    peaks, masses = np.empty((room, 4), np.int64), np.empty(room)
+    scratch = np.empty((2, recent.shape[1] + 1))
+    count = _find_peaks(recent, lengths, gap, lasting, peaks, masses, scratch)
+    return peaks[:count], masses[:count]
+
+
+@lean_kernel
+def _find_peaks(
+    recent: NDArray[np.float32],
+    lengths: Integers,
+    gap: int,
+    lasting: int,
+    peaks: Integers,
+    masses: Floats,
+    scratch: Floats,
+) -> int:
+    count, reach = 0, gap // 2
+    for place in range(len(recent)):
+        length = max(lengths[place], 0)
+        probability = recent[place, recent.shape[1] - length :]
+        before, heights = scratch[0, : length + 1], scratch[1, :length]
+        before[0] = 0.0
+        for tick in range(length):
+            before[tick + 1] = before[tick] + probability[tick]
+        for tick in range(length):
+            mass = before[min(tick + reach + 1, length)] - before[max(tick - reach, 0)]
+            heights[tick] = probability[tick] if mass >= SMALLEST_PEAK else 0.0
+        _keep_highest(heights, gap)
+        for tick in range(reach, length - max(SETTLING_TICKS, lasting)):
+            if heights[tick] == 0.0 or before[tick + max(lasting, 2)] - before[tick + 2] > 0.5:
+                continue
+            start, stop = tick - reach, min(tick + reach + 1, length)
+            mass, low, high = before[stop] - before[start], start, tick
+            while low < tick and before[low + 1] - before[start] < 0.05 * mass:
+                low += 1
+            while before[high + 1] - before[start] < 0.95 * mass:
+                high += 1
+            peaks[count, 0], peaks[count, 1] = place, tick
+            peaks[count, 2], peaks[count, 3] = low, high + 1
+            masses[count], count = min(mass, 1.0), count + 1
+    return count
+
+
+@step
+def _keep_highest(heights: Floats, gap: int) -> None:
+    """From the highest down, each peak that is left clears all others within `gap` of it."""
+    start = 0
+    while start < len(heights):
+        # Climb to a peak that nothing near it exceeds. Those that have been kept are negative.
+        peak, top = start, -1
+        while heights[start] > 0.0 and peak != top:
+            top = peak
+            for tick in range(max(top - gap, 0), min(top + gap + 1, len(heights))):
+                peak = tick if heights[tick] > heights[peak] else peak
+        if top < 0:
+            start += 1
+            continue
+        for tick in range(max(top - gap, 0), min(top + gap + 1, len(heights))):
+            heights[tick] = -1.0 if tick == top else 0.0
