@@ -31,7 +31,7 @@ def update_path(
 ) -> None:
     """Redraw the changes of `series` over the lattice's series `row`. Earlier changes stay.
 
-    With `smooth`, also fill `work.history.probability` and `reach`.
+    With `smooth`, also fill `work.history.probability`, `reach` and `in_span`.
     """
     particles, history = work.particles, work.history
     root, terminal = lattice.roots[row], lattice.roots[row + 1] - 1
@@ -43,6 +43,7 @@ def update_path(
     drawn = paths.ticks[paths.start[series] + kept :]
     found, target = 0, terminal
     if smooth:
+        history.in_span[0] = 0.0
         for node in range(root, terminal + 1):
             history.probability[node - root] = node == terminal
             history.reach[node - root] = 0
@@ -132,6 +133,9 @@ def _pass_back(
                 share = scale * inflow[particle]
                 gained[particle] += share
                 reach[particle] = max(reach[particle], node if share > LIKELY_SEGMENT else 0.0)
+            if history.span[0] <= nodes[place] < history.span[1]:  # Count a span's first change.
+                for particle in range(count_before(particles.node[: len(inflow)], history.span[0])):
+                    history.in_span[0] += scale * inflow[particle]
     for particle in range(alive):
         start = particles.node[particle] - root
         history.probability[start] += gained[particle]

@@ -41,6 +41,8 @@ class History(NamedTuple):
     inflow: Floats  # a ring of (visits, particles): each one's part in a change at that node
     probability: Floats  # by node, from the root: of a change, given the other channels
     reach: Indices  # by node, from the root: the last at which its segment is likely to end
+    span: Indices  # two nodes, the first and the one after the last, that a caller asks about
+    in_span: Floats  # one number: the probability of any change in those
 
 
 def new_particles(limit: int, nodes: int, width: int, exact: bool) -> tuple[Particles, History]:
@@ -64,6 +66,8 @@ def new_particles(limit: int, nodes: int, width: int, exact: bool) -> tuple[Part
         inflow=np.zeros((block * (blocks if nodes * room <= MAX_INFLOW else 1), room)),
         probability=np.zeros(nodes),
         reach=np.zeros(nodes, np.int64),
+        span=np.zeros(2, np.int64),
+        in_span=np.zeros(1),
     )
     return particles, history
 

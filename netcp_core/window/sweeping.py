@@ -19,7 +19,7 @@ from netcp_core.sampler.filter import Workspace
 from netcp_core.sampler.lattice import cache_levels, empty_lattice
 from netcp_core.sampler.path_update import update_path
 from netcp_core.sampler.random import below
-from netcp_core.state.paths import NEVER, changes_of, count_before
+from netcp_core.state.paths import NEVER, count_before
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.nodes import Nodes, load_row, refine_guide, start_guide
 from netcp_core.window.store import LIKELY, Store, oldest_tick
@@ -54,6 +54,7 @@ class Group(NamedTuple):
     advance: Indices  # ticks since its last sweep of this depth
     settled: Indices  # the tick before which earlier sweeps still count
     cached: Indices  # where its levels begin
+    chance: Floats  # one number: of any change in the span, on the first row
     room: int  # how many rows to load at once
 
 
@@ -65,7 +66,7 @@ def new_group(segments: Segments, length: int, tolerance: float) -> Group:
     # Onsets are so decisive that nothing is gained by taking their rows in turn.
     room = 1 if lattice.density == FLAT else GROUP
     row, rounds, advance, settled, cached = np.zeros((5, GROUP + 1), np.int64)
-    return Group(nodes, row, rounds, advance, settled, cached, room)
+    return Group(nodes, row, rounds, advance, settled, cached, np.zeros(1), room)
 
 
 @lean_kernel
@@ -73,9 +74,10 @@ def sweep_rows(
     store: Store, graphs: Graphs, group: Group, work: Workspace, rows: Indices, plan: Plan
 ) -> float:
     """Each sweep takes another draw of the graph. Returns the chance of a change in the span."""
-    weighing, taken, chance = plan.first != NEVER, 0, 0.0
+    weighing, taken = plan.first != NEVER, 0
+    group.chance[0] = 0.0
     while taken < len(rows):
-        loaded, rounds, changes, bunches = 0, 0, 0, 0
+        loaded, rounds = 0, 0
         while taken < len(rows) and loaded < (GROUP if weighing else group.room):
             if _begin(store, graphs, group, work, rows[taken], loaded, plan):
                 loaded, rounds = loaded + 1, max(rounds, group.rounds[loaded])
@@ -83,18 +85,11 @@ def sweep_rows(
         for round_ in range(1, rounds):
             for series in range(loaded):
                 if round_ < group.rounds[series]:
-                    _redraw(store, graphs, group, work, series)
+                    _redraw(store, graphs, group, work, series, plan)
                     _tally(group, series, work, round_, plan)
-            if weighing and round_ >= plan.burn_in:
-                path = changes_of(store.paths, group.row[0])
-                drawn = count_before(path, plan.last + 1) - count_before(path, plan.first)
-                changes, bunches = changes + drawn, bunches + (drawn > 0)
         for series in range(loaded):
             _publish(store, group, series, plan)
-        if weighing and loaded and group.row[0] == rows[0]:
-            # Changes come in bunches, as at both ends of a glitch, and a bunch counts only once.
-            chance = _expected(group.nodes, plan) * (bunches / changes if changes else 1.0)
-    return min(chance, 1.0)
+    return min(group.chance[0], 1.0) if len(rows) and group.row[0] == rows[0] else 0.0
 
 
 @step
@@ -115,7 +110,7 @@ def _begin(
             band, used = len(lattice.scores), group.cached[series]
             scratch = work.particles.statistics
             group.cached[series + 1] = cache_levels(lattice, series, band, used, scratch)
-        _redraw(store, graphs, group, work, series)
+        _redraw(store, graphs, group, work, series, plan)
         last_try = attempt > 0 or plan.first != NEVER
         if last_try or not refine_guide(nodes, series, work.history.probability):
             _tally(group, series, work, 0, plan)
@@ -142,7 +137,7 @@ def _schedule(store: Store, graphs: Graphs, group: Group, row: int, series: int,
         first = max(first, fresh - DEPTH)
     group.row[series], group.advance[series], group.settled[series] = row, advance, settled
     # Alone, a row's probabilities depend on nothing that is sampled.
-    group.rounds[series] = 1 if alone and not weighing else rounds
+    group.rounds[series] = 1 if alone else rounds
     return first
 
 
@@ -167,26 +162,24 @@ def _focus(guide: Floats, first: int, plan: Plan, asked: bool) -> None:
 
 
 @step
-def _redraw(store: Store, graphs: Graphs, group: Group, work: Workspace, series: int) -> None:
+def _redraw(
+    store: Store, graphs: Graphs, group: Group, work: Workspace, series: int, plan: Plan
+) -> None:
+    starts = group.nodes.first[1 : group.nodes.lattice.roots[1] - 1]
+    work.history.span[0] = 1 + count_before(starts, plan.first)
+    work.history.span[1] = 1 + count_before(starts, plan.last + 1)
     network = network_of(graphs, below(work.random, len(graphs.present)))
     update_path(group.nodes.lattice, series, network, store.paths, group.row[series], work, True)
 
 
 @step
 def _tally(group: Group, series: int, work: Workspace, round_: int, plan: Plan) -> None:
-    nodes, share = group.nodes, (round_ >= plan.burn_in) / (group.rounds[series] - plan.burn_in)
+    nodes, burn_in = group.nodes, min(plan.burn_in, group.rounds[series] - 1)
+    share = (round_ >= burn_in) / (group.rounds[series] - burn_in)
     mean = nodes.mean[nodes.lattice.roots[series] : nodes.lattice.roots[series + 1]]
     for node in range(len(mean)):
         mean[node] += share * work.history.probability[node]
-
-
-@inline
-def _expected(nodes: Nodes, plan: Plan) -> float:
-    """The number of changes in the span, on the first row."""
-    total = 0.0
-    for node in range(1, nodes.lattice.roots[1] - 1):
-        total += nodes.mean[node] if plan.first <= nodes.first[node] <= plan.last else 0.0
-    return total
+    group.chance[0] += share * work.history.in_span[0]
 
 
 @step

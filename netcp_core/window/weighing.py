@@ -11,7 +11,7 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.state.network import Network
 
 MOST_ROWS = 6
-BURN_IN, ROUNDS = 2, 14
+BURN_IN, ROUNDS = 4, 28
 WEAKEST_LINK = 0.2
 
 
