@@ -61,7 +61,7 @@ def test_identical_channels_have_identical_edges():
 
 def test_reordering_the_channels_only_reorders_the_answer():
     truth, order = nc.simulate_scenario("S1", "mean", 150), [2, 0, 3, 1]
-    first, second = (nc.fit(y, truth.segments, sweeps=8000) for y in (truth.y, truth.y[order]))
+    first, second = (nc.fit(y, truth.segments, sweeps=20000) for y in (truth.y, truth.y[order]))
     assert first.edge_probability.max() > 0.5
     reordered = first.edge_probability[np.ix_(order, order)]
     np.testing.assert_allclose(second.edge_probability, reordered, atol=0.05)
