@@ -5,6 +5,7 @@ same code with no resampling and no tick skipped. Times are CPU time.
 """
 
 import argparse
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,31 +14,67 @@ import netcp_core as nc
 from benchmarks.recordings import read_columns
 from benchmarks.samplers import effective_samples, particle_gibbs, single_site, trace_of
 from netcp_core.batch.rounds import MOST_REVERSALS
+from netcp_core.marginals import Sweeps
 
 AUTHORS_MS = 1850  # their C++, measured on this class of machine
+
+
+def parkfield() -> tuple[np.ndarray, np.ndarray]:
+    """The samples, and which changes are in doubt."""
+    y, expected = (
+        read_columns(f"parkfield/{name}.csv")[1]
+        for name in ("processed", "expected_change_probability")
+    )
+    return y, (expected > 0.1) & (expected < 0.9)
+
+
+def figures(chain: Sweeps, doubtful: np.ndarray, sweeps: int) -> list[float]:
+    """Milliseconds a sweep, and effective samples a second: the median and the worst tenth's."""
+    trace, seconds = trace_of(chain, doubtful, sweeps)
+    return [1000 * seconds / sweeps, *np.percentile(effective_samples(trace) / seconds, [50, 10])]
+
+
+def show(name: str, each: float, median: float, worst: float) -> None:
+    print(f"{name:36}{each:10.2f}{AUTHORS_MS / each:16,.0f}{median:29.1f}{worst:13.1f}")
+
+
+def beside_release(sweeps: int, turns: int) -> None:
+    """They take turns, so that a busy spell of the machine slows both."""
+    from benchmarks import release  # The release, which runs this file too, has no such module.
+
+    if not (folder := release.release_folder()):
+        print("The release is not in this clone's history.")
+        return
+    runs = [
+        [release.measure(tree, __file__, "--json", sweeps) for tree in (release.ROOT, folder)]
+        for _ in range(turns)
+    ]
+    now, then = np.median(runs, axis=0)
+    show("as in fit, taking turns with", *now)
+    show(f"release {release.VERSION}", *then)
+    print(f"A sweep is {then[0] / now[0]:.2f} times as fast as the release's.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    sweeps = 300 if parser.parse_args(argv).quick else 3000
-    y, expected = (
-        read_columns(f"parkfield/{name}.csv")[1]
-        for name in ("processed", "expected_change_probability")
-    )
-    doubtful = (expected > 0.1) & (expected < 0.9)
+    parser.add_argument("--json", type=int, metavar="SWEEPS", help="only fit's sampler, as JSON")
+    options, (y, doubtful) = parser.parse_args(argv), parkfield()
+    as_in_fit = particle_gibbs(y, nc.AR(), 200, MOST_REVERSALS)
+    if options.json:
+        print(json.dumps(figures(as_in_fit, doubtful, options.json)))
+        return
+    sweeps = 300 if options.quick else 3000
     samplers = {
         "particle Gibbs, 200 particles": particle_gibbs(y, nc.AR(), 200),
-        "the same with reversals, as in fit": particle_gibbs(y, nc.AR(), 200, MOST_REVERSALS),
+        "the same with reversals, as in fit": as_in_fit,
         "exact": particle_gibbs(y, nc.AR(), None),
         "single-site Gibbs": single_site(y, nc.AR()),
     }
     print(f"{'':36}ms a sweep  x the authors'  effective samples/s: median  worst tenth")
     for name, chain in samplers.items():
-        trace, seconds = trace_of(chain, doubtful, sweeps)
-        worst, median = np.percentile(effective_samples(trace) / seconds, [10, 50])
-        each = 1000 * seconds / sweeps
-        print(f"{name:36}{each:10.2f}{AUTHORS_MS / each:16,.0f}{median:29.1f}{worst:13.1f}")
+        show(name, *figures(chain, doubtful, sweeps))
+    beside_release(sweeps, 1 if options.quick else 5)
 
 
 if __name__ == "__main__":

@@ -281,6 +281,7 @@ class Window:
             graphs = graphs_on_rows(self._draws, rows, self._drive, self._rate, idle)
             lattice.roots[1:] = self.length + 2  # the most that a sweep may load for a row
             work = new_workspace(lattice, graphs.edges, self._particles, self._random, exact=True)
+            self._built = _Sampler(graphs, work, new_rollouts(capacity), {}, {})
         return self._built
 
     def _checked(self, row: int) -> int:
