@@ -4,6 +4,7 @@ As a script, it calls the function that is named with the JSON arguments that fo
 the result. So it imports nothing that the release lacks.
 """
 
+import gc
 import json
 import sys
 import time
@@ -64,6 +65,7 @@ def event_network(channels: int, seconds: float, first: float) -> WaveNetwork:
 def time_rounds(engine: Engine, rounds: Iterable[list[Packet]], batch: int) -> dict[str, Any]:
     """Feed `batch` packets to a call. Encoding every message as JSON is included."""
     taken, to_alert, alerts = [], [], Counter[str]()
+    gc.freeze()  # As the daemon does, or each full collection would walk all of numba.
     for packets in rounds:
         arrivals = [(packet, packet.end_ns) for packet in packets]
         began = time.thread_time()

@@ -80,16 +80,17 @@ class SampleFeed(Part):
             return False
         if self._waiting and self._expired_at != self.quorum.pace_ns:
             return False
-        duration_ns = round(packet.samples.size * NS_PER_SECOND / rate)
+        samples = packet.samples
+        duration_ns = round(samples.size * NS_PER_SECOND / rate)
         is_next = duration_ns <= self.timing.stride and timeline.awaits(start_ns, rate)
         if not (is_next and self.hops.add_within(row, duration_ns)):
             return False
-        end_ns, samples = start_ns + duration_ns, packet.samples.astype(_FLOAT).tobytes()
-        timeline.extend(duration_ns, end_ns, samples)
+        run = (samples if samples.dtype is _FLOAT else samples.astype(_FLOAT)).tobytes()
+        timeline.extend(duration_ns, end_ns := start_ns + duration_ns, run)
         self._packet_number += 1
         self._bursts_ns[row] = duration_ns
         self._round.add(row)
-        self._batch.append((row, self._packet_number, start_ns, end_ns, samples))
+        self._batch.append((row, self._packet_number, start_ns, end_ns, run))
         return True
 
     def feed(self, packet: Packet) -> Iterator[Step]:

@@ -125,7 +125,14 @@ def _strongest(channel: Any, first: int, last: int, oldest: int, fits: Floats) -
     """The kind and age that stand out most from the unrest, moved to the best fit near them."""
     most, kind, age = 0.0, first, 0
     for each in range(first, last + 1):
+        # Unrest only lowers a fit, so none below the best one's score needs its own worked out.
+        best, top = 2, 0.0
         for other in range(2, oldest + 1):
+            best, top = (other, fits[each, other]) if fits[each, other] > top else (best, top)
+        least = max(most, top / _unrest(channel, each, best))
+        for other in range(2, oldest + 1):
+            if fits[each, other] < least:
+                continue
             score = fits[each, other] / _unrest(channel, each, other)
             if score > most:
                 most, kind, age = score, each, other

@@ -48,8 +48,8 @@ def _centre(moves: Floats, rank: int) -> float:
     """Their mean, with the largest cut down to size."""
     middle, total = _middle(moves), 0.0
     limit = _ceiling(moves, middle, min(rank, (len(moves) + 1) // 2))
-    for move in moves:
-        total += min(max(move - middle, -limit), limit)
+    for place in range(len(moves)):
+        total += min(max(moves[place] - middle, -limit), limit)
     return middle + total / len(moves)
 
 
@@ -62,18 +62,26 @@ def _gather(channel: Any, rank: int, moves: Floats, drifts: Floats) -> int:
     while first < length:
         end = first
         while end < length and not channel.breaks[end]:
-            moves[count + end - first] = channel.values[end] - channel.values[end + 1]
             end += 1
-        own = moves[count : count + end - first]
+        own, newer = moves[count : count + end - first], channel.values[first:]
+        for place in range(len(own)):
+            own[place] = newer[place] - newer[place + 1]
         drift = _centre(own, rank) if len(own) else channel.drift
         for place in range(len(own)):
             own[place] -= drift
-        for age in range(first, min(end + 1, length)):
-            drifts[age] = drift
+        drifts[first : min(end + 1, length)] = drift
         if len(own) >= FEWEST_MOVES:
             count += len(own)
         first = end + 1
     return count
+
+
+@step
+def _dot(some: Floats, others: Floats) -> float:
+    total = 0.0
+    for place in range(len(some)):
+        total += some[place] * others[place]
+    return total
 
 
 @step
@@ -91,11 +99,10 @@ def measure(channel: Any, moves: Floats, drifts: Floats, is_raw: bool) -> None:
     if count < FEWEST_MOVES:
         return
     limit = _ceiling(moves[:count], 0.0, min(rank, count // 2))
-    squares = products = recent = former = 0.0
     for age in range(count):
-        move = min(max(moves[age], -limit), limit)
-        squares, products, former = squares + move * move, products + move * former, move
-        recent = squares / (age + 1) if age < RECENT else recent
+        moves[age] = min(max(moves[age], -limit), limit)
+    squares, recent = _dot(moves[:count], moves), _dot(moves[: min(count, RECENT)], moves)
+    products, recent = _dot(moves[1:count], moves), recent / min(count, RECENT)
     # Noise that has grown counts at once, but by less than so short an estimate could be wrong.
     channel.jitter = max(squares / (count - 1), 0.7 * recent)
     # Successive differences of AR(1) noise have the correlation (φ - 1) / 2. Too small a φ makes

@@ -26,13 +26,22 @@ def add(channel: Any, reading: float, time_ns: int, fresh: bool) -> None:
         move -= explained
     if fresh:
         channel.segment, move = 0, 0.0
-    for age in range(min(channel.count, KEPT - 1), 0, -1):
-        _copy(channel, age - 1, age)
+    _make_room(channel.values)
+    _make_room(channel.jolts)
+    _make_room(channel.breaks)
+    _make_room(channel.times)
     channel.reading, channel.values[0] = reading, reading
     channel.jolts[0], channel.breaks[0], channel.times[0] = move, fresh, time_ns
     channel.count = min(channel.count + 1, KEPT)
     channel.segment = min(channel.segment + 1, channel.count)
     channel.regime = min(channel.regime + 1, channel.count)
+
+
+@step
+def _make_room(by_age: Any) -> None:
+    """A loop of a fixed length over one array compiles to a single move of memory."""
+    for age in range(KEPT - 1):
+        by_age[KEPT - 1 - age] = by_age[KEPT - 2 - age]
 
 
 @step

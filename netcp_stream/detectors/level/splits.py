@@ -5,10 +5,10 @@ wander from passing for a change. It can end in a step, in a turn of its slope, 
 spread. Arrays are by age: `fits[kind, age]` is for a new segment of the last `age` readings.
 """
 
-import math
 from typing import Any
 
-from netcp_core.jit import step
+from netcp_core.elementary import log
+from netcp_core.jit import inline, step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.level.state import OLDEST, SPREAD, STEP, TURN
 
@@ -26,41 +26,49 @@ def fit_lines(
 ) -> int:
     """Fill in steps and turns of `values`, newest first. Returns the oldest age filled."""
     count, keep = len(values) - 1, 1 - correlation
-    middle, moment = (count - 1) / 2, (count**3 - count) / 12
-    mean = slope = 0.0
-    for age in range(count):
-        white = values[age] - values[0] - correlation * (values[age + 1] - values[0])
-        mean, slope = mean + white / count, slope + white * (age - middle) / moment
-    total = ramp = 0.0
+    middle, per_count, per_moment = (count - 1) / 2, 1 / count, 12 / (count**3 - count)
     oldest = min(OLDEST, len(values) - SHORTEST)
-    for age in range(1, oldest + 1):
-        place = age - 1 - middle
-        white = values[age - 1] - values[0] - correlation * (values[age] - values[0])
-        residual = white - mean - slope * place
-        total += residual
-        ramp += total
-        # Sums over the new segment of j and j², for j from 1, and of the places times 1 and j.
-        ones, squares = age * (age + 1) / 2, age * (age + 1) * (2 * age + 1) / 6
-        places, weighted = age * (age - middle) - ones, (age - middle) * ones - squares
+    # The overlaps are running sums. With them out of the way, the rest vectorises.
+    _overlap(values, correlation, oldest, shifts[STEP], shifts[TURN])
+    for kind in range(STEP, TURN + 1):
+        fit, shift = fits[kind, 1 : oldest + 1], shifts[kind, 1 : oldest + 1]
         # Whitened, a step of 1 is a 1 and then `keep`s, and a turn is `keep` * j + `correlation`.
-        overlap = keep * total + correlation * residual
-        norm = 1 + keep**2 * (age - 1) - (keep * age + correlation) ** 2 / count
-        norm -= (keep * places + correlation * place) ** 2 / moment
-        _record(fits, shifts, STEP, age, overlap, norm, variance)
-        overlap = keep * ramp + correlation * total
-        norm = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
-        norm -= (keep * ones + correlation * age) ** 2 / count
-        norm -= (keep * weighted + correlation * places) ** 2 / moment
-        _record(fits, shifts, TURN, age, overlap, norm, variance)
+        for k in range(len(fit)):
+            age, place = k + 1.0, k - middle
+            # Sums over the new segment of j and j², for j from 1, and of the places times 1 and j.
+            ones = age * (age + 1) / 2
+            squares = ones * (2 * age + 1) * (1 / 3)
+            places, weighted = age * (age - middle) - ones, (age - middle) * ones - squares
+            if kind == STEP:
+                norm = 1 + keep**2 * (age - 1) - (keep * age + correlation) ** 2 * per_count
+                norm -= (keep * places + correlation * place) ** 2 * per_moment
+            else:
+                norm = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
+                norm -= (keep * ones + correlation * age) ** 2 * per_count
+                norm -= (keep * weighted + correlation * places) ** 2 * per_moment
+            overlap = shift[k]
+            shift[k] = size = overlap / norm if norm > 1e-6 else 0.0
+            fit[k] = size * overlap / (2 * variance)
     return oldest
 
 
 @step
-def _record(
-    fits: Floats, shifts: Floats, kind: int, age: int, overlap: float, norm: float, variance: float
-) -> None:
-    shifts[kind, age] = overlap / norm if norm > 1e-6 else 0.0
-    fits[kind, age] = shifts[kind, age] * overlap / (2 * variance)
+def _overlap(values: Floats, correlation: float, oldest: int, steps: Floats, turns: Floats) -> None:
+    """By age, the products of a whitened step and turn with what one line leaves of `values`."""
+    count, keep, newest, older = len(values) - 1, 1 - correlation, values[0], values[1:]
+    middle, mean, slope = (count - 1) / 2, 0.0, 0.0
+    for age in range(count):
+        white = values[age] - newest - correlation * (older[age] - newest)
+        mean, slope = mean + white, slope + white * (age - middle)
+    mean, slope = mean / count, slope / ((count**3 - count) / 12)
+    total = ramp = 0.0
+    for age in range(oldest):
+        white = values[age] - newest - correlation * (older[age] - newest)
+        residual = white - mean - slope * (age - middle)
+        total += residual
+        ramp += total
+        steps[age + 1] = keep * total + correlation * residual
+        turns[age + 1] = keep * ramp + correlation * total
 
 
 @step
@@ -86,8 +94,13 @@ def leftover(
 def power(left: Floats, length: int) -> float:
     """The variance of residuals, as their sums over `length` readings show it."""
     total = squares = 0.0
-    for place in range(len(left)):
-        total += left[place] - (left[place - length] if place >= length else 0.0)
+    entering = left[length:]
+    for place in range(min(length, len(left))):
+        total += left[place]
+        squares += total**2
+    for place in range(len(entering)):
+        moved = entering[place] - left[place]
+        total = entering[place] if length == 1 else total + moved
         squares += total**2
     return squares / (length * len(left))
 
@@ -96,28 +109,30 @@ def power(left: Floats, length: int) -> float:
 def fit_spreads(channel: Any, count: int, drifts: Floats, fits: Floats, shifts: Floats) -> int:
     """Fill in changes of spread in the last `count` readings, with the ratio of the variances."""
     oldest, usual = min(OLDEST, count - 1 - FEWEST_JOLTS), max(channel.jitter, 2 * channel.floor)
-    before = after = repeats = 0.0
-    for age in range(min(RECENT, count // 2), count - 1):
-        repeats += (channel.jolts[age] == 0) / (count - 1 - min(RECENT, count // 2))
+    earlier, repeated = channel.jolts[min(RECENT, count // 2) : max(count - 1, 0)], 0
+    for age in range(len(earlier)):
+        repeated += earlier[age] == 0
     # Where repeats are common, a few more of them say little.
-    least = max(channel.floor, usual / QUIETEST, usual * repeats**2)
+    least = max(channel.floor, usual / QUIETEST, usual * (repeated / max(len(earlier), 1)) ** 2)
+    before = after = 0.0
     for age in range(count - 1):
         before += _energy(channel.jolts[age], drifts[age], least, usual)
-    for age in range(1, oldest + 1):
-        energy, earlier = (
-            _energy(channel.jolts[age - 1], drifts[age - 1], least, usual),
-            count - 1 - age,
-        )
+    # The running sums wait in the results' places, so that the logarithms vectorise.
+    fit, shift = fits[SPREAD, 1:], shifts[SPREAD, 1:]
+    for k in range(oldest):
+        energy = _energy(channel.jolts[k], drifts[k], least, usual)
         before, after = max(before - energy, channel.floor), after + energy
-        ratio = (after / age) / (before / earlier)
-        pooled = (age * ratio + earlier) / (count - 1)
+        fit[k], shift[k] = before, after
+    for k in range(oldest):
+        age, rest = k + 1.0, count - 2.0 - k
+        shift[k] = ratio = min((shift[k] / age) / (fit[k] / rest), 1e300)
+        pooled = (age * ratio + rest) / (count - 1)
         # Neighbouring differences share a reading, so each is worth two thirds of a sample.
-        fits[SPREAD, age] = ((count - 1) * math.log(pooled) - age * math.log(ratio)) / 3
-        shifts[SPREAD, age] = ratio
+        fit[k] = ((count - 1) * log(pooled) - age * log(ratio)) / 3
     return oldest
 
 
-@step
+@inline
 def _energy(jolt: float, drift: float, least: float, usual: float) -> float:
     jolt = jolt - drift if jolt else 0.0
     return float(min(max(jolt**2, least), LOUDEST * usual))
