@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
+from operator import attrgetter, sub
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -102,15 +102,15 @@ class Evidence(Part):
                 row in restated or held[-1].high_ns >= (firsts[place] - 1) * self._tick_ns
             ):
                 painted.append((place, held))
-        counts = [end - first for first, end in zip(firsts, ends, strict=True)]
-        statistics = np.empty((len(counts), max(counts, default=0), 1))
+        counts = list(map(sub, ends, firsts))
+        statistics = np.empty((len(counts), max(counts) if counts else 0, 1))
         statistics.fill(-np.inf)
         for place, held in painted:
             for finding in held:
                 self._paint(finding, statistics[place, : counts[place], 0], firsts[place])
-        spans = np.array([firsts, counts], np.int64)
-        findings = {row: self.findings[row] for row in restated}
-        return TickBlock(rows, spans[0], spans[1], statistics, findings, asides)
+        spans = np.array(firsts, np.int64), np.array(counts, np.int64)
+        findings = {row: self.findings[row] for row in restated} if restated else {}
+        return TickBlock(rows, *spans, statistics, findings, asides)
 
     def _rivals(self, finding: Finding, others: Sequence[Finding]) -> list[Finding]:
         return [old for old in others if abs(old.time_ns - finding.time_ns) < self._gap_ns]

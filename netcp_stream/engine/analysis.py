@@ -181,7 +181,9 @@ class Analysis(Part):
         return [k for k, tick in promising.items() if tick >= self._alerted_until[block.rows[k]]]
 
     def _write(self, block: TickBlock, first: int, end: int) -> None:
-        if first < end:
+        if end - first == len(block.rows):
+            self.window.write(*block[:4])
+        elif first < end:
             some = slice(first, end)
             self.window.write(
                 block.rows[some],

@@ -19,7 +19,7 @@ _LONGEST_WARM_UP = 250  # samples, for a channel so slow that they outlast the w
 
 
 class Condition(IntEnum):
-    """In rising order of precedence."""
+    """In rising order of precedence. NumPy is given the `value`, for a member slows it tenfold."""
 
     ok = 0
     clipped = 1
@@ -87,7 +87,9 @@ class Health(Part):
         rows, quorum, patience = delivery.rows, self._quorum, self._timing.patience
         found = self._conditions[: quorum.size].copy()
         signal = self._judge_signal(signs, delivery.rates)
-        self._unready_ns[rows[signal > Condition.blind]] = 0  # Its cause has been named already.
+        self._unready_ns[rows[signal > Condition.blind.value]] = (
+            0  # Its cause has been named already.
+        )
         signal = np.maximum(signal, self._judge_sight(delivery, signs))
         found[rows] = np.maximum(signal, self._judge_clock(rows))
         # Both tests, so that neither one channel's flood nor a jump of the network is enough.
@@ -128,7 +130,7 @@ class Health(Part):
     def _judge_signal(self, signs: Signs, rates: NDArray[np.float64]) -> Rows:
         state, lasting = signs.quality, rates * (self._timing.stride / NS_PER_SECOND)
         flat = state["repeats"] >= np.maximum(lasting, _FEWEST_FLAT_SAMPLES)
-        found = np.where(state["since_clip"] < lasting, Condition.clipped, Condition.ok)
+        found = np.where(state["since_clip"] < lasting, Condition.clipped.value, Condition.ok.value)
         found[signs.may_stand_still] = Condition.ok
         if flat.any():
             found[flat & ~signs.may_stand_still] = Condition.flat
@@ -141,24 +143,24 @@ class Health(Part):
         self._warmed_up[rows] |= signs.ready
         if signs.ready.all():
             self._unready_ns[rows] = 0
-            return Condition.ok
+            return Condition.ok.value
         self._unready_ns[rows] = (self._unready_ns[rows] + delivered_ns) * ~signs.ready
         usual_ns = np.maximum(2 * signs.warm_up, _LONGEST_WARM_UP / delivery.rates) * NS_PER_SECOND
         first_ns = np.maximum(usual_ns, self._timing.window)
         allowed_ns = np.where(self._warmed_up[rows], self._timing.reorder, first_ns)
-        return (self._unready_ns[rows] > allowed_ns) * Condition.blind
+        return (self._unready_ns[rows] > allowed_ns) * Condition.blind.value
 
     def _judge_clock(self, rows: Rows) -> Rows:
         quorum, timing = self._quorum, self._timing
         offset, burst = quorum.offset_ns[rows], quorum.burst_ns[rows]
         # A late channel must halve its lag to recover, so that it does not flap at the limit.
-        limit = timing.reorder / (1 + (self._conditions[rows] == Condition.late))
+        limit = timing.reorder / (1 + (self._conditions[rows] == Condition.late.value))
         late = offset < -(limit + burst)
         wrong = (offset > timing.patience + burst) | (offset < -timing.latest)
         self._on_time_ns[rows[~(late | wrong)]] = quorum.pace_ns
         # Being out of step for a moment is normal: after an outage, someone has to be back first.
         lasted = quorum.pace_ns - self._on_time_ns[rows] > timing.reorder + burst
-        return np.where(wrong, Condition.wrong_clock, late * Condition.late) * lasted
+        return np.where(wrong, Condition.wrong_clock.value, late * Condition.late.value) * lasted
 
     def _lasted_ns(self, row: int, condition: Condition, delivery: Delivery, signs: Signs) -> int:
         """How much of the channel's latest data shows a fault of its signal."""

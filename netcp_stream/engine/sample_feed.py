@@ -225,10 +225,10 @@ class SampleFeed(Part):
         rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
         self._batch = []
         lengths = [len(run) // 8 for run in runs]
-        bounds = np.array([0, *accumulate(lengths)], np.int64)
-        samples, heads_ns = np.frombuffer(bytearray().join(runs)), np.array(ends_ns, np.int64)
-        batch = Batch(np.array(rows, np.int64), np.array(starts_ns, np.int64), bounds, samples)
-        self.heads_ns[batch.rows] = heads_ns
+        count, samples = len(rows), np.frombuffer(bytearray().join(runs))
+        numbers = np.array((*rows, *starts_ns, *ends_ns, 0, *accumulate(lengths)), np.int64)
+        batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
+        self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
         self.quality.add(rows, lengths, samples.copy())  # A detector may write to its batch.
         block = self.detector.process(batch)

@@ -63,12 +63,9 @@ class Stages(Part):
 
     def _analyse(self, steps: Iterator[Step]) -> Iterator[Message]:
         # A fault in one step must not lose the next ones, which the frontend counts as done.
-        yield from self._take(self._unfinished)
-        self._unfinished = steps
-        yield from self._take(steps)
-
-    def _take(self, steps: Iterator[Step]) -> Iterator[Message]:
-        for step in steps:
-            if self.lookout:
-                self.lookout.take(step)
-            yield from self.analysis.take(step)
+        for remaining in (self._unfinished, steps):
+            self._unfinished = remaining
+            for step in remaining:
+                if self.lookout:
+                    self.lookout.take(step)
+                yield from self.analysis.take(step)
