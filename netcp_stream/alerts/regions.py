@@ -4,8 +4,11 @@ A small network is one region. In a large one something is always happening some
 connected part of the graph is a region, and the stations in none make up one more.
 """
 
-from collections import Counter
 from collections.abc import Iterable
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from netcp_stream.channels.names import station_of
 
@@ -17,16 +20,10 @@ def find_regions(edges: Iterable[tuple[str, str]], stations: int, fewest: int) -
     """The region of each station that is not in `REST`. A region has at least `fewest`."""
     if stations <= _SMALL_NETWORK:
         return {}
-    parent: dict[str, str] = {}
-
-    def root(station: str) -> str:
-        while parent.setdefault(station, station) != station:
-            parent[station] = parent[parent[station]]
-            station = parent[station]
-        return station
-
-    for leader, follower in edges:
-        parent[root(station_of(follower))] = root(station_of(leader))
-    sizes = Counter(root(station) for station in sorted(parent))
-    numbers = {top: k for k, top in enumerate(sizes, REST + 1) if sizes[top] >= fewest}
-    return {station: numbers[top] for station in parent if (top := root(station)) in numbers}
+    ends = [station_of(channel) for edge in edges for channel in edge]
+    names, places = np.unique(ends, return_inverse=True)
+    links = coo_array((np.ones(len(ends) // 2), (places[::2], places[1::2])), (len(names),) * 2)
+    parts = connected_components(links, directed=False)[1]
+    sizes = np.bincount(parts)[parts]
+    pairs = zip(names[sizes >= fewest].tolist(), parts[sizes >= fewest].tolist(), strict=True)
+    return {station: REST + 1 + part for station, part in pairs}
