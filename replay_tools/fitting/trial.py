@@ -36,6 +36,7 @@ HELD_SHARE = 0.25
 MOST_HELD_ONSETS = 2_500  # The engine's time goes by onsets, and more would tell little more.
 FORGETTING = 3  # Each shorter memory that is tried is this many times shorter.
 MOST_MEMORIES = 4
+NEARLY = 0.9  # A memory with this share of the gain forecasts nearly as well.
 
 NO_CASCADES = TrialVerdict(
     outcome="too_few", summary=verdicts.too_few(0, 0, FEWEST_LEARNED, FEWEST_HELD), cascades=0
@@ -111,11 +112,15 @@ def hold_trial(
         return _verdict("too_few", summary, onsets, cascades)
     exam = _set_exam(onsets, cascades, unseen, preset)
     learned = cascades[: -len(exam.cascades)]
-    since_ns, best = None, exam.sit(learn(None, exam.start_ns), seconds)
+    since_ns, best = None, exam.sit(whole := learn(None, exam.start_ns), seconds)
     exam = exam.first(best.worth.cascades)
     for start_ns in _shorter_memories(learned, preset) if may_forget else ():
-        marks = exam.sit(learn(start_ns, exam.start_ns))
-        if _is_clear(marks.gains - best.gains):
+        marks = exam.sit(recent := learn(start_ns, exam.start_ns))
+        if _is_clear(marks.gains - best.gains) or (
+            since_ns is None
+            and marks.gains.sum() >= NEARLY * best.gains.sum()
+            and _has_moved_on(_oldest(onsets, learned, len(exam.cascades)), whole, recent)
+        ):
             since_ns, best = start_ns, marks
     theirs = exam.sit(rival) if rival else None
     outcome = _decide(best, theirs)
@@ -163,6 +168,18 @@ def _set_exam(
     start_ns = _pause_before(cascades, len(cascades) - count, preset)
     end_ns = cascades[-1].last_ns + round(preset.window * NS_PER_SECOND)
     return Exam(onsets.part(start_ns, end_ns), start_ns, cascades[-count:])
+
+
+def _oldest(onsets: OnsetTable, cascades: Sequence[CascadeSpan], count: int) -> Exam:
+    return Exam(onsets, onsets.start_ns, cascades).first(min(count, len(cascades) - 1))
+
+
+def _has_moved_on(past: Exam, whole: GraphFile, recent: GraphFile) -> bool:
+    """Whether the oldest cascades are of a kind that has stopped coming.
+
+    Routes can hold the old way and the new at no cost to either, so forecasts alone never tell.
+    """
+    return not _is_clear(past.sit(recent).gains) and _is_clear(past.sit(whole).gains)
 
 
 def _shorter_memories(cascades: Sequence[CascadeSpan], preset: Preset) -> Iterator[int]:
