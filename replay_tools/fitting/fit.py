@@ -22,7 +22,7 @@ from replay_tools.fitting.budget import prepare_within
 from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Material, Watcher
 from replay_tools.fitting.quiet import has_no_evidence, why_nothing
-from replay_tools.fitting.routes import learn_routes
+from replay_tools.fitting.routes import impulse_beside, learn_routes
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
 from replay_tools.fitting.trial import can_hold_trial, hold_trial
@@ -180,14 +180,15 @@ def _learn(
 ) -> Fit:
     preset, names = material.preset, material.names
     routes, settings = _with_routes(material, settings)
-    start = starting_draws(settings.warm_start, names, preset) if settings.warm_start else None
+    impulse = impulse_beside(routes, preset)
+    start = settings.warm_start and starting_draws(settings.warm_start, names, preset, impulse)
     allowed = material.allowed
     if has_no_evidence(material):  # Sampling would only draw edges from the prior.
         allowed, settings = material.required, replace(settings, sweeps=2, burn_in=0, budget=None)
     posterior = nc.fit(
         material.ticks,
         segments=detector_of(preset).segments(),
-        impulse=detector_of(preset).impulse(),
+        impulse=impulse,
         allowed=allowed,
         required=material.required,
         both_ways=material.both_ways,

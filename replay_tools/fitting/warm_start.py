@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 import netcp_core as nc
-from netcp_stream.detectors.registry import detector_of
+from netcp_core.impulses.base import Impulse
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)
 
 
-def starting_draws(graph: GraphFile, names: Sequence[str], preset: Preset) -> nc.GraphDraws | None:
+def starting_draws(
+    graph: GraphFile, names: Sequence[str], preset: Preset, impulse: Impulse
+) -> nc.GraphDraws | None:
     """The graph's draws, renumbered as `names`. A channel that it lacks starts with no edges."""
-    impulse = detector_of(preset).impulse()
     if graph.preset.tick_ns != preset.tick_ns or graph.draws.impulse.max_delay != impulse.max_delay:
         log.warning("starting afresh: the earlier graph has another tick or impulse family")
         return None
