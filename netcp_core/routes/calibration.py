@@ -42,7 +42,9 @@ def replay(
     """Run a tracker over the onsets as they would have become known."""
     tracker, held, when = Tracker(routes, timing, 0.0), [], []
     following = [*history.times[1:].tolist(), np.inf]
-    for (channel, kind, time, level), then in zip(history.onsets.tolist(), following, strict=True):
+    for (channel, kind, time, level, _), then in zip(
+        history.onsets.tolist(), following, strict=True
+    ):
         if should_stop():
             break
         tracker.add(channel, time, kind, level)

@@ -13,10 +13,18 @@ from netcp_core.routes.weighing import weigh
 
 
 def passing(tracker: Tracker, channel: int, time: float) -> list[Cascade]:
-    """The cascades whose likeliest route stops at the channel at about this time."""
-    found = []
-    for each in tracker.scene.cascades:
-        if time <= each.verdict.ends + GATE * tracker.routes.spread:
+    """The cascades whose likeliest route stops at the channel at about this time.
+
+    One that was first seen later is left out: the weakest arrival is seldom the first, and a stray
+    in that place would misdate the whole event.
+    """
+    found, scene = [], tracker.scene
+    for each in scene.cascades:
+        if time > each.verdict.ends + GATE * tracker.routes.spread:
+            continue
+        places = each.members - scene.base
+        members = scene.onsets[places[places >= 0]]
+        if (members["time"][members["noise"] == 0] <= time).any():
             stops = tracker.routes.of(each.accounts.route[0])
             own = stops[slice(*stops["channel"].searchsorted([channel, channel + 1]))]
             miss = time - each.accounts.start[0] - own["lag"]
@@ -34,7 +42,7 @@ def added_rate(
         abs(without["time"] - time) < tracker.timing.min_gap
     )
     without["time"][itself] = WITHDRAWN
-    onsets, total = np.append(without, np.array((channel, kind, time, np.nan), ONSET)), 0.0
+    onsets, total = np.append(without, np.array((channel, kind, time, np.nan, 0.0), ONSET)), 0.0
     for cascade in cascades:
         rivals = np.append(tracker.rivals(but=cascade), strays)
         route, start = cascade.accounts.route, cascade.accounts.start

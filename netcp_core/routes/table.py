@@ -41,7 +41,10 @@ STOP = np.dtype(
         ("level", "f8"),  # in such a cascade; NaN if unknown
     ]
 )
-ONSET = np.dtype([("channel", "i8"), ("kind", "i8"), ("time", "f8"), ("level", "f8")])
+# `noise` is the rate a tick at which an onset's evidence would arise with no change at all.
+ONSET = np.dtype(
+    [("channel", "i8"), ("kind", "i8")] + [(n, "f8") for n in ("time", "level", "noise")]
+)
 CHANNEL = np.dtype(
     [
         ("strays", "f8"),  # a tick

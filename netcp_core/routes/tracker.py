@@ -94,11 +94,18 @@ class Tracker:
             self.scene.tidied is None or abs(now - self.scene.tidied) >= self.timing.max_delay / 2
         )
 
-    def add(self, channel: int, time: float, kind: int = UNKNOWN, level: float = math.nan) -> int:
+    def add(
+        self,
+        channel: int,
+        time: float,
+        kind: int = UNKNOWN,
+        level: float = math.nan,
+        noise: float = 0.0,
+    ) -> int:
         """Returns the onset's number."""
         scene = self.scene
         grown = np.empty(len(scene.onsets) + 1, ONSET)
-        grown[:-1], grown[-1] = scene.onsets, (channel, kind, time, level)
+        grown[:-1], grown[-1] = scene.onsets, (channel, kind, time, level, noise)
         scene.onsets, self._touched = grown, min(self._touched, time)
         return scene.base + len(grown) - 1
 
@@ -125,7 +132,7 @@ class Tracker:
     def rivals(self, but: Cascade | None = None) -> Floats:
         """By onset, the rate at which it would have come if cascade `but` had not."""
         scene = self.scene
-        rivals = self.channels["strays"][scene.onsets["channel"]]
+        rivals = self.channels["strays"][scene.onsets["channel"]] + scene.onsets["noise"]
         for other in scene.cascades:
             if other is not but and other.probability >= FIRM:
                 pull = other.verdict.pull[scene.base - other.base :]

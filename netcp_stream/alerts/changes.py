@@ -36,6 +36,7 @@ class Change:
     first_tick: int
     last_tick: int
     body: Body
+    unaided: float = 1.0  # its probability on its own evidence
 
     @classmethod
     def alone(
@@ -178,7 +179,7 @@ class Changes(Part):
         else:
             kept = {key: old.body[key] for key in old.body if key not in _NOT_CARRIED_OVER}
             body = self._ledger.revise(kept, issued_ns, finding.time_ns, **fields)
-        return Change(finding.row, finding.time_ns, first, last, body)
+        return Change(finding.row, finding.time_ns, first, last, body, finding.probability)
 
     def _differs(self, old: Change | None, candidate: Candidate) -> bool:
         if old is None or old.retracted:

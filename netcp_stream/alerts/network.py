@@ -168,7 +168,7 @@ class NetworkAlerts(Part):
         self._unforecast = 0
         forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
         by_edges = forecast.probability
-        self.forecast = np.where(covered, self.forecast, by_edges) if routes.active else by_edges
+        self.forecast = routes.forecast(by_edges) if routes.active else by_edges
         bodies += self._warnings.raise_from(forecast, names, linked & ~covered, now_ns)
         return bodies + self._warnings.lapse(forecast, window.head, now_ns)
 

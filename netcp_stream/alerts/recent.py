@@ -37,6 +37,12 @@ class Seen(Marked):
     shift: float = 0.0
     revision: int = 0
     delay_ns: int = 0  # from its onset to this revision
+    unaided: float = 1.0  # its probability on its own evidence
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether it is believed only because of changes on other channels."""
+        return self.unaided < 0.5
 
     @classmethod
     def of(cls, change: Change) -> Seen:
@@ -52,6 +58,7 @@ class Seen(Marked):
             time_high=body["time_high"],
             retracted=change.retracted,
             void=change.retracted or body["what"] == "spike",
+            unaided=change.unaided,
             delay_ns=parse_time(body["issued"]) - int(change.time_ns),
             **{key: body[key] for key in _AS_IN_THE_ALERT if key in body},
         )

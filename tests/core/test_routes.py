@@ -109,7 +109,7 @@ def test_weighing_matches_enumeration(channel, time, until):
 
 def track(routes, onsets, now):
     tracker = Tracker(routes, TIMING, 500.0)
-    for channel, kind, time, level in onsets.tolist():
+    for channel, kind, time, level, _ in onsets.tolist():
         tracker.channels["until"] = time
         tracker.add(channel, time, kind, level)
         tracker.update(time + TIMING.delay)

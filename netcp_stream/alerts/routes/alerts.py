@@ -29,11 +29,14 @@ if TYPE_CHECKING:
     from netcp_stream.graph.file import GraphFile
     from netcp_stream.presets import Preset
 
+_MANY_CASCADES = 30
+
 
 class RouteAlerts(Part):
     """`covered` marks the rows that routes forecast for.
 
-    The graph's edges serve the others, and routes `suffice` if no edge leads to any of those.
+    The graph's edges serve the others, and routes `suffice` if no edge leads to any of those
+    and they rest on many cascades. Until they do, edges foresee ways that they have no route for.
     """
 
     warnings: Kept[RouteWarnings]
@@ -55,7 +58,7 @@ class RouteAlerts(Part):
         self._following = following = Following(preset)
         self.warnings = RouteWarnings(preset, ledger, following, outcomes)
         self.events = RouteEvents(preset, ledger, following, coincidences)
-        self.lifts = Lifts(preset, following)
+        self.lifts = Lifts(preset, following, self.events)
         self._over: list[Cascade] = []
         self._looked, self._chances, self._due = 0.0, {}, False
         self.set_graph(None)
@@ -118,11 +121,14 @@ class RouteAlerts(Part):
             self._coincidences.come_second(True, following.atlas.crossing())
         return bodies
 
-    def forecast(self) -> Floats:
+    def forecast(self, by_edges: Floats | None = None) -> Floats:
         """Each row's chance of a change within the horizon."""
         by_site = self._unprompted.copy()
         by_site.put([*self._chances], [*self._chances.values()], mode="clip")
-        return by_site[self._following.sites]
+        own = by_site[self._following.sites]
+        if by_edges is None:
+            return own
+        return np.where(self.covered, np.maximum(own, by_edges * self._are_few), by_edges)
 
     def _cover(self, names: Sequence[str]) -> None:
         """A grid knows less of a channel than an edge that was fitted to it."""
@@ -133,6 +139,8 @@ class RouteAlerts(Part):
         on_any, on_learned = (np.bincount(c, None, count) > 0 for c in (stops["channel"], learned))
         led = np.array([name in self._led for name in names], bool)
         self._sites, self.covered = sites, on_learned[sites] | on_any[sites] & ~led
-        self.suffice = not (led & ~self.covered).any()
+        fitted = following.atlas.fitted
+        self._are_few = bool(fitted and fitted.cascades < _MANY_CASCADES)
+        self.suffice = not (self._are_few or (led & ~self.covered).any())
         rates = np.r_[routes.onset_rate, preset.background_rate]
         self._unprompted = -np.expm1(-rates * preset.ticks(preset.horizon))

@@ -78,6 +78,9 @@ class RouteEvents(Part):
         self._pass_on(now_ns, patience_ns)
         return [body for body in bodies if body]
 
+    def has(self, cascade: Cascade) -> bool:
+        return cascade.number in self._open
+
     def abandon(self, now_ns: int) -> list[Body]:
         """Close every event as it stands, because there are no longer any routes."""
         events, self._open = [each.event for each in self._open.values()], {}
@@ -93,7 +96,8 @@ class RouteEvents(Part):
             return None
         changes = [each.seen for each in self._following.arrivals(cascade)]
         stations = len({station_of(seen.channel) for seen in changes})
-        if stations < fewest or (not learned and spare < _FOR_A_PAIR * (len(changes) - stations)):
+        unaided = len({station_of(seen.channel) for seen in changes if not seen.is_lifted})
+        if unaided < fewest or (not learned and spare < _FOR_A_PAIR * (len(changes) - stations)):
             return None
         ids, event = {seen.id for seen in changes}, Event(REST, "route", fewest, now_ns, now_ns)
         if earlier := next((each for each in lost if each.is_mostly(ids)), None):
@@ -130,7 +134,7 @@ class RouteEvents(Part):
         for seen in list(self._waiting.values()):
             if abs(now_ns - seen.time_ns - seen.delay_ns) >= wait_ns:
                 del self._waiting[seen.id]
-                if not self._is_coda(seen):
+                if not (seen.is_lifted or self._is_coda(seen)):
                     self._coincidences.add(seen, None, now_ns)
 
     def _is_coda(self, seen: Seen) -> bool:

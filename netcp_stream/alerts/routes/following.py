@@ -185,16 +185,17 @@ class Following(Part):
         if self.atlas.locator and self.atlas.locator.learn(origin):
             self.tracker.set_routes(self.atlas.routes())
 
-    def _onset(self, seen: Seen, kind: int) -> tuple[int, int, float, float]:
-        time = seen.time_ns / self._preset.tick_ns
-        return self.atlas.site_of(seen.channel), kind, time, level_of(seen.magnitude)
+    def _onset(self, seen: Seen, kind: int) -> tuple[int, int, float, float, float]:
+        """A change that had to be lifted says little for the cascade that lifted it."""
+        time, unaided = seen.time_ns / self._preset.tick_ns, max(seen.unaided, 1e-6)
+        noise = self._preset.background_rate * (1 / unaided - 1) if seen.is_lifted else 0.0
+        return self.atlas.site_of(seen.channel), kind, time, level_of(seen.magnitude), noise
 
     def _add(self, seen: Seen) -> None:
-        site, kind, time, level = self._onset(
-            seen, self.tracker.routes.kind(self.atlas.label(seen))
-        )
+        kind = self.tracker.routes.kind(self.atlas.label(seen))
+        site, kind, time, level, noise = self._onset(seen, kind)
         if site != UNKNOWN and not self._is_repeat(seen, site):
-            self._numbers[seen.id] = number = self.tracker.add(site, time, kind, level)
+            self._numbers[seen.id] = number = self.tracker.add(site, time, kind, level, noise)
             self._seen[number] = seen
 
     def _is_repeat(self, seen: Seen, site: int) -> bool:
@@ -219,5 +220,5 @@ class Following(Part):
         self.rows[self.sites[placed]] = placed
 
 
-def _marks(seen: Seen) -> tuple[int, str | None, float | None]:
-    return seen.time_ns, seen.label, seen.magnitude
+def _marks(seen: Seen) -> tuple[int, str | None, float | None, bool]:
+    return seen.time_ns, seen.label, seen.magnitude, seen.is_lifted

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from netcp_core.routes.driving import added_rate, passing
+from netcp_core.routes.tracker import Cascade
+from netcp_stream.alerts.routes.events import RouteEvents
 from netcp_stream.alerts.routes.following import Following
 from netcp_stream.snapshots import Kept, Part
 
@@ -22,8 +24,8 @@ class Lifts(Part):
     _grounds: Kept[dict[int, list[int]]]  # by row, what its hazards were worked out from
     _spans: Kept[dict[int, list[tuple[int, int, float]]]]  # by row, as the window has them
 
-    def __init__(self, preset: Preset, following: Following) -> None:
-        self._tick_ns, self._following = preset.tick_ns, following
+    def __init__(self, preset: Preset, following: Following, events: RouteEvents) -> None:
+        self._tick_ns, self._following, self._events = preset.tick_ns, following, events
         self._grounds, self._spans = {}, {}
 
     def update(
@@ -33,10 +35,15 @@ class Lifts(Part):
             for row, weak in proposer.doubtful(window, rows).items():
                 self._lift(window, row, self._following.atlas.site_of(names[row]), weak)
 
+    def _may_lift(self, cascade: Cascade) -> bool:
+        """A grid can fit almost any few onsets, so its cascades must first have become events."""
+        is_learned = cascade.accounts.route[0] < self._following.atlas.learned
+        return is_learned or self._events.has(cascade)
+
     def _lift(self, window: Window, row: int, site: int, weak: list[Candidate]) -> None:
         tracker, atlas = self._following.tracker, self._following.atlas
         times = [each.finding.time_ns / self._tick_ns for each in weak]
-        cascades = [passing(tracker, site, time) for time in times]
+        cascades = [list(filter(self._may_lift, passing(tracker, site, time))) for time in times]
         grounds = [weak[-1].finding.time_ns]
         grounds += [n for some in cascades for c in some for n in (c.number, len(c.members))]
         if grounds == self._grounds.get(row):

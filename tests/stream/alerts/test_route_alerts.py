@@ -112,7 +112,7 @@ def test_a_larger_quake_in_the_wake_of_another_has_its_own_event(graph, with_gra
 
 
 @pytest.mark.parametrize(("late", "is_lifted"), [(0, True), (9, False)])
-@pytest.mark.parametrize("place", [0, 20])
+@pytest.mark.parametrize("place", [2, 20])
 def test_a_weak_arrival_is_believed_only_where_a_cascade_is_due(place, late, is_lifted):
     onsets = sequence([WEST] * 2)
     onsets[32:] = sorted(onsets[32:], key=lambda onset: onset.time_ns)
