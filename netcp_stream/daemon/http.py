@@ -65,7 +65,7 @@ class HttpServer:
         try:
             self._listen(None if host == "*" else host, port)
         except (OSError, UnicodeError) as error:
-            cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+            cause = str(getattr(error, "strerror", error)).partition(" (while")[0].lower()
             raise InputError(f"cannot listen for HTTP on {self._settings.bind}: {cause}") from None
         known_as = socket.gethostname() if host in EVERY_INTERFACE else host
         return f"http://{join_address(known_as, self._listeners[0].getsockname()[1])}"

@@ -127,11 +127,13 @@ def spins(recent):
     ],
 )
 def test_a_fault_in_a_picker_costs_only_that_channel(fault, reason):
+    healthy_until_ns = packets()[700].start_ns
+
     class Faulty(Loud):
         patience = 1.0
 
         def pick(self, recent):
-            late = recent.start_ns > packets()[700].start_ns
+            late = recent.start_ns > healthy_until_ns
             return fault(recent) if recent.channel == C and late else super().pick(recent)
 
     outcome = run(packets(), detector=Faulty)
