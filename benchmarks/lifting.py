@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="the default sensitivity alone")
     quick, folder = parser.parse_args().quick, data_folder() / "alpine-fault"
     logging.disable(logging.WARNING)
-    files = cases(read_picks(folder / "picks.csv"), (), folder)
+    files = list(cases(read_picks(folder / "picks.csv"), (), folder))
     halves = files[::2], files[1::2]
     settings = FitSettings(preset="seismic", sweeps=1000)
     fitted = [fit_recordings([each for each, _ in half], settings).graph for half in halves[::-1]]

@@ -74,6 +74,13 @@ def without_horizontals(names: Iterable[str]) -> list[str]:
     return [name for name, part in parts.items() if part not in spare]
 
 
+def vertical_name(name: str) -> str | None:
+    """What the same sensor's vertical component is called, if this is a horizontal one."""
+    axis = _split(name)[1]
+    ups = [up for up, level in _HORIZONTALS.items() if axis and axis in level]
+    return name[:-1] + ups[0] if ups else None
+
+
 @lru_cache(maxsize=2**15)
 def _split(name: str) -> tuple[str, str]:
     match = _SEED.fullmatch(name) or _ACCELEROMETER.fullmatch(name)

@@ -15,9 +15,8 @@ from netcp_stream.detectors.findings import Finding
 from netcp_stream.snapshots import Part
 
 if TYPE_CHECKING:
-    from netcp_core.model.impulses import Impulse
-
     from netcp_core import Segments, Window
+    from netcp_core.impulses.base import Impulse
     from netcp_stream.presets import Preset
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from operator import attrgetter, sub
 from typing import TYPE_CHECKING
 
@@ -61,6 +62,8 @@ class Evidence(Part):
         recent = [old for old in self.findings.get(row, ()) if old.time_ns >= oldest_ns]
         rivals = self._rivals(finding, recent)
         if all(old.strength <= finding.strength for old in rivals):
+            if known := [old.known_ns for old in rivals if old.strength >= 1 and old.known_ns]:
+                finding = replace(finding, known_ns=min(known))  # A better view is no news.
             others = (old for old in recent if old not in rivals)
             recent = sorted([finding, *others], key=attrgetter("time_ns"))
         self.findings[row] = recent

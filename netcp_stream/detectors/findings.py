@@ -27,6 +27,7 @@ RECORD = np.dtype(
         ("strength", "f8"),
         ("what", "i8"),
         *((name, "f8") for name in ("size", "shift", "band_low", "band_high")),
+        ("known_ns", "i8"),
     ]
 )
 
@@ -63,6 +64,8 @@ class Finding(Marked):
         shift: a level's step, in the channel's units.
         band_low, band_high: where the power rose most, in Hz.
         phase, amplitude: as for `Onset`.
+        known_ns: when the samples that showed it ended, if that was before its packet did. A fit
+            reads long packets, and learns from this how soon onsets are known.
     """
 
     row: int
@@ -77,10 +80,14 @@ class Finding(Marked):
     band_high: float = 0.0
     phase: str | None = None
     amplitude: float | None = None
+    known_ns: int | None = None
 
     @classmethod
     def from_records(cls, records: np.ndarray[Any, Any]) -> list[Self]:
-        return [cls(*each[:5], WHAT[each[5]], *each[6:]) for each in records.tolist()]  # type: ignore[call-arg]
+        return [
+            cls(*each[:5], WHAT[each[5]], *each[6:-1], known_ns=each[-1])  # type: ignore[call-arg, misc]
+            for each in records.tolist()
+        ]
 
     @classmethod
     def from_onset(cls, row: int, onset: Onset, sensitivity: float) -> Self:

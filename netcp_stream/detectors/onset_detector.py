@@ -71,12 +71,19 @@ class OnsetDetector(Detector):
         """What these samples show. A stronger finding near an earlier one replaces it."""
 
     def process(self, batch: Batch) -> TickBlock:
+        self.gather_evidence(batch)
+        return self.block(batch)
+
+    def gather_evidence(self, batch: Batch) -> None:
         rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()
         for finding in self.find(batch):
             if finding.what == "spike":
                 self.evidence.set_aside(finding)
             else:
                 self.evidence.admit(finding, starts_ns[rows.index(finding.row)])
+
+    def block(self, batch: Batch) -> TickBlock:
+        rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()
         tick_ns, rates, firsts, ends = self._tick_ns, self.rates, [], []
         margin_ns, bounds = tick_margin_ns(tick_ns), pairwise(batch.bounds.tolist())
         for row, start_ns, (begin, end) in zip(rows, starts_ns, bounds, strict=True):

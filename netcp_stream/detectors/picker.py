@@ -6,7 +6,7 @@ import inspect
 import logging
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, get_type_hints
 
 import numpy as np
@@ -148,7 +148,10 @@ class PickerDetector(OnsetDetector):
             for recent in self._due(row, start_ns, samples):
                 for onset in self._ask(row, recent):
                     finding = Finding.from_onset(row, onset, self.preset.sensitivity)
-                    self.evidence.offer(finding, end_ns)
+                    span_ns = round(len(recent.samples) * NS_PER_SECOND / recent.rate)
+                    self.evidence.offer(
+                        replace(finding, known_ns=recent.start_ns + span_ns), end_ns
+                    )
         return ()
 
     def _due(self, row: int, start_ns: int, new: Floats) -> Iterator[Recent]:

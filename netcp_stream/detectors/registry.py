@@ -17,9 +17,8 @@ from netcp_stream.files.settings import validate
 from netcp_stream.presets import DetectorChoice, Preset
 
 if TYPE_CHECKING:
-    from netcp_core.model.impulses import Impulse
-
     from netcp_core import Segments
+    from netcp_core.impulses.base import Impulse
 
 ENTRY_POINTS = "netcp.detectors"
 

@@ -66,7 +66,8 @@ def _restore(stages: Stages, state: dict[str, Any], arrays: Arrays, whole: bool)
         snapshots.restore(stages, parts, arrays, whole)
         return
     log.warning("the detector or its settings have changed, so the channels warm up again")
-    samples = {key: held for key, held in parts["frontend"]["samples"].items() if key != "detector"}
+    saved = parts["frontend"]["samples"]
+    samples = {key: saved[key] for key in saved.keys() - {"detector", "components"}}
     parts = parts | {"frontend": parts["frontend"] | {"samples": samples}}
     snapshots.restore(stages, parts, arrays, whole=False)
     feed = stages.frontend.samples

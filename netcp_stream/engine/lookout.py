@@ -16,11 +16,20 @@ _FAR = np.iinfo(np.int64).max
 
 
 class Lookout:
-    """`names` is the frontend's own list, by row. Nothing here is part of a checkpoint."""
+    """`names` is the frontend's own list, by row. Nothing here is part of a checkpoint.
+
+    An onset is known at the end of its packet, or if `prompt`, as soon as it could have been.
+    """
 
     def __init__(
-        self, preset: Preset, names: Sequence[str], capacity: int, room: int = MAX_HELD
+        self,
+        preset: Preset,
+        names: Sequence[str],
+        capacity: int,
+        room: int = MAX_HELD,
+        prompt: bool = False,
     ) -> None:
+        self._prompt = prompt
         self._names, self._tick_ns, self._sensitivity = names, preset.tick_ns, preset.sensitivity
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._starts_ns, self._heads_ns = np.full(capacity, _FAR), np.full(capacity, -_FAR)
@@ -66,7 +75,7 @@ class Lookout:
                     self._add(finding, known[finding])
         for finding in block.asides:
             if finding.what != "spike":
-                self._add(finding, int(self._heads_ns[finding.row]))
+                self._add(finding, self._known(finding))
 
     def _first_known(self, finding: Finding, before: dict[Finding, int]) -> int:
         """A better view of an onset that was likely already is no news."""
@@ -75,7 +84,10 @@ class Lookout:
             for old, known_ns in before.items()
             if old.strength >= 1 and abs(old.time_ns - finding.time_ns) < self._gap_ns
         )
-        return next(likely, int(self._heads_ns[finding.row]))
+        return next(likely, self._known(finding))
+
+    def _known(self, finding: Finding) -> int:
+        return (self._prompt and finding.known_ns) or int(self._heads_ns[finding.row])
 
     def _add(self, finding: Finding, known_ns: int) -> None:
         if len(self._onsets) >= self._room:

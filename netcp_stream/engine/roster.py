@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.names import station_of
+from netcp_stream.channels.names import station_of, vertical_name
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
@@ -54,7 +54,7 @@ class Roster(Part):
             self._passed_over.add(name)
             if self._filter(name) and not self._told_of_spares:
                 self._told_of_spares = True
-                log.info("leaving out horizontals, such as %r; --channels can name them", name)
+                log.info("%r is a horizontal, and no channel unless --channels names it", name)
         return chosen
 
     def admits(self, name: str, arriving: Sequence[str] | None = None) -> bool:
@@ -105,6 +105,12 @@ class Roster(Part):
         """The rows of horizontal components that came before this, their station's vertical."""
         siblings = self._stations[station_of(name)]
         return [self.rows[other] for other in siblings if self._is_spare(other, ())]
+
+    def vertical_of(self, name: str) -> int | None:
+        """The row of the same sensor's vertical, if this is a horizontal that is not a channel."""
+        row = self.rows.get(vertical_name(name) or "")
+        is_spare = row is not None and not self.chooses(name, ()) and self._filter(name)
+        return row if is_spare else None
 
     def want(self, names: Iterable[str]) -> None:
         self._unheard = list(names)

@@ -15,6 +15,8 @@ from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
+from netcp_stream.detectors.power.detector import PowerDetector
+from netcp_stream.engine.components import Components
 from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
 from netcp_stream.engine.pieces import pieces, refusal
@@ -40,6 +42,7 @@ class SampleFeed(Part):
     quorum: Kept[Quorum]
     quality: Kept[Quality]
     detector: Kept[Detector]
+    components: Kept[Components | None]
     hops: Kept[HopCounter]
     health: Kept[Health]
     heads_ns: Kept[Integers]  # by row, as far as the detector has got
@@ -58,6 +61,9 @@ class SampleFeed(Part):
         self.timelines = {}
         self.quorum = Quorum(timing, capacity, lambda row: station_of(roster.names[row]))
         self.quality = Quality(capacity)
+        self.components = None
+        if isinstance(detector, PowerDetector):
+            self.components = Components(detector, self._timeline)
         self.hops = HopCounter(timing)
         self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
         self.health = Health(timing, self.quorum, roster, Ledger(settings.source), capacity)
@@ -106,6 +112,8 @@ class SampleFeed(Part):
 
     def drain(self) -> list[Step]:
         self._detect()
+        if self.components:
+            self.components.drain()
         return self._take_steps()
 
     def flush(self) -> list[Step]:
@@ -123,10 +131,12 @@ class SampleFeed(Part):
         self.hops.delivered_ns.pop(row, None)
         self._waiting.discard(row)
         del self.timelines[row]
+        if self.components:
+            self.components.forget(row)
         return Left(row, health)
 
     def new_part(self) -> Timeline:
-        return self._timeline("", Chunk(0, 0, 1.0, np.empty(0)))
+        return self._timeline("", Chunk.empty())
 
     def restored(self) -> None:
         self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
@@ -145,7 +155,7 @@ class SampleFeed(Part):
             chunk = Chunk(start_ns, end_ns, rate, piece.samples[k])
             row = self._roster.rows.get(name, -1)
             if row not in self.timelines:
-                if row < 0 and not self._admits(name, names):
+                if row < 0 and (self._joins(name, chunk) or not self._admits(name, names)):
                     continue
                 row = self._add_channel(name, chunk)
             timeline = self.timelines[row]
@@ -176,9 +186,15 @@ class SampleFeed(Part):
         self.health.add_channel(row)
         self._steps.append(Joined(row, name, first.start_ns // self._tick_ns))
         for spare in self._roster.spares_beside(name):
-            log.info("leaving out %r, now that its station has %r", self._roster.names[spare], name)
+            log.info("%r is no longer a channel, now that %r is", self._roster.names[spare], name)
             self._steps.append(self.retire(spare))
         return row
+
+    def _joins(self, name: str, chunk: Chunk) -> bool:
+        """Whether these samples have been taken as a component of their station's vertical."""
+        if not self.components or (row := self._roster.vertical_of(name)) is None:
+            return False
+        return self.components.take(row, name, chunk, self._packet_number)
 
     def _admits(self, name: str, arriving: Sequence[str]) -> bool:
         """A full roster makes room by giving up the channel that has been silent longest."""
@@ -231,7 +247,10 @@ class SampleFeed(Part):
         self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
         self.quality.add(rows, lengths, samples.copy())  # A detector may write to its batch.
-        block = self.detector.process(batch)
+        if self.components and self.components.timelines:
+            block = self.components.process(batch, packet_of, ends_ns)
+        else:
+            block = self.detector.process(batch)
         for row, reason in block.faults:
             self._tally.note(reason, self._roster.names[row])
         self._steps.append(Advanced(block, heads_ns, packet_of))

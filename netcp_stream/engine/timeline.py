@@ -42,6 +42,11 @@ class Chunk(NamedTuple):
     samples: Samples
     seam: Seam = Seam.NONE
 
+    @classmethod
+    def empty(cls) -> Chunk:
+        """For a timeline that is about to be restored."""
+        return cls(0, 0, 1.0, np.empty(0))
+
     @property
     def duration_ns(self) -> int:
         return self.end_ns - self.start_ns

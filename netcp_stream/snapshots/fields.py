@@ -95,6 +95,8 @@ def _take(part: Part, path: str, arrays: Arrays, store: SampleStore) -> dict[str
     )
     for name, attribute in fields.others.items():
         held, where = getattr(part, attribute), path + name
+        if held is None:
+            continue
         if isinstance(held, np.ndarray):
             arrays[where] = held.copy()
         elif isinstance(held, Part):
@@ -119,6 +121,8 @@ class _Reader(NamedTuple):
                 setattr(part, attribute, values[name])
         for name, attribute in fields.others.items():
             held, where = getattr(part, attribute), path + name
+            if held is None:
+                continue
             if isinstance(held, np.ndarray):
                 if self.whole or where in self.arrays:
                     _fill(held, self.arrays[where], where)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_stream.channels.names import vertical_name
 from netcp_stream.channels.selection import ChannelFilter, list_names
 from netcp_stream.channels.stations import Position, locate
 from netcp_stream.detectors.registry import detector_of, with_detector
@@ -159,7 +160,8 @@ def _read(
     watcher: Watcher,
     deadline: float = math.inf,
 ) -> tuple[list[Stretch], list[OnsetTable]]:
-    chosen = [each for feed in feeds if (each := feed.select(names)).names]
+    heard = [*names, *_components(feeds, {*names}, settings)]
+    chosen = [each for feed in feeds if (each := feed.select(heard)).names]
     sources = [_between(each, settings) for each in chosen]
     expected = sum(source.expected_samples() for source, _ in sources if source)
     if not (expected or any(picks for _, picks in sources)):
@@ -184,6 +186,13 @@ def _read(
         text = "--budget left time to read only the first %.0f%% of the samples, which are fitted"
         log.warning(text, 100 * read / expected)
     return result
+
+
+def _components(feeds: Sequence[Feed], names: set[str], settings: FitSettings) -> list[str]:
+    """The horizontals that the engine would hear through these channels."""
+    is_selected = ChannelFilter(settings.channels, settings.exclude)
+    sampled = (name for feed in feeds for name in feed.rates)
+    return [name for name in sampled if vertical_name(name) in names and is_selected(name)]
 
 
 def _between(feed: Feed, settings: FitSettings) -> tuple[Prepared | None, OnsetTable | None]:

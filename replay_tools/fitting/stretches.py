@@ -54,7 +54,7 @@ def read_stretches(
     for source, picks in sources:
         table, found = TickTable(detector_of(preset).segments().width), []
         if source:
-            scan = Scan(preset, len(names))
+            scan = Scan(preset, names)
             _read_ticks(
                 scan, _counted(source.packets(scan.packet_seconds), on_read), preset, table, room
             )

@@ -1,6 +1,6 @@
 """The onsets that a detector finds in samples, as a table."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
@@ -20,11 +20,12 @@ _RECENT = 32  # A new view of an onset never replaces one that is more of them b
 class Scan:
     """One pass of the daemon's front end over packets whose channels are chosen already."""
 
-    def __init__(self, preset: Preset, channels: int) -> None:
-        # Naming every channel keeps the front end from choosing again.
-        settings = EngineSettings(preset, channels=("*",), max_channels=channels)
-        self._frontend = Frontend(preset, settings)
-        self._lookout = Lookout(preset, self._frontend.names, channels, MAX_ONSETS)
+    def __init__(self, preset: Preset, names: Sequence[str]) -> None:
+        """The packets may also hold the horizontal components of these channels."""
+        channels = 3 * len(names)  # A horizontal has a row until its vertical comes.
+        self._frontend = Frontend(preset, EngineSettings(preset, max_channels=channels))
+        self._frontend.roster.want(names)
+        self._lookout = Lookout(preset, self._frontend.names, channels, MAX_ONSETS, prompt=True)
         self.packet_seconds = min(max(PACKET_TICKS * preset.tick, 0.01), 3600)
 
     @property
@@ -47,4 +48,7 @@ class Scan:
                 o for o in own[-_RECENT:] if abs(o.time_ns - onset.time_ns) >= seen.gap_ns
             ]
             own.append(onset)
-        return OnsetTable.from_sightings(chain(*views.values()), seen.watches)
+        wanted = self._frontend.roster.wanted
+        onsets = (each for each in chain(*views.values()) if each.channel in wanted)
+        watches = [each for each in seen.watches if each.channel in wanted]
+        return OnsetTable.from_sightings(onsets, watches)

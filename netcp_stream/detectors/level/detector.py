@@ -66,7 +66,7 @@ class LevelDetector(OnsetDetector):
     def find(self, batch: Batch) -> list[Finding]:
         findings = []
         for news in self.advance(batch):
-            finding = _finding(news, self.preset.tick_ns)
+            finding = _finding(news, self.preset.tick_ns, self.rates[news["row"]])
             if int(news["known_ns"]) - finding.time_ns < self._reach_ns:
                 findings.append(finding)
             elif news["is_new"]:
@@ -81,12 +81,12 @@ class LevelDetector(OnsetDetector):
         return news[: kernel.run(channels, batch, self._plan, self._scratch, news)]
 
 
-def _finding(news: Any, tick_ns: int) -> Finding:
+def _finding(news: Any, tick_ns: int, rate: float) -> Finding:
     row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, reach = news.tolist()
     # The tick of the last calm reading is no place for the onset. If it were, two channels that
     # change together could be pulled a tick apart, and either be said to lead.
     low_ns = min(low_ns + tick_ns, time_ns)
     amplitude = float(f"{reach:.4g}") or None
-    return Finding(
-        row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift, amplitude=amplitude
-    )
+    known_ns = int(news["known_ns"]) + round(NS_PER_SECOND / rate)
+    found = row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift
+    return Finding(*found, amplitude=amplitude, known_ns=known_ns)

@@ -165,7 +165,9 @@ def _follow(
             if channel.samples % channel.step_samples == 0:
                 later = released - 1 - k
                 channel.next_ns = waveform.time_after(channel, batch, packet, index, later)
-                count += _step(channel, powers, totals, plan, news[count])
+                if _step(channel, powers, totals, plan, news[count]):
+                    news[count].known_ns = channel.next_ns
+                    count += 1
     return count
 
 

@@ -92,7 +92,7 @@ def _run(channels: Any, batch: Batch, plan: Plan) -> Any:
                 if spectra.absorb(channel, differences[k]) and channel.bins > plan.lowest:
                     end_ns = waveform.time_after(channel, batch, packet, index, released - 1 - k)
                     if _frame(channel, work, end_ns, plan, news[0]):
-                        news[0].row = row
+                        news[0].row, news[0].known_ns = row, end_ns
                         found = np.concatenate((found, news))
     return found
 

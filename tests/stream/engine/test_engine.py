@@ -95,7 +95,7 @@ def test_an_unusable_snapshot_is_refused_and_leaves_the_engine_working():
     engine = Engine(EngineSettings(), GRAPH)
     with pytest.raises(InputError, match="version 99"):
         engine.restore(state | {"v": 99}, arrays)
-    for name in arrays:
+    for name in arrays.keys() - {"analysis.window.drive"}:  # which snapshots from 0.1 lack
         with pytest.raises(InputError):
             engine.restore(state, {key: arrays[key] for key in arrays if key != name})
     messages = engine.feed_many((packet, None) for packet in packets()) + engine.flush()

@@ -146,9 +146,3 @@ def test_pulses_two_seconds_apart_are_two_events():
     events = run(packets(samples, rate=250.0), None).standing("event")
     assert [seconds(event["time"]) for event in events] == pytest.approx([10, 12], abs=0.02)
     assert [len(event["members"]) for event in events] == [5, 5]
-
-
-def test_leaving_out_horizontals_is_logged(caplog):
-    caplog.set_level("INFO")
-    run(packets(noise(1, 3), [f"XX.A..HH{axis}" for axis in "ZNE"]), None)
-    assert caplog.text.count("leaving out horizontals") == 1

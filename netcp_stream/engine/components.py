@@ -1,0 +1,139 @@
+"""A station's horizontal components, which speak through its vertical channel.
+
+They have a filter of their own but no row, so alerts keep the vertical's name. They show S waves
+far better than it does, and are also more easily disturbed, so one alone is doubted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import attrgetter
+
+from netcp_stream.detectors.batch import Batch, TickBlock
+from netcp_stream.detectors.findings import Finding
+from netcp_stream.detectors.onset_detector import OnsetDetector
+from netcp_stream.engine.timeline import Chunk, Seam, Timeline
+from netcp_stream.snapshots import Kept, Part
+
+PER_STATION = 2
+_ALONE = 0.5  # the most strength that one axis has by itself: a weak candidate, for a graph to lift
+_STRONGEST = 2.0  # so that the vertical, where it sees an arrival plainly, is the one to time it
+_MOST_WAITING = 16  # findings of one station, while its vertical is silent
+
+
+class Components(Part):
+    """The components of the channel in row r have the rows 2r and 2r + 1 of `filter`."""
+
+    filter: Kept[OnsetDetector]
+    timelines: Kept[dict[int, Timeline]]
+    _latest: Kept[dict[int, Finding]]  # by component
+    _waiting: Kept[dict[int, list[Finding]]]  # by the vertical's row, until it has caught up
+
+    def __init__(
+        self, vertical: OnsetDetector, new_timeline: Callable[[str, Chunk], Timeline]
+    ) -> None:
+        preset = vertical.preset
+        self.filter = type(vertical)(preset, vertical.settings)
+        self._vertical, self._new_timeline = vertical, new_timeline
+        self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
+        self._delay_ns = preset.ticks(preset.max_delay) * preset.tick_ns
+        self._oldest_ns = (preset.ticks(preset.window) * preset.tick_ns) - self._gap_ns
+        self.timelines, self._latest, self._waiting = {}, {}, {}
+        self._batch: dict[int, tuple[int, Chunk]] = {}  # by component, with its packet's number
+        self._found: list[tuple[int, Finding]] = []  # likewise
+
+    def new_part(self) -> Timeline:
+        return self._new_timeline("", Chunk.empty())
+
+    def take(self, row: int, name: str, chunk: Chunk, packet: int) -> bool:
+        """Samples of a component of the vertical in `row`. False if that has two others."""
+        for own in range(PER_STATION * row, PER_STATION * (row + 1)):
+            if own not in self.timelines:
+                self.timelines[own] = self._new_timeline(name, chunk)
+                self.filter.start(own, name, chunk.rate)
+            if self.timelines[own].name == name:
+                for each in self.timelines[own].accept(chunk):
+                    self._queue(own, each, packet)
+                return True
+        return False
+
+    def forget(self, row: int) -> None:
+        self._filter()
+        self._found = [each for each in self._found if each[1].row // PER_STATION != row]
+        self._waiting.pop(row, None)
+        for own in range(PER_STATION * row, PER_STATION * (row + 1)):
+            self.timelines.pop(own, None)
+            self._latest.pop(own, None)
+
+    def process(self, batch: Batch, packets: Sequence[int], ends_ns: Sequence[int]) -> TickBlock:
+        """What the verticals' detector makes of a batch, once it has heard their components.
+
+        A vertical hears nothing from a later packet than its own, so batching changes nothing.
+        """
+        self._vertical.gather_evidence(batch)
+        self._filter()
+        if self._found or self._waiting:
+            rows = batch.rows.tolist()
+            numbers = dict(zip(rows, packets, strict=True))
+            for number, finding in self._found:
+                if number <= numbers.get(finding.row // PER_STATION, number):
+                    self._wait(finding)
+            self._found = [
+                (number, finding)
+                for number, finding in self._found
+                if number > numbers.get(finding.row // PER_STATION, number)
+            ]
+            for row, end_ns in zip(rows, ends_ns, strict=True):
+                self._hear(row, end_ns)
+        return self._vertical.block(batch)
+
+    def drain(self) -> None:
+        """Call when no vertical's packet is waiting to be processed."""
+        self._filter()
+        for _, finding in self._found:
+            self._wait(finding)
+        self._found = []
+
+    def _queue(self, own: int, chunk: Chunk, packet: int) -> None:
+        if own in self._batch:
+            self._filter()
+        if chunk.seam is Seam.NEW_RATE:
+            self.filter.start(own, self.timelines[own].name, chunk.rate)
+        elif chunk.seam:
+            self.filter.gap(own)
+        self._batch[own] = packet, chunk
+
+    def _filter(self) -> None:
+        if queued := self._batch:
+            self._batch, chunks = {}, [chunk for _, chunk in queued.values()]
+            starts_ns, samples = [c.start_ns for c in chunks], [c.samples for c in chunks]
+            found = self.filter.find(Batch.gather(list(queued), starts_ns, samples))
+            self._found += [(queued[each.row][0], each) for each in found if each.what != "spike"]
+
+    def _wait(self, finding: Finding) -> None:
+        waiting = self._waiting.setdefault(finding.row // PER_STATION, [])
+        waiting[:] = [*waiting[1 - _MOST_WAITING :], finding]
+
+    def _hear(self, row: int, end_ns: int) -> None:
+        for finding in sorted(self._waiting.pop(row, ()), key=attrgetter("time_ns", "row")):
+            if finding.time_ns >= end_ns:
+                self._wait(finding)
+            elif end_ns - finding.time_ns < self._oldest_ns:
+                self._weigh(finding, row, end_ns)
+
+    def _weigh(self, finding: Finding, row: int, now_ns: int) -> None:
+        """A horizontal counts as far as the other bears it out, or in full just after a P wave."""
+        self._latest[finding.row], other = finding, self._latest.get(finding.row ^ 1)
+        held = self._vertical.evidence.findings.get(row, ())
+        sure_ns = [finding.time_ns - each.time_ns for each in held if each.strength >= 1]
+        if any(abs(since_ns) < self._gap_ns for since_ns in sure_ns):
+            return
+        most = _ALONE
+        if sum(0 < since_ns < self._delay_ns for since_ns in sure_ns) == 1:
+            most = _STRONGEST
+        elif other and abs(other.time_ns - finding.time_ns) < self._gap_ns / 2:
+            most = min(other.strength, _STRONGEST)
+        self._vertical.evidence.admit(
+            replace(finding, row=row, strength=min(finding.strength, most)), now_ns
+        )
