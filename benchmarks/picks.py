@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.recordings import data_folder
+from netcp_stream.channels.names import vertical_name
 from netcp_stream.engine import EngineSettings
 from replay_tools.scoring import Score, cases, read_picks, score_recordings
 from replay_tools.scoring.runs import Case, spans_of
@@ -29,9 +30,13 @@ Scores = dict[str, list[Score]]  # by setting, one for each set
 
 
 def open_set(folder: Path) -> list[Case]:
-    """Only the picked channels, since with no graph the others change nothing."""
-    listed = cases(read_picks(folder / "picks.csv"), (), folder)
-    return [(each.select(pick.channel for pick in picks), picks) for each, picks in listed]
+    """Only the picked channels and their horizontals: with no graph the others change nothing."""
+    chosen = []
+    for recording, picks in cases(read_picks(folder / "picks.csv"), (), folder):
+        picked, names = {pick.channel for pick in picks}, (each.name for each in recording.channels)
+        kept = [name for name in names if picked & {name, vertical_name(name)}]
+        chosen.append((recording.select(kept), picks))
+    return chosen
 
 
 def our_score(recordings: list[Case], sensitivity: float | None = None) -> Score:
@@ -43,7 +48,7 @@ def trigger_scores(recordings: list[Case]) -> dict[str, Score]:
     scores: dict[str, Score] = {}
     for recording, picks in recordings:
         found: dict[str, list[Detection]] = {}
-        for trace in recording.traces():
+        for trace in recording.select(pick.channel for pick in picks).traces():
             for setting, onsets in _triggers(trace.samples[0], trace.rate):
                 times = (trace.start_ns + round(onset * 1e9 / trace.rate) for onset in onsets)
                 found.setdefault(setting, []).extend(

@@ -181,7 +181,8 @@ def _learn(
     preset, names = material.preset, material.names
     routes, settings = _with_routes(material, settings)
     impulse = impulse_beside(routes, preset)
-    start = settings.warm_start and starting_draws(settings.warm_start, names, preset, impulse)
+    earlier = settings.warm_start
+    start = starting_draws(earlier, names, preset, impulse) if earlier else None
     allowed = material.allowed
     if has_no_evidence(material):  # Sampling would only draw edges from the prior.
         allowed, settings = material.required, replace(settings, sweeps=2, burn_in=0, budget=None)
