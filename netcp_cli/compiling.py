@@ -14,7 +14,7 @@ class _Notice(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not self.given:
             self.given = True
-            log.info("compiling the sampler, which takes about a minute and happens only once")
+            log.info("compiling, which takes a minute or two and happens only once")
 
     def on_end(self, _: event.Event) -> None:
         pass

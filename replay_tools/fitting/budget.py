@@ -1,6 +1,5 @@
 """`--budget` covers a whole fit. This charges it for what comes before and after the sampling."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ from netcp_stream.detectors.registry import detector_of
 from replay_tools.feed import Source
 from replay_tools.fitting.material import Material, Watcher, prepare
 from replay_tools.fitting.settings import FitSettings
+from replay_tools.fitting.stopwatch import stopwatch
 
 READING_SHARE = 0.6
 LEAST_READING = 10.0  # seconds
@@ -27,15 +27,15 @@ def prepare_within(
 ) -> tuple[Material, FitSettings]:
     """The material, and the settings with the budget that is left for sampling it.
 
-    With no budget given, all is read however long that takes. Compiling the sampler on this machine
+    With no budget given, all is read however long that takes. Compiling on this machine
     is not charged, since it happens once and would leave a first fit with nothing.
     """
     if settings.budget is None:
         return prepare(recordings, settings, watcher), settings
-    began = time.monotonic()
     reading = max(READING_SHARE * settings.budget, LEAST_READING)
-    material = prepare(recordings, settings, watcher, deadline=began + reading)
-    spent = time.monotonic() - began + min(WRITING_SHARE * settings.budget, LONGEST_WRITING)
+    with stopwatch() as elapsed:
+        material = prepare(recordings, settings, watcher, lambda: elapsed() > reading)
+        spent = elapsed() + min(WRITING_SHARE * settings.budget, LONGEST_WRITING)
     if is_local:
         detector = detector_of(material.preset)
         compile_fit(detector.segments(), detector.impulse(), material.both_ways)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import logging
-import math
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import netcp_core as nc
@@ -82,17 +80,17 @@ def prepare(
     recordings: Sequence[Source],
     settings: FitSettings,
     watcher: Watcher,
-    deadline: float = math.inf,
+    is_late: Callable[[], bool] = lambda: False,
 ) -> Material:
     """Match the recordings' channels by name, and read them. Settings are checked first.
 
-    Samples not read by `deadline`, on the monotonic clock, are left out with a warning.
+    Samples not read by the time that it `is_late` are left out with a warning.
     """
     feeds = [Feed.of(each) for each in recordings]
     preset, names = _choose(feeds, settings)
     positions = _positions(names, settings)
     allowed, required = candidate_edges(names, positions, settings)
-    stretches, tables = _read(feeds, names, preset, settings, watcher, deadline)
+    stretches, tables = _read(feeds, names, preset, settings, watcher, is_late)
     onsets = _on_one_timeline(tables, preset) if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
     return Material(preset, names, positions, allowed, required, stretches, onsets)
@@ -158,7 +156,7 @@ def _read(
     preset: Preset,
     settings: FitSettings,
     watcher: Watcher,
-    deadline: float = math.inf,
+    is_late: Callable[[], bool] = lambda: False,
 ) -> tuple[list[Stretch], list[OnsetTable]]:
     heard = [*names, *_components(feeds, {*names}, settings)]
     chosen = [each for feed in feeds if (each := feed.select(heard)).names]
@@ -175,7 +173,7 @@ def _read(
 
     def on_read(samples: int) -> bool:
         nonlocal read, is_cut
-        if is_cut := read > 0 and time.monotonic() > deadline:
+        if is_cut := read > 0 and is_late():
             return False
         read += samples
         watcher.reading(min(read / expected, 1.0))

@@ -7,7 +7,6 @@ that a user would have had.
 from __future__ import annotations
 
 import math
-import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,6 +25,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
+from replay_tools.fitting.stopwatch import stopwatch
 from replay_tools.onsets.cascades import CascadeSpan, find_cascades
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.scoring.forecasts import judge_warnings, worth_of
@@ -63,19 +63,21 @@ class Exam:
 
     def sit(self, graph: GraphFile, seconds: float = math.inf) -> Marks:
         """If it takes longer than `seconds`, the later cascades are left out."""
-        names, began = self.onsets.names, time.monotonic()
+        names = self.onsets.names
         settings = EngineSettings(channels=("*",), max_channels=len(names), probabilities=False)
         firsts = [cascade.first_ns for cascade in self.cascades]
         reached = len(firsts)
 
         def in_time(item: Onset | Clock) -> bool:
             nonlocal reached
-            if reached == len(firsts) and time.monotonic() - began > seconds:
+            if reached == len(firsts) and elapsed() > seconds:
                 reached = max(FEWEST_HELD, bisect_right(firsts, item.time_ns))
             return reached == len(firsts) or item.time_ns < firsts[reached]
 
         items = takewhile(in_time, self.onsets.packets())
-        alerts = [each.body for each in run_engine(Engine(settings, graph), items) if each.is_alert]
+        with stopwatch() as elapsed:
+            messages = run_engine(Engine(settings, graph), items)
+            alerts = [each.body for each in messages if each.is_alert]
         judged = judge_warnings(alerts, self.first(reached).onsets)
         which = np.searchsorted(firsts[1:reached], [each.issued_ns for each in judged], "right")
         gains = np.bincount(which, [each.gain for each in judged], reached)

@@ -2,16 +2,18 @@
 
 import itertools
 import json
+import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numba.core.event import trigger_event
 
 import netcp_core as nc
 from netcp_core.batch.responses import responses_of
 from netcp_stream.graph.file import GraphEdge
 from replay_tools import FitSettings, fit_recordings, open_recording
-from replay_tools.fitting import budget, material
+from replay_tools.fitting import budget, material, stopwatch
 from replay_tools.fitting.wording import edge_cells
 from replay_tools.synthetic import wave_network
 from tests.support.commands import netcp
@@ -21,8 +23,7 @@ from tests.support.commands import netcp
 def slow_reading(monkeypatch):
     """A clock on which each packet takes a second to read."""
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr(budget, "time", clock)
-    monkeypatch.setattr(material, "time", clock)
+    monkeypatch.setattr(stopwatch, "time", clock)
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,14 @@ def test_reading_is_charged_to_the_budget(recording, slow_reading, caplog):
     _, left = budget.prepare_within([recording], FitSettings(budget=200), material.Watcher(), False)
     assert 100 < left.budget < 200 - 300 / 5  # A packet holds five seconds.
     assert "--budget" not in caplog.text
+
+
+def test_compiling_is_not_charged():
+    began = time.monotonic()
+    with stopwatch.stopwatch() as elapsed:
+        with trigger_event("numba:compile"):
+            time.sleep(0.1)
+        assert elapsed() <= time.monotonic() - began - 0.1
 
 
 def test_reading_stops_while_there_is_time_to_fit_what_was_read(recording, slow_reading, caplog):
