@@ -122,7 +122,7 @@ def _about_graph(graph: GraphFile | None) -> str:
     if graph.diagnostics is None:
         return "The graph was given, not fitted."
     if graph.verdict and graph.verdict.outcome == "success" and not graph.diagnostics.agreed:
-        return "The graph's warnings held up in its trial, but do not rely on any one edge."
+        return "The graph did better than none in its trial, but do not rely on any one edge."
     return f"The graph was fitted earlier. {graph.diagnostics.verdict}"
 
 

@@ -102,13 +102,12 @@ def _longest_lag(fit: Fit) -> int:
     return preset.ticks(min(2 * max(delays), preset.max_delay) if delays else preset.horizon / 2)
 
 
-def _cascades(onsets: Sequence[Onset], lag: int) -> Iterator[list[Onset]]:
-    """Each channel's first change in each run of changes that spans several channels."""
+def _cascades(onsets: Sequence[Onset], lag: int) -> Iterator[Sequence[Onset]]:
+    """Each run of changes that spans several channels."""
     breaks = np.flatnonzero(np.diff([tick for tick, _, _ in onsets]) > lag) + 1
     for first, end in zip([0, *breaks], [*breaks, len(onsets)], strict=True):
-        firsts = {onset[1]: onset for onset in reversed(onsets[first:end])}
-        if len(firsts) > 1:
-            yield sorted(firsts.values())
+        if len({channel for _, channel, _ in onsets[first:end]}) > 1:
+            yield onsets[first:end]
 
 
 def _change(onset: Onset, preset: Preset) -> dict[str, Any]:
@@ -120,8 +119,11 @@ def _change(onset: Onset, preset: Preset) -> dict[str, Any]:
 
 def _event(onsets: Sequence[Onset], preset: Preset) -> Alert:
     changes = [_change(onset, preset) for onset in onsets]
-    members = [
-        {"channel": change["channel"], "time": change["time"], "change_id": change["id"]}
-        for change in changes
-    ]
-    return {**changes[0], "kind": "event", "id": f"from {changes[0]['id']}", "members": members}
+    members: dict[str, Alert] = {}
+    later = []
+    for change in changes:
+        member = {"channel": change["channel"], "time": change["time"], "change_id": change["id"]}
+        if members.setdefault(change["channel"], member) is not member:
+            later.append({"change_id": change["id"]})
+    named = {"kind": "event", "id": f"from {changes[0]['id']}"}
+    return {**changes[0], **named, "members": list(members.values()), "later": later}

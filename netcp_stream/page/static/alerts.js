@@ -91,11 +91,11 @@ export class AlertBook {
   }
 }
 
-/** Whether a change is a later phase, such as an S wave, on one of an event's channels. */
+/** Whether a change is a later phase, such as an S wave, on one of an event's channels, or may yet join it. */
 function covers(event, change) {
   const since = change.at - event.at;
   const soon = since >= 0 && since <= (1 + SAME_ARRIVAL) * durationOf(event);
-  return soon && event.members.some((member) => member.channel === change.channel);
+  return soon && (event.status === "open" || event.members.some((member) => member.channel === change.channel));
 }
 
 /** The onsets of an event or of a lone change, in order. */

@@ -116,7 +116,8 @@ export function drawAxis({ pen, x, start, end, gutter, plotWidth }, height) {
     pen.fillStyle = palette.rule;
     pen.fillRect(x(time), AXIS_HEIGHT - 4, 1, height);
     setFont(pen, 11, palette.muted, "center");
-    if (x(time) > 30 && x(time) < gutter + plotWidth - 30) pen.fillText(label, x(time), 12);
+    const half = pen.measureText(label).width / 2;
+    if (x(time) - half > Math.max(0, gutter - 28) && x(time) + half < gutter + plotWidth) pen.fillText(label, x(time), 12);
   }
   setFont(pen, 11, palette.muted);
   if (gutter) pen.fillText(`${formatDate(start)} UTC`, 14, 12, gutter - 48);
@@ -187,7 +188,7 @@ function drawPicks({ pen, x, start, end, now, plotWidth }, top, height, strip) {
     const [before, after] = [x(time) - x(picks[k - 1]?.[0] ?? -Infinity), x(picks[k + 1]?.[0] ?? Infinity) - x(time)];
     pen.fillRect(x(time) - 0.5, head, 1, top + height - head);
     if (pen.globalAlpha === 1) pen.fillRect(x(time) - 2, head - 2, 4, 4);
-    if (phase && before > 6 && after > 6 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 4, head + 1);
+    if (phase && pen.globalAlpha === 1 && before > 6 && after > 6 + pen.measureText(phase).width) pen.fillText(phase, x(time) + 4, head + 1);
   });
   pen.globalAlpha = 1;
 }
