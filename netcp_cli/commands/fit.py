@@ -91,7 +91,7 @@ def fit(
     budget: Annotated[
         float | None,
         _flag(
-            "SECONDS", "The longest that the whole command may take. Default: 600, after reading."
+            "SECONDS", "The longest that the whole command may take. Default: 160, after reading."
         ),
     ] = None,
     burn_in: Annotated[int | None, _flag("N", "Sweeps to discard. Default: up to 500.")] = None,

@@ -11,7 +11,7 @@ from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 from replay_tools.fitting.preprocessing import Preprocessing
 
-DEFAULT_BUDGET = 600.0  # seconds
+DEFAULT_BUDGET = 160.0  # seconds, after reading
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class FitSettings:
         forbid, require: edges to rule out and in, as "LEADER:FOLLOWER", each side a glob.
         chains, burn_in, particles, seed, parts: as for `fit`.
         sweeps: for each chain. Without it, the chains go on until they agree or the budget ends.
-        budget: in seconds; 600 by default. One that is given covers the reading too.
+        budget: in seconds; 160 by default. One that is given covers the reading too.
         warm_start: an earlier fit to start from.
     """
 
