@@ -39,7 +39,10 @@ def show(name: str, each: float, median: float, worst: float) -> None:
 
 
 def beside_release(sweeps: int, turns: int) -> None:
-    """They take turns, so that a busy spell of the machine slows both."""
+    """They take turns, so that a busy spell of the machine slows both.
+
+    Reversals are left out, because how many a chain tries is a matter of its luck.
+    """
     from benchmarks import release  # The release, which runs this file too, has no such module.
 
     if not (folder := release.release_folder()):
@@ -50,7 +53,7 @@ def beside_release(sweeps: int, turns: int) -> None:
         for _ in range(turns)
     ]
     now, then = np.median(runs, axis=0)
-    show("as in fit, taking turns with", *now)
+    show("the first, taking turns with", *now)
     show(f"release {release.VERSION}", *then)
     print(f"A sweep is {then[0] / now[0]:.2f} times as fast as the release's.")
 
@@ -58,16 +61,16 @@ def beside_release(sweeps: int, turns: int) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--json", type=int, metavar="SWEEPS", help="only fit's sampler, as JSON")
+    parser.add_argument("--json", type=int, metavar="SWEEPS", help="only the first sampler, as JSON")
     options, (y, doubtful) = parser.parse_args(argv), parkfield()
-    as_in_fit = particle_gibbs(y, nc.AR(), 200, MOST_REVERSALS)
+    plain = particle_gibbs(y, nc.AR(), 200)
     if options.json:
-        print(json.dumps(figures(as_in_fit, doubtful, options.json)))
+        print(json.dumps(figures(plain, doubtful, options.json)))
         return
     sweeps = 300 if options.quick else 3000
     samplers = {
-        "particle Gibbs, 200 particles": particle_gibbs(y, nc.AR(), 200),
-        "the same with reversals, as in fit": as_in_fit,
+        "particle Gibbs, 200 particles": plain,
+        "the same with reversals, as in fit": particle_gibbs(y, nc.AR(), 200, MOST_REVERSALS),
         "exact": particle_gibbs(y, nc.AR(), None),
         "single-site Gibbs": single_site(y, nc.AR()),
     }

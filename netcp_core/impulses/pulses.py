@@ -74,14 +74,21 @@ def find_followers(network: Network, channel: int, pulses: Pulses) -> None:
             least = NEGLIGIBLE * quiet_hazard(network, network.follower[edge], total)
             pulses.edge[followers], pulses.height[followers] = edge, share * decay
             pulses.fade[followers] = 1.0 - decay
-            for lag in range(1, CHUNK):
-                # The floor keeps clear of denormal numbers, which are slow.
-                pulses.faded[followers, lag] = (
-                    pulses.faded[followers, lag - 1] * (1 - decay) + 1e-200
-                )
+            _fill_powers(pulses.faded[followers], 1.0 - decay)
             pulses.reach[followers] = 1.0 + math.log(least / share) / math.log1p(-decay)
             followers += 1
     pulses.chunk[0], pulses.followers[0] = NEVER, followers
+
+
+@inline
+def _fill_powers(powers: Floats, fade: float) -> None:
+    """By doubling. The floor keeps clear of denormal numbers, which are slow."""
+    known = 1
+    while known < CHUNK:
+        lower, upper = powers[:known], powers[known : 2 * known]
+        for lag in range(known):
+            upper[lag] = lower[lag] * fade + 1e-100
+        known, fade = 2 * known, fade * fade + 1e-100
 
 
 @step

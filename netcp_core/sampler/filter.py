@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netcp_core.arrays import Floats
+from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import inline, step
 from netcp_core.model.segments.onsets import FLAT
@@ -24,6 +24,7 @@ from netcp_core.state.particles import History, Particles, new_particles, rescal
 from netcp_core.state.paths import Paths, count_before
 
 PROMISING = 1e-3  # of the total mass: what a particle that has yet to prove itself counts as
+AHEAD = 3  # visits
 _REPAID = math.exp(CHANGE_COST)
 
 
@@ -77,8 +78,10 @@ def advance(
         while not last and able > 0 and tick - particles.since[able - 1] < lattice.min_gap:
             able -= 1
             inflow[able] = 0.0
-        ahead = node if last else history.visited[visit + 1]
-        total = _masses(lattice, particles, node, ahead, inflow[:able])
+        ahead = min(visit + AHEAD, history.visits[0] - 1)
+        if lattice.density != FLAT and history.visited[ahead] > node + AHEAD:
+            _send_for(lattice, particles.node[:count], history.visited[visit : ahead + 1])
+        total = _masses(lattice, particles, node, inflow[:able])
         if by_hazard:
             for particle in range(count):
                 weight[particle] *= 1.0 / hazard[particle] - 1.0
@@ -100,27 +103,34 @@ def _last_follower_tick(network: Network, paths: Paths, series: int) -> int:
 
 
 @inline
-def _masses(lattice: Lattice, particles: Particles, node: int, ahead: int, mass: Floats) -> float:
-    """Fill `mass` with that of the first particles at `node`, and return its sum.
+def _send_for(lattice: Lattice, starts: Indices, coming: Indices) -> None:
+    """Levels outgrow the processor's cache, and it cannot foresee which nodes will be skipped.
 
-    Levels outgrow the processor's cache, so those of the node `ahead` are sent for meanwhile. The
-    processor foresees the very next node's by itself.
+    So fetch those that the last `coming` node will need, for the particles now and by then.
     """
+    row = lattice.row[coming[len(coming) - 1]]
+    for particle in range(len(starts)):
+        prefetch(lattice.levels, row + starts[particle])
+    for place in range(len(coming) - 1):
+        prefetch(lattice.levels, row + coming[place])
+
+
+@inline
+def _masses(lattice: Lattice, particles: Particles, node: int, mass: Floats) -> float:
+    """Fill `mass` with that of the first particles at `node`, and return its sum."""
     total = 0.0
     if lattice.density == FLAT:
         for particle in range(len(mass)):
             mass[particle] = particles.weight[particle]
             total += mass[particle]
         return total
-    cached, row, next_row = 0, lattice.row[node], lattice.row[ahead]
+    cached, row = 0, lattice.row[node]
     while cached < len(mass) and particles.node[cached] < lattice.oldest[node]:
         height = fresh_level(lattice, particles.node[cached], node, particles.statistics)
         mass[cached] = particles.weight[cached] * height
         total += mass[cached]
         cached += 1
     starts, weight, rest = particles.node[cached:], particles.weight[cached:], mass[cached:]
-    for particle in range(0, len(rest) if ahead > node + 1 else 0, 2):
-        prefetch(lattice.levels, next_row + starts[particle])
     for particle in range(len(rest)):
         # An unsigned index needs no test for wrapping round.
         value = weight[particle] * lattice.levels[np.uint64(row + starts[particle])]
@@ -134,7 +144,7 @@ def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: in
     """Resample, keeping the particle whose change is at tick `reference`. Returns the new count."""
     particles, history = work.particles, work.history
     mass, before = particles.spare[:count], particles.importance[:count]
-    total = _masses(lattice, particles, node, node, before) + 1e-290
+    total = _masses(lattice, particles, node, before) + 1e-290
     for particle in range(count):
         # Any positive numbers may stand for the masses here, since survivors are weighted back.
         if node < lattice.reach[particles.node[particle]] and before[particle] > 0.0:

@@ -16,8 +16,8 @@ from netcp_core.sampler.lattice import Lattice
 from netcp_core.sampler.random import new_random
 
 PASSES, LEAST_PARTICLES = 3, 200
-MARGIN = 40.0  # an edge can make a change about this much likelier than it is with none
-LEAST_CHANCE = 0.05
+MARGIN = 20.0  # an edge seldom makes a change more than this much likelier than it is with none
+LEAST_CHANCE = 0.025
 
 
 def focus_visits(lattice: Lattice, channels: int) -> None:

@@ -52,6 +52,7 @@ def choose_nodes(
             visits, passed = visits + 1, passed + (ticks[node] == due)
             due, skipping, luck = change_at(current, passed), 1.0, uniform(random)
     history.visited[visits] = stop - 1
+    history.visits[0] = visits + 1
     return visits + 1
 
 

@@ -34,6 +34,7 @@ class History(NamedTuple):
     floor: float  # THIN_BELOW or EXACT_BELOW
     block: int  # nodes from one resampling to the next
     visited: Indices  # the nodes that this sweep considers, from root to terminal
+    visits: Indices  # one number: how many those are
     chance: Floats  # by node, from the root: that this sweep would visit it
     alive: Indices  # by block
     node: Indices  # (blocks, particles)
@@ -59,6 +60,7 @@ def new_particles(limit: int, nodes: int, width: int, exact: bool) -> tuple[Part
         floor=EXACT_BELOW if exact else THIN_BELOW,
         block=block,
         visited=np.zeros(nodes, np.int64),
+        visits=np.zeros(1, np.int64),
         chance=np.ones(nodes),
         alive=np.zeros(blocks, np.int64),
         node=np.zeros((blocks, limit + 1), np.int64),

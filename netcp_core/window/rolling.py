@@ -31,7 +31,7 @@ from netcp_core.window.forecast import (
 from netcp_core.window.graphs import Graphs, graphs_on_rows
 from netcp_core.window.store import by_row, empty_store, read_probability, read_totals, write_ticks
 from netcp_core.window.sweeping import Plan, new_group, sweep_rows
-from netcp_core.window.weighing import BURN_IN, ROUNDS, neighbourhood
+from netcp_core.window.weighing import BURN_IN, SWEEPS, neighbourhood
 
 DRIVEN_SPANS = 8  # of one row
 _NEARLY_CERTAIN = 0.99
@@ -210,7 +210,7 @@ class Window:
         read_totals(self._store, rows, bounds, totals)
         return totals
 
-    def weigh(self, row: int, first: int, last: int) -> float:
+    def weigh(self, row: int, first: int, last: int, sweeps: int = SWEEPS) -> float:
         """The chance of any change in ticks `first` to `last`, at the cost of many sweeps.
 
         A sum of `probability` is noisier, and counts two changes close together twice.
@@ -218,7 +218,9 @@ class Window:
         row, (graphs, *_, neighbours) = self._checked(row), self._sampler()
         if row not in neighbours:
             neighbours[row] = neighbourhood(graphs.edges, graphs.present.mean(axis=0), row)
-        return self._sweep(neighbours[row], Plan(BURN_IN + ROUNDS, BURN_IN, int(first), int(last)))
+        sweeps = max(int(sweeps), 1)
+        plan = Plan(sweeps, int(BURN_IN * sweeps), int(first), int(last))
+        return self._sweep(neighbours[row], plan)
 
     def causes(self, row: int, first: int, last: int) -> list[Cause]:
         """The leaders that may have caused a change in ticks `first` to `last`, likeliest first."""

@@ -11,8 +11,9 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.state.network import Network
 
 MOST_ROWS = 6
-BURN_IN, ROUNDS = 4, 28
-WEAKEST_LINK = 0.2
+SWEEPS = 32
+BURN_IN = 1 / 8  # of them
+WEAKEST_LINK = 0.2  # A tie is the chance that its edges are there, halved for each.
 
 
 def neighbourhood(edges: Network, chance: Floats, row: int) -> Indices:

@@ -133,10 +133,7 @@ class Changes(Part):
         current = []
         self._agreed[row] = candidates
         for candidate in candidates:
-            near = [old for old in unmatched if self._distance(old, candidate) < self._gap_ns]
-            old = min(near, key=lambda old: self._distance(old, candidate), default=None)
-            if old:
-                unmatched.remove(old)
+            old = self._take_nearest(unmatched, candidate.finding.time_ns)
             news = self._news(window, proposer, old, candidate)
             if new := news and self._publish(old, news, name, issued_ns):
                 yield new
@@ -151,9 +148,12 @@ class Changes(Part):
             current.append(old)
         self._published[row] = current
 
-    @staticmethod
-    def _distance(old: Change, candidate: Candidate) -> int:
-        return abs(old.time_ns - candidate.finding.time_ns)
+    def _take_nearest(self, changes: list[Change], time_ns: int) -> Change | None:
+        nearest, least_ns = None, self._gap_ns
+        for place, change in enumerate(changes):
+            if -least_ns < change.time_ns - time_ns < least_ns:
+                nearest, least_ns = place, abs(change.time_ns - time_ns)
+        return None if nearest is None else changes.pop(nearest)
 
     def _news(
         self, window: Window, proposer: Proposer, old: Change | None, candidate: Candidate
@@ -163,7 +163,7 @@ class Changes(Part):
             return None
         self._agreed.pop(candidate.finding.row, None)
         last_head = int(self._heads[candidate.finding.row])
-        weighed = proposer.confirm(window, candidate, last_head)
+        weighed = proposer.confirm(window, candidate, last_head, bool(old and not old.retracted))
         return weighed if weighed and self._differs(old, weighed) else None
 
     def _publish(
@@ -188,7 +188,7 @@ class Changes(Part):
         return (
             candidate.probability < RETRACT_BELOW
             or abs(candidate.probability - told["probability"]) > PROBABILITY_STEP
-            or self._distance(old, candidate) > 2 * self._tick_ns
+            or abs(old.time_ns - candidate.finding.time_ns) > 2 * self._tick_ns
             or candidate.finding.what != told["what"]
             or max(size, told["size"]) > SIZE_FACTOR * min(size, told["size"])
             or _has_grown(candidate.finding, told)

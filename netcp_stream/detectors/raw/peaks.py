@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,8 @@ SMALLEST_PEAK = 0.1
 SETTLING_TICKS = 3
 # A second opinion costs more the older a peak is, so one is sought only as its age grows this much.
 AGEING = 1.3
+# Readers act on an alert as it is first published, so that is where the work goes.
+OPENING_SWEEPS, REVISING_SWEEPS = 32, 8
 
 
 class PeakProposer(Proposer):
@@ -41,27 +44,35 @@ class PeakProposer(Proposer):
         peaks, masses = find_peaks(recent, lengths, self._gap, self._lasting)
         owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
         sizes = _power_ratios(window, owners, ticks[:, 0], 2 * self._gap)
+        chances = self._tilted(masses).round(4).tolist()
         found: dict[int, list[Candidate]] = {row: [] for row in rows.tolist()}
-        for row, (tick, low, high), size, chance in zip(
-            owners.tolist(), ticks.tolist(), sizes, self._tilted(masses).tolist(), strict=True
-        ):
-            finding = Finding(
-                row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size
-            )
-            found[row].append(Candidate(finding, tick - reach, tick + reach, chance))
+        for peak in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
+            found[peak[0]].append(_candidate(peak, tick_ns, reach))
         return found
 
-    def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
+    def confirm(
+        self, window: Window, candidate: Candidate, last_head: int, standing: bool
+    ) -> Candidate | None:
         """A hop's two sweeps are too noisy to publish, so a peak gets a second opinion."""
         row, first, last = candidate.finding.row, candidate.first_tick, candidate.last_tick
         before, now = (max(head - last, 1) for head in (last_head, int(window.head[row])))
         if before > 1 and int(math.log(before, AGEING)) == int(math.log(now, AGEING)):
             return None
-        return candidate._replace(probability=self._tilted(window.weigh(row, first, last)))
+        sweeps = REVISING_SWEEPS if standing else OPENING_SWEEPS
+        return candidate._replace(probability=self._tilted(window.weigh(row, first, last, sweeps)))
 
     def _tilted(self, chance: Any) -> Any:
         sensitivity = self._preset.sensitivity
         return chance * sensitivity / (chance * sensitivity + 1 - chance)
+
+
+@lru_cache(maxsize=4096)  # Most peaks are as they were a hop ago.
+def _candidate(
+    peak: tuple[int, int, int, int, float, float], tick_ns: int, reach: int
+) -> Candidate:
+    row, tick, low, high, size, chance = peak
+    finding = Finding(row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size)
+    return Candidate(finding, tick - reach, tick + reach, chance)
 
 
 def _power_ratios(window: Window, rows: Integers, ticks: Integers, span: int) -> list[float]:
