@@ -61,7 +61,9 @@ def beside_release(sweeps: int, turns: int) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--json", type=int, metavar="SWEEPS", help="only the first sampler, as JSON")
+    parser.add_argument(
+        "--json", type=int, metavar="SWEEPS", help="only the first sampler, as JSON"
+    )
     options, (y, doubtful) = parser.parse_args(argv), parkfield()
     plain = particle_gibbs(y, nc.AR(), 200)
     if options.json:

@@ -34,4 +34,5 @@ def exp(x: float) -> float:
     r = x - power * _LOG_2
     tail = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
     series = 1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * tail)))
-    return float(series * np.int64((np.int32(power) + _BIAS) << _MANTISSA_BITS).view(np.float64))
+    bits = (np.int64(np.int32(power)) + _BIAS) << _MANTISSA_BITS
+    return float(series * np.int64(bits).view(np.float64))

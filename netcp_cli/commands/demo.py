@@ -49,11 +49,15 @@ def demo(
         positions=read_stations(stations) if stations else {},
         seed=seed,
     )
-    with TemporaryDirectory(prefix="netcp-demo-") as folder, compile_notice():
+    with (
+        TemporaryDirectory(prefix="netcp-demo-") as folder,
+        compile_notice(ahead=True) as compiling,
+    ):
         if files:
             show = Demo.of(open_recording(files, reading), settings, Path(folder), typer.echo)
         else:
             show = Demo.synthetic(settings, Path(folder), typer.echo)
         with FitProgress() as progress:
             fit = show.fit(progress)
+        compiling.wait()
         show.stream(fit, pace)

@@ -148,3 +148,18 @@ def test_a_row_that_does_not_exist_is_refused():
     for rows in ([2], [-1]):
         with pytest.raises(nc.InputError, match="rows must be from 0 to 1"):
             window.sweep(rows)
+
+
+def test_a_geometric_followers_interval_counts_its_background():
+    settings = {"adjacency": np.eye(2, k=1, dtype=bool), "background_rate": np.array([1e-9, 0.03])}
+    square = np.ones((2, 2))
+    settings |= {"weight": 2 * square, "decay": 0.4 * square, "background_weight": np.ones(2)}
+    evidence = np.full((2, 20, 1), NOTHING)
+    evidence[0, 19] = 2 * CERTAIN
+    window, _ = filled(nc.Onsets(), evidence, 100, graph=nc.Graph(**settings))
+    hazard = naive.geometric(**settings)
+    quiet = np.cumprod([1 - hazard(1, tick, np.array([19, 0])) for tick in range(20, 60)])
+    exact = 20 + np.searchsorted((1 - quiet) / (1 - quiet[-1]), [0.05, 0.5, 0.95])
+    forecast = window.forecast(20, 40)
+    ours = forecast.low[1], forecast.median[1], forecast.high[1]
+    np.testing.assert_allclose(ours, exact, atol=1)
