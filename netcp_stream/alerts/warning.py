@@ -157,7 +157,7 @@ class Warnings(Part):
         leader_ns, expected_ns = onset[0], self._middle(outlook.median)
         low_ns = outlook.low * self._tick_ns
         high_ns = (outlook.high + 1) * self._tick_ns
-        fields = {
+        fields: Body = {
             "time": format_time(expected_ns),
             "probability": round(outlook.probability, 4),
             "time_low": format_time(low_ns),

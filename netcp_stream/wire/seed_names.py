@@ -8,6 +8,7 @@ import base64
 import hashlib
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 import orjson
@@ -21,6 +22,7 @@ VERSION = 1
 _SEED = re.compile(r"[A-Z0-9]{0,2}\.[A-Z0-9]{1,5}\.[A-Z0-9]{0,2}\.[A-Z0-9]{3}")
 
 
+@lru_cache(maxsize=2**14)
 def seed_name(name: str) -> str:
     """The name itself if it is a valid NET.STA.LOC.CHA, and otherwise its stand-in."""
     if _SEED.fullmatch(name):

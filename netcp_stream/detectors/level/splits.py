@@ -124,11 +124,11 @@ def fit_spreads(channel: Any, count: int, drifts: Floats, fits: Floats, shifts: 
         before, after = max(before - energy, channel.floor), after + energy
         fit[k], shift[k] = before, after
     for k in range(oldest):
-        age, rest = k + 1.0, count - 2.0 - k
-        shift[k] = ratio = min((shift[k] / age) / (fit[k] / rest), 1e300)
-        pooled = (age * ratio + rest) / (count - 1)
+        newer, older = k + 1.0, count - 2.0 - k
+        shift[k] = ratio = min((shift[k] / newer) / (fit[k] / older), 1e300)
+        pooled = (newer * ratio + older) / (count - 1)
         # Neighbouring differences share a reading, so each is worth two thirds of a sample.
-        fit[k] = ((count - 1) * log(pooled) - age * log(ratio)) / 3
+        fit[k] = ((count - 1) * log(pooled) - newer * log(ratio)) / 3
     return oldest
 
 
