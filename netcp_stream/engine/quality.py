@@ -86,8 +86,12 @@ def _measure(
                 state.repeats += 1
                 continue
             step = value - state.last
-            turned = step * state.entry < 0 and abs(state.entry) > _LARGE_STEP * state.quantum
-            if turned and state.repeats >= _PLATEAU:
+            # The rare test comes first: a processor cannot guess the sign of a step of noise.
+            if (
+                state.repeats >= _PLATEAU
+                and step * state.entry < 0
+                and abs(state.entry) > _LARGE_STEP * state.quantum
+            ):
                 side = 0 if state.entry > 0 else 1
                 if state.last != state.rail[side]:
                     state.rail[side], state.plateaus[side] = state.last, 0
