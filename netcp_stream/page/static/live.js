@@ -194,7 +194,7 @@ class LivePage {
       : this.warming.names.includes(name) ? "warming up"
       : Math.abs(adrift) > this.span ? `${formatDuration(Math.abs(adrift))} ${adrift > 0 ? "ahead" : "behind"}`
       : strip && strip.first > end ? "no longer held"
-      : this.anyAnalysed && !this.rows.get(name).analysed ? "not analysed"
+      : this.anyAnalysed && !this.rows.get(name).analysed ? "no alerts of its own"
       : "";
     const onsets = onsetMarks(this.book, name, this.chosen, start, end);
     const lapses = fault ? [{ start: fault.at, end: this.clock.now, label: "" }] : [];
