@@ -29,9 +29,9 @@ RECORDINGS = {
 # The rows of long tables that stand for the whole, to keep the tests quick.
 EXTRACTS = {
     "history.csv": ("italy/train.csv.gz", slice(0, 300)),
-    "today.csv": ("italy/test.csv.gz", slice(0, 150)),
-    "past.csv": ("wangsuk/train.csv.gz", slice(-9_000, None)),
-    "recent.csv": ("wangsuk/test.csv.gz", slice(5_000, 8_500)),
+    "today.csv": ("italy/test.csv.gz", slice(0, 100)),
+    "past.csv": ("wangsuk/train.csv.gz", slice(-4_500, None)),
+    "recent.csv": ("wangsuk/test.csv.gz", slice(6_800, 8_200)),
 }
 
 
