@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 # would give the event a wrong time, and one at the end does little harm.
 _STRAYS_BEFORE = 0.05
 _STRAYS_AFTER = 0.5
-_SECOND_BEST = 0.1  # of the chance events allowed, where routes have had the first look
+# Of the chance events allowed: where routes have had the first look, and where those are a grid's,
+# so that what is left has failed a check of its travel times.
+_AFTER_ROUTES, _AFTER_GRID = 0.1, 0.001
 _LONGEST = 10  # times `max_gap`; a network that never calms down still closes its events
 
 
@@ -57,7 +59,8 @@ class Events(Part):
 
     def come_second(self, second: bool, crossing: float | None) -> None:
         """Say whether routes look first, and the most seconds that one front can take, if known."""
-        self._allowed = self._settings.chance_events_per_hour * (_SECOND_BEST if second else 1)
+        share = _AFTER_GRID if crossing else _AFTER_ROUTES if second else 1
+        self._allowed = self._settings.chance_events_per_hour * share
         self._widest_ns = (crossing or math.inf) * NS_PER_SECOND
 
     def set_regions(self, regions: dict[str, int]) -> None:

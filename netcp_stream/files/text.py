@@ -1,14 +1,17 @@
 """Text files however they were saved: byte-order marks, UTF-16, code pages, any line ending."""
 
 import codecs
+import gzip
 import logging
 import re
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from netcp_core.errors import InputError
 
+GZIP_START = b"\x1f\x8b\x08"
 MAX_TEXT_BYTES = 64 * 2**20
 
 _HEAD_BYTES = 2**16
@@ -88,10 +91,13 @@ def read_head(path: str | Path) -> bytes:
 
 
 def read_text(path: str | Path) -> str:
-    """The text of a small file, such as a config or a list of stations."""
+    """The text of a small file, such as a config or a list of stations. It may be gzipped."""
+    opener = gzip.open if read_head(path).startswith(GZIP_START) else open
     try:
-        with Path(path).open("rb") as file:
+        with opener(path, "rb") as file:
             content = file.read(MAX_TEXT_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the compressed data is damaged: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(content) > MAX_TEXT_BYTES:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import GZIP_START
 
 from ..catalogue import Catalogue
 
@@ -19,7 +20,7 @@ ALWAYS_UNPACKED_BYTES = 256 * 2**20
 
 _CHUNK_BYTES = 2**20
 _OPENERS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
-    b"\x1f\x8b\x08": gzip.GzipFile,
+    GZIP_START: gzip.GzipFile,
     b"BZh9": bz2.BZ2File,
     b"\xfd7zXZ\0": lzma.LZMAFile,
 }

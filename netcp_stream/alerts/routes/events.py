@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Log odds at which a cascade becomes an event. Strays come in bunches, and a grid can take almost
 # any pair on one station for P and S, so it is asked for more, and more again for each such pair.
 _SURE_IF_LEARNED, _SURE_ON_GRID, _FOR_A_PAIR = 3.0, 7.0, 2.0
+_FOR_THE_SITES = 2.6  # times their log, if that is more: each brings more bunches to choose from
 
 
 @dataclass(slots=True)
@@ -91,7 +93,8 @@ class RouteEvents(Part):
         """An event that has been published for the same changes keeps its id."""
         learned = cascade.accounts.route[0] < self._following.atlas.learned
         fewest = self._coincidences.fewest()
-        spare = cascade.verdict.odds - (_SURE_IF_LEARNED if learned else _SURE_ON_GRID)
+        on_grid = max(_SURE_ON_GRID, _FOR_THE_SITES * math.log(len(self._following.atlas.sites)))
+        spare = cascade.verdict.odds - (_SURE_IF_LEARNED if learned else on_grid)
         if spare < 0 or len(cascade.verdict.members) < fewest:
             return None
         changes = [each.seen for each in self._following.arrivals(cascade)]

@@ -1,5 +1,7 @@
 """The small text files that users write: configs, station lists and picks."""
 
+import gzip
+
 import pytest
 
 from netcp_core import InputError
@@ -56,3 +58,12 @@ def test_a_filter_takes_globs_and_literal_names():
     assert ChannelFilter(["BP.*"], ["*VCAB*"]).choose(names) == ["BP.FROB..BP1"]
     assert ChannelFilter(["Flow [l/s]"])("Flow [l/s]")
     assert ChannelFilter().choose(names) == names
+
+
+def test_a_gzipped_file_is_read_or_its_damage_named(tmp_path):
+    path, packed = tmp_path / "picks.csv.gz", gzip.compress("Zürich,1\r\n".encode())
+    path.write_bytes(packed)
+    assert read_text(path) == "Zürich,1\n"
+    path.write_bytes(packed[:-9])
+    with pytest.raises(InputError, match="compressed data is damaged"):
+        read_text(path)
