@@ -5,6 +5,7 @@ run lengths, takes a whole channel at a time, and has no graph and no alerts. Ti
 """
 
 import argparse
+import gc
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -26,6 +27,7 @@ from replay_tools.synthetic import START_NS
 from tests.support.daemon import Daemon
 
 PACKET_SECONDS = 0.25
+TURNS = 5
 EEG_CHANNELS, EEG_RATE = 23, 256.0
 EEG_NAMES = [f"e{channel}" for channel in range(EEG_CHANNELS)]
 
@@ -41,6 +43,7 @@ def packets_of(y: Floats, names: Sequence[str], rate: float) -> list[Packet]:
 def run(packets: Sequence[Packet], graph: GraphFile | None) -> tuple[list[Message], float]:
     """The messages, and the samples a second."""
     engine, messages = Engine(EngineSettings("raw"), graph), []
+    gc.freeze()  # as the daemon does, or each full collection would walk all of numba
     began = time.thread_time()
     for packet in packets:
         for message in engine.feed(packet):
@@ -59,18 +62,25 @@ def settled(messages: Iterable[Message], names: Sequence[str], ticks: int) -> Fl
     return result
 
 
-def show_speed(title: str, speed: float, y: Floats) -> None:
-    rival = speed_of(fast_bocpd, y[0].copy())
+def race(
+    title: str, packets: Sequence[Packet], graph: GraphFile | None, signal: Floats
+) -> list[Message]:
+    """They take turns, so that a busy spell of the machine slows both."""
+    speeds = []
+    for _ in range(TURNS):
+        messages, speed = run(packets, graph)
+        speeds.append((speed, speed_of(fast_bocpd, signal) or 0.0))
+    speed, rival = np.median(speeds, axis=0)
     beside = f"{speed / rival:.2f} times fast-bocpd's {rival:,.0f}" if rival else "no fast-bocpd"
     print(f"{title}: {speed:,.0f} samples a second, {beside}")
+    return messages
 
 
 def parkfield(sweeps: int) -> None:
     names, y = read_columns("parkfield/processed.csv")
     fit = nc.fit(y, nc.AR(), sweeps=sweeps)
     graph = GraphFile.from_draws(names, fit.draws, get_preset("raw", [20.0]))
-    messages, speed = run(packets_of(y, names, 20.0), graph)
-    show_speed("Parkfield with its graph", speed, y)
+    messages = race("Parkfield with its graph", packets_of(y, names, 20.0), graph, y[0].copy())
     live = settled(messages, names, y.shape[1])
     correlation = np.corrcoef(live.ravel(), fit.change_probability.ravel())[0, 1]
     print(f"  Its settled probabilities correlate with the batch fit's at {correlation:.3f}")
@@ -78,8 +88,8 @@ def parkfield(sweeps: int) -> None:
 
 def noise(seconds: float) -> None:
     y = np.random.default_rng(0).normal(size=(EEG_CHANNELS, round(seconds * EEG_RATE)))
-    _, speed = run(packets_of(y, EEG_NAMES, EEG_RATE), None)
-    show_speed(f"{EEG_CHANNELS} channels of noise at {EEG_RATE:g} Hz", speed, y)
+    title = f"{EEG_CHANNELS} channels of noise at {EEG_RATE:g} Hz"
+    race(title, packets_of(y, EEG_NAMES, EEG_RATE), None, y[0])
 
 
 def cascades(seconds: float) -> tuple[Floats, GraphFile]:

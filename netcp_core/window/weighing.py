@@ -18,7 +18,8 @@ WEAKEST_LINK = 0.2  # A tie is the chance that its edges are there, halved for e
 
 def neighbourhood(edges: Network, chance: Floats, row: int) -> Indices:
     """The row, then those that are most surely linked to it. `chance` is each edge's."""
-    ties, rows = {row: 1.0}, []
+    ties = {row: 1.0}
+    rows: list[int] = []
     while ties and len(rows) < MOST_ROWS:
         nearest = max(ties, key=ties.__getitem__)
         tie = ties.pop(nearest)

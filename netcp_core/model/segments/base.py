@@ -77,7 +77,7 @@ def _compiled_densities(log_marginals: Callable[[Any, int, Any, Any], None]) -> 
 
     pointer = numba.types.CPointer(numba.float64)
     signature = numba.void(pointer, numba.int64, pointer, pointer)
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
     return numba.cfunc(signature, **options)(log_marginals)
 
 
