@@ -210,7 +210,7 @@ class Window:
         read_totals(self._store, rows, bounds, totals)
         return totals
 
-    def weigh(self, row: int, first: int, last: int, sweeps: int = SWEEPS) -> float:
+    def weigh(self, row: int, first: int, last: int) -> float:
         """The chance of any change in ticks `first` to `last`, at the cost of many sweeps.
 
         A sum of `probability` is noisier, and counts two changes close together twice.
@@ -218,9 +218,7 @@ class Window:
         row, (graphs, *_, neighbours) = self._checked(row), self._sampler()
         if row not in neighbours:
             neighbours[row] = neighbourhood(graphs.edges, graphs.present.mean(axis=0), row)
-        sweeps = max(int(sweeps), 1)
-        plan = Plan(sweeps, int(BURN_IN * sweeps), int(first), int(last))
-        return self._sweep(neighbours[row], plan)
+        return self._sweep(neighbours[row], Plan(SWEEPS, BURN_IN, int(first), int(last)))
 
     def causes(self, row: int, first: int, last: int) -> list[Cause]:
         """The leaders that may have caused a change in ticks `first` to `last`, likeliest first."""

@@ -12,8 +12,8 @@ from netcp_core.state.network import Network
 
 MOST_ROWS = 6
 SWEEPS = 32
-BURN_IN = 1 / 8  # of them
-WEAKEST_LINK = 0.2  # A tie is the chance that its edges are there, halved for each.
+BURN_IN = 4  # of them
+WEAKEST_LINK = 0.05  # A tie is the chance that its edges are there, halved for each.
 
 
 def neighbourhood(edges: Network, chance: Floats, row: int) -> Indices:

@@ -163,7 +163,7 @@ class Changes(Part):
             return None
         self._agreed.pop(candidate.finding.row, None)
         last_head = int(self._heads[candidate.finding.row])
-        weighed = proposer.confirm(window, candidate, last_head, bool(old and not old.retracted))
+        weighed = proposer.confirm(window, candidate, last_head)
         return weighed if weighed and self._differs(old, weighed) else None
 
     def _publish(

@@ -150,13 +150,10 @@ class Proposer(Part, ABC):
     ) -> dict[int, list[Candidate]]:
         """By row and oldest first, from tick `since[i]` of `rows[i]`. Quiet rows are left out."""
 
-    def confirm(
-        self, window: Window, candidate: Candidate, last_head: int, standing: bool
-    ) -> Candidate | None:
+    def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
         """A closer look at a candidate that would be news. None puts it off until a later look.
 
-        `last_head` is where its row had got to at the previous look. If `standing`, it has an
-        alert already, which this would only revise.
+        `last_head` is where its row had got to at the previous look.
         """
         return candidate
 

@@ -23,8 +23,6 @@ SMALLEST_PEAK = 0.1
 SETTLING_TICKS = 3
 # A second opinion costs more the older a peak is, so one is sought only as its age grows this much.
 AGEING = 1.3
-# Readers act on an alert as it is first published, so that is where the work goes.
-OPENING_SWEEPS, REVISING_SWEEPS = 32, 8
 
 
 class PeakProposer(Proposer):
@@ -50,16 +48,13 @@ class PeakProposer(Proposer):
             found[peak[0]].append(_candidate(peak, tick_ns, reach))
         return found
 
-    def confirm(
-        self, window: Window, candidate: Candidate, last_head: int, standing: bool
-    ) -> Candidate | None:
+    def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
         """A hop's two sweeps are too noisy to publish, so a peak gets a second opinion."""
         row, first, last = candidate.finding.row, candidate.first_tick, candidate.last_tick
         before, now = (max(head - last, 1) for head in (last_head, int(window.head[row])))
         if before > 1 and int(math.log(before, AGEING)) == int(math.log(now, AGEING)):
             return None
-        sweeps = REVISING_SWEEPS if standing else OPENING_SWEEPS
-        return candidate._replace(probability=self._tilted(window.weigh(row, first, last, sweeps)))
+        return candidate._replace(probability=self._tilted(window.weigh(row, first, last)))
 
     def _tilted(self, chance: Any) -> Any:
         sensitivity = self._preset.sensitivity
