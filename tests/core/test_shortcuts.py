@@ -86,5 +86,5 @@ def test_a_tolerance_that_is_no_probability_is_refused(tolerance):
 
 
 def test_this_numba_lets_steps_be_compiled_the_quick_way():
-    """If not, all still works, but compiling takes twice as long: see `netcp_core.linking`."""
+    """If not, all still works, but compiling takes longer: see `netcp_core.linking`."""
     assert "pipeline_class" in jit.step_options()
