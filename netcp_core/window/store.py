@@ -11,6 +11,8 @@ from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.state.paths import NEVER, Paths, change_at, changes_of, count_before, empty_paths
 
 LIKELY = 1e-3  # a change less probable than this starts no forecast and takes no blame
+GIANT = 1e10  # times the latest statistics: sums that held this would round those away
+LATEST = 16  # ticks
 
 
 class Store(NamedTuple):
@@ -93,6 +95,39 @@ def _extend(store: Store, row: int, head: int, missing: float) -> None:
         for column in range(store.statistics.shape[2]):
             store.statistics[row, tick % length, column] = missing
     store.paths.end[row] = head
+
+
+@step
+def drop_giants(store: Store, row: int) -> None:
+    """Make missing whatever dwarfs the row's latest ticks, as wild values do once they are over.
+
+    A segment's statistics are a difference of running sums, so one such tick would blind the row.
+    """
+    head, length, usual = store.paths.end[row], store.probability.shape[1], 0.0
+    oldest = oldest_tick(store, row)
+    for tick in range(max(head - LATEST, oldest), head):
+        usual = max(usual, _largest(store.statistics[row, tick % length]))
+    if usual == 0.0:
+        return
+    for tick in range(oldest, head - LATEST):
+        _drop_if_above(store.statistics[row, tick % length], GIANT * usual)
+    # What is carried may be the sum of very many ordinary ticks, and so is allowed more.
+    _drop_if_above(store.carried[row], 100 * GIANT * usual)
+
+
+@inline
+def _largest(statistics: Floats) -> float:
+    largest = 0.0
+    for column in range(len(statistics)):
+        largest = max(largest, abs(statistics[column]))
+    return largest
+
+
+@inline
+def _drop_if_above(statistics: Floats, limit: float) -> None:
+    if _largest(statistics) > limit:
+        for column in range(len(statistics)):
+            statistics[column] = 0.0
 
 
 @step

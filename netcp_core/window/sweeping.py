@@ -22,7 +22,7 @@ from netcp_core.sampler.random import below
 from netcp_core.state.paths import NEVER, count_before
 from netcp_core.window.graphs import Graphs, network_of
 from netcp_core.window.nodes import Nodes, load_row, refine_guide, start_guide
-from netcp_core.window.store import LIKELY, Store, oldest_tick
+from netcp_core.window.store import LIKELY, Store, drop_giants, oldest_tick
 
 MAX_BAND = 1024  # nodes in a cached segment
 DEPTH = 96  # ticks that a shallow sweep takes before the first new one
@@ -98,6 +98,8 @@ def _begin(
 ) -> bool:
     """Load a row as this series and give it its first sweep, unless it can hold no change."""
     nodes, lattice = group.nodes, group.nodes.lattice
+    if lattice.density != FLAT and store.paths.end[row] // REVISIT != store.fresh[row] // REVISIT:
+        drop_giants(store, row)
     first = _schedule(store, graphs, group, row, series, plan)
     wanted = store.last_evidence[row] >= first
     if wanted and lattice.density != FLAT:

@@ -2,7 +2,7 @@
 
 At first every sample so far counts equally, and later the last `memory` or so. A sample is scaled
 before it is learned from, and a large one is learned from as if it were smaller, so that an event
-does not shrink itself.
+does not shrink itself. A scale that was learned from wild values is given up, and learned again.
 """
 
 import math
@@ -14,9 +14,10 @@ from netcp_core.jit import lean_kernel
 
 WARM_UP = 50  # samples, which count as missing
 CLIP = 3.0  # standard deviations
+STILL = 0.05  # standard deviations: WARM_UP samples this close show that the scale is far too wide
 
-COUNT, MEAN, VARIANCE, LAST = range(4)
-SCALE = np.dtype((float, (4,)))
+COUNT, MEAN, VARIANCE, LAST, ANCHOR, NEAR_ANCHOR = range(6)
+SCALE = np.dtype((float, (6,)))
 
 
 @lean_kernel
@@ -35,6 +36,12 @@ def standardise(
             samples[index] = offset / deviation if ready else math.nan
             # A stuck sensor would teach a variance of 0, and then all else would be an event.
             if value == scale[LAST] and scale[COUNT] > 0:
+                continue
+            if abs(value - scale[ANCHOR]) > STILL * deviation:
+                scale[ANCHOR], scale[NEAR_ANCHOR] = value, 0
+            scale[NEAR_ANCHOR] += 1
+            if scale[NEAR_ANCHOR] > WARM_UP:
+                scale[COUNT] = scale[MEAN] = scale[VARIANCE] = scale[NEAR_ANCHOR] = 0
                 continue
             if ready:
                 offset = min(max(offset, -CLIP * deviation), CLIP * deviation)

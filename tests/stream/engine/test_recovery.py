@@ -36,6 +36,7 @@ PLANS = {
     "process": Plan(1.0, 300, 200, 60, (1, 2, 5), 8),
     "raw": Plan(1.0, 300, 500, 80, (2, 5), 8),
 }
+STANDARDISED = {"detector_settings": {"standardise": True}}
 
 
 def signals(preset, plan, random):
@@ -92,11 +93,11 @@ def spoil_packets(sent, plan, random):
     return others + faults[random.integers(len(faults))]
 
 
-def run_with_restarts(preset, stream, random):
+def run_with_restarts(settings, stream, random):
     restarts = np.sort(random.integers(len(stream), size=random.integers(3))).tolist()
     messages, engine = [], None
     for first, end in pairwise([0, *restarts, len(stream)]):
-        stopped, engine = engine, Engine(EngineSettings(preset=preset, probabilities=False))
+        stopped, engine = engine, Engine(settings)
         if stopped:
             state, arrays = stopped.snapshot()
             engine.restore(orjson.loads(orjson.dumps(state)), arrays)
@@ -105,6 +106,8 @@ def run_with_restarts(preset, stream, random):
 
 
 def troubled_run(preset, seed):
+    standardised = STANDARDISED if preset == "raw" and seed % 2 == 0 else {}
+    settings = EngineSettings(preset=preset, probabilities=False, **standardised)
     plan, random = PLANS[preset], np.random.default_rng(seed)
     samples = signals(preset, plan, random)
     for _ in range(random.integers(4)):
@@ -113,7 +116,7 @@ def troubled_run(preset, seed):
     for _ in range(random.integers(4)):
         victim = spoil_packets(victim, plan, random)
     sent = sorted(sum(healthy, victim), key=lambda each: each[0])
-    return run_with_restarts(preset, [packet for _, packet in sent], random)
+    return run_with_restarts(settings, [packet for _, packet in sent], random)
 
 
 @pytest.mark.parametrize("seed", range(8))
