@@ -178,7 +178,10 @@ class NetworkAlerts(Part):
             self._recent.add(seen)
             self._glitches.add(seen)
         majority = max(len(self._live or ()) // 2 + 1, self._events.fewest(), 2)
-        glitched = self._glitches.find(news, majority)
+        # Slow channels often change in one sample, and where routes are learned they say if so.
+        is_ordinary = not self._preset.network.same_instant and self._routes.active
+        suspects = [seen for seen in news if seen.what == "spike"] if is_ordinary else news
+        glitched = self._glitches.find(suspects, majority)
         return list({seen.id: seen for seen in (*news, *glitched)}.values())
 
     def _judge_all(self, window: Window, changes: list[Seen], names: Sequence[str]) -> list[Body]:
