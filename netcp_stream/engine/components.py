@@ -127,7 +127,9 @@ class Components(Part):
         self._latest[finding.row], other = finding, self._latest.get(finding.row ^ 1)
         held = self._vertical.evidence.findings.get(row, ())
         sure_ns = [finding.time_ns - each.time_ns for each in held if each.strength >= 1]
-        if any(abs(since_ns) < self._gap_ns for since_ns in sure_ns):
+        # A knock can seem to last, if the vertical's arrival came while it was being judged.
+        judged_ns = max((finding.known_ns or 0) - finding.time_ns, self._gap_ns)
+        if any(-judged_ns < since_ns < self._gap_ns for since_ns in sure_ns):
             return
         most = _ALONE
         if sum(0 < since_ns < self._delay_ns for since_ns in sure_ns) == 1:
