@@ -66,7 +66,7 @@ class _File:
         first = 1
         try:
             for records in self._open().iter_batches(rows, use_threads=False):
-                table = self._flat(self._arrow.BatchedTable.from_batches([records]))
+                table = self._flat(self._arrow.Table.from_batches([records]))
                 columns = [self._cells(column.combine_chunks()) for column in table.columns]
                 yield RowBatch(np.arange(first, first + len(table)), columns)
                 first += len(table)

@@ -144,5 +144,6 @@ def test_a_warm_start_renumbers_the_channels_or_says_why_it_cannot(caplog):
     earlier = known_graph("abc", ["ab", "bc"])
     draws = starting_draws(earlier, ["new", "b", "a"], earlier.preset, earlier.draws.impulse)
     assert (draws.channels, draws.leader.tolist(), draws.follower.tolist()) == (3, [2], [1])
-    assert starting_draws(earlier, "abc", eeg := get_preset("eeg"), eeg.impulse()) is None
+    eeg = get_preset("eeg")
+    assert starting_draws(earlier, "abc", eeg, eeg.impulse()) is None
     assert "another tick" in caplog.text

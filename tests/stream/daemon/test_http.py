@@ -57,5 +57,5 @@ def test_only_a_whole_request_keeps_a_connection_open(tmp_path):
 def test_a_busy_port_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as holder:
         bind = f"127.0.0.1:{holder.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"HTTP on {bind}: Address already in use$"):
+        with pytest.raises(InputError, match=f"HTTP on {bind}: address already in use$"):
             Scripted(tmp_path, http={"bind": bind}).start()
