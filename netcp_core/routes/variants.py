@@ -24,6 +24,7 @@ _PLACED = _RANK  # members that a cascade needs for its coordinates to mean much
 _PER_VARIANT = 4
 _MOST = 256
 _FEWEST = 100  # such cascades
+_SHARED = 0.4  # of the channels, that the widest route must reach
 _KEPT = 0.15  # of the rate stays with the broad routes, for cascades unlike any before
 _ALIKE = 3.0  # the precision of a route's allowance, in log odds
 _RAREST = 1e-3  # smaller odds make no stop
@@ -45,6 +46,8 @@ def with_variants(routes: Routes, history: History, found: list[Found]) -> Route
     placed = np.array([len(each.members) >= _PLACED for each in found], bool)
     if placed.sum() < _FEWEST or len(routes) < 2:
         return routes
+    if routes.breadth.max() < _SHARED * np.count_nonzero(np.bincount(routes.stops["channel"])):
+        return routes  # Routes in separate parts of a network have no coordinates in common.
     table = _tabulate(routes, history, found)
     place, loadings, scatter = _coordinates(table, float(np.median(routes.stops["spread"])))
     design = np.c_[np.ones(len(place)), place]
@@ -69,8 +72,9 @@ def with_variants(routes: Routes, history: History, found: list[Found]) -> Route
     share = parents * (np.bincount(cluster) + 1.0)[:, None]
     rate = (1 - _KEPT) * (share / share.sum(axis=0).clip(1e-9)) @ routes.rate
     variants = replace(routes, stops=stops[stops["odds"] > _RAREST], rate=rate)
-    kept = np.where(share.any(axis=0), _KEPT, 1.0)
-    return replace(routes, rate=kept * routes.rate).followed_by(variants)
+    usable = np.flatnonzero(variants.breadth >= 2)
+    given = (1 - _KEPT) * share[usable].sum(axis=0) / share.sum(axis=0).clip(1e-9)
+    return replace(routes, rate=(1 - given) * routes.rate).followed_by(variants.only(usable))
 
 
 def _tabulate(routes: Routes, history: History, found: list[Found]) -> _Table:

@@ -192,6 +192,18 @@ def test_variants_explain_unseen_cascades_better_where_speeds_vary():
     assert len(fine) > len(broad) and after > before
 
 
+def test_routes_in_separate_parts_of_a_network_are_not_mixed_into_variants():
+    lines = [[(6 * line + c, 10.0 * c) for c in range(6)] for line in range(3)]
+    routes = replace(make_routes(lines), channels=new_channels(18, STRAYS))
+    starts, stops = 500.0 * np.arange(1, 41)[:, None], routes.stops
+    times = starts + 150 * stops["route"] + stops["lag"]
+    spans = np.array([(c, 0, 21_000) for c in range(18)], SPAN)
+    history = History(new_onsets(np.tile(stops["channel"], 40), times.ravel()), spans, 18)
+    found = Learner(history, TIMING).cascades(routes)
+    assert len(found) == 120
+    assert with_variants(routes, history, found) is routes
+
+
 def test_routes_survive_json_and_a_cut(fitted):
     again = FittedRoutes.from_dict(orjson.loads(orjson.dumps(fitted.to_dict())))
     assert again.routes.stops.tobytes() == fitted.routes.stops.tobytes()
