@@ -75,12 +75,11 @@ class OnsetDetector(Detector):
         return self.block(batch)
 
     def gather_evidence(self, batch: Batch) -> None:
-        rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()
         for finding in self.find(batch):
             if finding.what == "spike":
                 self.evidence.set_aside(finding)
             else:
-                self.evidence.admit(finding, starts_ns[rows.index(finding.row)])
+                self.evidence.admit(finding, int(batch.start_ns[batch.rows == finding.row][0]))
 
     def block(self, batch: Batch) -> TickBlock:
         rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()

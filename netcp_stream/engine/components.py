@@ -76,14 +76,12 @@ class Components(Part):
         if self._found or self._waiting:
             rows = batch.rows.tolist()
             numbers = dict(zip(rows, packets, strict=True))
-            for number, finding in self._found:
+            found, self._found = self._found, []
+            for number, finding in found:
                 if number <= numbers.get(finding.row // PER_STATION, number):
                     self._wait(finding)
-            self._found = [
-                (number, finding)
-                for number, finding in self._found
-                if number > numbers.get(finding.row // PER_STATION, number)
-            ]
+                else:
+                    self._found.append((number, finding))
             for row, end_ns in zip(rows, ends_ns, strict=True):
                 self._hear(row, end_ns)
         return self._vertical.block(batch)
