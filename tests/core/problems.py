@@ -75,3 +75,15 @@ def late_bloomer():
     return np.repeat([0.0, 3.0, 0.0, 0.45], [60, 40, 200, 250]) + np.random.default_rng(0).normal(
         size=550
     )
+
+
+def filled(segments, statistics, length, rate=0.01, graph=None, hop=5, **options):
+    window = nc.Window(segments, length, rate, **options)
+    rows = np.array([window.add_channel(0) for _ in statistics])
+    if graph:
+        window.set_graph(graph.draws(), rows)
+    for first in range(0, statistics.shape[1], hop):
+        block = statistics[:, first : first + hop]
+        window.write(rows, [first] * len(rows), [block.shape[1]] * len(rows), block)
+        window.sweep(rows)
+    return window, rows

@@ -9,6 +9,7 @@ from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.lattice import CHANGE_COST, build_lattice
 from netcp_stream.engine.analysis import TOLERANCE
 from tests.core import naive, problems
+from tests.core.problems import filled
 
 
 def test_the_logarithm_and_exponential_are_as_close_as_they_say():
@@ -35,18 +36,8 @@ def test_densities_taken_many_at_once_are_the_models(alpha, beta, delta):
 
 
 def window_of(segments, y, hop, tolerance, graph=None, length=800):
-    window, statistics = (
-        nc.Window(segments, length, 0.01, tolerance=tolerance),
-        segments.statistics(y),
-    )
-    rows = [window.add_channel(0) for _ in y]
-    if graph:
-        window.set_graph(graph.draws(), rows)
-    for first in range(0, y.shape[1], hop):
-        block = statistics[:, first : first + hop]
-        window.write(rows, [first] * len(rows), [block.shape[1]] * len(rows), block)
-        window.sweep(rows)
-    return window
+    statistics = segments.statistics(y)
+    return filled(segments, statistics, length, graph=graph, hop=hop, tolerance=tolerance)[0]
 
 
 def within_ten_ticks(probability):

@@ -5,20 +5,9 @@ import pytest
 
 import netcp_core as nc
 from tests.core import naive, problems
+from tests.core.problems import filled
 
 NOTHING, CERTAIN = -np.inf, 40.0
-
-
-def filled(segments, statistics, length, rate=0.01, graph=None, hop=5):
-    window = nc.Window(segments, length, rate)
-    rows = np.array([window.add_channel(0) for _ in statistics])
-    if graph:
-        window.set_graph(graph.draws(), rows)
-    for first in range(0, statistics.shape[1], hop):
-        block = statistics[:, first : first + hop]
-        window.write(rows, [first] * len(rows), [block.shape[1]] * len(rows), block)
-        window.sweep(rows)
-    return window, rows
 
 
 def test_a_lone_channel_settles_on_the_exact_posterior():
