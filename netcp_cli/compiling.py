@@ -20,7 +20,7 @@ class Compiling(event.Listener):
 
     def __init__(self, ahead: bool) -> None:
         self._ahead, self._begun = ahead and (os.cpu_count() or 1) > 1, False
-        self._child: subprocess.Popen[bytes] | None = None
+        self._children: list[subprocess.Popen[bytes]] = []
 
     def on_start(self, _: event.Event) -> None:
         if self._begun:
@@ -28,29 +28,29 @@ class Compiling(event.Listener):
         self._begun = True
         log.info("compiling, which can take a minute and happens only once")
         gc.set_threshold(_YOUNG_OBJECTS)
-        if self._ahead:
-            paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
-            quiet = subprocess.DEVNULL  # If it fails, this process compiles, and meets the fault.
-            command = [sys.executable, "-P", "-m", __name__]
-            self._child = subprocess.Popen(command, env=os.environ | paths, stderr=quiet)
+        paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+        quiet = subprocess.DEVNULL  # If one fails, this process compiles, and meets the fault.
+        for job in _JOBS if self._ahead else ():
+            command = [sys.executable, "-P", "-m", __name__, job]
+            self._children.append(subprocess.Popen(command, env=os.environ | paths, stderr=quiet))
 
     def on_end(self, _: event.Event) -> None:
         pass
 
     def wait(self) -> None:
         """Until all that is being compiled ahead is in the cache."""
-        if self._child:
-            self._child.wait()
+        for child in self._children:
+            child.wait()
 
     def stop(self) -> None:
-        if self._child:
-            self._child.kill()
-            self._child.wait()
+        for child in self._children:
+            child.kill()
+        self.wait()
 
 
 @contextmanager
 def compile_notice(ahead: bool = False) -> Iterator[Compiling]:
-    """With `ahead`, a second process compiles what is needed after a fit, while this one fits."""
+    """With `ahead`, other processes compile what is needed after a fit, while this one fits."""
     compiling, thresholds = Compiling(ahead), gc.get_threshold()
     try:
         with event.install_listener("numba:compile", compiling):
@@ -60,16 +60,22 @@ def compile_notice(ahead: bool = False) -> Iterator[Compiling]:
         gc.set_threshold(*thresholds)
 
 
-def _compile_ahead() -> None:
-    """In the order in which they will be needed."""
-    import netcp_core as nc
+def _compile_routes() -> None:
     from netcp_core.routes.compiling import compile_fitting, compile_tracking
 
-    gc.set_threshold(_YOUNG_OBJECTS)
     compile_fitting()
     compile_tracking(locating=True)
+
+
+def _compile_window() -> None:
+    import netcp_core as nc
+
     nc.Window.compile(nc.Onsets())
 
 
+# Each is less work than the fit's own kernels, so it is in the cache by the time it is wanted.
+_JOBS = {"routes": _compile_routes, "window": _compile_window}
+
 if __name__ == "__main__":
-    _compile_ahead()
+    gc.set_threshold(_YOUNG_OBJECTS)
+    _JOBS[sys.argv[1]]()

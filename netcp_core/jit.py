@@ -8,15 +8,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
 
-from netcp_core.linking import step_options
+from netcp_core.linking import KERNEL_OPTIONS, register_step
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Nothing is called through a C pointer, and the wrapper for that would hold a second copy of it.
 _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_OPTIONS: dict[str, Any] = {**_COMMON, "cache": True, "nogil": True}
+_OPTIONS: dict[str, Any] = {**_COMMON, **KERNEL_OPTIONS, "cache": True, "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -31,27 +30,37 @@ def vector_kernel(function: Function) -> Function:
 
 # Without numba's runtime nothing can allocate, and no array is reference-counted between calls.
 _LEAN: dict[str, Any] = {**_COMMON, "_nrt": False, "fastmath": {"reassoc", "contract"}}
-_STEP: dict[str, Any] = {**_LEAN, **step_options()}
+# A step takes from its caller any option that is not stated, and would pass `forceinline` on.
+_STEP: dict[str, Any] = {**_LEAN, "forceinline": False}
 
 
 def lean_kernel(function: Function) -> Function:
     """A `vector_kernel` that cannot allocate: its caller gives it every array."""
-    return cast(Function, numba.njit(cache=True, nogil=True, **_LEAN)(function))
+    return cast(Function, numba.njit(**_OPTIONS | _LEAN)(function))
 
 
 def step(function: Function) -> Function:
     """Part of a lean kernel, compiled with it. Called from Python, it runs as plain Python."""
-    return cast(Function, register_jitable(**_STEP)(function))
+    register_step(function, _STEP)
+    return function
+
+
+def part(function: Function) -> Function:
+    """Part of a plain `kernel`, compiled with it. Unlike a `step`, it may allocate."""
+    register_step(function, _STEP | {"fastmath": False, "_nrt": True})
+    return function
 
 
 def exact_step(function: Function) -> Function:
     """A `step` for a plain `kernel`: its sums keep the order in which they are written."""
-    return cast(Function, register_jitable(_nrt=False, error_model="numpy")(function))
+    register_step(function, _STEP | {"fastmath": False})
+    return function
 
 
 def inline(function: Function) -> Function:
     """A `step` copied into its callers, because passing its arrays would cost more than it."""
-    return cast(Function, register_jitable(**_STEP, forceinline=True)(function))
+    register_step(function, _STEP | {"forceinline": True})
+    return function
 
 
 def view(function: Function) -> Function:

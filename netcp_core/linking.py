@@ -5,9 +5,13 @@ whole. A step five calls deep goes through that five times, though only the last
 This reaches into numba, so a version that is built otherwise gets numba's usual way.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import numba
 from numba.core import codegen, compiler
+from numba.core.typing.templates import AbstractTemplate, infer_global
 
 _REPLACED = ("_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals")
 
@@ -36,13 +40,48 @@ class _StepLibrary(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _StepCompiler(compiler.Compiler):
-    def compile_extra(self, func: Any) -> Any:
-        self.state.library = _StepLibrary(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
+class _KernelLibrary(codegen.JITCodeLibrary):
+    """Keeps its steps to itself, so LLVM may drop the hundreds of arguments that they ignore."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
+                function.linkage = "internal"
+        super()._optimize_final_module()
 
 
-def step_options() -> dict[str, Any]:
-    """What to pass to numba when compiling a step."""
+def _pipeline(library: type[codegen.JITCodeLibrary]) -> dict[str, Any]:
+    class Compiler(compiler.Compiler):
+        def compile_extra(self, func: Any) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), func.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(func)
+
     known = all(hasattr(codegen.JITCodeLibrary, name) for name in _REPLACED)
-    return {"pipeline_class": _StepCompiler} if known else {}
+    return {"pipeline_class": Compiler} if known else {}
+
+
+KERNEL_OPTIONS = _pipeline(_KernelLibrary)
+_STEP_OPTIONS: dict[str, Any] = _pipeline(_StepLibrary) | {"no_cpython_wrapper": True}
+
+
+def register_step(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Let compiled code call `function`, which is compiled once for each set of argument types.
+
+    numba's `register_jitable` would do so again for each caller whose own options differ.
+    """
+
+    @cache
+    def compiled() -> Any:
+        return numba.njit(**options, **_STEP_OPTIONS)(function)
+
+    class Typing(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, kinds: Any, named: Any) -> Any:
+            return numba.typeof(compiled()).get_call_type(self.context, kinds, named)
+
+        def get_impl_key(self, signature: Any) -> Any:
+            return compiled().get_overload(signature.args)
+
+    infer_global(function, numba.types.Function(Typing))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netcp_core.jit import inline, kernel
+from netcp_core.jit import inline, kernel, part
 from netcp_core.routes.scatter import share_before
 from netcp_core.routes.table import SIZE_ODDS, SIZES, UNKNOWN, Arrays, Floats, Indices, Records
 from netcp_core.routes.tracker import Cascade, Tracker
@@ -115,7 +115,7 @@ def nearness(spread: float, horizon: float) -> float:
     return min(max(horizon / 10, 1.5 * spread), horizon / 2)
 
 
-@kernel
+@part
 def _describe(tally: _Tally, row: int, reach: int, prospect: Records) -> None:
     """Fill in what one channel's cells say. Its `time` is left in cells."""
     mass, by, total = tally.mass[row], prospect["by"], 0.0
@@ -131,7 +131,7 @@ def _describe(tally: _Tally, row: int, reach: int, prospect: Records) -> None:
     by /= total
 
 
-@kernel
+@part
 def _add_account(
     routes: Arrays,
     channels: Records,
@@ -191,7 +191,7 @@ def _spread(
         low = high
 
 
-@kernel
+@part
 def _likeliest(mass: Floats, reach: int) -> tuple[float, float]:
     """The middle of the first high peak, in cells, and the share of the mass that is near it."""
     near = np.zeros(CELLS)

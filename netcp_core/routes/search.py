@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from netcp_core.jit import inline, kernel, step
+from netcp_core.jit import inline, kernel, part, step
+from netcp_core.routes.ranking import begin_ranking, next_lowest
 from netcp_core.routes.table import UNKNOWN, Arrays, Floats, Indices, Records
 
 _WITNESSES = 12  # the onsets nearest in time that have a say
@@ -20,37 +21,48 @@ def propose(
 ) -> tuple[Indices, Floats]:
     """The `most` promising routes, and their starts, that would make the onset `anchor` a stop.
 
-    `rivals` is the rate at which each onset would have come anyway. The score is a rough
-    likelihood of a cascade of size 0.
+    `rivals` is the rate at which each onset would have come anyway. A route's cost is minus a
+    rough log likelihood of a cascade of size 0.
     """
     own = onsets[anchor]
     calls = routes.calls[routes.into[own.channel] : routes.into[own.channel + 1]]
-    score = np.empty(len(calls))
+    cost = np.empty(len(calls))
     for k, call in enumerate(calls):
-        score[k] = call.quiet + call.peak - 4.0 * _clash(call.kind, own.kind)
-    heard, usual = 0, rivals.min()
-    for other in np.argsort(np.abs(onsets["time"] - own.time)):
-        onset = onsets[other]
-        gap = onset.time - own.time
-        if heard == _WITNESSES or abs(gap) > routes.reach:
+        cost[k] = 4.0 * _clash(call.kind, own.kind) - call.quiet - call.peak
+    _hear_witnesses(routes, onsets, rivals, anchor, calls, cost)
+    count, heap = min(most, len(calls)), np.empty(len(calls), np.int64)
+    route, start = np.empty(count, np.int64), np.empty(count)
+    begin_ranking(cost, heap)
+    for rank in range(count):
+        call = calls[next_lowest(cost, heap, rank)]
+        route[rank], start[rank] = call.route, own.time - call.lag
+    return route, start
+
+
+@part
+def _hear_witnesses(
+    routes: Arrays, onsets: Records, rivals: Floats, anchor: int, calls: Records, cost: Floats
+) -> None:
+    heard, usual, time = 0, math.inf, onsets[anchor].time
+    distance, heap = np.empty(len(onsets)), np.empty(len(onsets), np.int64)
+    for index in range(len(onsets)):
+        distance[index], usual = abs(onsets[index].time - time), min(usual, rivals[index])
+    begin_ranking(distance, heap)
+    for rank in range(len(onsets)):
+        other = next_lowest(distance, heap, rank)
+        if heard == _WITNESSES or distance[other] > routes.reach:
             break
         if other != anchor and rivals[other] < max(_TAKEN / routes.spread, 4.0 * usual):
+            onset, surprise = onsets[other], -math.log(rivals[other])
             theirs = routes.calls[routes.into[onset.channel] : routes.into[onset.channel + 1]]
-            heard += _support(calls, theirs, gap, onset.kind, -math.log(rivals[other]), score)
-    best = np.arange(len(score))
-    if len(score) > most:
-        best = np.flatnonzero(score >= np.partition(score, -most)[-most])[:most]
-    route, start = np.empty(len(best), np.int64), np.empty(len(best))
-    for place, call in enumerate(calls[best]):
-        route[place], start[place] = call.route, own.time - call.lag
-    return route, start
+            heard += _support(calls, theirs, onset.time - time, onset.kind, surprise, cost)
 
 
 @step
 def _support(
-    calls: Records, theirs: Records, gap: float, kind: int, surprise: float, score: Floats
+    calls: Records, theirs: Records, gap: float, kind: int, surprise: float, cost: Floats
 ) -> bool:
-    """Add what another onset, `gap` later, says for each call. True if they share any route."""
+    """Lower the calls' costs by what an onset `gap` later says. True if they share any route."""
     first, shared = 0, False
     for k in range(len(calls)):
         call, gain = calls[k], 0.0
@@ -63,7 +75,7 @@ def _support(
             miss, variance = gap - (other.lag - call.lag), other.spread**2 + call.spread**2
             if miss * miss < 16.0 * variance and not _clash(other.kind, kind):
                 gain = max(gain, max(other.peak + surprise, 2.0) - 0.5 * miss * miss / variance)
-        score[k] += gain
+        cost[k] -= gain
     return shared
 
 

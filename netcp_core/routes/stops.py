@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netcp_core.jit import kernel
+from netcp_core.jit import kernel, part
 from netcp_core.routes.scatter import density, firmness
 from netcp_core.routes.table import STOP, SUREST, UNKNOWN, Floats, Indices, Records
 from netcp_core.routes.weighing import chance
@@ -57,7 +57,7 @@ def find_stops(
     return stops[:count]
 
 
-@kernel
+@part
 def _tallest(overlay: Overlay, free: Floats, spread: float) -> int:
     best, tallest, low = UNKNOWN, 0.0, 0
     for index in np.flatnonzero(free):
@@ -75,7 +75,7 @@ def _tallest(overlay: Overlay, free: Floats, spread: float) -> int:
     return best
 
 
-@kernel
+@part
 def _settle(overlay: Overlay, free: Floats, strays: float, stop: Records) -> tuple[float, Floats]:
     """Fit the stop by EM. Returns its log likelihood ratio, and its claim on each onset."""
     weight, usual, log_odds = overlay.weight, stop["spread"], 0.0

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.jit import kernel
+from netcp_core.jit import kernel, part
+from netcp_core.routes.ranking import begin_ranking, next_lowest
 from netcp_core.routes.table import Arrays, Records
 from netcp_core.routes.weighing import Accounts, weigh
 
@@ -55,20 +56,24 @@ def judge(
     return best, Verdict(odds, probability, ends, level, weight, claim, pull, members)
 
 
-@kernel
+@part
 def _best(accounts: Accounts) -> Accounts:
     route, start, doubt, evidence, sizes, stop, claim = accounts
-    order = np.argsort(-evidence)
+    cost, heap = -evidence, np.empty(len(route), np.int64)
     k, count = np.empty(MOST_ACCOUNTS, np.int64), 0
-    for each in order:
-        matters = count < _FEWEST_ACCOUNTS or evidence[each] > evidence[order[0]] - _HOPELESS
-        if matters and count < MOST_ACCOUNTS and route[each] not in route[k[:count]]:
+    begin_ranking(cost, heap)
+    for rank in range(len(route)):
+        each = next_lowest(cost, heap, rank)
+        is_wanted = count < _FEWEST_ACCOUNTS or evidence[each] > evidence[k[0]] - _HOPELESS
+        for better in k[:count]:
+            is_wanted &= route[better] != route[each]
+        if is_wanted and count < MOST_ACCOUNTS:
             k[count], count = each, count + 1
     k = k[:count]
     return Accounts(route[k], start[k], doubt[k], evidence[k], sizes[k], stop[k], claim[k])
 
 
-@kernel
+@part
 def _level(channels: Records, onsets: Records, claim: Floats) -> float:
     total, count = 0.0, 0.1
     for index in range(len(onsets)):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 
-from netcp_core.jit import kernel
+from netcp_core.jit import kernel, part
 from netcp_stream.detectors import waveform
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers
@@ -97,14 +97,14 @@ def _run(channels: Any, batch: Batch, plan: Plan) -> Any:
     return found
 
 
-@kernel
+@part
 def _resume(channel: Any) -> None:
     channel.resumed = channel.run = 0
     channel.delays[:] = 0.0
     ridges.clear(channel)
 
 
-@kernel
+@part
 def _frame(channel: Any, work: Floats, end_ns: int, plan: Plan, found: Any) -> bool:
     powers, levels, rises, earned = work[3], work[4], work[5], work[6]
     spectra.measure(channel, work, powers)
@@ -122,7 +122,7 @@ def _frame(channel: Any, work: Floats, end_ns: int, plan: Plan, found: Any) -> b
     return news
 
 
-@kernel
+@part
 def _tell(channel: Any, rises: Floats, earned: Floats, end_ns: int, plan: Plan, found: Any) -> bool:
     """One rhythm is one finding, told again as it grows surer. Returns whether there is news."""
     best, strength = 0, 0.0
@@ -152,7 +152,7 @@ def _tell(channel: Any, rises: Floats, earned: Floats, end_ns: int, plan: Plan, 
     return True
 
 
-@kernel
+@part
 def _date(channel: Any, frames: float, end_ns: int, plan: Plan) -> None:
     """A strong rhythm shows as soon as it enters a frame, and a faint one once it fills one."""
     stride = channel.stride_samples * channel.thinning / channel.rate

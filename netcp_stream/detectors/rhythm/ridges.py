@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from netcp_core.jit import kernel
+from netcp_core.jit import part
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.rhythm.state import BINS_PER_HZ, Plan
 
@@ -38,7 +38,7 @@ FAST_WIDTH = 4 * BINS_PER_HZ
 FALL_PATH = 0  # no rhythm uses this bin's path
 
 
-@kernel
+@part
 def earn(channel: Any, powers: Floats, rises: Floats, plan: Plan, earned: Floats) -> None:
     """What each bin adds to a path. `rises` are the logarithms of power over the usual."""
     muscle = max(0.0, np.median(rises[MUSCLE : channel.bins])) if channel.bins > MUSCLE else 0.0
@@ -63,7 +63,7 @@ def earn(channel: Any, powers: Floats, rises: Floats, plan: Plan, earned: Floats
         earned[FALL_PATH] = min(max(2 * min(fall, rise), -MOST_LOST), MOST_EARNED / 2)
 
 
-@kernel
+@part
 def fastest(channel: Any, rises: Floats) -> int:
     """The middle of the stretch of fast bins that has risen most."""
     best, most = FAST, -math.inf
@@ -74,7 +74,7 @@ def fastest(channel: Any, rises: Floats) -> int:
     return best + FAST_WIDTH // 2
 
 
-@kernel
+@part
 def extend(channel: Any, earned: Floats, plan: Plan) -> None:
     """Add the frame to every path."""
     before = channel.paths.copy()
@@ -97,13 +97,13 @@ def extend(channel: Any, earned: Floats, plan: Plan) -> None:
             path.centre += (k - path.centre) * earned[k] / min(path.earned, SETTLING)
 
 
-@kernel
+@part
 def clear(channel: Any) -> None:
     for path in channel.paths:
         path.score = path.frames = 0.0
 
 
-@kernel
+@part
 def strength_of(path: Any, k: int, plan: Plan) -> float:
     low, high = min(path.origin, path.centre), max(path.origin, path.centre)
     evolved = high - low >= EVOLVED or k == FALL_PATH

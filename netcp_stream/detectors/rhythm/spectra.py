@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from netcp_core.jit import kernel, vector_kernel
+from netcp_core.jit import part, vector_kernel
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.rhythm.state import (
     BINS,
@@ -38,7 +38,7 @@ def tune_spectra(channel: Any, rate: float) -> None:
         channel["sections"] = butterworth(BINS / BINS_PER_HZ / rate, high_pass=False)
 
 
-@kernel
+@part
 def absorb(channel: Any, difference: float) -> bool:
     """Take a screened sample. Returns whether it ends a frame."""
     if channel.thinning > 1:
@@ -73,7 +73,7 @@ def measure(channel: Any, work: Floats, powers: Floats) -> None:
         powers[k] = max(power, 0.0) + rounding
 
 
-@kernel
+@part
 def smooth(powers: Floats, levels: Floats) -> None:
     """The logarithm of each bin's power, with some of its neighbours'."""
     for k in range(BINS):
@@ -81,7 +81,7 @@ def smooth(powers: Floats, levels: Floats) -> None:
         levels[k] = math.log(powers[k] / 2 + around / 4)
 
 
-@kernel
+@part
 def learn(channel: Any, levels: Floats, plan: Plan) -> None:
     gathering, last = channel.gathered[0], channel.gathered[1]
     for k in range(BINS):
