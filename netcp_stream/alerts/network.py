@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 # A forecast costs by the channels that have changed lately or are warned. With n times this many,
 # one between hops waits for n² changes, or all the time would go on forecasting the same again.
-_BUSY = 512
+_BUSY = 256
 _MANY = 2**31
 
 
@@ -156,11 +156,12 @@ class NetworkAlerts(Part):
         if routes.active:
             bodies = routes.warnings.answer(changes, self._claims, now_ns)
             bodies += routes.publish(names, linked, now_ns)
-            covered, self.forecast = routes.covered, routes.forecast()
+            covered = routes.covered
         else:
             covered, bodies = np.zeros(len(names), bool), routes.events.abandon(now_ns)
         bodies += routes.warnings.lapse(window.head, now_ns)
         if routes.active and routes.suffice and not self._warnings.count:
+            self.forecast = routes.forecast()
             return bodies
         busy = max(self._warnings.count, self._recent.channels)
         if self._unforecast < (busy // _BUSY) ** 2 and not routes.active:

@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.chores import spacing
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from netcp_stream.daemon.state.continuity import Continuity
@@ -76,6 +77,7 @@ class Worker:
         self._network, self._record = network, record
         self._continuity = Continuity(())
         self._errors = self._abandoned = self._signs_of_life = 0
+        self._until_survey = 0  # calls of `tend`
         self._graph: Message | None = None
         self._refit: dict[str, Any] | None = None  # the last refit's verdict
         self._log = ThrottledLog(log)
@@ -155,8 +157,13 @@ class Worker:
         self._journal.maintain()
         held = [(packet, heard_ns) for packet in self._decoder.poll(heard_ns)] if heard_ns else []
         messages = self._record_and_feed(held) if held else []
-        result = self._finish(messages + self.engine.poll(time.time_ns()))
-        result.packets, result.channels = [packet for packet, _ in held], self.engine.channels()
+        channels, self._until_survey = None, self._until_survey - 1
+        if self._until_survey <= 0:
+            messages += self.engine.poll(time.time_ns())
+            channels = self.engine.channels()
+            self._until_survey = round(spacing(len(channels)))
+        result = self._finish(messages)
+        result.packets, result.channels = [packet for packet, _ in held], channels
         result.requests = [Outgoing(*request) for request in self._decoder.take_requests()]
         return result
 

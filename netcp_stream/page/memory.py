@@ -12,7 +12,8 @@ import numpy as np
 
 from netcp_stream.message import Message, parse_time
 from netcp_stream.onset import Onset
-from netcp_stream.packet import Packet
+from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.page.peaks import Peaks
 from netcp_stream.page.ring import Ring, first_finite
 from netcp_stream.page.strips import pack_picks, pack_strip
 
@@ -20,7 +21,7 @@ MAX_CHANNELS = 8_000
 ROOMY_CHANNELS = 128  # The first channels to be heard from keep five times as much.
 SAMPLES_KEPT = 6_400  # a minute at 100 Hz
 ONSETS_KEPT = 200  # of each channel of onsets
-PROBABILITIES_KEPT = 1_600  # ticks, of such a channel
+PEAKS_KEPT = 500  # ticks that may hold a change
 JITTER = 2  # samples
 QUORUM = 101  # channels whose median time is the page's clock
 
@@ -34,17 +35,14 @@ class Lane:
 
     name: str
     samples: Ring
-    probability: Ring | None = None
-
-    def room(self, rate: float) -> int:
-        """How many probabilities, at this rate, reach as far back as the samples."""
-        return max(round(len(self.samples.values) * min(rate / self.samples.rate, 1)), 256)
+    roominess: int
+    probability: Peaks | None = None
 
     def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
         low, high = self.samples.outline(start_ns, step_ns, columns)
         changes = _changes(self.probability, start_ns, step_ns, columns)
         interval, last = 1e3 / self.samples.rate, self.samples.end_ns / 1e6
-        held = {"first": last - interval * len(self.samples.values), "last": last}
+        held = {"first": last - interval * self.samples.capacity, "last": last}
         strip = pack_strip(low, high, changes, self.samples.offset)
         return {**strip, **held, "interval": interval}
 
@@ -55,10 +53,8 @@ class OnsetLane:
 
     name: str
     onsets: deque[Onset] = field(default_factory=lambda: deque(maxlen=ONSETS_KEPT))
-    probability: Ring | None = None
-
-    def room(self, rate: float) -> int:
-        return PROBABILITIES_KEPT
+    roominess: int = 1
+    probability: Peaks | None = None
 
     def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
         end_ns = start_ns + columns * step_ns
@@ -66,8 +62,8 @@ class OnsetLane:
         return pack_picks(shown, _changes(self.probability, start_ns, step_ns, columns))
 
 
-def _changes(probability: Ring | None, start_ns: int, step_ns: int, columns: int) -> np.ndarray:
-    return probability.outline(start_ns, step_ns, columns)[1] if probability else np.empty(0)
+def _changes(probability: Peaks | None, start_ns: int, step_ns: int, columns: int) -> np.ndarray:
+    return probability.highest(start_ns, step_ns, columns) if probability else np.empty(0)
 
 
 class Lanes:
@@ -91,15 +87,16 @@ class Lanes:
                 self.unshown_packets += 1
                 continue
             if lane is None:
-                room = SAMPLES_KEPT * (5 if len(self.rows) < ROOMY_CHANNELS else 1)
-                lane = self._by_name[name] = Lane(name, _ring_for(room, packet, samples))
+                roominess = 5 if len(self.rows) < ROOMY_CHANNELS else 1
+                ring = _ring_for(SAMPLES_KEPT * roominess, packet, samples)
+                lane = self._by_name[name] = Lane(name, ring, roominess)
                 self.rows.append(lane)
                 self._sampled.append(lane)
                 self.version += 1
             elif isinstance(lane, OnsetLane):
                 continue
             elif not lane.samples.suits(start_ns, rate):
-                lane.samples = _ring_for(len(lane.samples.values), packet, samples)
+                lane.samples = _ring_for(lane.samples.capacity, packet, samples)
             lane.samples.write(start_ns, samples, JITTER)
 
     def add_onset(self, onset: Onset) -> None:
@@ -115,17 +112,17 @@ class Lanes:
 
     def add_probabilities(self, body: dict[str, Any]) -> None:
         self.tick = body["tick"]
-        rate = 1 / body["tick"]
+        tick_ns = round(body["tick"] * NS_PER_SECOND)
         times: dict[str, int] = {}  # Most channels share a start, and parsing one is slow.
         for name, entry in body["channels"].items():
             if (lane := self._by_name.get(name)) is None:
                 continue
             if (start_ns := times.get(entry["start"])) is None:
                 start_ns = times[entry["start"]] = parse_time(entry["start"])
-            if lane.probability is None or not lane.probability.suits(start_ns, rate):
-                self.version += lane.probability is None
-                lane.probability = Ring(lane.room(rate), rate, start_ns)
-            lane.probability.write(start_ns, np.asarray(entry["ticks"]))
+            if lane.probability is None:
+                self.version += 1
+                lane.probability = Peaks(PEAKS_KEPT * lane.roominess)
+            lane.probability.write(start_ns, tick_ns, np.asarray(entry["ticks"]))
 
     def now_ns(self) -> int | None:
         """The median of the newest sample times, so that no one clock moves the page."""

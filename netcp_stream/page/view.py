@@ -10,7 +10,6 @@ from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import orjson
 from aiohttp import web
 
@@ -61,12 +60,11 @@ class LiveView:
 
     def on_packet(self, *packets: Input) -> None:
         """Remember decoded packets' samples, or onsets."""
-        with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
-            for packet in packets:
-                if isinstance(packet, Packet):
-                    self._lanes.add_packet(packet)
-                elif isinstance(packet, Onset):
-                    self._lanes.add_onset(packet)
+        for packet in packets:
+            if isinstance(packet, Packet):
+                self._lanes.add_packet(packet)
+            elif isinstance(packet, Onset):
+                self._lanes.add_onset(packet)
 
     def on_message(self, message: Message) -> None:
         """Remember a published message."""

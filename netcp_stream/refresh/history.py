@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from netcp_stream.channels.chores import spacing
 from netcp_stream.engine.sightings import Seen
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.onset_archive import FILE_NAME
@@ -63,7 +64,7 @@ class Archives:
     async def keep_writing(self) -> None:
         while self._settings.enabled:
             await self.flush()
-            due = time.monotonic() + self._settings.flush
+            due = time.monotonic() + self._settings.flush * spacing(self.recorder.channels)
             while (left := due - time.monotonic()) > 0 and not self.recorder.is_filling:
                 await asyncio.sleep(min(left, _BACKLOG_CHECK_SECONDS))
 

@@ -24,6 +24,7 @@ class Recorder:
     def __init__(self, folder: Path, settings: RecordSettings) -> None:
         self.dropped: Counter[str] = Counter(dict.fromkeys(DROP_REASONS, 0))  # Samples.
         self.failures = 0
+        self.channels = 0  # in the last batch written
         self.writable = True
         self.folder = folder
         self._settings = settings
@@ -52,7 +53,7 @@ class Recorder:
 
         A flush costs by the channel, so 10,000 of them must not bring one on every other second.
         """
-        return self._pending_bytes > MAX_PENDING_BYTES // 4
+        return self._pending_bytes > MAX_PENDING_BYTES // 2
 
     def add(self, packet: Packet) -> None:
         cost = packet.samples.nbytes + _ROW_OVERHEAD_BYTES * len(packet.channels)
@@ -76,6 +77,7 @@ class Recorder:
                 for runs in join_traces(packets, archive.file_seconds / 2):
                     self.dropped["unrepresentable"] += archive.write(runs)
                     unwritten -= sum(run.count for run in runs)
+                    self.channels = len({run.channel for run in runs})
                 archive.save_index()
             except OSError as error:
                 self.dropped["disk"] += unwritten

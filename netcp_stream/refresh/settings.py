@@ -20,7 +20,11 @@ class RecordSettings(BaseModel):
         ge=100,
         description="Onsets that the archive keeps, at about 100 bytes each.",
     )
-    flush: float = Field(default=5.0, gt=0, description="Seconds between writes to disk.")
+    flush: float = Field(
+        default=5.0,
+        gt=0,
+        description="Seconds between writes to disk. It grows in step with channels past 2,500.",
+    )
 
 
 class RefreshSettings(BaseModel):

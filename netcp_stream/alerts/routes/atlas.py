@@ -21,6 +21,7 @@ from netcp_stream.graph.routes import route_timing
 from netcp_stream.message import format_time
 
 if TYPE_CHECKING:
+    from netcp_core.routes.tracker import Cascade
     from netcp_stream.alerts.recent import Seen
     from netcp_stream.detectors.findings import Finding
     from netcp_stream.graph.file import GraphFile
@@ -68,6 +69,10 @@ class Atlas:
         others = new_channels(len(self.sites) - len(learned.channels), self._strays)
         learned = replace(learned, channels=np.concatenate([learned.channels, others]))
         return learned.followed_by(self.locator.routes) if self.locator else learned
+
+    def is_learned(self, cascade: Cascade) -> bool:
+        """Whether its likeliest route is a learned one, and not the grid's."""
+        return bool(cascade.accounts.route[0] < self.learned)
 
     def site_of(self, channel: str) -> int:
         if channel in self._number:

@@ -91,7 +91,7 @@ class RouteEvents(Part):
 
     def _begin(self, cascade: Cascade, lost: list[Event], now_ns: int) -> _Followed | None:
         """An event that has been published for the same changes keeps its id."""
-        learned = cascade.accounts.route[0] < self._following.atlas.learned
+        learned = self._following.atlas.is_learned(cascade)
         fewest = self._coincidences.fewest()
         on_grid = max(_SURE_ON_GRID, _FOR_THE_SITES * math.log(len(self._following.atlas.sites)))
         spare = cascade.verdict.odds - (_SURE_IF_LEARNED if learned else on_grid)

@@ -37,8 +37,7 @@ class Lifts(Part):
 
     def _may_lift(self, cascade: Cascade) -> bool:
         """A grid can fit almost any few onsets, so its cascades must first have become events."""
-        is_learned = cascade.accounts.route[0] < self._following.atlas.learned
-        return is_learned or self._events.has(cascade)
+        return self._following.atlas.is_learned(cascade) or self._events.has(cascade)
 
     def _lift(self, window: Window, row: int, site: int, weak: list[Candidate]) -> None:
         tracker, atlas = self._following.tracker, self._following.atlas

@@ -1,6 +1,10 @@
 import pytest
 
+import netcp_core as nc
+from replay_tools.synthetic import wave_network
+from tests.support.graphs import known_graph
 from tests.support.onsets import Rig, delayed_graph, final, seconds, stations
+from tests.support.streams import run
 
 A, B, C, D = NAMES = stations(4)
 
@@ -122,3 +126,21 @@ def test_revisions_do_not_grow_with_the_length_of_the_path():
     warnings = final(rig.run(30), "warning")
     assert [warning["status"] for warning in warnings] == ["confirmed"] * 39
     assert max(warning["revision"] for warning in warnings) <= 8
+
+
+def test_a_busy_network_forecasts_less_often_between_hops_and_warns_all_the_same(monkeypatch):
+    network = wave_network(32, 22, together=True, first=10, interval=100, follow=1)
+    graph = known_graph(network.names, network.edges)
+    forecast, calls = nc.Window.forecast, []
+    monkeypatch.setattr(nc.Window, "forecast", lambda *given: calls.append(1) or forecast(*given))
+
+    def warned_and_forecasts():
+        calls.clear()
+        warnings = run(network.packets(1.0, channels=1), graph).standing("warning")
+        return {(each["channel"], each["status"]) for each in warnings}, len(calls)
+
+    warned, forecasts = warned_and_forecasts()
+    monkeypatch.setattr("netcp_stream.alerts.network._BUSY", 2)
+    busy_warned, busy_forecasts = warned_and_forecasts()
+    assert len(warned) == 28 and busy_warned == warned
+    assert busy_forecasts < forecasts - 10

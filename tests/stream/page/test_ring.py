@@ -9,7 +9,9 @@ CAPACITY = 40
 
 
 @given(
-    writes=st.lists(st.tuples(st.integers(-39, 39), st.integers(1, 100)), min_size=1, max_size=12),
+    writes=st.lists(
+        st.tuples(st.just(0) | st.integers(-39, 39), st.integers(1, 100)), min_size=1, max_size=12
+    ),
     step=st.integers(1, 35),
     back=st.integers(0, 600),
 )
@@ -18,7 +20,9 @@ def test_the_outline_matches_a_dictionary_of_every_sample(writes, step, back):
     rng = np.random.default_rng(0)
     for jump, length in writes:
         first, values = head + jump, rng.integers(-99, 99, length)
-        ring.write(first * PERIOD, values + 1e9)
+        sent = (values + 10**9).astype(rng.choice(["i4", "f8"]))
+        if not ring.append(first * PERIOD, 100.0, sent, slack=0):
+            ring.write(first * PERIOD, sent)
         samples |= dict(enumerate(values, start=first))
         head = max(head, first + length)
     start_ms = 10 * head - back
