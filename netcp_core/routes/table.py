@@ -103,8 +103,9 @@ class Routes:
 
     def __post_init__(self) -> None:
         stops = self.stops
-        order = np.lexsort((stops["lag"], stops["channel"], stops["route"]))
-        object.__setattr__(self, "stops", stops[order])
+        width = stops["channel"].max(initial=0) + 1
+        order = _order_by(stops["route"] * width + stops["channel"], stops["lag"])
+        object.__setattr__(self, "stops", stops.take(order))
 
     def __len__(self) -> int:
         return len(self.rate)
@@ -159,7 +160,7 @@ class Routes:
     def arrays(self) -> Arrays:
         stops = self.stops
         odds = stops["odds"] * self.channels["keenness"][stops["channel"]]
-        by_lag = np.lexsort((stops["lag"], stops["route"]))
+        by_lag = _order_by(stops["route"], stops["lag"])
         missed = np.r_[0.0, np.cumsum(np.log1p(odds[by_lag]))]
         calls = np.zeros(len(stops), CALL)
         for name in ("route", "kind", "lag", "spread"):
@@ -167,11 +168,12 @@ class Routes:
         calls["peak"] = np.log(0.375 * odds / stops["spread"])
         begun = np.log(self.rate) + missed[self.first[:-1]]
         calls["quiet"][by_lag] = begun[stops["route"]] - missed[1:]
-        order = np.argsort(stops["channel"], kind="stable")
+        narrow = np.min_scalar_type(len(self.channels))  # which NumPy sorts by radix
+        order = np.argsort(stops["channel"].astype(narrow), kind="stable")
         into = np.searchsorted(stops["channel"][order], np.arange(len(self.channels) + 1))
         shares, loudness = np.array([*self.kinds.values()], float), np.array(self.loudness, float)
         rest = self.rate, self.sizes, shares, loudness, self.spread, self.reach
-        return Arrays(stops, self.first, calls[order], into, self.extent[:, 1].copy(), *rest)
+        return Arrays(stops, self.first, calls.take(order), into, self.extent[:, 1].copy(), *rest)
 
     def of(self, route: int) -> Records:
         return self.stops[self.first[route] : self.first[route + 1]]
@@ -196,6 +198,11 @@ class Routes:
         stops["kind"] = renamed[stops["kind"]]
         stops, rate = np.concatenate([self.stops, stops]), np.r_[self.rate, other.rate]
         return replace(self, stops=stops, rate=rate, kinds=kinds)
+
+
+def _order_by(group: Indices, lag: Floats) -> Indices:
+    """Unlike `np.lexsort`, this is quick when the groups are nearly in order, as a grid's are."""
+    return np.argsort(group + 1j * lag, kind="stable")
 
 
 def new_channels(count: int, strays: float | Floats) -> Records:
