@@ -29,7 +29,7 @@ EVENTS_KEPT = 100
 ALERTS_KEPT = 4_000  # of each other kind
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Lane:
     """One channel. It has no `probability` until the engine has reported on it."""
 
@@ -47,7 +47,7 @@ class Lane:
         return {**strip, **held, "interval": interval}
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class OnsetLane:
     """A channel that sends onsets in place of samples."""
 
@@ -83,39 +83,29 @@ class Lanes:
             lane, samples = self._by_name.get(name), packet.samples[k]
             if type(lane) is Lane and lane.samples.append(start_ns, rate, samples, JITTER):
                 continue
-            if lane is None and len(self.rows) >= MAX_CHANNELS:
-                self.unshown_packets += 1
-                continue
-            if lane is None:
-                roominess = 5 if len(self.rows) < ROOMY_CHANNELS else 1
-                ring = _ring_for(SAMPLES_KEPT * roominess, packet, samples)
-                lane = self._by_name[name] = Lane(name, ring, roominess)
-                self.rows.append(lane)
-                self._sampled.append(lane)
-                self.version += 1
-            elif isinstance(lane, OnsetLane):
-                continue
-            elif not lane.samples.suits(start_ns, rate):
-                lane.samples = _ring_for(lane.samples.capacity, packet, samples)
-            lane.samples.write(start_ns, samples, JITTER)
+            if type(lane) is OnsetLane and not lane.onsets:  # It was known only from the graph.
+                lane = self._sample(self.rows.index(lane), name, packet, samples)
+            elif lane is None and self._add(name):
+                lane = self._sample(len(self.rows) - 1, name, packet, samples)
+            self.unshown_packets += lane is None
+            if type(lane) is Lane:
+                if not lane.samples.suits(start_ns, rate):
+                    lane.samples = _ring_for(lane.samples.capacity, packet, samples)
+                lane.samples.write(start_ns, samples, JITTER)
 
     def add_onset(self, onset: Onset) -> None:
-        lane = self._by_name.get(onset.channel)
-        if lane is None and len(self.rows) >= MAX_CHANNELS:
-            self.unshown_packets += 1
-        elif lane is None:
-            lane = self._by_name[onset.channel] = OnsetLane(onset.channel)
-            self.rows.append(lane)
-            self.version += 1
+        lane = self._by_name.get(onset.channel) or self._add(onset.channel)
+        self.unshown_packets += lane is None
         if isinstance(lane, OnsetLane):
             lane.onsets.append(onset)
 
     def add_probabilities(self, body: dict[str, Any]) -> None:
+        """A channel of onsets is watched, and may be warned, before it has sent any."""
         self.tick = body["tick"]
         tick_ns = round(body["tick"] * NS_PER_SECOND)
         times: dict[str, int] = {}  # Most channels share a start, and parsing one is slow.
         for name, entry in body["channels"].items():
-            if (lane := self._by_name.get(name)) is None:
+            if (lane := self._by_name.get(name) or self._add(name)) is None:
                 continue
             if (start_ns := times.get(entry["start"])) is None:
                 start_ns = times[entry["start"]] = parse_time(entry["start"])
@@ -123,6 +113,23 @@ class Lanes:
                 self.version += 1
                 lane.probability = Peaks(PEAKS_KEPT * lane.roominess)
             lane.probability.write(start_ns, tick_ns, np.asarray(entry["ticks"]))
+
+    def _add(self, name: str) -> OnsetLane | None:
+        if len(self.rows) >= MAX_CHANNELS:
+            return None
+        lane = self._by_name[name] = OnsetLane(name)
+        self.rows.append(lane)
+        self.version += 1
+        return lane
+
+    def _sample(self, row: int, name: str, packet: Packet, samples: np.ndarray) -> Lane:
+        """Make an empty lane one of samples."""
+        roominess = 5 if row < ROOMY_CHANNELS else 1
+        ring = _ring_for(SAMPLES_KEPT * roominess, packet, samples)
+        lane = self.rows[row] = self._by_name[name] = Lane(name, ring, roominess)
+        self._sampled.append(lane)
+        self.version += 1
+        return lane
 
     def now_ns(self) -> int | None:
         """The median of the newest sample times, so that no one clock moves the page."""

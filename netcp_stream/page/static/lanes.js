@@ -6,6 +6,7 @@ import { axisTicks, formatDate, formatDuration } from "./times.js";
 
 const AXIS_HEIGHT = 24;
 const LANE_HEIGHT = { least: 38, leastOfPicks: 24, most: 150 };
+const NAME_WIDTH = 68; // pixels that a station's name takes where it lies over its lane
 const CROWDED = 24; // pixels between a lane's marks, on average, below which they are drawn faintly
 
 /** A Map from channel to strip, from a window that `strips.py` packed. */
@@ -130,9 +131,9 @@ function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [],
   pen.fillRect(0, top + laneHeight - 1, gutter + plotWidth + 20, 1);
   pen.save();
   clipTo(pen, gutter, top, plotWidth, laneHeight);
-  for (const lapse of lapses) if (lapse.end > frame.start) drawLapse(frame, top, lapse);
   if (expected) drawExpected(frame, top, expected);
   if (strip) (strip.picks ? drawPicks : drawSignal)(frame, top + 4, laneHeight - band - 7, strip);
+  for (const lapse of lapses) if (lapse.end > frame.start) drawLapse(frame, top, lapse);
   if (strip) drawProbability(frame, top + laneHeight - 1, band, strip);
   pen.globalAlpha = faintness(onsets.length, plotWidth);
   for (const onset of onsets) drawOnset(frame, top, onset);
@@ -154,7 +155,7 @@ function drawLapse({ pen, x, laneHeight, gutter }, top, { start, end, label }) {
   pen.fillRect(left, top, Math.max(2, right - left), laneHeight - 1);
   pen.globalAlpha = 1;
   setFont(pen, 10, palette.fault, "left", 600);
-  if (gutter && right - left > pen.measureText(label).width + 12) pen.fillText(label, left + 6, top + 8);
+  if (gutter && right - left > pen.measureText(label).width + 12) haloText(pen, label, left + 6, top + 8);
 }
 
 function drawSignal({ pen, x, start, end, plotWidth }, top, height, strip) {
@@ -204,7 +205,7 @@ function drawProbability({ pen, x, plotWidth }, bottom, height, strip) {
 }
 
 /** `lead` is how early it was warned of. The onsets of a chosen event have `lag`, the time since its first. */
-function drawOnset({ pen, x, laneHeight }, top, { time, lag, lead }) {
+function drawOnset({ pen, x, laneHeight, gutter }, top, { time, lag, lead }) {
   pen.fillStyle = palette.change;
   pen.fillRect(x(time) - 0.5, top + 2, 1, laneHeight - 3);
   if (lag !== undefined) pen.globalAlpha = 1;
@@ -212,7 +213,9 @@ function drawOnset({ pen, x, laneHeight }, top, { time, lag, lead }) {
   if (lead) pen.fillRect(x(time - lead), top + laneHeight - 6, x(time) - x(time - lead), 3);
   if (lag === undefined) return;
   setFont(pen, 11, palette.change, "right", 600);
-  haloText(pen, lag ? `+${formatDuration(lag)}` : "first", x(time) - 6, top + laneHeight - 14);
+  const label = lag ? `+${formatDuration(lag)}` : "first";
+  const meetsName = !gutter && laneHeight < LANE_HEIGHT.least && x(time) - pen.measureText(label).width < NAME_WIDTH;
+  if (!meetsName) haloText(pen, label, x(time) - 6, top + laneHeight - 14);
 }
 
 function drawExpected({ pen, x, laneHeight }, top, { low, high, probability }) {

@@ -16,7 +16,7 @@ export function showRecord(node, { outcomes, lead }, which = "") {
   const total = counts.reduce((sum, each) => sum + each);
   node.hidden = !total;
   if (!total) return;
-  const early = counts[0] ? `, typically ${formatDuration(lead)} ahead` : "";
+  const early = counts[0] ? `, typically ${formatDuration(lead).replace(" ", "\u00a0")} ahead` : "";
   const pieces = ENDINGS.map(([style]) => element("span", style));
   pieces.forEach((piece, k) => (piece.style.flexGrow = counts[k]));
   node.replaceChildren(

@@ -55,7 +55,7 @@ class Report {
     this.largest = (this.events.length > MANY_EVENTS ? this.events : all).slice(0, MAX_OCCURRENCES);
     const lone = this.largest.filter((alert) => !alert.members).length;
     const listed = `${this.largest.length < this.events.length ? "the largest " : ""}${(this.largest.length - lone).toLocaleString("en")}`;
-    byId("event-note").textContent = lone ? `${listed}, and ${count(lone, "lone change")}` : listed;
+    byId("event-note").textContent = lone ? `${listed} · ${count(lone, "lone change")}` : listed;
     byId("timeline").hidden = this.events.length < 2;
     if (this.events.length > MANY_EVENTS) this.reveal(this.events[0]);
     else this.choose(null);
@@ -72,12 +72,13 @@ class Report {
 
   choose(alert) {
     this.chosen = alert;
+    this.mapped = alert ?? (this.events.length === 1 ? this.events[0] : null);
     this.view = alert ? framing(alert, this.tick) : this.part;
     this.lanes.scroller.scrollTop = 0;
     this.list();
     const located = this.events.some((event) => event.origin);
     const hint = located ? "Each dot is an event's origin. Choose an event to see its route." : "Choose an event to see its route.";
-    byId("route").textContent = alert?.members ? describeRoute(alert, this.short) : this.events.length ? hint : "";
+    byId("route").textContent = this.mapped?.members ? describeRoute(this.mapped, this.short) : this.events.length ? hint : "";
     this.draw();
   }
 
@@ -99,13 +100,13 @@ class Report {
   }
 
   draw() {
-    const { book, chosen, view: { start, end } } = this;
+    const { book, chosen, mapped, view: { start, end } } = this;
     this.lanes.names = chosenFirst(filterNames([...this.windows[0].keys()], byId("filter").value), chosen);
     const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end), lapses: this.lapses.get(name) });
     this.lanes.draw({ start, end, describe });
     this.timeline.draw(this.part, this.events, this.view, chosen);
     const past = this.events.map((event) => event.origin);
-    this.map.draw({ lit: chosen ? litBy(chosen) : undefined, events: chosen?.members ? [chosen] : [], past, delays: true });
+    this.map.draw({ lit: mapped ? litBy(mapped) : undefined, events: mapped?.members ? [mapped] : [], past, delays: true });
     this.heat.draw();
   }
 }

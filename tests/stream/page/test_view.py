@@ -54,6 +54,15 @@ def test_a_strip_holds_the_samples_and_the_latest_probabilities(live):
     assert strip["changes"] == [[2, 70]]
 
 
+def test_a_channel_that_has_sent_nothing_is_shown_and_may_yet_send_samples(live):
+    channels = {name: {"start": format_time(0), "ticks": [0.0]} for name in "ab"}
+    live.on_message(Message(("probabilities",), {"tick": 0.2, "channels": channels}))
+    live.on_packet(Packet(("b",), 0, 10.0, np.array([[1, 2]])))
+    [(_, state)] = visit(live, "state?run={run}&rows=0,1&start=0&step=100&columns=2")
+    strips = dict(state["window"]["strips"])
+    assert strips["a"]["picks"] == [] and (strips["b"]["least"], strips["b"]["most"]) == (1, 2)
+
+
 def test_one_wrong_clock_does_not_move_the_page(live):
     for name, start in [("a", 10), ("b", 7_000_000_000), ("c", 10)]:
         live.on_packet(Packet((name,), start * SECOND, 1.0, np.ones((1, 1))))
