@@ -3,6 +3,9 @@ PYTHON ?= python3
 SOURCE := $(shell find netcp_core netcp_stream replay_tools netcp_cli -name '*.py')
 PROPERTY_TESTS := $(wildcard tests/stream/engine/test_timeline.py tests/stream/engine/test_recovery.py)
 
+# Bytecode is written on first import, since most of what is installed is never imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test bounds lint benchmark clean
 
 demo: .venv/installed .venv/compiled
@@ -36,7 +39,7 @@ clean:
 .PRECIOUS: %/installed %/compiled
 %/installed: pyproject.toml
 	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS)'
+	$*/bin/pip install --quiet --disable-pip-version-check --no-compile --editable '.$(EXTRAS)'
 	touch $@
 
 # numba does not notice an edit to a kernel that a cached one calls.
