@@ -10,7 +10,7 @@ from typing import Any
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.filters import silence
-from netcp_stream.detectors.power.rows import accumulate_row
+from netcp_stream.detectors.power.rows import accumulate_rows
 from netcp_stream.detectors.power.state import (
     BLOCK,
     HIGH_BANDS,
@@ -35,10 +35,10 @@ FIRST_HIGH_WEIGHT = 0.15
 
 @exact_step
 def sum_steps(channel: Any, powers: Floats, totals: Floats) -> None:
-    slot = channel.steps % len(powers)
-    for age in range(1, len(totals)):
-        slot = slot - 1 if slot else len(powers) - 1
-        accumulate_row(totals, age, powers, slot)  # type: ignore[call-arg]
+    """`powers` is a ring: back from the newest step to its start, and then back from its end."""
+    kept, slot = len(powers), channel.steps % len(powers)
+    accumulate_rows(totals, 0, powers, slot, slot)  # type: ignore[call-arg]
+    accumulate_rows(totals, slot, powers, kept, kept - slot)  # type: ignore[call-arg]
 
 
 @exact_step

@@ -11,19 +11,26 @@ from netcp_stream.detectors.power.state import COLUMNS
 
 
 @intrinsic
-def accumulate_row(_: Any, totals: Any, age: Any, powers: Any, slot: Any) -> Any:
-    """`totals[age] = totals[age - 1] + powers[slot]`, of contiguous arrays of COLUMNS columns."""
+def accumulate_rows(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count: Any) -> Any:
+    """`totals[age + k + 1] = totals[age + k] + powers[slot - k - 1]`, for `k` below `count`.
+
+    The arrays are contiguous, with COLUMNS columns. The sum stays in the processor's registers.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def row(which: int, offset: int = 0) -> Any:
+        def row(which: int, offset: Any) -> Any:
             array = context.make_array(signature.args[which])(context, builder, arguments[which])
-            index = builder.add(arguments[which + 1], cgutils.intp_t(offset))
+            index = builder.add(arguments[which + 1], offset)
             first = builder.gep(array.data, [builder.mul(index, cgutils.intp_t(COLUMNS))])
             return builder.bitcast(first, ir.VectorType(ir.DoubleType(), COLUMNS).as_pointer())
 
-        total = builder.fadd(builder.load(row(0, -1), align=8), builder.load(row(2), align=8))
-        builder.store(total, row(0), align=8)
+        total = cgutils.alloca_once_value(builder, builder.load(row(0, cgutils.intp_t(0)), align=8))
+        with cgutils.for_range(builder, arguments[4]) as loop:
+            steps = builder.add(loop.index, cgutils.intp_t(1))
+            power = builder.load(row(2, builder.neg(steps)), align=8)
+            builder.store(builder.fadd(builder.load(total), power), total)
+            builder.store(builder.load(total), row(0, steps), align=8)
         return context.get_dummy_value()
 
     rows = types.float64[:, ::1]
-    return types.void(rows, types.intp, rows, types.intp), emit
+    return types.void(rows, types.intp, rows, types.intp, types.intp), emit
