@@ -2,7 +2,7 @@
 
 import re
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ PRAGMA user_version = {VERSION};
 COMMIT;
 """
 _PRUNED_AT_ONCE = 2000
+_ROWS_AT_ONCE = 100
 _TOPIC = re.compile(rb"netcp/[\w.~%-]+/alerts/[\w.~%/-]+")
 
 
@@ -58,11 +59,19 @@ class Database:
 
     def write(self, alerts: Iterable[Outgoing], facts: Mapping[str, Any], max_bytes: float) -> None:
         """One transaction, which is on the disk when this returns."""
-        rows = ((alert.seq, alert.topic, alert.payload.decode()) for alert in alerts)
-        with self.connection as db:
-            db.executemany("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?)", rows)
-            db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
+        rows = [(alert.seq, alert.topic, alert.payload.decode()) for alert in alerts]
+        with self.connection:
+            self._put("alerts", rows)
+            self._put("facts", [*facts.items()])
             self._prune(max_bytes)
+
+    def _put(self, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
+        """`executemany` gives the interpreter up at every row, and waits to get it back."""
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[first : first + _ROWS_AT_ONCE]
+            places = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
+            query = f"INSERT OR REPLACE INTO {table} VALUES {places}"
+            self.connection.execute(query, [value for row in some for value in row])
 
     def _prune(self, max_bytes: float) -> None:
         used_pages = self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")
