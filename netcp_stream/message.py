@@ -42,6 +42,7 @@ def alert_message(body: dict[str, Any]) -> Message:
     return Message(("alerts", kind) if kind == "event" else ("alerts", kind, body["channel"]), body)
 
 
+@lru_cache(maxsize=4096)  # Channels share their times, and each revision states them again.
 def format_time(time_ns: int) -> str:
     """ISO 8601 UTC, to the microsecond."""
     second, micro = divmod((int(time_ns) + 500) // 1000, 10**6)

@@ -53,7 +53,9 @@ def look_ahead(tracker: Tracker, now: float) -> Records:
         return each[0] if each else np.zeros(0, PROSPECT)
     channel, chances = (np.concatenate([some[n] for some in each]) for n in ("channel", "chance"))
     order = np.lexsort((-chances, channel))
-    best = order[np.flatnonzero(np.diff(channel[order], prepend=UNKNOWN))]
+    ordered, is_first = channel[order], np.ones(len(order), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    best = order[is_first]
     # Joined as bytes, for NumPy compares the fields of records one by one.
     prospects = np.frombuffer(b"".join(some.tobytes() for some in each), PROSPECT)[best]
     prospects["others"] += np.bincount(channel, chances)[channel[best]] - chances[best]

@@ -47,6 +47,11 @@ class _Sampler(NamedTuple):
     neighbours: dict[int, Indices]  # by row, for those that have been weighed
 
 
+def _largest(numbers: NDArray[Any]) -> int:
+    """`max` costs as much as a small sweep, in setting itself up."""
+    return int(numbers.item(numbers.argmax())) if numbers.size else -1
+
+
 class Window:
     """The last `length` ticks of each channel, and the posterior of their changes.
 
@@ -181,7 +186,7 @@ class Window:
         block = np.array(statistics, float, order="C")
         if not (rows.shape == firsts.shape == counts.shape == block.shape[:1]):
             raise InputError("each row needs one first tick, one count and one set of statistics")
-        if block.shape[2:] != (self.segments.width,) or max([0, *counts.tolist()]) > block.shape[1]:
+        if block.shape[2:] != (self.segments.width,) or _largest(counts) > block.shape[1]:
             raise InputError(
                 f"statistics must be (rows, ticks, {self.segments.width}), not {block.shape}"
             )
@@ -292,6 +297,6 @@ class Window:
     def _checked_rows(self, rows: ArrayLike) -> Indices:
         """Kernels do not check their indices."""
         checked = np.array(rows, np.int64, ndmin=1)
-        if max(checked.view(np.uint64).ravel().tolist(), default=-1) >= self._rows:
+        if _largest(checked.view(np.uint64)) >= self._rows:
             raise InputError(f"rows must be from 0 to {self._rows - 1}, not {checked}")
         return checked

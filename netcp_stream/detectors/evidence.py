@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
-from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_of
+from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_margin_ns, tick_of
 from netcp_stream.detectors.findings import SHARPNESS, Finding
 from netcp_stream.snapshots import Kept, Part
 
@@ -29,12 +29,18 @@ _EDGE_TICKS = 2  # at the window's old end, where a change could not be told fro
 _NEVER = -(2**63)
 
 
-def ticks_of(finding: Finding, preset: Preset) -> tuple[int, int]:
-    """The first and last tick with evidence of a finding. No two findings share a tick."""
-    tick_ns, reach = preset.tick_ns, (preset.ticks(preset.min_gap) - 1) // 2
-    centre = tick_of(finding.time_ns, tick_ns)
-    first, last = tick_of(finding.low_ns, tick_ns), tick_of(finding.high_ns, tick_ns)
-    return max(first, centre - reach), min(last, centre + reach)
+class _Spans:
+    """The first and last tick with evidence of each finding. No two findings share a tick."""
+
+    def __init__(self, preset: Preset) -> None:
+        self._tick_ns, self._margin_ns = preset.tick_ns, tick_margin_ns(preset.tick_ns)
+        self._reach = (preset.ticks(preset.min_gap) - 1) // 2
+
+    def of(self, finding: Finding) -> tuple[int, int]:
+        tick_ns, margin_ns = self._tick_ns, self._margin_ns
+        centre = (finding.time_ns + margin_ns) // tick_ns
+        first = max((finding.low_ns + margin_ns) // tick_ns, centre - self._reach)
+        return first, min((finding.high_ns + margin_ns) // tick_ns, centre + self._reach)
 
 
 class Evidence(Part):
@@ -44,7 +50,7 @@ class Evidence(Part):
     _latest_ns: Kept[dict[int, int]]  # by row, of the onsets offered
 
     def __init__(self, preset: Preset) -> None:
-        self._preset, self._tick_ns = preset, preset.tick_ns
+        self._ticks, self._tick_ns = _Spans(preset), preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._window_ns = preset.ticks(preset.window) * preset.tick_ns
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
@@ -64,10 +70,10 @@ class Evidence(Part):
         if all(old.strength <= finding.strength for old in rivals):
             if known := [old.known_ns for old in rivals if old.strength >= 1 and old.known_ns]:
                 finding = replace(finding, known_ns=min(known))  # A better view is no news.
-            others = (old for old in recent if old not in rivals)
+            others = (old for old in recent if abs(old.time_ns - finding.time_ns) >= self._gap_ns)
             recent = sorted([finding, *others], key=attrgetter("time_ns"))
         self.findings[row] = recent
-        first = min(ticks_of(each, self._preset)[0] for each in (finding, *rivals))
+        first = min(self._ticks.of(each)[0] for each in (finding, *rivals))
         self._restated[row] = min(first, self._restated.get(row, first))
 
     def offer(self, finding: Finding, now_ns: int) -> str | None:
@@ -120,7 +126,7 @@ class Evidence(Part):
 
     def _paint(self, finding: Finding, evidence: Floats, start: int) -> None:
         """Write a finding's log Bayes factors into `evidence`, which begins at tick `start`."""
-        first, last = ticks_of(finding, self._preset)
+        first, last = self._ticks.of(finding)
         if last < start:
             return
         total = min(MAX_EVIDENCE, SHARPNESS * math.log(finding.strength) - self._prior_log_odds)
@@ -142,7 +148,7 @@ class FindingProposer(Proposer):
     _findings: Kept[dict[int, list[Finding]]]
 
     def __init__(self, preset: Preset) -> None:
-        self._preset = preset
+        self._ticks, self._tick_ns = _Spans(preset), preset.tick_ns
         self._findings = {}
         self._spans: dict[int, list[tuple[Finding, int, int]]] = {}  # with first and last ticks
         self._latest = np.full(1, _NEVER)  # by row, the tick of its last finding
@@ -198,5 +204,5 @@ class FindingProposer(Proposer):
         if row + 1 >= len(self._latest):  # The last place stays free, and stands for all beyond.
             self._latest = np.r_[self._latest, np.full(row + 2, _NEVER)]
         self._findings[row] = findings
-        self._spans[row] = [(finding, *ticks_of(finding, self._preset)) for finding in findings]
-        self._latest[row] = findings[-1].time_ns // self._preset.tick_ns if findings else _NEVER
+        self._spans[row] = [(finding, *self._ticks.of(finding)) for finding in findings]
+        self._latest[row] = findings[-1].time_ns // self._tick_ns if findings else _NEVER

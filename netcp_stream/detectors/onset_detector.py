@@ -75,11 +75,15 @@ class OnsetDetector(Detector):
         return self.block(batch)
 
     def gather_evidence(self, batch: Batch) -> None:
+        starts_ns: dict[int, int] = {}  # by row, once there is a finding
         for finding in self.find(batch):
             if finding.what == "spike":
                 self.evidence.set_aside(finding)
-            else:
-                self.evidence.admit(finding, int(batch.start_ns[batch.rows == finding.row][0]))
+                continue
+            starts_ns = starts_ns or dict(
+                zip(batch.rows.tolist(), batch.start_ns.tolist(), strict=True)
+            )
+            self.evidence.admit(finding, starts_ns[finding.row])
 
     def block(self, batch: Batch) -> TickBlock:
         rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()

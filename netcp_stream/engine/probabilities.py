@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
 
 RESTATED_TICKS = 50  # A tick is published again until it is this old, and has all but settled.
 _DECIMALS = 4
-
-_format_time = lru_cache(maxsize=1024)(format_time)  # Most channels of a hop share their start.
 
 
 class Probabilities(Part):
@@ -69,7 +66,7 @@ class Probabilities(Part):
             names[row]: {
                 "current": current,
                 "forecast": expected,
-                "start": _format_time(start_ns),
+                "start": format_time(start_ns),
                 "ticks": values[skip:],
             }
             for row, current, expected, start_ns, values, skip in columns

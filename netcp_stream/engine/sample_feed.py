@@ -269,8 +269,8 @@ class SampleFeed(Part):
         delivered, quorum = self.hops.delivered_ns, self.quorum
         if not delivered:
             return
-        rows = np.array(sorted(delivered), np.int64)
-        listed = rows.tolist()
+        listed = sorted(delivered)
+        rows = np.array(listed, np.int64)
         lengths_ns = np.array([delivered[row] for row in listed], np.int64)
         rates = np.array([self.timelines[row].rate for row in listed])
         delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self._bursts_ns[rows], rates)

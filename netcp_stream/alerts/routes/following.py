@@ -72,6 +72,7 @@ class Following(Part):
         self._seen, self._delays, self._born = {}, [], 0
         self._numbers: dict[str, int] = {}
         self._names: list[str] = []
+        self._arrivals: dict[Cascade, list[Arrival]] = {}
         self.sites = np.zeros(0, np.int64)  # by row
         self.rows = np.zeros(0, np.int64)  # by site: the first that stands for it, or UNKNOWN
 
@@ -99,7 +100,7 @@ class Following(Part):
 
     def take(self, changes: Iterable[Seen]) -> bool:
         """New changes, and revisions. A void one is taken back. True if any was news."""
-        news = False
+        news, self._arrivals = False, {}
         for seen in changes:
             number = self._numbers.get(seen.id)
             old = None if number is None else self._seen[number]
@@ -118,7 +119,7 @@ class Following(Part):
 
     def update(self, window: Window, linked: NDArray[np.bool_], now: float) -> list[Cascade]:
         """Returns the cascades that are over."""
-        tracker = self.tracker
+        tracker, self._arrivals = self.tracker, {}
         if tracker.is_idle(now) or not len(linked):
             return []
         rows = np.maximum(self.rows, 0)
@@ -137,7 +138,12 @@ class Following(Part):
         return over
 
     def arrivals(self, cascade: Cascade) -> list[Arrival]:
-        """In time order."""
+        """In time order. Do not change the list: it serves again until the next update."""
+        if cascade not in self._arrivals:
+            self._arrivals[cascade] = self._find_arrivals(cascade)
+        return self._arrivals[cascade]
+
+    def _find_arrivals(self, cascade: Cascade) -> list[Arrival]:
         routes, members = self.tracker.routes, cascade.verdict.members
         stops, kinds = cascade.accounts.stop[0, members], [*routes.kinds, None]
         kind = np.where(stops == UNKNOWN, UNKNOWN, routes.stops["kind"][stops]).tolist()

@@ -21,7 +21,7 @@ from netcp_stream.alerts.lead_lag import LeadLagClaims
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.outcomes import came_true, ended
 from netcp_stream.alerts.recent import Seen
-from netcp_stream.alerts.routes.following import Arrival, Following
+from netcp_stream.alerts.routes.following import Following
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import Kept, Part
@@ -111,7 +111,6 @@ class RouteWarnings(Part):
             prospects[name][live].tolist() for name in ("channel", "cascade", "kind", "time")
         ]
         rows = self._following.rows[columns[0]].tolist()
-        arrivals: dict[int, list[Arrival]] = {}
         for row, *fields, worry in zip(rows, *columns, worries[live].tolist(), strict=True):
             pending = self._open.get(names[row])
             if row < 0 or not wanted[row] or not (pending or worry[-1]):
@@ -125,9 +124,7 @@ class RouteWarnings(Part):
                 pending.alive, pending.cascade = now, outlook.cascade
                 if not _is_news(pending, outlook, near):
                     continue
-            if outlook.cascade not in arrivals:
-                arrivals[outlook.cascade] = self._following.arrivals(self._cascade(outlook))
-            for first in arrivals[outlook.cascade][:1]:
+            for first in self._following.arrivals(self._cascade(outlook))[:1]:
                 bodies.append(self._publish(names[row], row, outlook, first.seen, now_ns))
         return bodies
 
