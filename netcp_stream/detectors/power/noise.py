@@ -37,8 +37,8 @@ FIRST_HIGH_WEIGHT = 0.15
 def sum_steps(channel: Any, powers: Floats, totals: Floats) -> None:
     """`powers` is a ring: back from the newest step to its start, and then back from its end."""
     kept, slot = len(powers), channel.steps % len(powers)
-    accumulate_rows(totals, 0, powers, slot, slot)  # type: ignore[call-arg]
-    accumulate_rows(totals, slot, powers, kept, kept - slot)  # type: ignore[call-arg]
+    accumulate_rows(totals, 0, powers, slot, slot)
+    accumulate_rows(totals, slot, powers, kept, kept - slot)
 
 
 @exact_step

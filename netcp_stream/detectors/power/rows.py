@@ -1,17 +1,19 @@
 """Adding whole rows of power at once. Left to itself, numba adds one column at a time."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.state import COLUMNS
 
 
 @intrinsic
-def accumulate_rows(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count: Any) -> Any:
+def _accumulate_rows(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count: Any) -> Any:
     """`totals[age + k + 1] = totals[age + k] + powers[slot - k - 1]`, for `k` below `count`.
 
     The arrays are contiguous, with COLUMNS columns. The sum stays in the processor's registers.
@@ -34,3 +36,6 @@ def accumulate_rows(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count
 
     rows = types.float64[:, ::1]
     return types.void(rows, types.intp, rows, types.intp, types.intp), emit
+
+
+accumulate_rows = cast(Callable[[Floats, int, Floats, int, int], None], _accumulate_rows)
