@@ -45,6 +45,7 @@ class OnsetDetector(Detector):
     """
 
     takes_onsets: ClassVar[bool] = True
+    hears_horizontals: ClassVar[bool] = False  # whether a station's add to its vertical's findings
 
     evidence: Kept[Evidence]
     rates: Kept[dict[int, float]]  # by row

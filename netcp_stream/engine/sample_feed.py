@@ -15,7 +15,7 @@ from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
-from netcp_stream.detectors.power.detector import PowerDetector
+from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.engine.components import Components
 from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
@@ -62,7 +62,7 @@ class SampleFeed(Part):
         self.quorum = Quorum(timing, capacity, lambda row: station_of(roster.names[row]))
         self.quality = Quality(capacity)
         self.components = None
-        if isinstance(detector, PowerDetector):
+        if isinstance(detector, OnsetDetector) and detector.hears_horizontals:
             self.components = Components(detector, self._timeline)
         self.hops = HopCounter(timing)
         self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)

@@ -56,6 +56,7 @@ class PowerDetector(OnsetDetector):
 
     name = "power"
     Settings = PowerSettings
+    hears_horizontals = True
 
     table: Kept[Table]
 
