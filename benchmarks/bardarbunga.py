@@ -104,8 +104,8 @@ def _warnings(graph_run: Published) -> None:
     if leads.size:
         low, median, high = np.quantile(leads, [0.1, 0.5, 0.9])
         print(
-            f"lead time of those confirmed: median {median:.2f} s, 10-90% {low:.2f} to {high:.2f} "
-            f"s; {np.mean(leads > 0):.0%} came before the onset"
+            f"lead time of those confirmed or late: median {median:.2f} s, "
+            f"10-90% {low:.2f} to {high:.2f} s; {np.mean(leads > 0):.0%} came before the onset"
         )
 
 
