@@ -170,7 +170,8 @@ class NetworkAlerts(Part):
         forecast = window.forecast(now_ns // preset.tick_ns, preset.ticks(preset.horizon))
         by_edges = forecast.probability
         self.forecast = routes.forecast(by_edges) if routes.active else by_edges
-        bodies += self._warnings.raise_from(forecast, names, linked & ~covered, now_ns)
+        wanted = linked & ~covered
+        bodies += self._warnings.raise_from(forecast, names, wanted, window.head, now_ns)
         return bodies + self._warnings.lapse(forecast, window.head, now_ns)
 
     def _take(self, news: list[Seen]) -> list[Seen]:

@@ -63,6 +63,7 @@ class Warnings(Part):
         self._preset, self._tick_ns = preset, preset.tick_ns
         self._ledger = ledger
         self._leaders = leaders
+        self._patience_ns = (preset.network.settle + preset.min_duration) * NS_PER_SECOND
         self._open, self._answered = {}, {}
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
 
@@ -85,7 +86,12 @@ class Warnings(Part):
         return self._resolve(seen.channel, outcome, now_ns, **fields)
 
     def raise_from(
-        self, forecast: Forecast, names: Sequence[str], linked: NDArray[np.bool_], now_ns: int
+        self,
+        forecast: Forecast,
+        names: Sequence[str],
+        linked: NDArray[np.bool_],
+        head: NDArray[np.int64],
+        now_ns: int,
     ) -> list[Body]:
         """New warnings, and refinements of those that are open."""
         bodies = []
@@ -93,7 +99,11 @@ class Warnings(Part):
         rows = rows[linked[rows] & (forecast.origin[rows] >= 0)]
         columns = (getattr(forecast, field)[rows].tolist() for field in _Outlook._fields)
         for row, outlook in zip(rows.tolist(), map(_Outlook, *columns), strict=True):
-            if (pending := self._open.get(names[row])) is None:
+            pending = self._open.get(names[row])
+            if pending and self._is_another_cascade(pending, outlook):
+                bodies.append(self._give_up(names[row], head, now_ns))
+                pending = None
+            if pending is None:
                 wanted = outlook.origin_tick > self._answered.get(names[row], -(2**63))
             else:
                 wanted = self._improves(pending, outlook, names)
@@ -104,20 +114,14 @@ class Warnings(Part):
     def lapse(self, forecast: Forecast, head: NDArray[np.int64], now_ns: int) -> list[Body]:
         """End the warnings that the forecast has stopped supporting."""
         preset, bodies = self._preset, []
-        patience_ns = (preset.network.settle + preset.min_duration) * NS_PER_SECOND
         alive = (forecast.excited >= _FADED * preset.network.warning_probability).tolist()
         window_ns = preset.window * NS_PER_SECOND
         for channel, pending in list(self._open.items()):
             if alive[pending.row]:
                 pending.alive_ns = now_ns
             overdue = now_ns - pending.high_ns > window_ns
-            if not overdue and abs(now_ns - pending.alive_ns) <= patience_ns:
-                continue
-            silent = (
-                int(head[pending.row]) * preset.tick_ns < pending.high_ns < now_ns - patience_ns
-            )
-            outcome = "unattributed" if pending.change_id else "unobserved" if silent else "expired"
-            bodies.append(self._resolve(channel, outcome, now_ns))
+            if overdue or abs(now_ns - pending.alive_ns) > self._patience_ns:
+                bodies.append(self._give_up(channel, head, now_ns))
         return bodies
 
     def withdraw(self, now_ns: int) -> list[Body]:
@@ -134,6 +138,19 @@ class Warnings(Part):
             for channel, tick in self._answered.items()
             if abs(now_ns - tick * self._tick_ns) <= keep_ns
         }
+
+    def _is_another_cascade(self, pending: Pending, outlook: _Outlook) -> bool:
+        """A warning can outlast a gap in the data, and must not be made over to what comes next."""
+        after_ns = outlook.origin_tick * self._tick_ns - pending.high_ns
+        before_ns = (pending.origin_tick - outlook.high) * self._tick_ns
+        return max(after_ns, before_ns) > self._patience_ns
+
+    def _give_up(self, channel: str, head: NDArray[np.int64], now_ns: int) -> Body:
+        pending = self._open[channel]
+        heard_ns = int(head[pending.row]) * self._tick_ns
+        silent = heard_ns < pending.high_ns < now_ns - self._patience_ns
+        outcome = "unattributed" if pending.change_id else "unobserved" if silent else "expired"
+        return self._resolve(channel, outcome, now_ns)
 
     def _improves(self, pending: Pending, outlook: _Outlook, names: Sequence[str]) -> bool:
         body = pending.body

@@ -118,6 +118,20 @@ def test_each_front_has_its_own_warning():
     assert [warning["status"] for warning in warnings] == ["confirmed"] * 2
 
 
+def test_a_warning_that_outlasts_a_gap_is_not_made_over_to_the_next_front():
+    network = wave_network(4, 30, first=8, interval=10, follow=1)
+    first, second = network.arrivals[:2, 0]
+
+    def is_kept(packet):
+        return not first + 1 < (packet.start_ns - network.start_ns) / 1e9 < second - 1
+
+    stream = filter(is_kept, network.packets(0.25, channels=1))
+    warnings = run(stream, known_graph(network.names, network.edges)).standing("warning")
+    lost, met, *_ = (each for each in warnings if each["channel"] == network.names[3])
+    assert lost["status"] == "expired" and met["status"] == "confirmed"
+    assert met["lead_time"] < 4
+
+
 def test_revisions_do_not_grow_with_the_length_of_the_path():
     names = stations(40)
     rig = Rig(names, delayed_graph(names, [(k, k + 1) for k in range(39)], 0.99, delay=0.4))
