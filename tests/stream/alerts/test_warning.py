@@ -118,18 +118,19 @@ def test_each_front_has_its_own_warning():
     assert [warning["status"] for warning in warnings] == ["confirmed"] * 2
 
 
-def test_a_warning_that_outlasts_a_gap_is_not_made_over_to_the_next_front():
+@pytest.mark.parametrize("heard_seconds", [1, 1.5, 2])
+def test_a_warning_that_outlasts_a_gap_is_not_made_over_to_the_next_front(heard_seconds):
     network = wave_network(4, 30, first=8, interval=10, follow=1)
     first, second = network.arrivals[:2, 0]
 
     def is_kept(packet):
-        return not first + 1 < (packet.start_ns - network.start_ns) / 1e9 < second - 1
+        return not first + heard_seconds < (packet.start_ns - network.start_ns) / 1e9 < second - 1
 
     stream = filter(is_kept, network.packets(0.25, channels=1))
     warnings = run(stream, known_graph(network.names, network.edges)).standing("warning")
-    lost, met, *_ = (each for each in warnings if each["channel"] == network.names[3])
-    assert lost["status"] == "expired" and met["status"] == "confirmed"
-    assert met["lead_time"] < 4
+    lost, *met = (each for each in warnings if each["channel"] == network.names[3])
+    assert lost["status"] == "expired"
+    assert met and all(each["status"] == "confirmed" and each["lead_time"] < 4 for each in met)
 
 
 def test_revisions_do_not_grow_with_the_length_of_the_path():
