@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true")
     cases = [(2, 1000)] if parser.parse_args(argv).quick else [(1, 8000), (1, 80_000), (10, 8000)]
     cores = os.cpu_count() or 1
-    print(f"recordings    ticks  ms a sweep: whole  {cores} parts")
+    print(f"recordings      ticks  ms a sweep: whole  {cores} parts")
     with (
         LocalCluster(
             n_workers=cores,
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             y = [nc.simulate(LINE, SEGMENTS, length, seed)[0] for seed in range(recordings)]
             whole, split = (1000 * seconds_a_sweep(y, executor, parts) for parts in (1, cores))
             ticks = recordings * CHANNELS * length
-            print(f"{recordings:10}{ticks:9,}{whole:19.0f}{split:9.0f}", flush=True)
+            print(f"{recordings:10}{ticks:11,}{whole:19.0f}{split:9.0f}", flush=True)
 
 
 if __name__ == "__main__":
