@@ -1,6 +1,5 @@
 # Each target makes the virtual environment that it needs, so a fresh clone needs only Python 3.11+.
 PYTHON ?= python3
-SOURCE := $(shell find netcp_core netcp_stream replay_tools netcp_cli -name '*.py')
 PROPERTY_TESTS := $(wildcard tests/stream/engine/test_timeline.py tests/stream/engine/test_recovery.py)
 
 # Bytecode is written on first import, since most of what is installed is never imported.
@@ -8,16 +7,15 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bounds lint benchmark clean
 
-demo: .venv/installed .venv/compiled
+demo: .venv/installed
 	.venv/bin/netcp demo $(ARGS)
 
-test: .venv-dev/installed .venv-dev/compiled
+test: .venv-dev/installed
 	.venv-dev/bin/pytest -n auto --dist worksteal $(ARGS)
 
 # numba's cache does not know whether a kernel checks its bounds, so these get one of their own.
 # They are compiled without optimising, which would take longer than the tests run.
 bounds: .venv-dev/installed
-	rm -rf .venv-dev/checked-kernels
 	NUMBA_BOUNDSCHECK=1 NUMBA_OPT=0 NUMBA_CACHE_DIR=$(CURDIR)/.venv-dev/checked-kernels \
 		.venv-dev/bin/pytest -W "ignore:Cannot cache" tests/bounds_are_checked.py $(PROPERTY_TESTS) $(ARGS)
 
@@ -27,7 +25,7 @@ lint: .venv-dev/installed
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
 
-benchmark: .venv-benchmark/installed .venv-benchmark/compiled
+benchmark: .venv-benchmark/installed
 	.venv-benchmark/bin/python -m benchmarks $(ARGS)
 
 clean:
@@ -36,13 +34,8 @@ clean:
 .venv-dev/installed: EXTRAS = [test,lint]
 .venv-benchmark/installed: EXTRAS = [test,benchmark]
 
-.PRECIOUS: %/installed %/compiled
+.PRECIOUS: %/installed
 %/installed: pyproject.toml
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet --disable-pip-version-check --no-compile --editable '.$(EXTRAS)'
-	touch $@
-
-# numba does not notice an edit to a kernel that a cached one calls.
-%/compiled: $(SOURCE) %/installed
-	find netcp_core netcp_stream replay_tools -name '*.nb[ic]' -delete
 	touch $@

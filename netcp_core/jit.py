@@ -1,31 +1,32 @@
-"""How kernels are compiled.
-
-numba keys its cache on a kernel's own file, so it misses an edit to a kernel that this one calls.
-`make test` clears the cache when any source has changed.
-"""
+"""Decorators that say how each function is compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
+from netcp_core.kernel_cache import cacheable
 from netcp_core.linking import KERNEL_OPTIONS, register_step
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Nothing is called through a C pointer, and the wrapper for that would hold a second copy of it.
 _COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_OPTIONS: dict[str, Any] = {**_COMMON, **KERNEL_OPTIONS, "cache": True, "nogil": True}
+_OPTIONS: dict[str, Any] = {**_COMMON, **KERNEL_OPTIONS, "nogil": True}
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    return cast(Function, numba.njit(**_OPTIONS | options, cache=cacheable(function))(function))
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _cached(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, which lets them vectorise. NaN checks still work."""
-    return cast(Function, numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function))
+    return _cached(function, fastmath={"reassoc", "contract"})
 
 
 # Without numba's runtime nothing can allocate, and no array is reference-counted between calls.
@@ -36,7 +37,7 @@ _STEP: dict[str, Any] = {**_LEAN, "forceinline": False}
 
 def lean_kernel(function: Function) -> Function:
     """A `vector_kernel` that cannot allocate: its caller gives it every array."""
-    return cast(Function, numba.njit(**_OPTIONS | _LEAN)(function))
+    return _cached(function, **_LEAN)
 
 
 def step(function: Function) -> Function:

@@ -1,4 +1,4 @@
-"""The impulse families. They are compiled into the sweeps, so clear numba's cache on adding one."""
+"""The impulse families. All are compiled into the sweeps."""
 
 from netcp_core.impulses.base import Impulse
 from netcp_core.impulses.delayed import Delayed

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import netcp_core as nc
-from netcp_core import elementary, linking
+from netcp_core import elementary
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.lattice import CHANGE_COST, build_lattice
 from netcp_stream.engine.analysis import TOLERANCE
@@ -74,8 +74,3 @@ def test_totals_leave_out_what_the_window_does_not_hold():
 def test_a_tolerance_that_is_no_probability_is_refused(tolerance):
     with pytest.raises(nc.InputError, match="tolerance"):
         nc.Window(nc.AR(), 10, 0.01, tolerance=tolerance)
-
-
-def test_this_numba_lets_steps_be_compiled_the_quick_way():
-    """If not, all still works, but compiling takes longer: see `netcp_core.linking`."""
-    assert "pipeline_class" in linking.KERNEL_OPTIONS

@@ -54,9 +54,11 @@ def compiled_density(log_marginal: Callable[[Any, Any], float]) -> Any:
     """Compile `log_marginal(statistics, constants)`, which may overwrite its statistics."""
     import numba
 
+    from netcp_core.kernel_cache import cacheable
+
     pointer = numba.types.CPointer(numba.float64)
     signature = numba.float64(pointer, pointer)
-    return numba.cfunc(signature, cache=True, error_model="numpy")(log_marginal)
+    return numba.cfunc(signature, cache=cacheable(log_marginal), error_model="numpy")(log_marginal)
 
 
 def density_address(log_marginal: Callable[[Any, Any], float]) -> int:
@@ -75,10 +77,12 @@ def density_address(log_marginal: Callable[[Any, Any], float]) -> int:
 def _compiled_densities(log_marginals: Callable[[Any, int, Any, Any], None]) -> Any:
     import numba
 
+    from netcp_core.kernel_cache import cacheable
+
     pointer = numba.types.CPointer(numba.float64)
     signature = numba.void(pointer, numba.int64, pointer, pointer)
-    options: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
-    return numba.cfunc(signature, **options)(log_marginals)
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+    return numba.cfunc(signature, cache=cacheable(log_marginals), **options)(log_marginals)
 
 
 def densities_address(log_marginals: Callable[[Any, int, Any, Any], None]) -> int:
