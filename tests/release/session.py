@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,7 +14,6 @@ from replay_tools.synthetic import wave_network
 from tests.release.streams import CUT_FRONT, SEISMIC, with_a_dead_sensor
 from tests.support.daemon import Daemon, wait_until
 
-STORED = Path(__file__).parent / "0.1.0"
 TOKEN = "a token"
 CONFIG = f"[refresh]\nevery = 0\n[http]\ntoken = '{TOKEN}'"
 ROUTES = [
@@ -23,6 +21,11 @@ ROUTES = [
     *("GET /alerts?since=x", "GET /alerts?journal=other", "GET /page/layout", "GET /page/state"),
     "POST /refresh",
 ]
+
+
+def new_engine(release, case):
+    graph = netcp_stream.read_graph(release.graph(case.graph)) if case.graph else None
+    return netcp_stream.Engine(netcp_stream.EngineSettings(**case.settings), graph)
 
 
 def alerts_of(engine, packets):
@@ -36,22 +39,13 @@ def latest(alerts, kind):
     return [alert for alert in by_id.values() if not alert.get("retracted")]
 
 
-def still_open(alerts):
-    """The newest event, which must be open, and the warnings that have no outcome yet."""
-    event = max(latest(alerts, "event"), key=lambda each: each["time"])
-    warnings = [warning for warning in latest(alerts, "warning") if not warning.get("outcome")]
-    assert event["status"] == "open"
-    assert warnings
-    return event, warnings
-
-
-def resume_daemon(folder):
+def resume_daemon(release, folder):
     """Start on a copy of the stored state, go on for two more fronts, and note all that is seen."""
-    daemon, seen = Daemon(folder, config=CONFIG), SimpleNamespace(messages=[])
-    shutil.copytree(STORED / "state", daemon.state)
+    daemon, seen = Daemon(folder, config=CONFIG), SimpleNamespace(release=release, messages=[])
+    shutil.copytree(release.folder / "state", daemon.state)
     middle, end = SEISMIC.resumed_until // 1, SEISMIC.onset(CUT_FRONT + 3, 0) // 1 - 2
     packets = SEISMIC.packets(SEISMIC.cut, end)
-    with_a_dead_sensor(packets[round((middle + SEISMIC.interval - SEISMIC.cut) / SEISMIC.packet) :])
+    with_a_dead_sensor(packets[round((middle - SEISMIC.cut) / SEISMIC.packet) :])
     with daemon, zmq.Context() as context, context.socket(zmq.SUB) as socket:
 
         def has_heard(topic):
@@ -85,15 +79,14 @@ def returned_types():
         "Posterior.diagnostics": posterior.diagnostics,
         "fit_rival()": nc.fit_rival(simulation.y, nc.AR(), "Yao", sweeps=10),
         "wave_network()": wave_network(1, 1),
-        "Engine.preset": engine.preset,
         "Engine.channels()": engine.channels()[0],
     }
     return {name: type(value) for name, value in found.items()}
 
 
-def load_checkpoint(name):
+def load_checkpoint(release, name):
     """What `Engine.snapshot` returned, and the alerts that came before it."""
-    with np.load(STORED / "checkpoints" / f"{name}.npz") as file:
+    with np.load(release.folder / "checkpoints" / f"{name}.npz") as file:
         arrays = dict(file)
     header = json.loads(arrays.pop("test header").tobytes())
     return header["state"], arrays, header["alerts"]

@@ -104,15 +104,18 @@ def _positional(listed):
     return names[: next((k for k, name in enumerate(names) if name[0] == "*"), None)]
 
 
-def commands():
+def commands(hidden=True):
     """By command: its `flags` and arguments with what each takes, and those that are `required`."""
     group = typer.main.get_command(app)
-    return {name: _command(each) for name, each in {"": group, **group.commands}.items()}
+    every = {"": group, **group.commands}
+    return {
+        name: _command(each, hidden) for name, each in every.items() if hidden or not each.hidden
+    }
 
 
-def _command(command):
+def _command(command, hidden):
     flags, required, arguments = [], [], 0
-    for parameter in command.params:
+    for parameter in (each for each in command.params if hidden or not each.hidden):
         names = [*parameter.opts, *parameter.secondary_opts]
         if not names[0].startswith("-"):
             names, arguments = [f"argument {arguments + 1}"], arguments + 1

@@ -1,8 +1,11 @@
-"""What users stored with the release opens whole. Alerts may improve, so none is pinned."""
+"""What users stored with a release opens whole. Alerts may improve, so no number is pinned."""
 
+import csv
 import json
+import logging
 import shutil
 import tomllib
+from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,16 +13,21 @@ import numpy as np
 import pytest
 from pydantic import SecretStr
 
-from netcp_stream import Engine, EngineSettings, read_graph
+from netcp_stream import Engine, read_graph, write_graph
 from netcp_stream.daemon import load_config
-from replay_tools import open_recording
-from tests.release.session import STORED, alerts_of, latest, load_checkpoint, still_open
-from tests.release.streams import CUT_CHANNEL, CUT_FRONT, SEISMIC, START_NS, STREAMS
+from replay_tools import detect, open_onsets, open_recording
+from tests.release.releases import RELEASES, SECOND
+from tests.release.session import alerts_of, latest, load_checkpoint, new_engine
+from tests.release.streams import CUT_FRONT, FRONTS, SEISMIC, START_NS, STUCK, seconds
 from tests.support.commands import netcp
 
-
-def stored_graph(preset):
-    return read_graph(STORED / "graphs" / f"{preset}.json")
+each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
+each_graph = pytest.mark.parametrize(
+    ("release", "name"), [(it, name) for it in RELEASES for name in it.graphs], ids=str
+)
+each_checkpoint = pytest.mark.parametrize(
+    ("release", "name"), [(it, name) for it in RELEASES for name in it.checkpoints], ids=str
+)
 
 
 def holds(now, stored):
@@ -31,80 +39,209 @@ def holds(now, stored):
     return now == stored
 
 
-def check_goes_on(stream, before, after):
-    """The front that was cut short ends as one event, and its open warnings come true."""
-    event, warnings = still_open(before)
-    events = {each["id"]: each for each in latest(after, "event")}
-    assert events[event["id"]]["revision"] > event["revision"]
-    members = events[event["id"]]["members"]
-    assert len(members) == len(stream.names)
-    assert all(stream.is_onset(member, CUT_FRONT, k) for k, member in enumerate(members))
-    earlier = [member["change_id"] for member in event["members"]]
-    assert [member["change_id"] for member in members[:CUT_CHANNEL]] == earlier
-
-    changes = latest(before + after, "change")
-    for channel in range(len(stream.names)):
-        assert sum(stream.is_onset(change, CUT_FRONT, channel) for change in changes) == 1
-
-    outcomes = {warning["id"]: warning.get("outcome") for warning in latest(after, "warning")}
-    (next_up,) = (each for each in warnings if each["channel"] == stream.names[CUT_CHANNEL])
-    assert outcomes[next_up["id"]] == "confirmed"
+def check_goes_on(case, before, after):
+    """`before` are the release's alerts, and `after` today's, for at least one more front."""
+    check_ids_go_on(before, after)
+    check_each_arrival_is_one_change(case.stream, before + after)
+    check_the_event_goes_on(case, before, after)
+    if case.warns:
+        check_the_warnings_end(case.stream, before, after)
 
 
-@pytest.mark.parametrize("preset", STREAMS)
-def test_a_graph_file_opens_whole(preset):
-    stored = json.loads((STORED / "graphs" / f"{preset}.json").read_text())
-    graph = stored_graph(preset)
+def check_ids_go_on(before, after):
+    """No id is used for anything else, no revision is repeated or skipped, and nothing reopens."""
+    lives = defaultdict(list)
+    for alert in before + after:
+        lives[alert["id"]].append(alert)
+    for life in (lives[id_] for id_ in {alert["id"] for alert in before}):
+        assert [alert["revision"] for alert in life] == list(range(len(life))), life
+        assert len({alert["kind"] for alert in life}) == 1, life
+    ended = {it["id"] for it in before if it.get("outcome") or it.get("status") == "closed"}
+    assert not ended & {alert["id"] for alert in after}
+    assert not [it for it in after if it.get("retracted") and lives[it["id"]][0] in before]
+
+
+def check_each_arrival_is_one_change(stream, alerts):
+    """The first comes just after the cut, which an engine that had to warm up would miss."""
+    changes = latest(alerts, "change")
+    for front in CUT_FRONT, CUT_FRONT + 1:
+        for channel in range(len(stream.names)):
+            assert sum(stream.is_onset(change, front, channel) for change in changes) == 1
+    claimed = [claim["change_id"] for claim in latest(alerts, "lead_lag")]
+    assert len(claimed) == len(set(claimed))
+
+
+def check_the_event_goes_on(case, before, after):
+    """The front that was cut ends as the event that was open, and the next is another."""
+    stream = case.stream
+
+    def event_of(alerts, front):
+        (event,) = (
+            event
+            for event in latest(alerts, "event")
+            if any(stream.is_onset(member, front, k) for member in event["members"] for k in every)
+        )
+        return event
+
+    every = range(len(stream.names))
+    stored = event_of(before, CUT_FRONT)
+    assert (stored["status"], stored["basis"]) == ("open", case.basis)
+    ended, following = (event_of(before + after, CUT_FRONT + k) for k in (0, 1))
+    assert (ended["id"], ended["status"]) == (stored["id"], "closed")
+    assert ended["basis"] in (case.basis, "route")
+    assert following["id"] != stored["id"]
+    for front, event in enumerate([ended, following], CUT_FRONT):
+        assert len(event["members"]) == len(stream.names)
+        assert all(stream.is_onset(member, front, k) for k, member in enumerate(event["members"]))
+    earlier = [member["change_id"] for member in stored["members"]]
+    assert [member["change_id"] for member in ended["members"]][: len(earlier)] == earlier
+    assert "origin" in ended or "origin" not in stored
+
+
+def check_the_warnings_end(stream, before, after):
+    """Each open warning gets an outcome, and the arrival that was due confirms its own."""
+    last = len(stream.names) - 1
+    stored = {it["id"] for it in latest(before, "warning") if not it.get("outcome")}
+    ends = {it["id"]: it for it in after if it["kind"] == "warning"}
+    assert all(ends.get(id_, {}).get("outcome") for id_ in stored)
+    (due,) = (it for it in latest(after, "change") if stream.is_onset(it, CUT_FRONT, last))
+    (warning,) = (it for it in ends.values() if it.get("change_id") == due["id"])
+    assert warning["id"] in stored
+    assert warning["outcome"] == "confirmed"
+    first = next(it for it in before if it["id"] == warning["id"])
+    lead_time = seconds(due["time"]) - seconds(first["issued"])
+    assert warning["lead_time"] == pytest.approx(lead_time, abs=stream.delay / 4)
+
+
+@each_graph
+def test_a_graph_file_opens_whole(release, name, tmp_path):
+    stored = json.loads(release.graph(name).read_text())
+    graph = read_graph(release.graph(name))
     summary = json.loads(json.dumps(graph.summary()))
     for key in ("channels", "edges", "positions", "diagnostics", "created", "tick"):
         assert holds(summary[key], stored[key]), key
-    assert graph.preset.name == preset
-    draws = json.loads(json.dumps(graph.draws.to_dict(), default=np.ndarray.tolist))
-    assert holds(draws, stored["draws"])
+    assert graph.preset.name == release.graphs[name].preset
+    assert bool(graph.routes) == (name in release.routed)
+    write_graph(tmp_path / "again.json", graph)
+    again = json.loads((tmp_path / "again.json").read_text())
+    for key in stored.keys() & {"draws", "routes", "verdict"}:
+        assert holds(again.get(key), stored[key]), key
 
 
-@pytest.mark.parametrize("preset", STREAMS)
-def test_a_graph_file_still_warns_under_its_presets_name(preset, tmp_path):
-    stream = STREAMS[preset]
+@each_graph
+def test_a_graph_file_still_warns_under_its_presets_name(release, name, tmp_path):
+    stream = release.graphs[name]
     samples = stream.samples[:, : round(stream.onset(1, 0) * stream.rate)]
     np.savez(tmp_path / "data.npz", y=samples, rate=stream.rate, names=stream.names)
-    flags = ["--graph", STORED / "graphs" / f"{preset}.json", "--preset", preset, "--json"]
+    flags = ["--graph", release.graph(name), "--preset", stream.preset, "--json"]
     alerts = list(map(json.loads, netcp("detect", tmp_path / "data.npz", *flags).splitlines()))
     confirmed = [each for each in latest(alerts, "warning") if each.get("outcome") == "confirmed"]
     assert {warning["channel"] for warning in confirmed} >= set(stream.names[1:])
     claims = {(claim["leader"], claim["channel"]) for claim in latest(alerts, "lead_lag")}
     assert claims >= set(pairwise(stream.names))
+    (event,) = latest(alerts, "event")
+    assert event["basis"] == "route" or name not in release.routed
 
 
-@pytest.mark.parametrize("preset", ["eeg", "process", "raw"])
-def test_a_checkpoint_goes_on_in_the_middle_of_an_event(preset):
-    stream, (state, arrays, before) = STREAMS[preset], load_checkpoint(preset)
-    engine = Engine(EngineSettings(), stored_graph(preset))
+def restored(release, name):
+    state, arrays, before = load_checkpoint(release, name)
+    engine = new_engine(release, release.checkpoints[name])
     engine.restore(state, arrays)
-    assert [channel.name for channel in engine.channels()] == list(stream.names)
-    after = alerts_of(engine, stream.packets(stream.cut, stream.resumed_until))
-    check_goes_on(stream, before, after)
+    return engine, before
+
+
+@each_checkpoint
+def test_a_checkpoint_goes_on_in_the_middle_of_an_event(release, name, caplog):
+    case = release.checkpoints[name]
+    engine, before = restored(release, name)
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+    end = case.stream.resumed_until + 2 * case.stream.interval  # by when the event has closed
+    after = alerts_of(engine, case.stream.packets(case.stream.cut, end))
+    check_goes_on(case, before, after)
     assert engine.stats["gaps"] == 0
+    assert not [it for it in after if it["kind"] == "health" and it["channel"] != STUCK]
 
 
-def test_a_checkpoint_from_before_a_preset_was_chosen_keeps_its_packets():
-    state, arrays, _ = load_checkpoint("no-preset")
-    restored, packets = Engine(), SEISMIC.packets(0, SEISMIC.onset(1, 0) - 1)
-    restored.restore(state, arrays)
-    alerts = alerts_of(restored, packets[1:])
-    assert restored.stats["samples"] == sum(packet.samples.size for packet in packets)
+@each_checkpoint
+def test_a_checkpoint_that_is_saved_again_at_once_loses_nothing(release, name):
+    stream = release.checkpoints[name].stream
+    (engine, _), again = restored(release, name), new_engine(release, release.checkpoints[name])
+    again.restore(*engine.snapshot())
+    packets = stream.packets(stream.cut, stream.cut + 3 * stream.delay)
+    assert alerts_of(again, packets) == alerts_of(engine, packets) != []
+
+
+def test_horizontal_components_are_heard_at_once():
+    stream, (engine, _) = SECOND.checkpoints["power"].stream, restored(SECOND, "power")
+    changes = latest(alerts_of(engine, stream.packets(stream.cut, stream.cut + 4)), "change")
+    assert {change["channel"] for change in changes} <= set(stream.names)
+    times = [seconds(it["time"]) for it in changes if it["channel"] == stream.names[3]]
+    assert times == [pytest.approx(stream.onset(CUT_FRONT, 3) + 2, abs=stream.delay / 4)]
+
+
+def test_an_open_health_alert_recovers_under_its_id():
+    stream, (engine, before) = SECOND.checkpoints["health"].stream, restored(SECOND, "health")
+    (stored,) = latest(before, "health")
+    assert (stored["channel"], stored["condition"], stored["status"]) == (STUCK, "flat", "open")
+    after = latest(alerts_of(engine, stream.packets(stream.cut, stream.cut + 20)), "health")
+    assert after[0]["id"] == stored["id"]
+    assert after[0]["time"] == stored["time"]
+    assert after[-1]["status"] == "recovered"
+
+
+@each_release
+def test_a_checkpoint_from_before_a_preset_was_chosen_keeps_its_packets(release):
+    state, arrays, _ = load_checkpoint(release, "no-preset")
+    engine, packets = Engine(), SEISMIC.packets(0, SEISMIC.onset(1, 0) - 1)
+    engine.restore(state, arrays)
+    alerts = alerts_of(engine, packets[1:])
+    assert engine.stats["samples"] == sum(packet.samples.size for packet in packets)
     assert latest(alerts, "event")
     assert alerts == alerts_of(Engine(), packets)
 
 
 def test_a_daemon_goes_on_from_a_state_folder(resumed):
-    before = list(map(json.loads, (STORED / "journalled.jsonl").read_text().splitlines()))
+    journalled = (resumed.release.folder / "journalled.jsonl").read_text()
+    before = list(map(json.loads, journalled.splitlines()))
     assert resumed.journal_at_start == before
     assert [alert["seq"] for alert in resumed.journal] == list(range(1, len(resumed.journal) + 1))
     assert {alert["journal"] for alert in resumed.journal} == {before[0]["journal"]}
-    check_goes_on(SEISMIC, before, resumed.journal[len(before) :])
+    check_goes_on(resumed.release.daemon, before, resumed.journal[len(before) :])
     assert "Traceback" not in resumed.log
     assert not list(resumed.state.glob("*refused*"))
+
+
+def exported(archive, folder):
+    netcp("onsets", archive, "-o", folder / "onsets.csv")
+    return rows_of(folder / "onsets.csv")
+
+
+def rows_of(table):
+    return list(csv.DictReader(table.read_text().splitlines()))
+
+
+def test_an_onset_archive_opens_whole(tmp_path):
+    archive = shutil.copy(SECOND.folder / "onsets.sqlite", tmp_path)
+    assert holds(exported(archive, tmp_path), rows_of(SECOND.folder / "onsets.csv"))
+
+
+@pytest.mark.parametrize("name", ["onsets.sqlite", "onsets.csv"])
+def test_stored_onsets_follow_a_stored_graphs_routes(name, tmp_path):
+    table = open_onsets(shutil.copy(SECOND.folder / name, tmp_path)).select(SEISMIC.names)
+    messages = detect(table, graph=read_graph(SECOND.graph("seismic")))
+    events = latest([message.body for message in messages if message.is_alert], "event")
+    assert [(it["basis"], len(it["members"])) for it in events] == [("route", 5)] * FRONTS
+
+
+def test_the_daemons_archive_keeps_its_onsets_and_grows(resumed, tmp_path):
+    rows = [
+        it for it in exported(resumed.state / "onsets.sqlite", tmp_path) if it["kind"] == "onset"
+    ]
+    # Version 0.1.0 kept no archive.
+    first = CUT_FRONT + 1 if resumed.release.version == "0.1.0" else 0
+    for front in range(first, CUT_FRONT + 2):
+        for channel in range(len(SEISMIC.names)):
+            assert sum(SEISMIC.is_onset(row, front, channel) for row in rows) == 1
 
 
 def test_the_record_opens_and_grows_without_a_gap(resumed):
@@ -140,19 +277,24 @@ def as_written(config, path, folder):
     return plain(config)
 
 
+@each_release
 @pytest.mark.parametrize("name", ["netcp.toml", "secrets.toml"])
-def test_every_setting_is_read_from_a_file_and_from_the_environment(name):
-    settings = dict(settings_in(tomllib.loads((STORED / name).read_text())))
+def test_every_setting_is_read_from_a_file_and_from_the_environment(release, name):
+    settings = dict(settings_in(tomllib.loads((release.folder / name).read_text())))
     environment = {
         "NETCP_" + "__".join(path).upper(): ",".join(it) if isinstance(it, list) else str(it)
         for path, it in settings.items()
     }
-    for config in load_config(STORED / name, None, {}), load_config(None, None, environment):
-        assert {path: as_written(config, path, STORED) for path in settings} == settings
+    for config in (
+        load_config(release.folder / name, None, {}),
+        load_config(None, None, environment),
+    ):
+        assert {path: as_written(config, path, release.folder) for path in settings} == settings
 
 
-def test_the_configs_pass_the_check(tmp_path):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+@each_release
+def test_the_configs_pass_the_check(release, tmp_path):
+    shutil.copytree(release.folder, tmp_path, dirs_exist_ok=True)
     netcp("keys", tmp_path / "daemon", tmp_path / "sensor")
     (tmp_path / "secret.txt").write_text("example\n")
     (tmp_path / "hook.txt").write_text("http://127.0.0.1:18081/hook\n")

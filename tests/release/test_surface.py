@@ -1,4 +1,4 @@
-"""A program written against the release keeps working. Anything may be added."""
+"""A program written against a release's manual keeps working. Anything may be added."""
 
 import json
 import subprocess
@@ -8,9 +8,17 @@ from pathlib import Path
 import pytest
 
 from tests.release import surface
-from tests.release.session import STORED, returned_types
+from tests.release.releases import RELEASES
+from tests.release.session import returned_types
 
-PINNED = json.loads((STORED / "surface.json").read_text())
+
+def pinned_by(release):
+    return json.loads((release.folder / "surface.json").read_text())
+
+
+@pytest.fixture(params=RELEASES, ids=str)
+def pinned(request):
+    return pinned_by(request.param)
 
 
 def gone(before, now):
@@ -33,22 +41,22 @@ def faults_of(path, before):
     return surface.broken_calls(before, surface.parameters(found))
 
 
-def test_python_names_take_the_same_calls():
-    faults = {path: faults_of(path, before) for path, before in PINNED["python"].items()}
+def test_python_names_take_the_same_calls(pinned):
+    faults = {path: faults_of(path, before) for path, before in pinned["python"].items()}
     assert not {path: each for path, each in faults.items() if each}
 
 
-def test_returned_objects_keep_their_members():
+def test_returned_objects_keep_their_members(pinned):
     for source, kind in returned_types().items():
         members = surface.members(kind)
-        for name, before in PINNED["returned"][source].items():
+        for name, before in pinned["returned"].get(source, {}).items():
             assert not member_faults(name, before, members), f"{source}.{name}"
 
 
-def test_commands_keep_their_flags_and_require_no_more():
+def test_commands_keep_their_flags_and_require_no_more(pinned):
     commands = surface.commands()
-    assert not gone(PINNED["commands"], commands)
-    for name, before in PINNED["commands"].items():
+    assert not gone(pinned["commands"], commands)
+    for name, before in pinned["commands"].items():
         assert not gone(before["flags"], commands[name]["flags"]), name
         assert not gone(commands[name]["required"], before["required"]), name
 
@@ -61,21 +69,21 @@ def test_the_module_that_the_manual_runs_still_does(tmp_path):
 
 
 def test_routes_answer_alike(resumed):
-    assert resumed.routes == PINNED["routes"]
+    assert resumed.routes.items() >= pinned_by(resumed.release)["routes"].items()
 
 
 def test_topics_keep_their_fields(resumed):
     topics = surface.topics(resumed.messages)
-    for topic, before in PINNED["topics"].items():
+    for topic, before in pinned_by(resumed.release)["topics"].items():
         assert not gone(before, topics.get(topic, ())), topic
 
 
 def test_metrics_keep_their_types_and_labels(resumed):
-    assert not gone(PINNED["metrics"], surface.metrics(resumed.metrics))
+    assert not gone(pinned_by(resumed.release)["metrics"], surface.metrics(resumed.metrics))
 
 
-def test_schemas_keep_their_fields_and_values():
-    assert not gone(PINNED["schemas"], surface.schemas(Path(__file__).parents[2] / "schemas"))
+def test_schemas_keep_their_fields_and_values(pinned):
+    assert not gone(pinned["schemas"], surface.schemas(Path(__file__).parents[2] / "schemas"))
 
 
 @pytest.mark.parametrize(

@@ -1,59 +1,51 @@
-"""Writes the files in 0.1.0/. It must run on that release, and so never again on today's code:
+"""Writes the newest release's folder. It must run on that release, and never on later code:
 
-    git worktree add ../netcp-0.1.0 d8c56fb
-    cd ../netcp-0.1.0 && PYTHONPATH=.:../netcp python -m tests.release.write
+    git worktree add ../netcp-0.2.0 2cb6fec
+    cp tests/release/*.py ../netcp-0.2.0/tests/release
+    cd ../netcp-0.2.0 && python -m tests.release.write
 
-The configs there are written by hand.
+Then copy the folder back. The configs in it are written by hand.
 """
 
 import json
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-import netcp_core
-from netcp_stream import Engine
+import netcp_stream as ns
 from tests.release import session, surface
-from tests.release.session import STORED
-from tests.release.streams import CUT_CHANNEL, CUT_FRONT, SEISMIC, STREAMS
+from tests.release.manual import Manual
+from tests.release.releases import RELEASES
+from tests.release.streams import CUT_FRONT, PICKS, SEISMIC
 from tests.support.commands import netcp
-from tests.support.daemon import Daemon
+from tests.support.daemon import Daemon, wait_until
 
-# Everything that these export is pinned, with the methods and fields of its classes.
-EXPORTING = ["netcp_core", "netcp_stream", "replay_tools"]
-# What the manual names beside those, pinned in the same way.
-NAMED = [
-    "netcp_core.model.segments.base:Segments",
-    "netcp_stream.client:Subscription",
-    "netcp_stream.transports.base:Link",
-    "netcp_stream.transports.base:Output",
-    "replay_tools.fitting:Fit",
-    "replay_tools.synthetic:wave_network",
-]
-# Of these, only how they are called: their members are the workings of the daemon and commands.
-CALLED = [
-    "netcp_core.model.segments.base:density_address",
-    "netcp_stream.engine:ChannelStatus",
-    "netcp_stream.engine:Engine",
-    "netcp_stream.engine:EngineSettings",
-]
-CALLED_EXPORTS = [
-    *("netcp_stream.client", "netcp_stream.daemon", "netcp_stream.wire"),
-    *("replay_tools.exports", "replay_tools.fitting", "replay_tools.report"),
-    "replay_tools.scoring",
-]
+RELEASE = RELEASES[-1]
+STORED = RELEASE.folder
+ROOT = Path(ns.__file__).parents[1]
+# Classes that the manual shows as results, and that users never make.
+RESULTS = ["netcp_core:Posterior", "replay_tools:OnsetTable", "replay_tools:Recording"]
 
 
-def write_graph(stream, folder):
-    data, stations = folder / "data.npz", folder / "stations.csv"
-    np.savez(data, y=stream.samples, rate=stream.rate, names=stream.names)
-    rows = (f"{name},{6 * k},{k % 2}" for k, name in enumerate(stream.names))
-    stations.write_text("\n".join(["name,x,y", *rows]))
+def write_samples(stream, folder):
+    start_ns = stream.packets(0, stream.packet)[0].start_ns
+    np.savez(folder / "data.npz", y=stream.samples, rate=stream.rate, names=stream.names)
+    return [folder / "data.npz", "--start-time", np.datetime64(start_ns, "ns").astype("M8[s]")]
+
+
+def write_graph(name, stream, folder):
+    if name == "edges":
+        graph = ns.read_graph(RELEASE.graph("seismic"))
+        ns.write_graph(RELEASE.graph(name), replace(graph, routes=None, positions={}))
+        return
+    rows = (f"{channel},{6 * k},{k % 2}" for k, channel in enumerate(stream.names))
+    (folder / "stations.csv").write_text("\n".join(["name,x,y", *rows]))
     flags = ["--preset", stream.preset, "--chains", 2, "--sweeps", 230, "--burn-in", 200]
-    flags += ["--stations", stations] if stream is SEISMIC else []
-    print(netcp("fit", data, "-o", STORED / "graphs" / f"{stream.preset}.json", *flags))
+    flags += ["--stations", folder / "stations.csv"] if stream is SEISMIC else []
+    print(netcp("fit", *write_samples(stream, folder), "-o", RELEASE.graph(name), *flags))
 
 
 def write_checkpoint(name, engine, packets):
@@ -62,70 +54,78 @@ def write_checkpoint(name, engine, packets):
     header = json.dumps({"state": state, "alerts": alerts}, default=lambda array: array.tolist())
     arrays["test header"] = np.frombuffer(header.encode(), np.uint8)
     np.savez_compressed(STORED / "checkpoints" / f"{name}.npz", **arrays)
-    return alerts
 
 
 def write_checkpoints():
-    from netcp_stream.graph_file import read_graph  # where the release has it
-
-    for name, stream in STREAMS.items():
-        graph = read_graph(STORED / "graphs" / f"{name}.json")
-        if stream is not SEISMIC:  # whose checkpoint is in the state folder
-            engine = Engine(graph=graph)
-            session.still_open(write_checkpoint(name, engine, stream.packets(0, stream.cut)))
-        # The next change proves a restore only if an engine that starts afresh misses it.
-        rest = session.alerts_of(
-            Engine(graph=graph), stream.packets(stream.cut, stream.resumed_until)
-        )
-        changes = session.latest(rest, "change")
-        assert not any(stream.is_onset(each, CUT_FRONT, CUT_CHANNEL) for each in changes), name
-    engine = Engine()
+    for name, case in RELEASE.checkpoints.items():
+        stream = case.stream
+        write_checkpoint(name, session.new_engine(RELEASE, case), stream.packets(0, stream.cut))
+        if stream.rate >= 100:
+            # On waveforms, an engine that started afresh would miss the next change.
+            rest = stream.packets(stream.cut, stream.resumed_until)
+            changes = session.latest(
+                session.alerts_of(session.new_engine(RELEASE, case), rest), "change"
+            )
+            last = len(stream.names) - 1
+            assert not any(stream.is_onset(each, CUT_FRONT, last) for each in changes), name
+    engine = ns.Engine()
     write_checkpoint("no-preset", engine, SEISMIC.packets(0, SEISMIC.packet))
     assert engine.preset is None
+
+
+def write_archive(folder):
+    """One archive with both kinds of onset, a detector's and a picker's, and its export."""
+    daemon = Daemon(folder, "--preset", "seismic", config=session.CONFIG)
+    daemon.state.mkdir()
+    archive, picks = daemon.state / "onsets.sqlite", PICKS.packets(0, 200)
+    netcp("onsets", *write_samples(SEISMIC, folder), "--preset", "seismic", "-o", archive)
+    with daemon, ns.Sender(daemon.ingest) as sender:
+        for each in picks:
+            sender.send(each)
+        count = sum(isinstance(each, ns.Onset) for each in picks)
+        wait_until(lambda: len(session.latest(daemon.alerts(), "change")) == count)
+    shutil.copy(archive, STORED)
+    netcp("onsets", archive, "-o", STORED / "onsets.csv")
 
 
 def write_state(folder):
     daemon = Daemon(folder, config=session.CONFIG)
     daemon.state.mkdir()
-    shutil.copy(STORED / "graphs" / "seismic.json", daemon.state / "graph.json")
+    shutil.copy(RELEASE.graph(RELEASE.daemon.graph), daemon.state / "graph.json")
     with daemon:
         daemon.feed(SEISMIC.packets(0, SEISMIC.cut))
         alerts = daemon.alerts()
-    session.still_open(alerts)
+    (daemon.state / "journal.reserve").unlink()  # megabytes of padding, which a start makes again
     shutil.copytree(daemon.state, STORED / "state")
     (STORED / "journalled.jsonl").write_text("".join(json.dumps(each) + "\n" for each in alerts))
 
 
 def python_surface():
-    def exports(modules):
-        return [f"{name}:{each}" for name in modules for each in surface.find(name).__all__]
-
+    exports = [f"{name}:{it}" for name in surface.PACKAGES for it in surface.find(name).__all__]
     listed = {}
-    for path in exports(EXPORTING) + NAMED + exports(CALLED_EXPORTS) + CALLED:
+    for path in [*exports, "replay_tools.synthetic:wave_network"]:
         found = surface.find(path)
-        listed[path] = surface.parameters(found)
-        if isinstance(found, type) and path in exports(EXPORTING) + NAMED:
+        listed[path] = None if path in RESULTS else surface.parameters(found)
+        if isinstance(found, type):
             listed |= {f"{path}.{name}": each for name, each in surface.members(found).items()}
-    listed["netcp_stream.client:Subscription"] = None  # Only `subscribe` makes one.
-    listed["netcp_core:Posterior"] = listed["replay_tools:Recording"] = None  # And likewise.
     return listed
 
 
 def write_surface(folder):
-    seen = session.resume_daemon(folder)
+    seen = session.resume_daemon(RELEASE, folder)
     listed = {
         "python": python_surface(),
         "returned": {name: surface.members(it) for name, it in session.returned_types().items()},
-        "commands": surface.commands(),
+        "commands": surface.commands(hidden=False),
         "routes": seen.routes,
         "topics": surface.topics(seen.messages),
         "metrics": surface.metrics(seen.metrics),
-        "schemas": surface.schemas(Path(netcp_core.__file__).parents[1] / "schemas"),
+        "schemas": surface.schemas(ROOT / "schemas"),
     }
-    (STORED / "surface.json").write_text(_one_entry_a_line(listed))
+    (STORED / "surface.json").write_text(one_entry_a_line(Manual(ROOT).cut(listed)))
 
 
-def _one_entry_a_line(listed):
+def one_entry_a_line(listed):
     def section(entries):
         if isinstance(entries, list):
             return json.dumps(entries, indent=1)
@@ -136,14 +136,13 @@ def _one_entry_a_line(listed):
 
 
 def main():
-    for name in ("graphs", "checkpoints", "state"):
-        shutil.rmtree(STORED / name, ignore_errors=True)
     for name in ("graphs", "checkpoints"):
         (STORED / name).mkdir(parents=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for stream in STREAMS.values():
-            write_graph(stream, Path(scratch))
+        for name, stream in RELEASE.graphs.items():
+            write_graph(name, stream, Path(scratch))
         write_checkpoints()
+        write_archive(Path(scratch))
         write_state(Path(scratch) / "first")
         write_surface(Path(scratch) / "second")
 
