@@ -16,8 +16,7 @@ from benchmarks.recordings import data_folder
 from netcp_stream.channels.names import vertical_name
 from netcp_stream.engine import EngineSettings
 from replay_tools.scoring import Score, cases, read_picks, score_recordings
-from replay_tools.scoring.runs import Case, spans_of
-from replay_tools.scoring.score import Detection
+from replay_tools.scoring.score import Case, Detection, spans_of
 
 SETS = ("ncedc", "alpine-fault")
 SENSITIVITIES = (0.01, 0.1, 0.3, 1, 3, 10)

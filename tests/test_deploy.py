@@ -18,7 +18,7 @@ from netcp_core import InputError
 from netcp_stream import Sender
 from netcp_stream.daemon import Config, Service, load_config
 from netcp_stream.daemon.vitals import STUCK_SECONDS
-from netcp_stream.files.environment import from_environment
+from netcp_stream.files.settings import from_environment
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until

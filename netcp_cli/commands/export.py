@@ -33,7 +33,7 @@ def export(
     """
     from netcp_stream.files.atomic import check_outputs
     from replay_tools.exports import Exports, Findings
-    from replay_tools.exports.saved import read_messages
+    from replay_tools.exports.findings import read_messages
 
     exports, findings = Exports(csv, quakeml, mne, probabilities), Findings()
     if not exports.paths:

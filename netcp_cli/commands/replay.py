@@ -46,9 +46,8 @@ def replay(
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the faults.")] = 0,
 ) -> None:
     """Send a recording or a table of onsets to a running daemon, as its sensors would have."""
-    from replay_tools.faults import Faults, Shift
     from replay_tools.feed import open_feed
-    from replay_tools.replay import Replay, ReplaySettings, parse_speed
+    from replay_tools.replay import Faults, Replay, ReplaySettings, Shift, parse_speed
 
     delays = [Shift.parse(text, "--delay") for text in delay or ()]
     offsets = [Shift.parse(text, "--clock-offset") for text in clock_offset or ()]

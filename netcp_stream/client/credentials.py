@@ -1,7 +1,6 @@
 """A client takes its passwords and keys from the same environment variables as the daemon."""
 
-from netcp_stream.files.environment import from_environment
-from netcp_stream.files.settings import validate
+from netcp_stream.files.settings import from_environment, validate
 from netcp_stream.transports.security import MqttSettings, ZeromqSettings
 
 

@@ -9,14 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field, SecretStr, field_validator
 
 from netcp_core.errors import InputError
-from netcp_stream.files.environment import from_environment
-from netcp_stream.files.settings import (
-    Section,
-    read_secret,
-    read_small_file,
-    section_of,
-    validate,
-)
+from netcp_stream.files.settings import Section, from_environment, read_secret, section_of, validate
+from netcp_stream.files.text import read_small_file
 from netcp_stream.refresh import RecordSettings, RefreshSettings
 from netcp_stream.transports import addresses
 from netcp_stream.transports.endpoint import parse_address

@@ -11,7 +11,7 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import Decoder, topics
 from netcp_stream.wire.readings.clock import Hold, SampleClock
-from netcp_stream.wire.sparkplug.decoder import HISTORY_WAIT_NS
+from netcp_stream.wire.sparkplug import HISTORY_WAIT_NS
 
 MAX_CHANNELS = 20_000
 MAX_REFUSALS = 200

@@ -1,35 +1,35 @@
-"""What the daemon's config and the client's credentials share: sections, secrets and errors."""
+"""What the daemon's config and the client's credentials share: sections, secrets and errors.
+
+Any setting may come from the environment: `NETCP_MQTT__PASSWORD` sets `password` in the section
+`[mqtt]`. pydantic-settings nests the variables. Added here are lists that need no JSON, and an
+error for a misspelt name, which it would pass over.
+"""
 
 import difflib
+import os
+import re
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_origin
 
 from pydantic import BaseModel, ConfigDict, SecretStr, ValidationError
+from pydantic_settings import EnvSettingsSource, SettingsError
 
 from netcp_core.errors import InputError
-from netcp_stream.files.text import decode_text
-
-MAX_FILE_BYTES = 4 * 2**20
+from netcp_stream.files.text import read_small_file
 
 Model = TypeVar("Model", bound=BaseModel)
+
+PREFIX = "NETCP_"
+
+_SCHEME = r"\s*[A-Za-z][\w+.-]*://"
 
 
 class Section(BaseModel):
     """A table of the config file. A misspelt key is an error, and never a silent default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-def read_small_file(path: Path, what: str, limit: int = MAX_FILE_BYTES) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
-    if len(content) > limit:
-        raise InputError(f"{path} is too large for a {what}: over {limit >> 20} MiB")
-    return decode_text(content, str(path))
 
 
 def read_secret(value: SecretStr | None, path: Path | None, what: str) -> str | None:
@@ -89,3 +89,53 @@ def _home(key: str, model: type[BaseModel]) -> str:
         if section and key in section.model_fields:
             return f" (it belongs under [{name}])"
     return ""
+
+
+def from_environment(
+    model: type[BaseModel], prefix: str = PREFIX, environment: Mapping[str, str] = os.environ
+) -> dict[str, Any]:
+    """The settings of `model` that the environment gives. An empty variable counts as unset."""
+    ours = {
+        variable: text
+        for variable, text in environment.items()
+        if text and variable.startswith(prefix) and _is_setting(variable, prefix, model)
+    }
+    try:
+        return _Variables(model, prefix, ours)()
+    except SettingsError as error:
+        raise InputError(str(error.__cause__ or error)) from None
+
+
+def _is_setting(variable: str, prefix: str, model: type[BaseModel]) -> bool:
+    """False only for a name such as NETCP_PORT, which another program may own."""
+    key, nested, _ = variable[len(prefix) :].lower().partition("__")
+    section = section_of(model, key)
+    if nested and section:
+        return _is_setting(variable, f"{prefix}{key}__", section)
+    if key in model.model_fields and not nested and not section:
+        return True
+    if nested or prefix != PREFIX:
+        raise InputError(f"{variable} is not a setting{suggestion(key, model)}")
+    return False
+
+
+class _Variables(EnvSettingsSource):
+    def __init__(self, model: Any, prefix: str, variables: Mapping[str, str]) -> None:
+        super().__init__(model, env_prefix=prefix, env_nested_delimiter="__")
+        self.env_vars = {variable.lower(): text for variable, text in variables.items()}
+        self._holders = {text: variable for variable, text in variables.items()}
+
+    def decode_complex_value(self, field_name: str, field: Any, value: str) -> Any:
+        if not value.lstrip().startswith(("[", "{")):
+            return _split(value)
+        try:
+            return tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            variable = self._holders[value]
+            raise InputError(f'{variable} must be a list such as a,b or ["a", "b"]') from None
+
+
+def _split(text: str) -> list[str]:
+    """At each comma, but a URL keeps its own: it ends only where the next one begins."""
+    separator = f",(?={_SCHEME})" if re.match(_SCHEME, text) else ","
+    return [item.strip() for item in re.split(separator, text)]

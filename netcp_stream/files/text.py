@@ -31,6 +31,8 @@ _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){2}")
 _NON_ASCII_FIELD = re.compile(rb"[^,;\t\r\n]*")
 _CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 
+MAX_FILE_BYTES = 4 * 2**20
+
 
 class Encoding(NamedTuple):
     """`guessed` is true for a legacy code page, which nothing in a file declares."""
@@ -127,3 +129,14 @@ def _guess_code_page(head: bytes) -> str:
     except UnicodeDecodeError:
         return "latin-1"
     return "cp1252"
+
+
+def read_small_file(path: Path, what: str, limit: int = MAX_FILE_BYTES) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
+    if len(content) > limit:
+        raise InputError(f"{path} is too large for a {what}: over {limit >> 20} MiB")
+    return decode_text(content, str(path))

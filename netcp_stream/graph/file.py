@@ -205,7 +205,7 @@ def read_graph(path: Path | str) -> GraphFile:
 
 
 def _load_json(path: Path) -> Any:
-    from netcp_stream.files.settings import read_small_file
+    from netcp_stream.files.text import read_small_file
 
     try:
         return orjson.loads(read_small_file(path, "graph file", MAX_BYTES))

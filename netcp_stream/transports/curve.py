@@ -9,7 +9,7 @@ from typing import Any
 import zmq
 
 from netcp_core.errors import InputError
-from netcp_stream.files.settings import read_small_file
+from netcp_stream.files.text import read_small_file
 from netcp_stream.transports.security import ZeromqSettings
 from netcp_stream.transports.throttle import ThrottledLog
 

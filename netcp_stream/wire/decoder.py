@@ -14,16 +14,14 @@ from netcp_stream.onset import Input
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import codec, miniseed, openeew
-from netcp_stream.wire.limits import Limits
-from netcp_stream.wire.readings.cadence import Cadence
-from netcp_stream.wire.readings.fields import measurement
-from netcp_stream.wire.readings.identity import Verdict
-from netcp_stream.wire.readings.left_out import LeftOut
+from netcp_stream.wire.limits import LeftOut, Limits
+from netcp_stream.wire.readings.clock import Cadence
+from netcp_stream.wire.readings.fields import Verdict, measurement
 from netcp_stream.wire.readings.sampler import Sampler
 from netcp_stream.wire.readings.settings import SensorSettings
 from netcp_stream.wire.readings.telemetry import TelemetryDecoder, name_in
 from netcp_stream.wire.shake import ShakeDecoder
-from netcp_stream.wire.sparkplug.decoder import NAMESPACE, Births, SparkplugDecoder
+from netcp_stream.wire.sparkplug import NAMESPACE, Births, SparkplugDecoder
 
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _JSON = re.compile(rb'\s*[-{["\d]')

@@ -1,12 +1,22 @@
-"""The bounds on one packet, whatever format it came in."""
+"""The bounds on one packet, whatever format it came in, and on what decoders remember."""
 
+import logging
+from collections import Counter, OrderedDict
+from collections.abc import Callable, ItemsView
 from reprlib import repr as brief
+from typing import Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from netcp_stream.onset import Input, Onset, check_input
 from netcp_stream.packet import Packet, is_plain
 from netcp_stream.refusal import PacketError
+
+State = TypeVar("State")
+
+log = logging.getLogger(__name__)
+
+MOST_NAMED = 1000
 
 
 class Limits(BaseModel):
@@ -55,3 +65,42 @@ class Limits(BaseModel):
                     f"a channel name must be text of 1 to {self.max_name_length} characters, "
                     f"not {brief(name)}",
                 )
+
+
+class ChannelMemory(Generic[State]):
+    """A state for each channel. When full, it forgets the one that has been silent longest."""
+
+    def __init__(self, create: Callable[[], State], capacity: int, dropped: Counter[str]) -> None:
+        self._create = create
+        self._capacity = capacity
+        self._dropped = dropped
+        self._states: OrderedDict[str, State] = OrderedDict()
+
+    def __getitem__(self, channel: str) -> State:
+        if channel in self._states:
+            self._states.move_to_end(channel)
+            return self._states[channel]
+        if len(self._states) >= self._capacity:
+            self._states.popitem(last=False)
+            self._dropped["forgotten_channel"] += 1
+        state = self._states[channel] = self._create()
+        return state
+
+    def items(self) -> ItemsView[str, State]:
+        return self._states.items()
+
+
+class LeftOut:
+    """`fields` gives the reason for each of the first fields that were left out."""
+
+    def __init__(self, dropped: Counter[str]) -> None:
+        self.fields: dict[str, str] = {}
+        self._dropped = dropped
+
+    def note(self, name: str, why: str, counted_as: str | None = None) -> None:
+        if counted_as:
+            self._dropped[counted_as] += 1
+        name = name[:200]
+        if name not in self.fields and len(self.fields) < MOST_NAMED:
+            self.fields[name] = why
+            log.info("left out %r: it %s", name, why)

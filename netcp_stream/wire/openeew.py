@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.pacing import Pacer
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.wire.limits import Limits
-from netcp_stream.wire.pacing import Pacer
-from netcp_stream.wire.rates import ChannelMemory
+from netcp_stream.wire.limits import ChannelMemory, Limits
 
 AXES = ("x", "y", "z")  # x is the vertical.
 USUAL_RATE = 31.25

@@ -13,10 +13,10 @@ from statistics import fmean
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.pacing import round_rate
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire.limits import Limits
-from netcp_stream.wire.rates import ChannelMemory, round_rate
+from netcp_stream.wire.limits import ChannelMemory, Limits
 
 MAX_SAMPLES = 1000
 USUAL_RATES = {25: 100.0, 50: 50.0}  # By the number of samples in a datagram.

@@ -1,7 +1,7 @@
 """Alerts and change probabilities, as files for spreadsheets, ObsPy, MNE and NumPy.
 
-`findings` gathers the messages, from a run of the engine or from a `saved` file. Each format has a
-module of its own, and `outputs` writes those that were asked for.
+`findings` gathers the messages, from a run of the engine or from a saved file. `tables`, `quakeml`
+and `annotations` are the formats, and `outputs` writes those that were asked for.
 """
 
 from .findings import Findings

@@ -9,9 +9,8 @@ from netcp_stream.files.atomic import replacing, write_atomically
 
 from .annotations import annotations
 from .findings import Findings
-from .probabilities import write_csv, write_npz
 from .quakeml import quakeml
-from .spreadsheet import alert_table
+from .tables import alert_table, write_csv, write_npz
 
 log = logging.getLogger(__name__)
 

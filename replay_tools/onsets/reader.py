@@ -14,6 +14,7 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.sightings import Watch
 from netcp_stream.files.tables import is_comment, trim
+from netcp_stream.files.values import is_missing, unit_of
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.catalogue import Catalogue, check_channel_count
 from replay_tools.onsets.columns import OnsetColumns, find_columns
@@ -21,19 +22,15 @@ from replay_tools.onsets.storage import is_archive, read_archive
 from replay_tools.onsets.table import KNOWN_AFTER_NS, MAX_ONSETS, ROW, OnsetTable
 from replay_tools.readers import formats
 from replay_tools.readers.delimited.cells import clean_name
-from replay_tools.readers.delimited.clocks import Clock
+from replay_tools.readers.delimited.clocks import Clock, choose_clock, time_cell
 from replay_tools.readers.delimited.columns import number_columns
 from replay_tools.readers.delimited.grid import Row
-from replay_tools.readers.delimited.numbers import is_missing
 from replay_tools.readers.delimited.sampling import Times
 from replay_tools.readers.delimited.time_columns import TimeColumns
-from replay_tools.readers.delimited.timed import choose_clock, time_cell
-from replay_tools.readers.delimited.units import unit_of
 from replay_tools.readers.delimited.zones import NO_TIME, to_utc
 from replay_tools.readers.opening import blamed_on, log_notes
 from replay_tools.readers.options import ReadOptions
-from replay_tools.readers.source import Source
-from replay_tools.readers.unpacking import plain_file
+from replay_tools.readers.source import Source, plain_file
 
 _BATCH = 2**14
 _GUARD = re.compile(r"^'(?=[=+@-])")  # What keeps a spreadsheet from running a name.

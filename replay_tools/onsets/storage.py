@@ -12,7 +12,7 @@ from netcp_core.errors import InputError
 from netcp_stream.engine.sightings import Seen
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.refresh.onset_archive import MAGIC, OnsetArchive
-from replay_tools.exports.spreadsheet import csv_bytes
+from replay_tools.exports.tables import csv_bytes
 from replay_tools.onsets.table import OnsetTable
 
 COLUMNS = (

@@ -14,8 +14,7 @@ from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 
 from ..catalogue import NotARecording, Piece, check_channel_count, samples_per_piece
-from .source import Source, unique_names
-from .unpacking import copy_to_scratch
+from .source import Source, copy_to_scratch, unique_names
 
 _RATE_KEYS = ("rate", "fs", "sfreq", "sampling_rate", "sample_rate")
 _NAME_KEYS = ("channels", "names", "ch_names")

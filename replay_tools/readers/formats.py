@@ -8,7 +8,7 @@ with `store` if not.
 import re
 from typing import Protocol, TypeGuard
 
-from netcp_stream.channels.station_xml import is_station_xml
+from netcp_stream.channels.stations import is_station_xml
 
 from ..catalogue import NotARecording
 from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf

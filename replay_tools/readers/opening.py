@@ -15,8 +15,7 @@ from ..catalogue import Catalogue, NotARecording
 from ..recording import Recording
 from . import eeg, formats
 from .options import ReadOptions
-from .source import Source
-from .unpacking import plain_file
+from .source import Source, plain_file
 
 MAX_FILES = 200_000
 

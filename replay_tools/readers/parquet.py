@@ -15,7 +15,7 @@ from netcp_core.errors import InputError
 from netcp_stream.files.extras import import_extra
 
 from ..catalogue import NotARecording, check_channel_count
-from .delimited.batch import RowBatch, batch_rows
+from .delimited.cells import RowBatch, batch_rows
 from .delimited.grid import SAMPLE_ROWS, CellGrid, Row
 from .delimited.layout import TIME_NAME, Kind, Layout, column_kind
 from .delimited.reader import BatchedTable, read_tables

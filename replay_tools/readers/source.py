@@ -1,20 +1,45 @@
-"""What a reader is handed: one file, the user's options, and somewhere to put what it finds."""
+"""What a reader is handed: one file, the user's options, and somewhere to put what it finds.
 
+Compressed files and pipes are first copied to a scratch file, in which readers can seek.
+"""
+
+import bz2
+import gzip
+import lzma
 import re
+import tempfile
+import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
+from io import BufferedIOBase
 from pathlib import Path
+from typing import IO
 from zoneinfo import ZoneInfo
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import GZIP_START, Encoding, detect_encoding
 from netcp_stream.message import parse_time
 
 from ..catalogue import Catalogue
 from .options import ReadOptions
 
 Notes = tuple[list[str], dict[str, str], Counter[str]]
+
+MAX_EXPANSION = 200
+ALWAYS_UNPACKED_BYTES = 256 * 2**20
+
+_CHUNK_BYTES = 2**20
+_OPENERS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
+    GZIP_START: gzip.GzipFile,
+    b"BZh9": bz2.BZ2File,
+    b"\xfd7zXZ\0": lzma.LZMAFile,
+}
+
+MAX_LINE_CHARACTERS = 2**20
+
+_HEAD_BYTES = 2**20
 
 
 @dataclass(slots=True)
@@ -118,3 +143,78 @@ def unique_names(labels: Iterable[str], source: Source) -> list[str]:
             source.tally("renamed channels whose label repeats", f"{name!r}")
         names[name] = None
     return list(names)
+
+
+def plain_file(path: Path, catalogue: Catalogue, note: Callable[[str], None]) -> Path:
+    """`path` itself if it is an ordinary uncompressed file, or else a copy that is."""
+    if path.is_char_device():
+        raise InputError("this is a device, not a file")
+    if not path.is_file():
+        path = copy_to_scratch(path.open("rb"), catalogue)
+    with path.open("rb") as file:
+        head = file.read(8)
+    for magic, opener in _OPENERS.items():
+        if head.startswith(magic):
+            return copy_to_scratch(opener(path), catalogue, path.stat().st_size, note)
+    return path
+
+
+def copy_to_scratch(
+    stream: IO[bytes] | BufferedIOBase,
+    catalogue: Catalogue,
+    packed_bytes: int | None = None,
+    note: Callable[[str], None] | None = None,
+) -> Path:
+    """Copies and closes `stream`. Given `note`, one that is cut short keeps what it has."""
+    limit = max(ALWAYS_UNPACKED_BYTES, MAX_EXPANSION * packed_bytes) if packed_bytes else None
+    read = getattr(stream, "read1", stream.read)  # `read` loses its last chunk to an error.
+    with stream, tempfile.NamedTemporaryFile(dir=catalogue.scratch, delete=False) as copy:
+        while True:
+            try:
+                chunk = read(_CHUNK_BYTES)
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                if note is None or not isinstance(error, EOFError):
+                    raise InputError(f"the compressed data is damaged: {error}") from None
+                note(f"the compressed data is cut short, after {copy.tell():,} unpacked bytes")
+                chunk = b""
+            if not chunk:
+                return Path(copy.name)
+            copy.write(chunk)
+            if limit and copy.tell() > limit:
+                raise InputError(
+                    f"it unpacks to more than the limit of {MAX_EXPANSION} times its size; "
+                    "if that is expected, unpack it first"
+                )
+
+
+def head_text(head: bytes) -> str:
+    """The start of a file as text, or nothing if it is binary."""
+    encoding = detect_encoding(head)
+    return head.decode(encoding.name, errors="replace") if encoding else ""
+
+
+def read_lines(source: Source) -> Iterator[str]:
+    """Each line, ending in "\\n" whatever the file used."""
+    name = source.options.encoding or _encoding(source).name
+    try:
+        file = source.path.open(encoding=name, errors="replace")
+    except LookupError:
+        raise InputError(f"--encoding {name!r} is not an encoding such as cp1252") from None
+    with file:
+        while line := file.readline(MAX_LINE_CHARACTERS + 1):
+            if len(line) > MAX_LINE_CHARACTERS:
+                raise InputError(
+                    f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
+                )
+            if "\ufffd" in line:
+                source.note(f"some bytes are not valid {name}; --encoding names another encoding")
+            # Files that were joined keep a byte-order mark at each seam.
+            yield line.strip("\ufeff\0\x1a")
+
+
+def _encoding(source: Source) -> Encoding:
+    with source.path.open("rb") as file:
+        encoding = detect_encoding(file.read(_HEAD_BYTES)) or Encoding("utf-8")
+    if encoding.guessed:
+        source.note(f"not UTF-8, so read as {encoding.name}; if names look wrong, give --encoding")
+    return encoding

@@ -2,7 +2,7 @@
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
-from netcp_stream.files.spreadsheets import is_workbook, read_sheets
+from netcp_stream.files.tables import is_workbook, read_sheets
 
 from ..catalogue import NotARecording
 from .delimited.grid import CellGrid

@@ -15,8 +15,8 @@ from netcp_stream.files.extras import import_extra
 from netcp_stream.packet import NS_PER_SECOND
 
 from ..catalogue import NotARecording, Spool, check_channel_count
-from .delimited.batch import batch_rows
-from .delimited.bursts import sampling_times
+from .delimited.cells import batch_rows
+from .delimited.sampling import sampling_times
 from .delimited.series import Series
 from .source import Source, unique_names
 

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from base64 import b64encode
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -13,14 +14,20 @@ from typing import Any
 import orjson
 
 from netcp_stream import page
+from netcp_stream.channels.selection import list_names
 from netcp_stream.channels.stations import Position
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphFile
+from netcp_stream.message import format_duration, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from replay_tools.exports.findings import Alert
 from replay_tools.fitting.preprocessing import Preprocessing
 from replay_tools.fitting.wording import edge_cells
-from replay_tools.report.lapses import Lapse, describe_lapses
+from replay_tools.recording import ChannelInfo
 from replay_tools.report.signals import ReportPart, pack_parts
+
+MAX_FAULTS = 5_000
+WARMING_UP = "warming up"
 
 MAX_EDGE_ROWS = 1_000
 TABLED_PROBABILITY = 0.2
@@ -35,11 +42,59 @@ _SCRIPTS = [
 
 
 @dataclass(frozen=True)
+class Outage:
+    """Times are in milliseconds, as the report's script has them."""
+
+    channel: str
+    label: str
+    start: float
+    end: float
+
+
+def warm_ups(channels: Sequence[ChannelInfo], seconds: float) -> list[Outage]:
+    """`seconds` is what the detector needs of a new channel."""
+    starts = {each.name: each.start_ns / 1e6 for each in channels if seconds}
+    return [Outage(name, WARMING_UP, at, at + 1e3 * seconds) for name, at in starts.items()]
+
+
+def faults(alerts: Sequence[Alert], end_ns: int) -> list[Outage]:
+    """From each `health` alert's last revision. Of too many, the longest are kept."""
+    found = [
+        Outage(
+            alert["channel"],
+            alert["condition"].replace("_", " "),
+            parse_time(alert["time"]) / 1e6,
+            (end_ns if alert["status"] == "open" else parse_time(alert["issued"])) / 1e6,
+        )
+        for alert in alerts
+        if alert["kind"] == "health"
+    ]
+    return sorted(found, key=lambda outage: outage.start - outage.end)[:MAX_FAULTS]
+
+
+def describe_outages(outages: Sequence[Outage]) -> str:
+    """A sentence for each condition."""
+    by_label = defaultdict(list)
+    for outage in outages:
+        by_label[outage.label].append(outage)
+    sentences = []
+    for label, spans in by_label.items():
+        longest = format_duration(max(each.end - each.start for each in spans) / 1e3)
+        if label == WARMING_UP:
+            sentences.append(f"Each channel was warming up for its first {longest}.")
+        else:
+            names = list_names(sorted({each.channel for each in spans}))
+            when = "once, for" if len(spans) == 1 else f"{len(spans):,} times, for up to"
+            sentences.append(f"{label.capitalize()} {when} {longest}: {names}.")
+    return " ".join(sentences)
+
+
+@dataclass(frozen=True)
 class Report:
     """`trust` is agreed, doubtful or plain. `steps` is how the signals are filtered for show.
 
-    `record` is how the run's warnings ended, as record.js takes it. `lapses` are the spans in which
-    a channel was at fault or warming up.
+    `record` is how the run's warnings ended, as record.js takes it. `outages` are the spans in
+    which a channel was at fault or warming up.
     """
 
     title: str
@@ -54,7 +109,7 @@ class Report:
     graph: GraphFile | None
     positions: Mapping[str, Position]
     record: Mapping[str, Any] | None = None
-    lapses: Sequence[Lapse] = ()
+    outages: Sequence[Outage] = ()
 
 
 def write_report(path: Path | str, report: Report) -> None:
@@ -77,7 +132,7 @@ def write_report(path: Path | str, report: Report) -> None:
             for name, value in report.facts.items()
         ),
         "edge_rows": _edge_rows(report.graph),
-        "without_lapses": "" if report.lapses else "hidden",
+        "without_outages": "" if report.outages else "hidden",
         "without_graph": "" if report.graph else "hidden",
     }
     filled = {**{name: escape(text) for name, text in words.items()}, **markup}
@@ -101,7 +156,7 @@ def _notes(report: Report) -> dict[str, str]:
     return {
         "signal_note": report.steps.describe(),
         "graph_note": drawn,
-        "health_note": describe_lapses(report.lapses),
+        "health_note": describe_outages(report.outages),
         "edge_note": f"{which} of probability {TABLED_PROBABILITY} or more",
     }
 
@@ -117,7 +172,7 @@ def _data(report: Report) -> dict[str, Any]:
         "edges": [edge.model_dump() for edge in edges if edge.probability > 0.5],
         "heat": [[index[edge.leader], index[edge.follower], edge.probability] for edge in edges],
         "record": report.record,
-        "lapses": report.lapses,
+        "outages": report.outages,
         "parts": pack_parts(report.parts, report.steps, report.tick_ns),
     }
 

@@ -18,8 +18,7 @@ from netcp_stream.presets import Preset, choose_preset, get_preset
 from replay_tools.detection import settings_for
 from replay_tools.exports.findings import Alert, Findings
 from replay_tools.feed import Feed, Source
-from replay_tools.report.document import Report, write_report
-from replay_tools.report.lapses import faults, warm_ups
+from replay_tools.report.document import Report, faults, warm_ups, write_report
 from replay_tools.report.signals import ReportPart, display_steps
 from replay_tools.tick_table import Span
 
@@ -67,7 +66,7 @@ def write_detect_report(
         graph=graph,
         positions=locate(feed.names, settings.positions or (graph.positions if graph else {})),
         record=_record(findings),
-        lapses=warming + faults(alerts, parts[-1].end_ns),
+        outages=warming + faults(alerts, parts[-1].end_ns),
     )
     write_report(path, report)
 

@@ -1,8 +1,7 @@
 """How well alerts match a table of known onsets."""
 
 from .picks import Pick, read_picks
-from .runs import cases, score_onsets, score_recordings, score_saved
-from .score import Rules, Score
+from .score import Rules, Score, cases, score_onsets, score_recordings, score_saved
 
 __all__ = [
     "Pick",

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import read_table
+from netcp_stream.files.values import NumberColumn
 from replay_tools.catalogue import Catalogue
 from replay_tools.readers.delimited.clocks import NumberClock, WrittenClock
-from replay_tools.readers.delimited.numbers import NumberColumn
 from replay_tools.readers.delimited.stamps import split_stamp
 from replay_tools.readers.delimited.zones import NO_TIME, wall_offset
 from replay_tools.readers.options import ReadOptions

@@ -152,7 +152,7 @@ def test_a_dead_electrode_and_the_warm_up_are_shaded(browser, tmp_path):
     np.savez(tmp_path / "eeg.npz", samples=samples, channels=["Fp1", "Fp2"], rate=100)
     netcp("detect", tmp_path / "eeg.npz", "--report", tmp_path / "eeg.html")
     tab = Tab(browser, (tmp_path / "eeg.html").as_uri())
-    assert "warming up for its first 20 s" in tab.text("#lapses")
-    assert "Flat once, for 15" in tab.text("#lapses")
+    assert "warming up for its first 20 s" in tab.text("#outages")
+    assert "Flat once, for 15" in tab.text("#outages")
     wait_until(lambda: {"warming up", "flat"} <= set(tab.drawn_texts(LANES)))
     assert tab.errors == []

@@ -6,8 +6,7 @@ import pytest
 
 from netcp_core import InputError
 from replay_tools import open_recording
-from replay_tools.faults import Faults, Shift
-from replay_tools.replay import Replay, ReplaySettings
+from replay_tools.replay import Faults, Replay, ReplaySettings, Shift
 from tests.support.waveforms import START, flatten, miniseed, noise
 
 A, B = "XX.AAA..HHZ", "XX.BBB..HHZ"

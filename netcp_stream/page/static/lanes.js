@@ -83,7 +83,7 @@ export class Lanes {
 
   /**
    * Draw from `start` to `end`, with what is after `now` shaded. `describe(name)` gives a lane's
-   * `{strip, onsets, expected, lapses, note, fault}`, of which any may be absent. `lapses` are
+   * `{strip, onsets, expected, outages, note, fault}`, of which any may be absent. `outages` are
    * the spans in which it could not raise a change, as `{start, end, label}`.
    */
   draw({ start, end, now = Infinity, describe }) {
@@ -124,7 +124,7 @@ export function drawAxis({ pen, x, start, end, gutter, plotWidth }, height) {
   if (gutter) pen.fillText(`${formatDate(start)} UTC`, 14, 12, gutter - 48);
 }
 
-function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [], note, fault }) {
+function drawLane(frame, top, name, { strip, onsets = [], expected, outages = [], note, fault }) {
   const { pen, gutter, plotWidth, laneHeight } = frame;
   const band = Math.round(laneHeight * 0.22); // the probability's share of the lane
   pen.fillStyle = palette.rule;
@@ -133,7 +133,7 @@ function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [],
   clipTo(pen, gutter, top, plotWidth, laneHeight);
   if (expected) drawExpected(frame, top, expected);
   if (strip) (strip.picks ? drawPicks : drawSignal)(frame, top + 4, laneHeight - band - 7, strip);
-  for (const lapse of lapses) if (lapse.end > frame.start) drawLapse(frame, top, lapse);
+  for (const outage of outages) if (outage.end > frame.start) drawOutage(frame, top, outage);
   if (strip) drawProbability(frame, top + laneHeight - 1, band, strip);
   pen.globalAlpha = faintness(onsets.length, plotWidth);
   for (const onset of onsets) drawOnset(frame, top, onset);
@@ -149,7 +149,7 @@ function drawLane(frame, top, name, { strip, onsets = [], expected, lapses = [],
 
 const faintness = (marks, width) => Math.max(0.15, Math.min(1, width / CROWDED / marks));
 
-function drawLapse({ pen, x, laneHeight, gutter }, top, { start, end, label }) {
+function drawOutage({ pen, x, laneHeight, gutter }, top, { start, end, label }) {
   const [left, right] = [Math.max(x(start), gutter), x(end)];
   Object.assign(pen, { fillStyle: palette.fault, globalAlpha: 0.14 });
   pen.fillRect(left, top, Math.max(2, right - left), laneHeight - 1);

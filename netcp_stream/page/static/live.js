@@ -197,8 +197,8 @@ class LivePage {
       : this.anyAnalysed && !this.rows.get(name).analysed ? "no alerts of its own"
       : "";
     const onsets = onsetMarks(this.book, name, this.chosen, start, end);
-    const lapses = fault ? [{ start: fault.at, end: this.clock.now, label: "" }] : [];
-    return { strip, note, fault, lapses, onsets, expected: expectedBand(warning) };
+    const outages = fault ? [{ start: fault.at, end: this.clock.now, label: "" }] : [];
+    return { strip, note, fault, outages, onsets, expected: expectedBand(warning) };
   }
 
   /** The channels that changed lately, fading with age. */

@@ -14,10 +14,10 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_stream.files.extras import import_extra
+from netcp_stream.pacing import UNSEEN_SLIP, Pacer
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.transports.sensors.source import Deliver
 from netcp_stream.wire.codec import encode
-from netcp_stream.wire.pacing import UNSEEN_SLIP, Pacer
 
 log = logging.getLogger(__name__)
 

@@ -15,10 +15,9 @@ from operator import attrgetter
 import numpy as np
 
 from netcp_stream.packet import MAX_TIME_NS, NS_PER_SECOND, Packet
-from netcp_stream.wire.readings.cadence import Cadence
-from netcp_stream.wire.readings.clock import Hold, Reading, SampleClock, Slots
+from netcp_stream.wire.limits import LeftOut
+from netcp_stream.wire.readings.clock import Cadence, Hold, Reading, SampleClock, Slots
 from netcp_stream.wire.readings.fields import may_count_messages
-from netcp_stream.wire.readings.left_out import LeftOut
 from netcp_stream.wire.readings.settings import SensorSettings
 
 _LEAST_DELAY_NS, _MOST_DELAY_NS = NS_PER_SECOND, 60 * NS_PER_SECOND

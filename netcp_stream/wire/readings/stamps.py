@@ -15,7 +15,6 @@ from netcp_stream.refusal import PacketError
 
 log = logging.getLogger(__name__)
 
-TIME_FIELDS = frozenset({"time", "timestamp", "ts", "datetime", "last_seen", "unixtime"})
 
 _QUOTED_NUMBER = re.compile(r"\d{10,19}(\.\d{1,9})?|\d{1,7}(\.\d{1,9})?", re.ASCII)
 # Nothing, the hour alone, or what a device says until it has found a time server.

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections import Counter
+from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 from reprlib import repr as brief
 from typing import Any, NamedTuple
@@ -14,17 +15,13 @@ import orjson
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
-from netcp_stream.wire.limits import Limits
-from netcp_stream.wire.rates import ChannelMemory
-from netcp_stream.wire.readings import fields, identity
+from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits
+from netcp_stream.wire.readings import fields
 from netcp_stream.wire.readings.clock import Hold, Reading
-from netcp_stream.wire.readings.fields import Field, Measurement
-from netcp_stream.wire.readings.identity import Sharing, Verdict
-from netcp_stream.wire.readings.left_out import LeftOut
-from netcp_stream.wire.readings.plain import Layout, layout_of
+from netcp_stream.wire.readings.fields import TIME_FIELDS, Field, Measurement, Sharing, Verdict
 from netcp_stream.wire.readings.sampler import Entry, Sampler
 from netcp_stream.wire.readings.settings import SensorSettings
-from netcp_stream.wire.readings.stamps import TIME_FIELDS, LocalClock, Stamp, read_stamp
+from netcp_stream.wire.readings.stamps import LocalClock, Stamp, read_stamp
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +29,9 @@ _NOT_SENSORS = re.compile(
     r"zigbee2mqtt/(bridge/.*|.*/(set|get)(/.*)?)|homeassistant/.*/config|tasmota/discovery/.*"
     r"|cmnd/.*|shellies/(.*/)?(announce|command)|.*/(LWT|availability)"
 )
+
+_NUMBERS = frozenset({int, float})
+_TIMES = _NUMBERS | {str}
 
 
 class _Value(NamedTuple):
@@ -140,7 +140,7 @@ class TelemetryDecoder:
         stamps = self._stamps(found)
         ids = self._settings.id_fields
         if ids is None:
-            ids = identity.id_keys(document) if type(document) is dict else ()
+            ids = fields.id_keys(document) if type(document) is dict else ()
         values, passed_over = [], False
         for field in found:
             if self._is_time(field):
@@ -189,14 +189,14 @@ class TelemetryDecoder:
     def _sort(self, name: str, message: _Message) -> list[tuple[str, _Message]]:
         """The messages now ready, each with its sensor's name."""
         if (keys := self._settings.id_fields) is not None:
-            return [(_join(name, identity.stated_ids(message.document, keys)), message)]
-        if radio := identity.radio_id(message.document, name):
+            return [(_join(name, fields.stated_ids(message.document, keys)), message)]
+        if radio := fields.radio_id(message.document, name):
             return [(_join(name, radio), message)]
-        named = self._split(self.by_name, name, identity.sure_id(message.document), message)
+        named = self._split(self.by_name, name, fields.sure_id(message.document), message)
         return [
             ready
             for sensor, each in named
-            for ready in self._split(self.by_id, sensor, identity.bare_id(each.document), each)
+            for ready in self._split(self.by_id, sensor, fields.bare_id(each.document), each)
         ]
 
     def _split(
@@ -241,3 +241,53 @@ def _why_not(value: Any) -> str:
     if type(value) is list and len(value) > fields.MAX_LISTED_NUMBERS:
         return f"lists over {fields.MAX_LISTED_NUMBERS} values; send samples as a packet"
     return f"is not a number: {brief(value)}"
+
+
+class Layout(NamedTuple):
+    """A topic whose messages hold only numbers, and perhaps a time, under the same keys each time.
+
+    What each field means then follows from its key alone, so it is worked out once, and later
+    messages cost a fraction of the first. A bare number has no keys, and one channel.
+    """
+
+    sensor: str
+    keys: tuple[str, ...]
+    time_key: str | None
+    channels: tuple[str, ...]  # for each of the other keys
+
+    def read(self, document: Any) -> tuple[Any, Sequence[float]] | None:
+        """The time as it is written and the values, or None for a message of another shape."""
+        if type(document) is not dict:
+            return (None, [document]) if type(document) in _NUMBERS and not self.keys else None
+        if not self.keys or tuple(document) != self.keys:
+            return None
+        time, values = None, []
+        for key, value in document.items():
+            if key == self.time_key and type(value) in _TIMES:
+                time = value
+            elif type(value) in _NUMBERS:
+                values.append(value)
+            else:
+                return None
+        return time, values
+
+
+def layout_of(
+    document: Any,
+    sensor: str,
+    channels: tuple[str, ...],
+    time_fields: Collection[str],
+    id_fields: Collection[str],
+) -> Layout | None:
+    """Of a message that gave these channels. None if its values could change what a field means."""
+    if type(document) is not dict:
+        return None if type(document) is list else Layout(sensor, (), None, channels)
+    times = [key for key in document if key.lower() in time_fields]
+    if len(times) > 1 or len(times) + len(channels) != len(document):
+        return None
+    layout = Layout(sensor, tuple(document), times[0] if times else None, channels)
+    if layout.read(document) is None or any(key in document for key in id_fields):
+        return None
+    supposed = (dict.fromkeys(document, value) for value in (0, "text"))
+    may_name_one = any(fields.id_keys(each) or fields.bare_id(each) for each in supposed)
+    return None if may_name_one else layout

@@ -1,7 +1,7 @@
 """From a batch of time cells to nanoseconds: one clock for written times, and one for numbers."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import chain
 from typing import Any
@@ -10,14 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.values import NumberColumn
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 
 from ...catalogue import TIME_LIMIT_NS
 from ..source import Source
-from .numbers import NumberColumn
+from .grid import Row
+from .layout import Kind, Layout
 from .sampling import Times
 from .stamps import DAY_NS, Stamp, date_ns, has_two_orders, settle_day_first, split_stamp
+from .time_columns import TimeColumns
 from .zones import NO_TIME, find_zone, nanoseconds, to_wall, wall_offset
 
 _UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
@@ -214,3 +217,22 @@ def _guess_unit(heading: str, values: NDArray[np.float64], source: Source) -> st
             )
     source.note(f"{heading!r} was read as seconds; --time-unit sets another unit")
     return "s"
+
+
+def time_cell(row: Row, columns: Sequence[int]) -> str:
+    first, *others = columns
+    return " ".join(row[1][c].strip() for c in (first, *others)) if others else row[1][first]
+
+
+def choose_clock(
+    layout: Layout, times: TimeColumns, numbers: Mapping[int, NumberColumn], source: Source
+) -> Clock:
+    (columns, pattern, _), first = times, times.columns[0]
+    if not pattern and len(columns) == 1 and layout.kinds[first] is Kind.NUMBER:
+        pattern = None if source.options.time_unit else compact_format(layout.sample[first])
+        if not pattern:
+            heading = f"{layout.headings[first]} {layout.units[first]}".strip()
+            return NumberClock(source, heading, numbers[first], layout.sample[first])
+    source.take_zone_from(" ".join(layout.headings[c] + " " + layout.units[c] for c in columns))
+    rows = (row for row in layout.rows() if len(row[1]) > max(columns))
+    return WrittenClock(source, (time_cell(row, columns) for row in rows), pattern)

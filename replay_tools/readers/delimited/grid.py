@@ -6,8 +6,7 @@ from typing import NamedTuple
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import WHITESPACE, find_separator, split_rows
 
-from ..lines import read_lines
-from ..source import Source
+from ..source import Source, read_lines
 
 Row = tuple[int, list[str]]  # A line number, and that line's cells.
 

@@ -1,23 +1,36 @@
-"""Reads a file's tables a batch of rows at a time, and hands their channels to the catalogue."""
+"""Reads a file's tables a batch of rows at a time, and hands their channels to the catalogue.
 
-from collections.abc import Callable, Iterator, Sequence
+Rows with times are gathered into each channel's series. Rows with none are spaced by `--rate`.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from netcp_stream.channels.selection import list_names
+import numpy as np
+from numpy.typing import NDArray
 
-from ...catalogue import NotARecording, Spool
-from ..lines import head_text
-from ..source import Source
-from .batch import RowBatch, read_batches
-from .columns import Columns, assign_columns
-from .grid import CellGrid, text_grid
-from .layout import Layout, find_layout
-from .sections import split_tables
+from netcp_core.errors import InputError
+from netcp_stream.channels.selection import list_names
+from netcp_stream.packet import NS_PER_SECOND, Packet
+from replay_tools.readers.delimited.clocks import choose_clock, time_cell
+
+from ...catalogue import NotARecording, Spool, check_channel_count
+from ..source import Source, head_text
+from .cells import Cells, RowBatch, read_batches, read_channels
+from .columns import Columns, LabelWatch, assign_columns
+from .grid import CellGrid, Row, text_grid
+from .layout import Kind, Layout, find_layout, kind_of, split_tables
+from .sampling import Times
 from .series import Series
-from .timed import TimedRows
-from .untimed import read_untimed, why_untimed
+from .time_columns import says_utc
+from .zones import NO_TIME, ZoneColumn
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|mean|average|avg|min|max)\b", re.IGNORECASE)
+_MOST_BLANKS = 2**17
 
 
 class BatchedTable(NamedTuple):
@@ -130,3 +143,133 @@ def _share_names_and_times(tables: Sequence[Sequence[Series]]) -> bool:
             for name in series.names:
                 seen.setdefault(name, []).append(series)
     return False
+
+
+class TimedRows:
+    """The channels of one time column. Nothing reaches the catalogue until its `series` finish."""
+
+    def __init__(self, layout: Layout, columns: Columns, source: Source, spool: Spool) -> None:
+        self._layout, self._columns, self._source, self._spool = layout, columns, source, spool
+        self._clock = choose_clock(layout, columns.times, columns.numbers, source)
+        in_utc = says_utc(layout, columns.times.columns) and source.options.timezone is None
+        self._local = self._clock.local and not in_utc
+        self._zones = self._zone_column()
+        self._timed = self._untimed = 0
+        self.series: dict[tuple[str, ...], Series] = {}
+        self.labels = LabelWatch(layout, columns.labels)
+
+    def add(self, batch: RowBatch) -> None:
+        columns, times = self._columns, self._read_times(batch)
+        if not (timed := times != NO_TIME).all():
+            batch, times = batch.take(timed), times[timed]
+        zones = np.array(batch.text(columns.zone or 0) if self._zones else (), object)
+        for names, rows, values in read_channels(batch, columns, self._source):
+            series, own = self._series(names), times[rows]
+            if self._zones:
+                own = self._zones.to_utc(own, zones[rows].tolist(), series.last_ns)
+            series.append(own, values)
+            if columns.labels:
+                self.labels.add(names, own, [batch.columns[c][rows] for c in columns.labels])
+
+    def _series(self, names: tuple[str, ...]) -> Series:
+        if names not in self.series:
+            check_channel_count((len(self.series) + 1) * len(names))
+            # Home Assistant's heading says that a value stands until the next.
+            on_change = self._layout.headings[self._columns.times.columns[0]] == "last_changed"
+            local = self._local and not self._zones
+            self.series[names] = Series(names, self._source, self._spool, local, on_change)
+        return self.series[names]
+
+    def _zone_column(self) -> ZoneColumn | None:
+        if (column := self._columns.zone) is None:
+            return None
+        if self._local and self._source.options.timezone is None:
+            return ZoneColumn(self._layout.name(column), self._layout.sample[column], self._source)
+        why = "--timezone overrules it" if self._local else "the times are not local"
+        self._source.note(f"skipped the column {self._layout.name(column)!r}: {why}")
+        return None
+
+    def _read_times(self, batch: RowBatch) -> Times:
+        times = self._clock.read(self._time_cells(batch))
+        self._timed += int((times != NO_TIME).sum())
+        for index in np.flatnonzero(times == NO_TIME).tolist():
+            self._skip(batch.row(index))
+        if (column := self._columns.times.millis) is not None:
+            millis = self._columns.numbers[column].read(batch.cells(column))[0]
+            usable = (times != NO_TIME) & (millis >= 0) & (millis < 1000)
+            times[usable] += np.rint(millis[usable] * 10**6).astype(np.int64)
+        return times
+
+    def _time_cells(self, batch: RowBatch) -> Cells:
+        columns = self._columns.times.columns
+        if len(columns) == 1:
+            return batch.cells(columns[0])
+        parts = zip(*map(batch.text, columns), strict=True)
+        return [" ".join(map(str.strip, cells)) for cells in parts]
+
+    def _skip(self, row: Row) -> None:
+        columns = self._columns
+        if not any(row[1][column] for column in (*columns.times.columns, *columns.values)):
+            return
+        self._layout.check_not_another_header(row)
+        where = f"line {row[0]}: {time_cell(row, columns.times.columns)[:40]!r}"
+        self._source.tally("skipped rows with no readable time", where)
+        self._untimed += 1
+        if self._untimed > 10 + self._timed // 4:
+            raise InputError(f"many times cannot be read, as on {where}; give --time-format")
+
+
+def read_untimed(
+    layout: Layout, batches: Iterable[RowBatch], columns: Columns, prefix: str, source: Source
+) -> None:
+    rate = source.required_rate(why_untimed(layout, source))
+    origin_ns, counts = source.origin_ns, Counter[tuple[str, ...]]()
+    blanks: list[RowBatch] = []
+    for batch in batches:
+        batch = batch.take(~_remarks(batch, layout, columns, source))
+        # A row of bare separators is a missing sample, unless no data comes after it.
+        filled = np.flatnonzero(np.any([cells != "" for cells in batch.columns], axis=0))
+        end = filled[-1] + 1 if filled.size else 0
+        ready, blanks = ([*blanks, batch.take(slice(end))], []) if end else ([], blanks)
+        if sum(len(blank.lines) for blank in blanks) < _MOST_BLANKS:
+            blanks.append(batch.take(slice(end, None)))
+        for part in ready:
+            for names, rows, values in read_channels(part, columns, source):
+                start_ns = origin_ns + round(counts[names] * NS_PER_SECOND / rate)
+                channels = tuple(prefix + name for name in names)
+                source.catalogue.store(Packet(channels, start_ns, rate, values))
+                counts[names] += len(rows)
+
+
+def why_untimed(layout: Layout, source: Source) -> str:
+    if sum(kind_of(heading) is Kind.STAMP for heading in layout.headings) > 2:
+        return "its times run across the top, and must run down a column; or, to read it as it is"
+    for column, (kind, cells) in enumerate(zip(layout.kinds, layout.sample, strict=True)):
+        heading = layout.headings[column] or column + 1
+        if (
+            kind is Kind.TEXT
+            and len(re.findall(r"\d+", cells[0])) > 2
+            and not source.options.time_column
+        ):
+            return (
+                f"times such as {cells[0]!r} need --time-column {heading!r} and --time-format; "
+                "or, to ignore them"
+            )
+    return "it has no time column (--time-column names one)"
+
+
+def _remarks(
+    batch: RowBatch, layout: Layout, columns: Columns, source: Source
+) -> NDArray[np.bool_]:
+    """Without a time to go by, a total or another header has to be known by its words."""
+    remarks = np.zeros(len(batch.lines), bool)
+    texts = [batch.columns[c] for c in (0, columns.values[0]) if batch.columns[c].dtype == object]
+    for index in sorted({i for cells in texts for i, c in enumerate(cells) if c[:1].isalpha()}):
+        line, cells = row = batch.row(index)
+        kinds = {kind_of(cells[column]) for column in columns.values}
+        wordy = Kind.TEXT in kinds and Kind.NUMBER not in kinds and len(columns.values) > 1
+        if wordy or _SUMMARY.match(cells[0]) or cells[0] == columns.names[0]:
+            layout.check_not_another_header(row)
+            source.tally("skipped rows of totals or text", f"line {line}: {cells[0][:40]!r}")
+            remarks[index] = True
+    return remarks

@@ -1,8 +1,10 @@
-"""Rebuilds evenly spaced sample times from a column of stamps.
+"""Makes evenly spaced samples of rows with time stamps, in one of three ways.
 
-Stamps are rounded, often to a whole second that several rows share, and they jitter. Every row is
-still a sample. So the rows are cut at real gaps and changes of rate, and between those they follow
-a smoothed version of their stamps.
+- `rebuild`: stamps are rounded, often to a second that several rows share, and they jitter. Rows
+  are cut at real gaps and changes of rate, and between those follow their smoothed stamps.
+- `sampling_times`: a radio or a serial port delivers samples in bursts, stamped on arrival. Such a
+  stamp is never early, so the sensor's clock runs along the stamps that are least late.
+- `Holder`: a historian stores a value only when it changes, so each stands until the next.
 """
 
 from collections.abc import Iterator
@@ -12,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.packet import NS_PER_SECOND
+from netcp_core.errors import InputError
+from netcp_stream.packet import NS_PER_SECOND, Packet
 
 Times = NDArray[np.int64]
 
@@ -22,6 +25,16 @@ _STEADY_STAMPS = 32
 _NEW_RATE_RATIO = 1.4
 _SAME_RATE = 0.02
 _MONTH_NS = 28 * 86_400 * NS_PER_SECOND
+
+_LONGEST_DELAY_NS = 2 * NS_PER_SECOND
+_LONGEST_BURST_NS = NS_PER_SECOND  # Rarer bursts are a sensor that wakes, measures and sleeps.
+_FEWEST_BURSTS = 4
+
+MAX_HELD_VALUES = 10**8
+
+_BLOCK_VALUES = 2**18
+_STATE_SECONDS = 60
+_STATE_STEPS = 500
 
 
 class EvenRows(NamedTuple):
@@ -149,3 +162,84 @@ def _first_rows(times: Times) -> NDArray[np.intp]:
 def _are_shared(firsts: NDArray[np.intp], times: Times) -> bool:
     """Whether a stamp usually serves several rows."""
     return 4 * len(firsts) < 3 * len(times)
+
+
+def burst_period(times: Times) -> float | None:
+    """The nanoseconds from sample to sample, if these ascending stamps come in bursts."""
+    steps, reach = np.diff(times), min(len(times) // 2, 1024)
+    if reach < 16 or not steps.any():
+        return None
+    period = np.median(times[reach:] - times[:-reach]) / reach
+    ends = np.flatnonzero(steps > period)
+    crowded = 3 * np.median(steps[steps > 0]) < period
+    if not (crowded and _FEWEST_BURSTS <= len(ends) <= len(steps) / 3):
+        return None
+    intervals = np.diff(times[ends])
+    usual = intervals < 3 * np.median(intervals)
+    if np.median(intervals) >= 0.9 * _LONGEST_BURST_NS:
+        return None
+    return float(intervals[usual].sum() / np.diff(ends)[usual].sum())
+
+
+def sampling_times(stamps: Times, period: float) -> Times:
+    """When samples about `period` ns apart were taken. A delay that is never made up is a gap."""
+    from scipy.ndimage import minimum_filter1d  # Slow to import, and seldom needed.
+
+    rows = np.arange(len(stamps))
+    lag = (stamps - stamps[0]) - rows * period
+    reach = min(max(8, round(_LONGEST_DELAY_NS / 2 / period)), len(stamps))
+    floor = minimum_filter1d(lag, 2 * reach + 1, mode="nearest", origin=-reach)  # Looks ahead.
+    gaps = np.diff(floor) > max(period / 2, 2 * np.quantile(lag - floor, 0.9))
+    for first, stop in pairwise([0, *(np.flatnonzero(gaps) + 1).tolist(), len(stamps)]):
+        blocks = np.array_split(rows[first:stop], max(1, (stop - first) // (2 * reach)))
+        least = [block[lag[block].argmin()] for block in blocks]
+        lag[first:stop] = np.interp(rows[first:stop], least, lag[least])
+    return np.maximum.accumulate(stamps[0] + np.rint(rows * period + lag).astype(np.int64))
+
+
+def step_for(times: Times, values: NDArray[np.float64]) -> float | None:
+    """The seconds at which to hold values that were logged on change, unless they come evenly."""
+    steps = np.diff(np.unique(times)).astype(np.float64) / NS_PER_SECOND
+    if not steps.size:
+        return None
+    usual = float(np.median(steps))
+    known = values[np.isfinite(values)]
+    if np.isin(known, (0, 1)).all() and 2 * np.count_nonzero(np.diff(known)) >= len(steps):
+        # A switch may stand for days, and when it moved is all that it has to tell.
+        usual = min(usual, _STATE_SECONDS, max(steps.sum() / _STATE_STEPS, 1))
+    elif (np.abs(steps - usual) < usual / 2).mean() >= 0.9:
+        return None
+    return max(float(f"{usual:.1g}"), 1e-3)
+
+
+class Holder:
+    """Gives the latest value at each multiple of `step_ns`."""
+
+    def __init__(self, names: tuple[str, ...], step_ns: int) -> None:
+        self._names, self._step_ns = names, step_ns
+        self._last: tuple[Times, NDArray[np.float64]] | None = None
+
+    def packets(self, times: Times, values: NDArray[np.float64]) -> Iterator[Packet]:
+        """`times` ascends. Rows that come after those of the last call carry on from them."""
+        step = self._step_ns
+        first, stop = -(-int(times[0]) // step), int(times[-1]) // step + 1
+        if self._last and self._last[0][0] <= times[0]:
+            first = int(self._last[0][0]) // step + 1
+            times, values = np.hstack([self._last[0], times]), np.hstack([self._last[1], values])
+        self._last = times[-1:], values[:, -1:]
+        if (stop - first) * len(values) > MAX_HELD_VALUES:
+            raise InputError(
+                f"a value of {self._names[0]!r} every {step / NS_PER_SECOND:g} s is more than the "
+                f"limit of {MAX_HELD_VALUES:,}; give a longer --hold"
+            )
+        length = max(_BLOCK_VALUES // len(values), 1)
+        for low in range(first, stop, length):
+            grid = np.arange(low, min(low + length, stop)) * step
+            latest = np.searchsorted(times, grid, side="right") - 1
+            yield Packet(self._names, low * step, NS_PER_SECOND / step, values[:, latest])
+
+    def until(self, end_ns: int) -> Iterator[Packet]:
+        """The last value, up to `end_ns` and at least once."""
+        if self._last:
+            times, values = self._last
+            yield from self.packets(np.maximum(times + self._step_ns - 1, end_ns), values)

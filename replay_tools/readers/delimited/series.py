@@ -1,4 +1,8 @@
-"""Channels that share a time column, from the table's rows to the catalogue's pieces."""
+"""Channels that share a time column, from the table's rows to the catalogue's pieces.
+
+Times may go backwards, because rows are out of order or were sent twice, or because a clock started
+again. Each pass over the times is sorted by itself, and then made evenly spaced.
+"""
 
 from array import array
 from collections.abc import Iterator, Sequence
@@ -8,21 +12,24 @@ from itertools import count, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.errors import InputError
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from ...catalogue import Spool
 from ..source import Source
-from .bursts import burst_period, sampling_times
-from .holding import Holder, step_for
-from .passes import ascending, check_summer_time, find_repeats, find_second_series
-from .sampling import EvenRows, Times, rebuild
-from .zones import NO_TIME, is_newest_first, to_utc
+from .sampling import EvenRows, Holder, Times, burst_period, rebuild, sampling_times, step_for
+from .zones import NO_TIME, ends_summer_time, is_newest_first, to_utc
 
 Values = NDArray[np.float64]  # (channels, rows)
 
 ROUND_VALUES = 2**21
 ROUND_ROWS = 2**18
+
+_HOUR_NS = 3600 * NS_PER_SECOND
+_FAR_BACK_ROWS = 30  # A shorter step back is rows out of order. A longer one is a new start.
+_SHUFFLED = 0.2  # The share of steps that go back.
+_REPEATED_STAMPS = 3
 
 
 class Series:
@@ -204,3 +211,65 @@ def _slips(runs: Sequence[EvenRows]) -> NDArray[np.float64]:
 def _are_tangled(runs: Sequence[EvenRows]) -> bool:
     """Whether spacing the rows evenly has put many of them on top of those before."""
     return sum(_slips(runs) < -0.5) > max(runs[-1].stop // 50, 2)
+
+
+def check_summer_time(wall: Times) -> None:
+    """Refuses local times of no known zone, if an hour comes twice when summer time ends."""
+    back, spacing = np.flatnonzero(np.diff(wall) < 0), _spacing(wall)
+    for row in back.tolist() if len(back) <= 3 else ():
+        before, after = wall[row : row + 2].tolist()
+        an_hour = abs(before + spacing - after - _HOUR_NS) <= spacing / 2
+        if an_hour and after % _HOUR_NS <= 2 * spacing and ends_summer_time(before, after):
+            raise InputError(
+                f"its times step back an hour at {format_time(after)[:19]}, as when "
+                "summer time ends; give --timezone, such as Europe/Berlin"
+            )
+
+
+def find_repeats(times: Times) -> NDArray[np.bool_]:
+    """The rows that go back over times which earlier rows have filled."""
+    high = np.maximum.accumulate(times)
+    rows, behind = np.arange(len(times)), times < high
+    if not behind.any() or (np.diff(times) < 0).mean() > _SHUFFLED:
+        return np.zeros(len(times), bool)
+    # From a step back, rows are late until one sets a new record.
+    record = np.concatenate([[True], np.diff(high) > 0])
+    late = np.maximum.accumulate(rows * behind) > np.maximum.accumulate(rows * record)
+    first, again = times[~late], times[late]
+    after = np.searchsorted(first, again)
+    same = first[after] == again
+    covered = same | ((after > 0) & (first[after] - first[after - 1] <= 1.5 * _spacing(times)))
+    repeats = np.zeros(len(times), bool)
+    # A row or two between others may be a sample of its own, as may one more with a shared stamp.
+    repeats[late] = same & (100 * (np.diff(first) == 0).sum() <= len(first))
+    found = rows[late][covered]
+    for stretch in np.split(found, np.flatnonzero(np.diff(found) > 1) + 1):
+        repeats[stretch] |= len(set(times[stretch].tolist())) >= _REPEATED_STAMPS
+    return repeats
+
+
+def find_second_series(
+    times: Times, values: NDArray[np.float64], repeats: NDArray[np.bool_]
+) -> int | None:
+    """The row at which the times begin all over again, and with other values."""
+    row = int(repeats.argmax())
+    if not repeats[row] or abs(times[row] - times[0]) > 2 * _spacing(times):
+        return None
+    again = np.flatnonzero(repeats)
+    first = np.searchsorted(times[:row], times[again]).clip(max=row - 1)
+    same = np.isclose(values[:, again], values[:, first], rtol=1e-12, atol=0, equal_nan=True)
+    return row if 2 * len(again) > row and same.all(axis=0).mean() < 0.5 else None
+
+
+def ascending(times: Times) -> Iterator[NDArray[np.intp]]:
+    """The rows in time order. Where the clock goes far back, the two passes are kept apart."""
+    restarts = np.flatnonzero(-np.diff(times) > _FAR_BACK_ROWS * _spacing(times))
+    if len(restarts) * _FAR_BACK_ROWS > len(times):  # Shuffled, and not restarted.
+        restarts = restarts[:0]
+    for first, stop in pairwise([0, *(restarts + 1).tolist(), len(times)]):
+        yield first + np.argsort(times[first:stop], kind="stable")
+
+
+def _spacing(times: Times) -> float:
+    steps = np.diff(times)
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.values import NumberColumn
 from netcp_stream.packet import NS_PER_SECOND
 
 from .layout import TIME_NAME, Kind, Layout
-from .numbers import NumberColumn
 from .stamps import split_stamp
 from .zones import is_zone_name
 

@@ -17,8 +17,8 @@ const sizeOf = (alert) => alert.members?.length ?? 1;
 class Report {
   constructor(data) {
     const draw = () => requestAnimationFrame(() => this.draw());
-    Object.assign(this, { data, tick: data.tick, lapses: new Map(data.channels.map((name) => [name, []])) });
-    for (const lapse of data.lapses) this.lapses.get(lapse.channel)?.push(lapse);
+    Object.assign(this, { data, tick: data.tick, outages: new Map(data.channels.map((name) => [name, []])) });
+    for (const outage of data.outages) this.outages.get(outage.channel)?.push(outage);
     this.short = shortNames(data.channels);
     this.lanes = new Lanes(byId("lanes"), draw);
     this.map = new GraphMap(byId("map"), draw);
@@ -102,7 +102,7 @@ class Report {
   draw() {
     const { book, chosen, mapped, view: { start, end } } = this;
     this.lanes.names = chosenFirst(filterNames([...this.windows[0].keys()], byId("filter").value), chosen);
-    const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end), lapses: this.lapses.get(name) });
+    const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end), outages: this.outages.get(name) });
     this.lanes.draw({ start, end, describe });
     this.timeline.draw(this.part, this.events, this.view, chosen);
     const past = this.events.map((event) => event.origin);

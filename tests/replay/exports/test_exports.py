@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from netcp_cli.main import app
 from netcp_core import InputError
 from netcp_stream.message import format_time, parse_time
-from replay_tools.exports import Findings, probabilities
+from replay_tools.exports import Findings, tables
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.waveforms import obspy
 
@@ -196,7 +196,7 @@ def test_what_cannot_be_exported_says_why(tmp_path, monkeypatch, content, argume
 
 @pytest.mark.parametrize("block", [2, 1000])
 def test_both_tables_of_probabilities_hold_the_last_word_on_each_tick(monkeypatch, block):
-    monkeypatch.setattr(probabilities, "BLOCK_VALUES", block)
+    monkeypatch.setattr(tables, "BLOCK_VALUES", block)
     random, findings, expected = np.random.default_rng(0), Findings(), {}
     for _ in range(40):
         name, first = random.choice(["a", "b"]).item(), int(random.integers(100))
@@ -205,8 +205,8 @@ def test_both_tables_of_probabilities_hold_the_last_word_on_each_tick(monkeypatc
         findings.add({"tick": 0.1, "channels": {name: entry}})
         expected |= {(name, START_NS + (first + k) * 10**8): x for k, x in enumerate(values)}
     text, archive = io.BytesIO(), io.BytesIO()
-    probabilities.write_csv(text, findings.ticks, findings.tick_ns)
-    probabilities.write_npz(archive, findings.ticks, findings.tick_ns)
+    tables.write_csv(text, findings.ticks, findings.tick_ns)
+    tables.write_npz(archive, findings.ticks, findings.tick_ns)
 
     table = list(csv.DictReader(text.getvalue().decode().splitlines()))
     cells = {(n, parse_time(row["time"])): float(row[n]) for row in table for n in "ab" if row[n]}

@@ -6,9 +6,8 @@ import pytest
 from netcp_core.errors import InputError
 from netcp_stream import Clock, Onset, Packet
 from replay_tools import Feed, OnsetTable, ReadOptions, open_recording
-from replay_tools.faults import Faults, Shift
 from replay_tools.feed import open_feed
-from replay_tools.replay import Replay, ReplaySettings
+from replay_tools.replay import Faults, Replay, ReplaySettings, Shift
 
 SECOND = 10**9
 LATE = SECOND // 4

@@ -9,7 +9,7 @@ import pytest
 
 from netcp_core import InputError
 from replay_tools import ReadOptions, open_recording
-from replay_tools.readers.delimited import batch, series
+from replay_tools.readers.delimited import cells, series
 from tests.support.waveforms import flatten, notes
 
 ROWS = 40
@@ -345,7 +345,7 @@ def test_a_column_that_is_filled_less_often_has_its_own_rate(read):
 
 @pytest.mark.parametrize("form", ["clean", "newest first", "day first", "german thousands"])
 def test_the_result_does_not_depend_on_how_much_is_read_at_once(read, monkeypatch, form):
-    monkeypatch.setattr(batch, "BATCH_CELLS", 1)
+    monkeypatch.setattr(cells, "BATCH_CELLS", 1)
     monkeypatch.setattr(series, "ROUND_ROWS", 16)
     assert_clean(read(SAME[form]))
 

@@ -10,7 +10,7 @@ from netcp_core import InputError
 from netcp_stream.message import format_time
 from netcp_stream.presets.choice import choose_preset
 from replay_tools import ReadOptions, open_recording
-from replay_tools.readers.delimited import batch, grid
+from replay_tools.readers.delimited import cells, grid
 from tests.support.waveforms import flatten, notes
 
 ROWS = 60
@@ -35,7 +35,7 @@ def pieces(request, monkeypatch):
     """The second series then begins below the rows that are sampled, and in another batch."""
     if request.param:
         monkeypatch.setattr(grid, "SAMPLE_ROWS", 40)
-        monkeypatch.setattr(batch, "BATCH_CELLS", 200)
+        monkeypatch.setattr(cells, "BATCH_CELLS", 200)
 
 
 def lines(pattern, values=A, zone="UTC", moments=MOMENTS):

@@ -20,7 +20,7 @@ from netcp_core import InputError
 from netcp_stream import files
 from netcp_stream.message import parse_time
 from replay_tools import ReadOptions, detect, open_onsets, open_recording
-from replay_tools.readers.delimited import batch
+from replay_tools.readers.delimited import cells
 from tests.support.record_xdf import BURST_AT, NAMES, RATE, signal
 from tests.support.waveforms import flatten, notes
 
@@ -266,7 +266,7 @@ def test_parquets_times_and_types(tmp_path, form):
 
 @pytest.mark.parametrize("tags", [("a", "b"), (1, 2)])
 def test_a_long_parquet_table_is_parted_by_its_tags(tmp_path, monkeypatch, tags):
-    monkeypatch.setattr(batch, "BATCH_CELLS", 60)
+    monkeypatch.setattr(cells, "BATCH_CELLS", 60)
     pump = pa.array(np.repeat(tags, ROWS)).dictionary_encode()
     path = parquet(tmp_path / "a", time=SECONDS * 2, pump=pump, flow=FLOW + HEAT)
     assert_table(open_recording(path), **{str(tags[0]): FLOW, str(tags[1]): HEAT})
@@ -329,7 +329,7 @@ def test_elapsed_times_in_a_sheet_pass_a_day(tmp_path):
 
 
 def test_a_workbook_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(files.spreadsheets, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(files.tables, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="limit"):
         open_recording(workbook(tmp_path, A=sheet(FLOW)))
 

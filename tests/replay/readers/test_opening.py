@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from netcp_core import InputError
 from replay_tools import ReadOptions, open_recording
-from replay_tools.readers import other, unpacking
+from replay_tools.readers import other, source
 from tests.support.waveforms import START, miniseed, noise, notes, obspy, trace
 
 ARRAY = np.random.default_rng(0).normal(size=(3, 20_000))
@@ -146,7 +146,7 @@ def test_an_openeew_device_with_a_wrong_clock_is_pointed_out(tmp_path):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(unpacking, "ALWAYS_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(source, "ALWAYS_UNPACKED_BYTES", 2**20)
     (tmp_path / "a.gz").write_bytes(gzip.compress(b"0\n" * 2**22))
     with pytest.raises(InputError, match="limit of 200 times"):
         open_recording(tmp_path / "a.gz")

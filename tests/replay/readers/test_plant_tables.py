@@ -7,7 +7,7 @@ import pytest
 
 from netcp_core import InputError
 from replay_tools import ReadOptions, open_recording
-from replay_tools.readers.delimited import batch, grid, holding, series
+from replay_tools.readers.delimited import cells, grid, sampling, series
 from tests.support.waveforms import flatten, notes
 
 ROWS = 60
@@ -162,9 +162,9 @@ def assert_held(recording, seconds, step):
 
 @pytest.mark.parametrize("at_once", [16, 1000])
 def test_values_logged_on_change_are_held_when_asked(read, monkeypatch, at_once):
-    monkeypatch.setattr(batch, "BATCH_CELLS", at_once)
+    monkeypatch.setattr(cells, "BATCH_CELLS", at_once)
     monkeypatch.setattr(series, "ROUND_ROWS", at_once)
-    monkeypatch.setattr(holding, "_BLOCK_VALUES", at_once)
+    monkeypatch.setattr(sampling, "_BLOCK_VALUES", at_once)
     text, seconds = on_change(np.random.default_rng(0).choice([1, 1, 1, 1, 7, 40], 200))
     assert_held(read(text, hold=5), seconds, 5)
     with pytest.raises(InputError, match="longer --hold"):

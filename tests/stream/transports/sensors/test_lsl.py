@@ -12,8 +12,8 @@ import pytest
 from netcp_core.errors import InputError
 from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.message import parse_time
+from netcp_stream.pacing import UNSEEN_SLIP, Pacer
 from netcp_stream.transports.sensors import open_source
-from netcp_stream.wire.pacing import UNSEEN_SLIP, Pacer
 from tests.support.lsl_trial import LABELS, RATE
 
 ISOLATED = ["unshare", "--map-root-user", "--net"]

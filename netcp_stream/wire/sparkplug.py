@@ -1,22 +1,61 @@
-"""Follows each edge node's session: births name the metrics, data changes them, deaths end them.
+"""Sparkplug B, the industrial convention over MQTT.
 
-A metric is reported by exception, so its value holds for as long as its node and device live.
+In each edge node's session, births name the metrics, data changes them, and deaths end them. A
+metric is reported by exception, so its value holds for as long as its node and device live.
+
+The protobuf types are built here and not generated, so that any version of protobuf can load them.
+Protobuf passes over the fields that are not listed.
 """
 
+import math
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
+from netcp_core.errors import InputError
+from netcp_stream.files.extras import import_extra
 from netcp_stream.packet import MAX_TIME_NS, NS_PER_SECOND, Packet
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire.limits import Limits
-from netcp_stream.wire.rates import ChannelMemory
+from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits
 from netcp_stream.wire.readings.clock import Hold, Reading
-from netcp_stream.wire.readings.left_out import LeftOut
+from netcp_stream.wire.readings.fields import MAX_DEPTH, measurement
 from netcp_stream.wire.readings.sampler import Entry, Sampler
-from netcp_stream.wire.sparkplug import payload as protobuf
-from netcp_stream.wire.sparkplug.payload import MAX_METRICS
+
+MAX_METRICS = 50_000
+BOOLEAN = 11
+REBIRTH = "Node Control/Rebirth"
+
+_SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+_UNSIGNED = range(5, 9)
+_STRING, _DATE = 12, 13
+_GOOD = 192
+
+# Each field's number and type. A list is a repeated field.
+_MESSAGES: dict[str, dict[str, tuple[int, Any]]] = {
+    "Payload": {"timestamp": (1, "uint64"), "metrics": (2, ["Metric"]), "seq": (3, "uint64")},
+    "Metric": {
+        "name": (1, "bytes"),
+        "alias": (2, "uint64"),
+        "timestamp": (3, "uint64"),
+        "datatype": (4, "uint32"),
+        "is_historical": (5, "bool"),
+        "is_null": (7, "bool"),
+        "properties": (9, "Properties"),
+        "int_value": (10, "uint32"),
+        "long_value": (11, "uint64"),
+        "float_value": (12, "float"),
+        "double_value": (13, "double"),
+        "boolean_value": (14, "bool"),
+        "string_value": (15, "bytes"),
+        "template_value": (18, "Template"),
+    },
+    "Template": {"metrics": (2, ["Metric"]), "is_definition": (5, "bool")},
+    "Properties": {"keys": (1, ["bytes"]), "values": (2, ["Property"])},
+    "Property": {"int_value": (3, "uint32")},
+}
 
 NAMESPACE = "spBv1.0/"
 
@@ -28,6 +67,91 @@ _SEQUENCE_LENGTH = 256
 HISTORY_WAIT_NS = 3 * NS_PER_SECOND
 _MOST_WAITING = 2 * MAX_METRICS
 _REQUEST_INTERVAL_NS = 30 * NS_PER_SECOND
+
+
+@cache
+def _payload_type() -> Any:
+    from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+
+    kinds = descriptor_pb2.FieldDescriptorProto
+    file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto")
+    for name, fields in _MESSAGES.items():
+        message = file.message_type.add(name=name)
+        for field_name, (number, kind) in fields.items():
+            added = message.field.add(name=field_name, number=number, label=kinds.LABEL_OPTIONAL)
+            if isinstance(kind, list):
+                added.label, kind = kinds.LABEL_REPEATED, kind[0]
+            if kind in _MESSAGES:
+                added.type, added.type_name = kinds.TYPE_MESSAGE, f".{kind}"
+            else:
+                added.type = getattr(kinds, f"TYPE_{kind.upper()}")
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Payload"))
+
+
+def parse(payload: bytes) -> Any:
+    try:
+        errors = import_extra("google.protobuf.message", "sparkplug", "Sparkplug B")
+    except InputError as error:
+        raise PacketError("unknown_format", str(error)) from None
+    # Each metric starts with this byte. Parsing millions of empty ones would take a second.
+    if payload.count(b"\x12") > 5 * MAX_METRICS:
+        raise PacketError("too_many_channels", f"a payload has over {MAX_METRICS:,} metrics")
+    try:
+        return _payload_type().FromString(payload)
+    except errors.DecodeError:
+        raise PacketError("malformed", "not a Sparkplug B payload") from None
+
+
+def rebirth_request(time_ms: int) -> bytes:
+    message = _payload_type()(timestamp=time_ms)
+    message.metrics.add(
+        name=REBIRTH.encode(), timestamp=time_ms, datatype=BOOLEAN, boolean_value=True
+    )
+    return message.SerializeToString()
+
+
+def walk(metrics: Iterable[Any], around: tuple[Any, ...] = ()) -> Iterator[tuple[Any, ...]]:
+    """Every metric, after the template instances that it lies in."""
+    if len(around) >= MAX_DEPTH:
+        raise PacketError("too_deep", f"templates are nested over {MAX_DEPTH} deep")
+    for metric in metrics:
+        yield (*around, metric)
+        if metric.HasField("template_value") and not metric.template_value.is_definition:
+            yield from walk(metric.template_value.metrics, (*around, metric))
+
+
+def value_of(metric: Any, datatype: int) -> float | None:
+    """NaN if it is null or of bad quality, and None if it is no number. 0 is an unknown type."""
+    if datatype >= _DATE:  # Nor are data sets, files and arrays, which follow it.
+        return None
+    if metric.is_null or not _is_good(metric):
+        return None if datatype == _STRING else math.nan
+    for member, width in (("int_value", 32), ("long_value", 64)):
+        if metric.HasField(member):
+            whole = getattr(metric, member)
+            if datatype in _UNSIGNED:
+                return float(whole)
+            # Publishers differ on whether a negative number fills the field or only its own bits.
+            half = 2 ** (min(_SIGNED_BITS.get(datatype, width), width) - 1)
+            return float((whole + half) % (2 * half) - half)
+    for member in ("float_value", "double_value", "boolean_value"):
+        if metric.HasField(member):
+            return float(getattr(metric, member))
+    measured = measurement(metric.string_value.decode(errors="replace"))
+    return measured.value if measured else None
+
+
+def _is_good(metric: Any) -> bool:
+    if not metric.HasField("properties"):
+        return True
+    pairs = zip(metric.properties.keys, metric.properties.values, strict=False)
+    return all(
+        value.int_value == _GOOD
+        for key, value in pairs
+        if key == b"Quality" and value.HasField("int_value")
+    )
 
 
 @dataclass
@@ -79,14 +203,14 @@ class SparkplugDecoder:
         name, kind, device = f"{match[1]}/{match[4]}", match[3], match[5] or ""
         if kind == "CMD":
             return []
-        message = protobuf.parse(payload)
+        message = parse(payload)
         metrics = _bounded(message)
         if kind == "BIRTH" and not device:
             packets = self._end(name, "")
         else:
             packets = self._release(name) if self._has_waited(name, arrival_ns) else []
         if kind == "DEATH" and not device:
-            return packets + self._bury(name, metrics)
+            return packets + self._on_node_death(name, metrics)
         self._follow_sequence(name, message, arrival_ns)
         if kind == "DEATH":
             return packets + self._end(name, device)
@@ -130,7 +254,7 @@ class SparkplugDecoder:
             node.births, node.next_seq = Births(), None
         return packets
 
-    def _bury(self, name: str, metrics: list[tuple[Any, ...]]) -> list[Packet]:
+    def _on_node_death(self, name: str, metrics: list[tuple[Any, ...]]) -> list[Packet]:
         session, born = _session(metrics), self.nodes[name].births.session
         if session is None or born is None or session == born:
             return self._end(name, "")
@@ -152,7 +276,7 @@ class SparkplugDecoder:
         if self._may_ask and arrival_ns - (node.asked_ns or 0) >= _REQUEST_INTERVAL_NS:
             node.asked_ns = arrival_ns
             topic = f"{NAMESPACE}{name.replace('/', '/NCMD/')}"
-            self.requests[topic] = protobuf.rebirth_request(arrival_ns // _NS_PER_MS)
+            self.requests[topic] = rebirth_request(arrival_ns // _NS_PER_MS)
 
     def _learn(self, births: Births, device: str, metrics: list[tuple[Any, ...]]) -> None:
         if not device:
@@ -204,7 +328,7 @@ class SparkplugDecoder:
         return sorted(past, key=_entry_time), sorted(present, key=_entry_time)
 
     def _value(self, channel: str, metric: Any, datatype: int) -> float | None:
-        value = protobuf.value_of(metric, datatype)
+        value = value_of(metric, datatype)
         if value is None:
             self._left_out.note(channel, "is not a number", "field_not_a_number")
         elif len(channel) > self._limits.max_name_length:
@@ -216,7 +340,7 @@ class SparkplugDecoder:
 def _bounded(message: Any) -> list[tuple[Any, ...]]:
     """The metrics, checked before any of them changes a session."""
     metrics = []
-    for nested in protobuf.walk(message.metrics):
+    for nested in walk(message.metrics):
         metrics.append(nested)
         if max(len(metrics), len(message.metrics)) > MAX_METRICS:
             raise PacketError("too_many_channels", f"a payload has over {MAX_METRICS:,} metrics")
@@ -238,7 +362,7 @@ def _path(nested: tuple[Any, ...], device: str, births: Births) -> str:
 
 
 def _session(metrics: list[tuple[Any, ...]]) -> float | None:
-    return next((protobuf.value_of(m[0], 0) for m in metrics if m[0].name == b"bdSeq"), None)
+    return next((value_of(m[0], 0) for m in metrics if m[0].name == b"bdSeq"), None)
 
 
 def _time_of(nested: tuple[Any, ...], message: Any) -> int | None:

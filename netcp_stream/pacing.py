@@ -1,4 +1,4 @@
-"""Unbroken sample times for chunks whose stamps wobble, or whose stated rate is a little off."""
+"""Even sample times from stamps that jitter, and from clocks that drift."""
 
 from netcp_stream.packet import NS_PER_SECOND
 
@@ -23,3 +23,12 @@ class Pacer:
             start_ns = self.due_ns + round(max(-most_ns, min(most_ns, self._pull * error)))
         self.due_ns = start_ns + round(length * period_ns)
         return start_ns
+
+
+def round_rate(rate: float, tolerance: float) -> float:
+    """The rate with the fewest digits within a relative `tolerance`, as a person would set it."""
+    slow = rate < 1  # Then it is the period that is round: a reading every 60 s.
+    value = 1 / rate if slow else rate
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 10))
+    tidy = next((near for near in roundings if abs(near - value) <= tolerance * value), value)
+    return 1 / tidy if slow else tidy

@@ -1,1 +1,0 @@
-"""Sparkplug B, the industrial convention over MQTT: `payload` reads bytes, `decoder` sessions."""
