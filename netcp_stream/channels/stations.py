@@ -12,7 +12,7 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import TextTable, is_error_cell, read_table
-from netcp_stream.files.text import detect_encoding, read_head
+from netcp_stream.files.text import head_text, read_head
 from netcp_stream.files.values import plain_number
 
 from .selection import list_names
@@ -215,8 +215,7 @@ class _Epoch(NamedTuple):
 
 
 def is_station_xml(head: bytes) -> bool:
-    encoding = detect_encoding(head)
-    text = head.decode(encoding.name, errors="replace") if encoding else ""
+    text = head_text(head)
     return text.lstrip().startswith("<") and "FDSNStationXML" in text
 
 

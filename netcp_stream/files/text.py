@@ -1,91 +1,73 @@
-"""Text files however they were saved: byte-order marks, UTF-16, code pages, any line ending."""
+"""Text files as editors and spreadsheets save them: UTF-8, UTF-16 or Windows-1252."""
 
-import codecs
 import gzip
+import io
 import logging
 import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
+
+from charset_normalizer import from_bytes
 
 from netcp_core.errors import InputError
 
 GZIP_START = b"\x1f\x8b\x08"
 MAX_TEXT_BYTES = 64 * 2**20
+MAX_SETTINGS_BYTES = 4 * 2**20
+CODE_PAGES = ("cp1252", "latin_1")  # Nothing in a file declares these, so their use is reported.
 
 _HEAD_BYTES = 2**16
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 _log = logging.getLogger(__name__)
 
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){2}")
-_NON_ASCII_FIELD = re.compile(rb"[^,;\t\r\n]*")
-_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 
-MAX_FILE_BYTES = 4 * 2**20
+def encoding_of(content: bytes) -> str:
+    """That of the byte-order mark, or else the first of UTF-8 and `CODE_PAGES` that is valid.
 
-
-class Encoding(NamedTuple):
-    """`guessed` is true for a legacy code page, which nothing in a file declares."""
-
-    name: str
-    guessed: bool = False
+    The library can also rank encodings by how much the text looks like prose. That misreads tables
+    of numbers, so it is given one byte to rank by.
+    """
+    best = from_bytes(
+        content,
+        cp_isolation=["utf_8", "utf_16", "utf_32", *CODE_PAGES],
+        steps=1,
+        chunk_size=1,
+        preemptive_behaviour=False,
+        threshold=99,
+    )[0]
+    return best.encoding.replace("utf_8", "utf-8-sig")  # This codec drops a mark, if there is one.
 
 
-def detect_encoding(head: bytes) -> Encoding | None:
-    """The encoding of a file that begins with `head`, or None if it is not text."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return Encoding(name)
-    if wide := _unmarked_utf16(head[:4096]):
-        return Encoding(wide)
-    # A logger that lost power leaves zeros after its last line.
-    start = head[:4096].rstrip(b"\0") or head[:4096]
-    if len(_CONTROL.findall(start)) * 100 > len(start):
-        return None
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)  # `head` may end inside a character.
-    except UnicodeDecodeError:
-        # A few damaged bytes in UTF-8 leave far more sound characters than a code page would.
-        text = head.decode(errors="replace")
-        damaged = text.count("\ufffd")
-        if len(text) - len(text.encode("ascii", "ignore")) <= 4 * damaged:
-            return Encoding(_guess_code_page(head), guessed=True)
-    return Encoding("utf-8")
+def open_text(file: "io.BufferedReader[Any]", encoding: str | None = None) -> io.TextIOWrapper:
+    """A stream of any length as text, in the encoding of its first buffer. Bad bytes are U+FFFD."""
+    encoding = encoding or encoding_of(_whole_characters(file.peek()))
+    return io.TextIOWrapper(file, encoding, errors="replace")
+
+
+def head_text(head: bytes, encoding: str | None = None) -> str:
+    """The start of a file as text, or nothing if it is binary."""
+    text = head.decode(encoding or encoding_of(_whole_characters(head)), "replace")
+    return text if _is_text(text) else ""
 
 
 def decode_text(content: bytes, name: str | Path) -> str:
-    """The text of a file, with "\\n" for every line ending. `name` is for messages."""
-    encoding = detect_encoding(content)
-    if encoding is None:
-        raise InputError(f"{name}: this is not a text file")
-    if encoding.guessed:
-        _log.warning(
-            "%s is not UTF-8 and was read as %s; if names look wrong, save it as UTF-8",
-            name,
-            encoding.name,
-        )
-    try:
-        text = content.decode(encoding.name)
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{name}: byte {error.start} is not valid {encoding.name}; save the file as UTF-8"
-        ) from None
+    """The text of a whole file, with "\\n" for every line ending. `name` is for messages."""
+    encoding = encoding_of(content)
+    text = content.decode(encoding)
+    if not _is_text(text):
+        raise InputError(f"{name}: this is not a text file; if it should be, save it as UTF-8")
+    if encoding in CODE_PAGES:
+        advice = "if names look wrong, save it as UTF-8"
+        _log.warning("%s is not UTF-8 and was read as %s; %s", name, encoding, advice)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_head(path: str | Path) -> bytes:
     """The start of a file, to tell its format by. A pipe can be read only once, and gives none."""
-    with suppress(OSError):  # Reading it in earnest will say what is wrong.
+    with suppress(OSError):  # The later read of the whole file reports the error.
         if Path(path).is_file():
             with Path(path).open("rb") as file:
                 return file.read(_HEAD_BYTES)
@@ -93,7 +75,7 @@ def read_head(path: str | Path) -> bytes:
 
 
 def read_text(path: str | Path) -> str:
-    """The text of a small file, such as a config or a list of stations. It may be gzipped."""
+    """The text of a small table, such as a list of stations. It may be gzipped."""
     opener = gzip.open if read_head(path).startswith(GZIP_START) else open
     try:
         with opener(path, "rb") as file:
@@ -107,31 +89,8 @@ def read_text(path: str | Path) -> str:
     return decode_text(content, path)
 
 
-def _unmarked_utf16(head: bytes) -> str | None:
-    """Mostly-ASCII text in UTF-16 has a zero in every other byte."""
-    for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if head[high::2].count(0) * 3 > len(head) and not _CONTROL.search(head[low::2]):
-            return name
-    return None
-
-
-def _guess_code_page(head: bytes) -> str:
-    """Western text has an accent here and there; other scripts have whole words of high bytes."""
-    fields = dict.fromkeys(f for f in _NON_ASCII_FIELD.findall(head) if not f.isascii())
-    words = b" ".join(fields)
-    if _FOREIGN_WORD.search(words):
-        from charset_normalizer import from_bytes  # Slow to import, and seldom needed.
-
-        if best := from_bytes(words, cp_isolation=_CODE_PAGES).best():
-            return best.encoding
-    try:
-        words.decode("cp1252")
-    except UnicodeDecodeError:
-        return "latin-1"
-    return "cp1252"
-
-
-def read_small_file(path: Path, what: str, limit: int = MAX_FILE_BYTES) -> str:
+def read_small_file(path: Path, what: str, limit: int = MAX_SETTINGS_BYTES) -> str:
+    """The text of a config, a key or a graph. `what` names its kind in messages."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -139,4 +98,14 @@ def read_small_file(path: Path, what: str, limit: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
     if len(content) > limit:
         raise InputError(f"{path} is too large for a {what}: over {limit >> 20} MiB")
-    return decode_text(content, str(path))
+    return decode_text(content, path)
+
+
+def _whole_characters(head: bytes) -> bytes:
+    """A file's first bytes may end inside a character. Steps of two keep UTF-16's pairs whole."""
+    return head[: next((end for end in range(len(head), 0, -2) if head[end - 1] < 0x80), 0)]
+
+
+def _is_text(text: str) -> bool:
+    start = text[:4096].rstrip("\0") or text[:4096]  # A logger that lost power ends in zeros.
+    return 100 * len(_CONTROL.findall(start)) <= len(start)

@@ -18,7 +18,7 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 from typing_extensions import TypedDict
 
 from netcp_core.errors import InputError
-from netcp_stream.files.text import MAX_TEXT_BYTES, detect_encoding
+from netcp_stream.files.text import MAX_TEXT_BYTES, open_text
 from netcp_stream.message import VERSION, format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from replay_tools.tick_table import TickTable
@@ -145,10 +145,7 @@ def read_messages(path: Path) -> Iterator[dict[str, Any]]:
 def _documents(path: Path) -> Iterator[tuple[int, str]]:
     """Each line, or each indented document as `jq` prints them, with its first line's number."""
     with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as source:
-        file = io.BufferedReader(source)  # type: ignore[type-var]
-        if (encoding := detect_encoding(file.peek())) is None:
-            raise InputError(f"{path}: this is not a text file")
-        lines = io.TextIOWrapper(file, encoding.name, errors="replace")
+        lines = open_text(io.BufferedReader(source))
         held, size = list[str](), 0
         for number, line in enumerate(iter(lambda: lines.readline(MAX_TEXT_BYTES), ""), 1):
             if held or line.strip() in ("[", "{"):

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import encoding_of
 from netcp_stream.packet import NS_PER_SECOND
 
 from ..catalogue import NotARecording, Piece, samples_per_piece
@@ -148,10 +149,8 @@ def _start(block: bytes) -> datetime | None:
 
 
 def _text(field: bytes) -> str:
-    try:
-        return field.decode().strip(" \0")
-    except UnicodeDecodeError:
-        return field.decode("latin-1").strip(" \0")
+    """The standard allows only ASCII, but labels often hold µ or °."""
+    return field.decode("ascii" if field.isascii() else encoding_of(field)).strip(" \0")
 
 
 def _number(text: str, name: str) -> float:

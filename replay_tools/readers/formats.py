@@ -9,6 +9,7 @@ import re
 from typing import Protocol, TypeGuard
 
 from netcp_stream.channels.stations import is_station_xml
+from netcp_stream.files.text import head_text
 
 from ..catalogue import NotARecording
 from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
@@ -51,7 +52,9 @@ def find_format(source: Source) -> Format | None:
         raise NotARecording("this is StationXML, which holds no samples; give it to --stations")
     if _OBSPY_TEXT.match(head):  # These would pass for a table with title rows.
         return None
-    return next((known for known in FORMATS if known.recognises(head)), None)
+    found = next((known for known in FORMATS if known.recognises(head)), None)
+    # UTF-16 with no byte-order mark is text only once `--encoding` says so.
+    return found or (delimited if head_text(head, source.options.encoding) else None)
 
 
 def is_table(known: Format | None) -> TypeGuard[TableFormat]:

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.files.text import read_text
+from netcp_stream.files.text import head_text, read_text
 from netcp_stream.pacing import UNSEEN_SLIP, Pacer
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.wire import openeew
 
 from ..catalogue import NotARecording
-from .source import Source, head_text, read_lines
+from .source import Source, read_lines
 
 _WRONG_CLOCK_SECONDS = 60
 _BAD_LINES_BEFORE_REFUSAL = 1000

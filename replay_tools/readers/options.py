@@ -55,3 +55,9 @@ class ReadOptions:
             raise InputError(f"--rate must be a positive number of Hz, not {self.rate:g}")
         if self.hold is not None and not 1e-6 <= self.hold <= 1e7:
             raise InputError(f"--hold must be from 1e-6 to 1e7 seconds, not {self.hold:g}")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(
+                f"--encoding {self.encoding!r} is not an encoding such as cp1252"
+            ) from None

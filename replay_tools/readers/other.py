@@ -19,7 +19,7 @@ _UNSAFE_FORMATS = {"PICKLE", "CSS", "NNSA_KB_CORE", "Q"}
 
 
 def read(source: Source) -> None:
-    unknown = "not a table, miniSEED, NumPy, OpenEEW or a known format of EEG"
+    unknown = "not a table (UTF-16 may need --encoding), miniSEED, NumPy, OpenEEW or known EEG"
     if find_spec("obspy") is None:
         raise NotARecording(f"{unknown}; for SAC and other formats, install netcp[obspy]")
     if source.path.stat().st_size > MAX_BYTES:

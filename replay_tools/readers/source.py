@@ -13,13 +13,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 from typing import IO
 from zoneinfo import ZoneInfo
 
 from netcp_core.errors import InputError
-from netcp_stream.files.text import GZIP_START, Encoding, detect_encoding
+from netcp_stream.files.text import CODE_PAGES, GZIP_START, open_text
 from netcp_stream.message import parse_time
 
 from ..catalogue import Catalogue
@@ -39,7 +39,7 @@ _OPENERS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
 
 MAX_LINE_CHARACTERS = 2**20
 
-_HEAD_BYTES = 2**20
+_HEAD_BYTES = 2**20  # The encoding is judged by this much.
 
 
 @dataclass(slots=True)
@@ -187,34 +187,20 @@ def copy_to_scratch(
                 )
 
 
-def head_text(head: bytes) -> str:
-    """The start of a file as text, or nothing if it is binary."""
-    encoding = detect_encoding(head)
-    return head.decode(encoding.name, errors="replace") if encoding else ""
-
-
 def read_lines(source: Source) -> Iterator[str]:
-    """Each line, ending in "\\n" whatever the file used."""
-    name = source.options.encoding or _encoding(source).name
-    try:
-        file = source.path.open(encoding=name, errors="replace")
-    except LookupError:
-        raise InputError(f"--encoding {name!r} is not an encoding such as cp1252") from None
-    with file:
+    """Each line of a text file of any size, ending in "\\n" whatever the file used."""
+    given = source.options.encoding
+    with BufferedReader(source.path.open("rb", buffering=0), _HEAD_BYTES) as binary:
+        file = open_text(binary, given)
+        name = file.encoding
+        if not given and name in CODE_PAGES:
+            source.note(f"not UTF-8, so read as {name}; if names look wrong, give --encoding")
         while line := file.readline(MAX_LINE_CHARACTERS + 1):
             if len(line) > MAX_LINE_CHARACTERS:
                 raise InputError(
                     f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
                 )
             if "\ufffd" in line:
-                source.note(f"some bytes are not valid {name}; --encoding names another encoding")
+                source.note("some bytes do not fit its encoding; --encoding names another")
             # Files that were joined keep a byte-order mark at each seam.
             yield line.strip("\ufeff\0\x1a")
-
-
-def _encoding(source: Source) -> Encoding:
-    with source.path.open("rb") as file:
-        encoding = detect_encoding(file.read(_HEAD_BYTES)) or Encoding("utf-8")
-    if encoding.guessed:
-        source.note(f"not UTF-8, so read as {encoding.name}; if names look wrong, give --encoding")
-    return encoding

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
+from netcp_stream.files.text import head_text
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from replay_tools.readers.delimited.clocks import choose_clock, time_cell
 
 from ...catalogue import NotARecording, Spool, check_channel_count
-from ..source import Source, head_text
+from ..source import Source
 from .cells import Cells, RowBatch, read_batches, read_channels
 from .columns import Columns, LabelWatch, assign_columns
 from .grid import CellGrid, Row, text_grid

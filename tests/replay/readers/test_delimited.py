@@ -62,7 +62,6 @@ SAME = {
     "clean": table(),
     "bom": table().encode("utf-8-sig"),
     "utf-16": table(sep="\t").encode("utf-16"),
-    "utf-16 unmarked": table().encode("utf-16-be"),
     "utf-32": table().encode("utf-32"),
     "gzip": gzip.compress(table().encode("utf-16")),
     "crlf": table().replace("\n", "\r\n"),
@@ -147,23 +146,29 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
     assert_clean(read(SAME[form]))
 
 
-@pytest.mark.parametrize(
-    ("encoding", "names"),
-    [
-        ("cp1252", ("Durchfluß", "Wärme °C")),
-        ("cp1251", ("Расход воды", "Температура")),
-        ("cp932", ("流量センサー", "温度センサー")),
-    ],
-)
-def test_a_legacy_code_page_is_read_and_named(read, encoding, names):
-    recording = read(table(",".join(["time", *names])).encode(encoding))
-    assert_clean(recording, names)
+def test_windows_1252_is_read_and_named(read):
+    recording = read(table("time,Durchfluß,Wärme °C").encode("cp1252"))
+    assert_clean(recording, ("Durchfluß", "Wärme °C"))
     assert "--encoding" in notes(recording)
 
 
-def test_the_encoding_flag_settles_a_code_page(read):
-    names = ("přítok", "ohřev")
-    assert_clean(read(table("time,přítok,ohřev").encode("cp1250"), encoding="cp1250"), names)
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1250", ("přítok", "ohřev")),
+        ("cp1251", ("Расход воды", "Температура")),
+        ("cp932", ("流量センサー", "温度センサー")),
+        ("utf-16-be", ("flow", "heat")),
+    ],
+)
+def test_another_encoding_needs_the_flag_which_is_named(read, encoding, names):
+    content = table(",".join(["time", *names])).encode(encoding)
+    try:
+        told = notes(read(content))
+    except InputError as error:
+        told = str(error)
+    assert "--encoding" in told
+    assert_clean(read(content, encoding=encoding), names)
 
 
 NEEDS_A_FLAG = {

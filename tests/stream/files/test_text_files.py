@@ -1,24 +1,36 @@
 """The small text files that users write: configs, station lists and picks."""
 
 import gzip
+import io
 
 import pytest
 
 from netcp_core import InputError
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.files.tables import read_table
-from netcp_stream.files.text import decode_text, read_text
+from netcp_stream.files.text import decode_text, open_text, read_text
 
 TEXT = "name,x\nMýri,1.5\nHöfn,2\n"
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_text_is_the_same_in_any_encoding(encoding, ending, caplog):
     assert decode_text(TEXT.replace("\n", ending).encode(encoding), "a.csv") == TEXT
     assert ("a.csv is not UTF-8" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("word", ["°C", "µ", "Ω", "流量", "😀", "p@ß§$%&ü"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_unicode_is_never_taken_for_a_code_page_wherever_a_buffer_ends(word, encoding):
+    text = "".join(f"{row};{word};-{row % 7}\n" for row in range(200))
+    assert decode_text(word.encode(encoding), "secret") == word
+    for size in range(600, 640, 2):
+        assert open_text(io.BufferedReader(io.BytesIO(text.encode(encoding)), size)).read() == text
+
+
+def test_windows_1252_has_its_own_signs():
+    assert decode_text("débit;€;–".encode("cp1252"), "a") == "débit;€;–"
 
 
 def test_what_is_not_text_is_refused(tmp_path):
