@@ -61,10 +61,10 @@ def compile_notice(ahead: bool = False) -> Iterator[Compiling]:
 
 
 def _compile_routes() -> None:
-    from netcp_core.routes.compiling import compile_fitting, compile_tracking
+    from netcp_core.routes.fitting import compile_association, compile_fitting
 
     compile_fitting()
-    compile_tracking(locating=True)
+    compile_association(locating=True)
 
 
 def _compile_window() -> None:

@@ -1,21 +1,50 @@
-"""The whole fit of routes: learn them, try them on unseen onsets, and calibrate them."""
+"""The whole fit of routes: learn them, replay unseen onsets through them, and calibrate them.
+
+The model takes stops to be independent, so its raw chances are off. Logistic regressions on the
+replay's outcomes correct them, and shrink towards no correction where outcomes are few.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
 
-from netcp_core.routes.calibration import calibrate, replay
-from netcp_core.routes.history import History, Timing
-from netcp_core.routes.learning import FEWEST_CASCADES, Learner
-from netcp_core.routes.storing import FittedRoutes
+from netcp_core.arrays import Floats, Indices
+from netcp_core.routes.associator import Associator
+from netcp_core.routes.forecast import (
+    CELLS,
+    EXPECTED_ARRIVAL,
+    expected_arrivals,
+    features,
+    score_warnings,
+    timely_within,
+)
+from netcp_core.routes.history import SPAN, History
+from netcp_core.routes.learning import Learner
+from netcp_core.routes.locating import Locator, Medium, make_grid
+from netcp_core.routes.table import (
+    FEATURES,
+    STOP,
+    Calibration,
+    FittedRoutes,
+    Records,
+    Routes,
+    Timing,
+    new_channels,
+    new_onsets,
+)
+from netcp_core.routes.tuning import CALIBRATION, FORECAST, LEARNING
 from netcp_core.routes.variants import with_variants
-from netcp_core.routes.worries import Calibration
 
-MOST_ONSETS = 100_000  # the newest; they bound the time and memory of a fit
-_HELD_OUT, _MOST_HELD_OUT = 0.25, 8_000
-_ROUNDS, _MORE_ROUNDS = 6, 2
+_ROUNDING = 1e-3  # ticks; an onset that has just been taken in is not the next
+_EDGES = np.linspace(0, 1, CELLS + 1)
+_TIMING = Timing(max_delay=50.0, min_gap=5.0, horizon=50.0, delay=1.0)
+_CHANNELS = np.arange(4)
+_LAGS = 10.0 * _CHANNELS
 
 
 def fit_routes(
@@ -28,27 +57,146 @@ def fit_routes(
 
     Warnings will open at `threshold`. Once `should_stop`, each step left is cut to its least.
     """
-    if len(history.onsets) < FEWEST_CASCADES * timing.fewest:
+    if len(history.onsets) < LEARNING.min_cascades * timing.fewest:
         return None
-    if len(history.onsets) > MOST_ONSETS:
-        history = history.between(history.times[-MOST_ONSETS], np.inf)
-    cut = _lull(history, min(int(_HELD_OUT * len(history.onsets)), _MOST_HELD_OUT))
+    if len(history.onsets) > LEARNING.max_onsets:
+        history = history.between(history.times[-LEARNING.max_onsets], np.inf)
+    cut = _gap_before(
+        history, min(int(CALIBRATION.held_out * len(history.onsets)), CALIBRATION.max_held_out)
+    )
     older, newer = history.between(-np.inf, cut), history.between(cut, np.inf)
     learner = Learner(older, timing)
-    broad, calibration = learner.learn(_ROUNDS, should_stop), Calibration()
+    broad, calibration = learner.learn(LEARNING.rounds, should_stop), Calibration()
     if len(broad):
         tried = with_variants(broad, older, learner.cascades(broad))
-        trial = replay(tried, newer, timing, should_stop)
-        calibration = calibrate(trial, tried, timing, threshold)
+        replayed = replay(tried, newer, timing, should_stop)
+        calibration = calibrate(replayed, tried, timing, threshold)
     learner = Learner(history, timing, broad if len(broad) else None)
-    broad = learner.learn(_MORE_ROUNDS, should_stop)
+    broad = learner.learn(LEARNING.final_rounds, should_stop)
     if not len(broad):
         return None
     found = learner.cascades(broad)
     return FittedRoutes(with_variants(broad, history, found), calibration, timing.delay, len(found))
 
 
-def _lull(history: History, after: int) -> float:
+def _gap_before(history: History, after: int) -> float:
     """A time between two cascades, with about this many onsets after it."""
     times = history.times[-after - after // 4 - 1 : len(history.times) - after + after // 4 + 1]
     return float(times[np.diff(times).argmax() + 1])
+
+
+class Replay(NamedTuple):
+    """Each expected arrival of a replay, when it was forecast, and its channel's next onset."""
+
+    arrivals: Records
+    now: Floats
+    came: Floats  # infinite if there was none
+
+
+def replay(
+    routes: Routes, history: History, timing: Timing, should_stop: Callable[[], bool]
+) -> Replay:
+    """Run an associator over the onsets as they would have become known."""
+    associator, held, when = Associator(routes, timing, 0.0), [], []
+    following = [*history.times[1:].tolist(), np.inf]
+    for (channel, kind, time, level, _), then in zip(
+        history.onsets.tolist(), following, strict=True
+    ):
+        if should_stop():
+            break
+        associator.add(channel, time, kind, level)
+        history.watch(associator.channels, time)
+        ends = associator.channels["until"].copy()
+        for look in range(CALIBRATION.forecasts + 1):
+            if (until := time + look * FORECAST.every * timing.horizon) >= then:
+                break
+            associator.channels["until"] = np.minimum(ends, until)
+            associator.update(until + timing.delay)
+            arrivals = expected_arrivals(associator, until + timing.delay)
+            arrivals = arrivals[ends[arrivals["channel"]] > until + timing.horizon]
+            held.append(arrivals.tobytes())
+            when += [until + timing.delay] * len(arrivals)
+    arrivals, now = np.frombuffer(b"".join(held), EXPECTED_ARRIVAL).copy(), np.array(when)
+    came = np.zeros(len(now))
+    for channel in np.unique(arrivals["channel"]):
+        own = arrivals["channel"] == channel
+        times = np.r_[history.times[history.onsets["channel"] == channel], np.inf]
+        came[own] = times[times.searchsorted(now[own] - timing.delay + _ROUNDING)]
+    return Replay(arrivals, now, came)
+
+
+def calibrate(replayed: Replay, routes: Routes, timing: Timing, threshold: float) -> Calibration:
+    """`threshold` is the one at which warnings open."""
+    arrivals, span = replayed.arrivals, timing.horizon + timing.delay
+    wait, terms = replayed.came - replayed.now + timing.delay, features(arrivals)
+    came = wait <= span
+    on_time = abs(replayed.came - arrivals["time"]) <= timely_within(routes.spread, span)
+    # Repeated forecasts of one arrival share an outcome, so they share one unit of weight.
+    key = (arrivals["cascade"] * len(routes.channels) + arrivals["channel"]) * 2
+    _, occasion, repeats = np.unique(
+        key + (arrivals["later"] > 0.5), return_inverse=True, return_counts=True
+    )
+    weight = 1 / repeats[occasion]
+    calibration = Calibration(timely=_regress(terms[:, 2], terms, on_time, weight))
+    opening = np.zeros(0, np.int64)
+    for _ in range(2):
+        # Users act on a warning's first revision, so those forecasts get most of the weight.
+        stress = weight + 3 * np.bincount(opening, minlength=len(weight))
+        calibration = calibration._replace(within=_regress(terms[:, 1], terms, came, stress))
+        opens = score_warnings(arrivals, calibration, replayed.now, timing, threshold)["opens"]
+        opening = _first_of_each(np.flatnonzero(opens), occasion)
+    ranks = [
+        np.interp(wait[k] / span, _EDGES, [0, *arrivals["cdf"][k]]) for k in opening if came[k]
+    ]
+    low, high = np.quantile(
+        [*ranks, *np.linspace(0, 1, CALIBRATION.interval_prior)],
+        [CALIBRATION.tail, 1 - CALIBRATION.tail],
+    ).tolist()
+    return calibration._replace(low=low, high=high)
+
+
+def _first_of_each(some: Indices, occasion: Indices) -> Indices:
+    return some[np.unique(occasion[some], return_index=True)[1]]
+
+
+def _regress(
+    offset: Floats, terms: Floats, outcome: NDArray[np.bool_], weight: Floats
+) -> tuple[float, ...]:
+    """Ridge logistic regression with an offset, by damped Newton steps."""
+    weights = np.zeros(FEATURES)
+    for _ in range(10):
+        said = expit(offset + terms @ weights)
+        slope = terms.T @ (weight * (outcome - said)) - CALIBRATION.ridge * weights
+        curve = (terms.T * (weight * said * (1 - said))) @ terms + CALIBRATION.ridge * np.eye(
+            FEATURES
+        )
+        step = np.linalg.solve(curve, slope)
+        weights += step / max(np.abs(step).max(), 1.0)
+    return tuple(weights.tolist())
+
+
+def compile_association(locating: bool) -> None:
+    """Compile or load the kernels ahead of their first use, by running each on a tiny network."""
+    replayed = replay(_tiny_routes(), _tiny_history(1), _TIMING, lambda: False)
+    score_warnings(replayed.arrivals, Calibration(), 0.0, _TIMING, 0.2)
+    if locating:
+        grid = make_grid(np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]]))
+        locator, first = Locator(grid, Medium.about(0.1), 1e-4, 1e-4), np.zeros(1, np.int64)
+        locator.locate(_tiny_history(1).onsets, 0 * _CHANNELS, first, np.ones(1))
+
+
+def compile_fitting() -> None:
+    routes, history = _tiny_routes(), _tiny_history(4)
+    Learner(history, _TIMING, routes).refine()
+    calibrate(replay(routes, history, _TIMING, lambda: False), routes, _TIMING, 0.2)
+
+
+def _tiny_routes() -> Routes:
+    stops = [(0, channel, -1, lag, 1.0, 4.0, np.nan) for channel, lag in enumerate(_LAGS)]
+    return Routes(np.array(stops, STOP), np.array([1e-3]), new_channels(len(stops), 1e-4))
+
+
+def _tiny_history(cascades: int) -> History:
+    times = 1e3 * np.arange(cascades)[:, None] + _LAGS
+    spans = np.array([(channel, -1e3, 1e3 * cascades) for channel in _CHANNELS], SPAN)
+    return History(new_onsets(np.tile(_CHANNELS, cascades), times.ravel()), spans, len(_CHANNELS))

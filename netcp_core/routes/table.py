@@ -3,7 +3,7 @@
 Cascades begin on each route at random, at its `rate`, and each has one of the `SIZES`. A route is
 a list of stops. A cascade makes each stop independently, with a chance that grows with its size,
 and the stop's channel then changes `lag` after the start, give or take `spread`. A route may stop
-at a channel several times. Changes that belong to no cascade are strays.
+at a channel several times. Onsets that belong to no cascade are false picks.
 
 An onset may have a kind, such as a phase or a direction, and a level, which is the logarithm of
 its amplitude. A stop expects one kind, and a level that grows with the cascade's size.
@@ -11,7 +11,7 @@ its amplitude. A stop expects one kind, and a level that grows with the cascade'
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,15 +20,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
+from netcp_core.errors import InputError
 
 Records = NDArray[Any]
 
 SIZES = 1.25 * np.arange(-3.0, 7.0)  # each is added to the log odds of every stop
 SIZE_ODDS = np.exp(SIZES)
 USUAL_SIZES = np.exp(-0.5 * np.abs(SIZES)) / np.exp(-0.5 * np.abs(SIZES)).sum()
-SUREST = 0.97  # even the largest cascade misses a stop now and then
+MAX_CHANCE = 0.97  # even the largest cascade misses a stop now and then
 MISLABELLED = 0.03  # how often an arrival is not of its stop's kind
 UNKNOWN = -1  # a kind, a stop or a route
+FEATURES = 18  # the terms of a calibration's regressions
 
 STOP = np.dtype(
     [
@@ -41,28 +43,41 @@ STOP = np.dtype(
         ("level", "f8"),  # in such a cascade; NaN if unknown
     ]
 )
-# `noise` is the rate a tick at which an onset's evidence would arise with no change at all.
+# `noise` adds to the background rate of an onset that may be no change at all.
 ONSET = np.dtype(
     [("channel", "i8"), ("kind", "i8")] + [(n, "f8") for n in ("time", "level", "noise")]
 )
 CHANNEL = np.dtype(
     [
-        ("strays", "f8"),  # a tick
+        ("false_rate", "f8"),  # of false picks, a tick
         ("level", "f8"),  # the usual level of its onsets,
         ("level_spread", "f8"),  # and their scatter
-        ("keenness", "f8"),  # multiplies the odds of its stops
+        ("detectability", "f8"),  # multiplies the odds of its stops
         ("since", "f8"),  # its silence is evidence from this time
         ("until", "f8"),  # to this one
     ]
 )
-# A stop again, as a search reads it. `quiet` is the log chance that its route has a cascade in a
-# given tick and makes no stop up to this one, and `peak` is the log of its odds a tick at `lag`.
-CALL = np.dtype(
+# A stop as the search's index holds it. `quiet` is the log chance that its route has a cascade
+# in a given tick and makes no stop up to this one, and `peak` is its log odds a tick at `lag`.
+ENTRY = np.dtype(
     [("route", "i4"), ("kind", "i4")] + [(n, "f4") for n in ("lag", "spread", "peak", "quiet")]
 )
+# By stored key, the fields of CHANNEL that a graph file holds.
+_OF_CHANNELS = {"strays": "false_rate", "level": "level", "level_spread": "level_spread"}
+_OF_STOPS = {name: name for name in STOP.names or ()}
 
 
-class Loudness(NamedTuple):
+class Timing(NamedTuple):
+    """The scales of a network, in ticks."""
+
+    max_delay: float  # the longest wait between one stop and the next
+    min_gap: float  # a channel's changes are at least this far apart
+    horizon: float  # how far ahead warnings look
+    delay: float  # how long after an onset it is usually known
+    fewest: int = 3  # the channels that make a cascade
+
+
+class AmplitudeModel(NamedTuple):
     """An arrival's level is its stop's, plus `slope` times the size, plus two errors."""
 
     slope: float = 0.5
@@ -70,18 +85,27 @@ class Loudness(NamedTuple):
     own: float = 1.0
 
 
-class Arrays(NamedTuple):
+class Calibration(NamedTuple):
+    """Weights that correct each chance's log odds, and the quantiles that bound an interval."""
+
+    within: tuple[float, ...] = (0.0,) * FEATURES
+    timely: tuple[float, ...] = (0.0,) * FEATURES
+    low: float = 0.05
+    high: float = 0.95
+
+
+class RouteArrays(NamedTuple):
     """Routes as kernels read them."""
 
     stops: Records  # route r has `first[r]` to `first[r + 1]`, in order of channel and then lag
     first: Indices
-    calls: Records  # channel c has `into[c]` to `into[c + 1]`, in order of route
-    into: Indices
+    entries: Records  # channel c has `first_entry[c]` to `first_entry[c + 1]`, by route
+    first_entry: Indices
     last: Floats  # by route: the lag after which it makes no stop
     rate: Floats
     sizes: Floats
     kind_shares: Floats
-    loudness: Floats
+    amplitudes: Floats
     spread: float
     reach: float
 
@@ -99,7 +123,7 @@ class Routes:
     channels: Records
     sizes: Floats = field(default_factory=USUAL_SIZES.copy)
     kinds: Mapping[str, float] = field(default_factory=dict)
-    loudness: Loudness = field(default_factory=Loudness)
+    amplitudes: AmplitudeModel = field(default_factory=AmplitudeModel)
 
     def __post_init__(self) -> None:
         stops = self.stops
@@ -116,7 +140,7 @@ class Routes:
 
     @cached_property
     def extent(self) -> Floats:
-        """(routes, 2): the lags before and after which a route has nothing more to say."""
+        """(routes, 2): each route's earliest and latest lag, with three spreads to spare."""
         extent, stops = np.tile([np.inf, -np.inf], (len(self), 1)), self.stops
         np.minimum.at(extent[:, 0], stops["route"], stops["lag"] - 3 * stops["spread"])
         np.maximum.at(extent[:, 1], stops["route"], stops["lag"] + 3 * stops["spread"])
@@ -142,38 +166,43 @@ class Routes:
 
     @cached_property
     def onset_rate(self) -> Floats:
-        """By channel, a tick: strays, and cascades that reach it."""
+        """By channel, a tick: false picks, and arrivals."""
         stops, count = self.stops, len(self.channels)
         pairs = zip(self.sizes, SIZE_ODDS, strict=True)
-        made = sum(share * SUREST / (1 + 1 / (odds * stops["odds"])) for share, odds in pairs)
+        made = sum(share * MAX_CHANCE / (1 + 1 / (odds * stops["odds"])) for share, odds in pairs)
         arrivals = np.bincount(stops["channel"], self.rate[stops["route"]] * made, count)
-        return arrivals + self.channels["strays"]
+        return arrivals + self.channels["false_rate"]
 
     @cached_property
     def spread(self) -> float:
-        """That of the usual arrival."""
+        """The stops' mean spread, weighted by how often each is made."""
         stops = self.stops
         often = self.rate[stops["route"]] * stops["odds"] / (1 + stops["odds"])
         return float(often @ stops["spread"] / often.sum()) if len(stops) else 1.0
 
     @cached_property
-    def arrays(self) -> Arrays:
+    def arrays(self) -> RouteArrays:
         stops = self.stops
-        odds = stops["odds"] * self.channels["keenness"][stops["channel"]]
+        odds = stops["odds"] * self.channels["detectability"][stops["channel"]]
         by_lag = _order_by(stops["route"], stops["lag"])
         missed = np.r_[0.0, np.cumsum(np.log1p(odds[by_lag]))]
-        calls = np.zeros(len(stops), CALL)
+        entries = np.zeros(len(stops), ENTRY)
         for name in ("route", "kind", "lag", "spread"):
-            calls[name] = stops[name]
-        calls["peak"] = np.log(0.375 * odds / stops["spread"])
+            entries[name] = stops[name]
+        entries["peak"] = np.log(0.375 * odds / stops["spread"])
         begun = np.log(self.rate) + missed[self.first[:-1]]
-        calls["quiet"][by_lag] = begun[stops["route"]] - missed[1:]
+        entries["quiet"][by_lag] = begun[stops["route"]] - missed[1:]
         narrow = np.min_scalar_type(len(self.channels))  # which NumPy sorts by radix
         order = np.argsort(stops["channel"].astype(narrow), kind="stable")
-        into = np.searchsorted(stops["channel"][order], np.arange(len(self.channels) + 1))
-        shares, loudness = np.array([*self.kinds.values()], float), np.array(self.loudness, float)
-        rest = self.rate, self.sizes, shares, loudness, self.spread, self.reach
-        return Arrays(stops, self.first, calls.take(order), into, self.extent[:, 1].copy(), *rest)
+        first_entry = np.searchsorted(stops["channel"][order], np.arange(len(self.channels) + 1))
+        shares, amplitudes = (
+            np.array([*self.kinds.values()], float),
+            np.array(self.amplitudes, float),
+        )
+        rest = self.rate, self.sizes, shares, amplitudes, self.spread, self.reach
+        return RouteArrays(
+            stops, self.first, entries.take(order), first_entry, self.extent[:, 1].copy(), *rest
+        )
 
     def of(self, route: int) -> Records:
         return self.stops[self.first[route] : self.first[route + 1]]
@@ -205,11 +234,11 @@ def _order_by(group: Indices, lag: Floats) -> Indices:
     return np.argsort(group + 1j * lag, kind="stable")
 
 
-def new_channels(count: int, strays: float | Floats) -> Records:
-    """Channels of ordinary keenness that are always watched."""
+def new_channels(count: int, false_rate: float | Floats) -> Records:
+    """Channels of ordinary detectability that are always watched."""
     channels = np.zeros(count, CHANNEL)
     channels[:] = (0.0, np.nan, 1.0, 1.0, -np.inf, np.inf)
-    channels["strays"] = strays
+    channels["false_rate"] = false_rate
     return channels
 
 
@@ -218,3 +247,88 @@ def new_onsets(channel: Any, time: Any, kind: Any = UNKNOWN, level: Any = np.nan
     onsets = np.zeros(len(time), ONSET)
     onsets["channel"], onsets["time"], onsets["kind"], onsets["level"] = channel, time, kind, level
     return onsets[np.argsort(onsets["time"], kind="stable")]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRoutes:
+    """What a graph file holds of routes."""
+
+    routes: Routes
+    calibration: Calibration
+    delay: float  # ticks after which an onset was usually known
+    cascades: int  # that they were learned from
+
+    def select(self, channels: Sequence[int]) -> FittedRoutes | None:
+        """As these channels see them, numbered in the order given."""
+        routes, number = self.routes, np.full(len(self.routes.channels), UNKNOWN)
+        number[list(channels)] = np.arange(len(channels))
+        stops = routes.stops[number[routes.stops["channel"]] != UNKNOWN]
+        stops["channel"] = number[stops["channel"]]
+        routes = replace(routes, stops=stops, channels=routes.channels[list(channels)])
+        routes = routes.only(np.flatnonzero(routes.breadth >= 2))
+        return replace(self, routes=routes) if len(routes) else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """An unknown level is NaN, which JSON writers give as null."""
+        routes = self.routes
+        return {
+            "cascades": self.cascades,
+            "delay": self.delay,
+            "calibration": self.calibration._asdict(),
+            "kinds": dict(routes.kinds),
+            "loudness": routes.amplitudes._asdict(),
+            "sizes": routes.sizes.tolist(),
+            "rate": routes.rate.tolist(),
+            "channels": {key: routes.channels[name].tolist() for key, name in _OF_CHANNELS.items()},
+            "stops": {name: routes.stops[name].tolist() for name in _OF_STOPS},
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> FittedRoutes:
+        """Raises LookupError, TypeError or ValueError for anything that kernels could trip on."""
+        channels = new_channels(len(stored["channels"]["strays"]), 0.0)
+        stops = np.zeros(len(stored["stops"]["lag"]), STOP)
+        _fill(channels, stored["channels"], _OF_CHANNELS)
+        _fill(stops, stored["stops"], _OF_STOPS)
+        rate, sizes = np.array(stored["rate"], float), np.array(stored["sizes"], float)
+        kinds = {str(name): float(share) for name, share in stored["kinds"].items()}
+        amplitudes = AmplitudeModel(
+            **{name: float(value) for name, value in stored["loudness"].items()}
+        )
+        given = Calibration(**stored["calibration"])
+        within, timely = (tuple(map(float, each)) for each in (given.within, given.timely))
+        calibration = Calibration(within, timely, float(given.low), float(given.high))
+        routes = Routes(stops, rate, channels, sizes, kinds, amplitudes)
+        fitted = cls(routes, calibration, float(stored["delay"]), int(stored["cascades"]))
+        fitted._check()
+        return fitted
+
+    def _check(self) -> None:
+        routes, stops = self.routes, self.routes.stops
+        within, timely, low, high = self.calibration
+        positive = stops["spread"], stops["odds"], routes.rate, routes.sizes, routes.amplitudes[1:]
+        positive += routes.channels["false_rate"], routes.channels["level_spread"]  # type: ignore[assignment]
+        numbers = np.concatenate([*positive, [*routes.kinds.values()]])
+        faults = {
+            "a number is not positive": not (np.isfinite(numbers) & (numbers > 0)).all(),
+            "a lag is missing": not np.isfinite(stops["lag"]).all() or not self.delay >= 0,
+            "they do not match their rates": np.unique(stops["route"]).tolist()
+            != list(range(max(len(routes), 1))),
+            "a stop names no channel": not np.isin(
+                stops["channel"], range(len(routes.channels))
+            ).all(),
+            "a stop names no kind": not np.isin(stops["kind"], range(-1, len(routes.kinds))).all(),
+            "they have other sizes": routes.sizes.shape != SIZES.shape,
+            "the calibration has another form": {len(within), len(timely)} != {FEATURES}
+            or not 0 <= low < high <= 1,
+        }
+        for fault, found in faults.items():
+            if found:
+                raise InputError(f"routes: {fault}")
+
+
+def _fill(records: Records, columns: Mapping[str, Any], fields: Mapping[str, str]) -> None:
+    for key, name in fields.items():
+        if len(columns[key]) != len(records):
+            raise InputError(f"routes: the column {key} has another length")
+        records[name] = np.array(columns[key], records.dtype[name])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import netcp_core as nc
-from netcp_core.routes.compiling import compile_tracking
+from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.arrivals import Arrivals
@@ -91,7 +91,7 @@ class Engine:
             chosen = detector_of(settings.tuned(each))
             chosen.compile()
             nc.Window.compile(chosen.segments())
-        compile_tracking(locating=bool(settings.positions or (graph and graph.positions)))
+        compile_association(locating=bool(settings.positions or (graph and graph.positions)))
         Quality.compile()
 
     @property

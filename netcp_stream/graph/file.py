@@ -24,7 +24,7 @@ from netcp_stream.graph.worth import TrialVerdict
 
 if TYPE_CHECKING:
     from netcp_core import GraphDraws
-    from netcp_core.routes.storing import FittedRoutes
+    from netcp_core.routes.table import FittedRoutes
     from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)
@@ -226,7 +226,7 @@ def _check_version(document: Any, path: Path | str) -> None:
 
 def _build(stored: _Stored) -> GraphFile:
     from netcp_core import GraphDraws
-    from netcp_core.routes.storing import FittedRoutes
+    from netcp_core.routes.table import FittedRoutes
     from netcp_stream.detectors.registry import is_known, with_detector
     from netcp_stream.presets import Preset
 

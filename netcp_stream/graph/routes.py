@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from netcp_core.routes.history import Timing
+from netcp_core.routes.table import Timing
 from netcp_stream.presets import Preset
 
 _USUALLY = 0.7

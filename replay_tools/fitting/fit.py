@@ -11,8 +11,8 @@ from typing import Any
 
 import netcp_core as nc
 from netcp_core.errors import InputError
-from netcp_core.routes.compiling import compile_fitting
-from netcp_core.routes.storing import FittedRoutes
+from netcp_core.routes.fitting import compile_fitting
+from netcp_core.routes.table import FittedRoutes
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import FitDiagnostics, GraphEdge, GraphFile
 from netcp_stream.graph.worth import TrialVerdict

@@ -9,8 +9,7 @@ from netcp_core.impulses.base import Impulse
 from netcp_core.impulses.delayed import Delayed
 from netcp_core.routes.fitting import fit_routes
 from netcp_core.routes.history import SPAN, History
-from netcp_core.routes.storing import FittedRoutes
-from netcp_core.routes.table import UNKNOWN, new_onsets
+from netcp_core.routes.table import UNKNOWN, FittedRoutes, new_onsets
 from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.routes import level_of, route_timing, usual_delay

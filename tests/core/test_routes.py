@@ -9,21 +9,28 @@ import pytest
 from scipy import stats
 
 from netcp_core.routes import table
-from netcp_core.routes.calibration import replay
-from netcp_core.routes.driving import added_rate, passing
-from netcp_core.routes.fitting import fit_routes
-from netcp_core.routes.history import SPAN, History, Timing
+from netcp_core.routes.associator import Associator
+from netcp_core.routes.fitting import fit_routes, replay
+from netcp_core.routes.forecast import expected_arrivals, score_warnings
+from netcp_core.routes.hazard import added_rate, cascades_due
+from netcp_core.routes.history import SPAN, History
 from netcp_core.routes.learning import Learner
-from netcp_core.routes.outlook import look_ahead
-from netcp_core.routes.storing import FittedRoutes
-from netcp_core.routes.table import SIZES, STOP, Loudness, Routes, new_channels, new_onsets
-from netcp_core.routes.tracker import Tracker
+from netcp_core.routes.likelihood import likelihood
+from netcp_core.routes.table import (
+    SIZES,
+    STOP,
+    AmplitudeModel,
+    Calibration,
+    FittedRoutes,
+    Routes,
+    Timing,
+    new_channels,
+    new_onsets,
+)
 from netcp_core.routes.variants import with_variants
-from netcp_core.routes.weighing import weigh
-from netcp_core.routes.worries import Calibration, worry
 
 TIMING = Timing(max_delay=100.0, min_gap=10.0, horizon=100.0, delay=2.0)
-CHANNELS, STRAYS = 8, 1e-4
+CHANNELS, FALSE_RATE = 8, 1e-4
 
 
 def make_routes(lags, spread=1.5, odds=4.0, rate=2e-4):
@@ -33,10 +40,10 @@ def make_routes(lags, spread=1.5, odds=4.0, rate=2e-4):
         for route, some in enumerate(lags)
         for channel, lag in some
     ]
-    channels = new_channels(CHANNELS, STRAYS)
+    channels = new_channels(CHANNELS, FALSE_RATE)
     channels["level"] = 0.0
     rates = np.full(len(lags), rate)
-    return Routes(np.array(stops, STOP), rates, channels, loudness=Loudness(0.5, 0.2, 0.3))
+    return Routes(np.array(stops, STOP), rates, channels, amplitudes=AmplitudeModel(0.5, 0.2, 0.3))
 
 
 # One front comes twice to each channel, one goes the other way, and one comes to pairs at once.
@@ -59,7 +66,7 @@ def simulate(routes, length, seed, stretch=0.0):
             times = start + lags + stops["spread"] * rng.standard_t(4, len(stops))
             levels = 0.5 * size + 0.2 * rng.standard_t(4) + 0.3 * rng.standard_t(4, len(stops))
             rows += zip(stops["channel"], times, levels, strict=True)
-    for _ in range(rng.poisson(STRAYS * CHANNELS * length)):
+    for _ in range(rng.poisson(FALSE_RATE * CHANNELS * length)):
         rows.append((rng.integers(CHANNELS), rng.uniform(0, length), rng.standard_t(4)))
     channel, time, level = zip(*rows, strict=True)
     spans = np.array([(c, 0, length + 300) for c in range(CHANNELS)], SPAN)
@@ -77,10 +84,10 @@ def enumerated(routes, onsets, until):
             continue
         mass = np.full(len(starts), routes.rate[0] * routes.sizes[k] * 0.05)
         for stop, each in zip(stops, way, strict=True):
-            made = table.SUREST / (1 + np.exp(-size) / stop["odds"])
+            made = table.MAX_CHANCE / (1 + np.exp(-size) / stop["odds"])
             x = ((until if each is None else onsets["time"][each]) - starts - stop["lag"]) / 1.5
             mass *= 1 - made * stats.t.cdf(x, 4) if each is None else made * stats.t.pdf(x, 4) / 1.5
-        mass = mass.sum() / STRAYS ** len(taken)
+        mass = mass.sum() / FALSE_RATE ** len(taken)
         total, sizes[k], claims[taken] = total + mass, sizes[k] + mass, claims[taken] + mass
     return np.log(total), claims / total, sizes / total
 
@@ -89,33 +96,33 @@ def enumerated(routes, onsets, until):
     ("channel", "time", "until"),
     [
         ([0, 1, 2, 0], [0.5, 19.0, 20.7, 41.0], 200.0),  # every stop, one of them a second visit
-        ([0, 1, 2], [0.0, 21.0, 120.0], 200.0),  # two stops missed, and a stray
+        ([0, 1, 2], [0.0, 21.0, 120.0], 200.0),  # two stops missed, and a false pick
         ([0, 1], [0.0, 20.5], 21.0),  # the rest are not due yet
         ([0, 1, 1, 2], [0.0, 18.5, 22.5, 20.0], 30.0),  # two onsets compete for one stop
     ],
 )
-def test_weighing_matches_enumeration(channel, time, until):
+def test_the_likelihood_matches_enumeration(channel, time, until):
     routes = make_routes([[(0, 0.0), (1, 20.0), (2, 20.0), (0, 40.0)]])
     onsets, channels = new_onsets(channel, time), routes.channels.copy()
     channels["until"] = until
-    rivals = np.full(len(onsets), STRAYS)
-    found = weigh(routes.arrays, channels, onsets, rivals, np.array([0]), np.array([1.0]))
+    rivals = np.full(len(onsets), FALSE_RATE)
+    found = likelihood(routes.arrays, channels, onsets, rivals, np.array([0]), np.array([1.0]))
     odds, claims, sizes = enumerated(routes, onsets, until)
     # The start is integrated by Laplace's method, which is what the tolerances allow for.
     assert found.evidence[0] == pytest.approx(odds, abs=0.3)
-    np.testing.assert_allclose(found.claim[0], claims, atol=0.06)
+    np.testing.assert_allclose(found.membership[0], claims, atol=0.06)
     np.testing.assert_allclose(found.sizes[0], sizes, atol=0.02)
 
 
 def track(routes, onsets, now):
-    tracker = Tracker(routes, TIMING, 500.0)
+    associator = Associator(routes, TIMING, 500.0)
     for channel, kind, time, level, _ in onsets.tolist():
-        tracker.channels["until"] = time
-        tracker.add(channel, time, kind, level)
-        tracker.update(time + TIMING.delay)
-    tracker.channels["until"] = now - TIMING.delay
-    tracker.update(now)
-    return tracker
+        associator.channels["until"] = time
+        associator.add(channel, time, kind, level)
+        associator.update(time + TIMING.delay)
+    associator.channels["until"] = now - TIMING.delay
+    associator.update(now)
+    return associator
 
 
 @pytest.mark.parametrize("has_come", [False, True])
@@ -123,15 +130,15 @@ def test_the_rate_that_a_cascade_adds_matches_enumeration_and_ignores_the_onset_
     routes = make_routes([[(0, 0.0), (1, 20.0), (2, 20.0), (3, 40.0)]])
     three, four = (new_onsets([0, 1, 2, 3][:n], [0.5, 19.0, 20.7, 41.5][:n]) for n in (3, 4))
     before, after = (np.logaddexp(enumerated(routes, some, 58.0)[0], 0) for some in (three, four))
-    tracker = track(routes, four if has_come else three, 60.0)
-    rate = added_rate(tracker, passing(tracker, 3, 41.5), 3, 41.5, table.UNKNOWN)
-    assert np.log(rate + STRAYS) == pytest.approx(np.log(STRAYS) + after - before, abs=0.3)
-    assert not passing(tracker, 3, 5.0) and not passing(tracker, 4, 41.5)
+    associator = track(routes, four if has_come else three, 60.0)
+    rate = added_rate(associator, cascades_due(associator, 3, 41.5), 3, 41.5, table.UNKNOWN)
+    assert np.log(rate + FALSE_RATE) == pytest.approx(np.log(FALSE_RATE) + after - before, abs=0.3)
+    assert not cascades_due(associator, 3, 5.0) and not cascades_due(associator, 4, 41.5)
 
 
 def test_forecasts_of_data_from_the_model_are_calibrated():
     trial = replay(TRUTH, simulate(TRUTH, 4e5, seed=1), TIMING, lambda: False)
-    said = worry(trial.prospects, Calibration(), trial.now, TIMING, 0.2)
+    said = score_warnings(trial.arrivals, Calibration(), trial.now, TIMING, 0.2)
     came = trial.came <= trial.now + TIMING.horizon
     for low, high in itertools.pairwise([0, 0.3, 0.7, 0.9, 1]):
         some = (said["probability"] > low) & (said["probability"] <= high)
@@ -144,15 +151,15 @@ def test_overlapping_cascades_keep_their_own_onsets():
     first, second = TRUTH.of(0), TRUTH.of(1)
     times = np.r_[first["lag"], 47 + second["lag"]]
     onsets = new_onsets(np.r_[first["channel"], second["channel"]], times)
-    cascades = [c for c in track(TRUTH, onsets, 200.0).scene.cascades if c.probability > 0.5]
-    found = {int(c.accounts.route[0]): len(c.members) for c in cascades}
+    cascades = [c for c in track(TRUTH, onsets, 200.0).state.cascades if c.probability > 0.5]
+    found = {int(c.hypotheses.route[0]): len(c.members) for c in cascades}
     assert found == {0: 16, 1: 8}
 
 
 def test_a_loud_start_is_expected_to_go_further():
     def last_chance(level):
-        tracker = track(TRUTH, new_onsets([7, 6], [0.0, 12.0], level=level), 14.0)
-        prospects = look_ahead(tracker, 14.0)
+        associator = track(TRUTH, new_onsets([7, 6], [0.0, 12.0], level=level), 14.0)
+        prospects = expected_arrivals(associator, 14.0)
         assert prospects["time"][0] == pytest.approx(84, abs=1)
         return prospects["chance"][0]
 
@@ -174,10 +181,10 @@ def test_the_routes_and_their_number_are_learned(fitted):
     assert len(learned) == 3
     for channels, lags in (pattern(TRUTH, route) for route in range(3)):
         assert any(c == channels and abs(found - lags).max() < 1.5 for c, found in learned)
-    assert fitted.routes.loudness.slope > 0.25
+    assert fitted.routes.amplitudes.slope > 0.25
 
 
-def test_strays_alone_have_no_routes():
+def test_false_picks_alone_have_no_routes():
     assert fit_routes(simulate(replace(TRUTH, rate=TRUTH.rate * 1e-9), 1e6, 3), TIMING) is None
 
 
@@ -188,13 +195,13 @@ def test_variants_explain_unseen_cascades_better_where_speeds_vary():
     broad = learner.learn(1, lambda: False)
     fine = with_variants(broad, seen, learner.cascades(broad))
     found = [Learner(unseen, TIMING).cascades(routes) for routes in (broad, fine)]
-    before, after = (sum(np.logaddexp.reduce(c.accounts.evidence) for c in f) for f in found)
+    before, after = (sum(np.logaddexp.reduce(c.hypotheses.evidence) for c in f) for f in found)
     assert len(fine) > len(broad) and after > before
 
 
 def test_routes_in_separate_parts_of_a_network_are_not_mixed_into_variants():
     lines = [[(6 * line + c, 10.0 * c) for c in range(6)] for line in range(3)]
-    routes = replace(make_routes(lines), channels=new_channels(18, STRAYS))
+    routes = replace(make_routes(lines), channels=new_channels(18, FALSE_RATE))
     starts, stops = 500.0 * np.arange(1, 41)[:, None], routes.stops
     times = starts + 150 * stops["route"] + stops["lag"]
     spans = np.array([(c, 0, 21_000) for c in range(18)], SPAN)

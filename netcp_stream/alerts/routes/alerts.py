@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats
-from netcp_core.routes.outlook import LOOK_EVERY, look_ahead
-from netcp_core.routes.tracker import Cascade
-from netcp_core.routes.worries import worry
+from netcp_core.routes.associator import Cascade
+from netcp_core.routes.forecast import expected_arrivals, score_warnings
+from netcp_core.routes.tuning import FORECAST
 from netcp_stream.alerts.events import Events
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.recent import Seen
@@ -99,7 +99,9 @@ class RouteAlerts(Part):
             self._cover(names)
         self.events.take(changes, now_ns)
         # Silence alone is slow to change anything, and need not be weighed at every hop.
-        self._due = news or abs(now - self._looked) >= LOOK_EVERY * following.tracker.timing.horizon
+        self._due = (
+            news or abs(now - self._looked) >= FORECAST.every * following.associator.timing.horizon
+        )
         if self._due:
             self._looked, self._over = now, following.update(window, linked, now)
 
@@ -108,13 +110,15 @@ class RouteAlerts(Part):
         if not self._due:
             return []
         following, now = self._following, now_ns / self._preset.tick_ns
-        tracker, bodies, self._chances = following.tracker, [], {}
-        if len(prospects := look_ahead(tracker, now)):
+        associator, bodies, self._chances = following.associator, [], {}
+        if len(prospects := expected_arrivals(associator, now)):
             threshold = self._preset.network.warning_probability
-            worries = worry(prospects, following.atlas.calibration, now, tracker.timing, threshold)
+            scores = score_warnings(
+                prospects, following.atlas.calibration, now, associator.timing, threshold
+            )
             wanted = linked & self.covered
-            bodies = self.warnings.raise_from(prospects, worries, names, wanted, now_ns)
-            sites, chances = prospects["channel"].tolist(), worries["probability"].tolist()
+            bodies = self.warnings.raise_from(prospects, scores, names, wanted, now_ns)
+            sites, chances = prospects["channel"].tolist(), scores["probability"].tolist()
             self._chances = dict(zip(sites, chances, strict=True))
         bodies += self.events.update(self._over, now_ns)
         if self._over:
@@ -133,7 +137,7 @@ class RouteAlerts(Part):
     def _cover(self, names: Sequence[str]) -> None:
         """A grid knows less of a channel than an edge that was fitted to it."""
         following, preset = self._following, self._preset
-        routes, sites = following.tracker.routes, following.sites
+        routes, sites = following.associator.routes, following.sites
         stops, count = routes.stops, len(routes.channels) + 1  # the last stands for UNKNOWN
         learned = stops["channel"][stops["route"] < following.atlas.learned]
         on_any, on_learned = (np.bincount(c, None, count) > 0 for c in (stops["channel"], learned))

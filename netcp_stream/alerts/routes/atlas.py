@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from netcp_core.routes.geometry import PHASES, Medium, aperture, make_grid
-from netcp_core.routes.locating import Locator, Origin
-from netcp_core.routes.table import UNKNOWN, Routes, new_channels
-from netcp_core.routes.worries import Calibration
+from netcp_core.routes.locating import PHASES, Locator, Medium, Origin, aperture, make_grid
+from netcp_core.routes.table import UNKNOWN, Calibration, Routes, new_channels
 from netcp_stream.alerts.coincidence import HOUR
 from netcp_stream.alerts.ledger import Body
 from netcp_stream.channels.names import station_of
@@ -21,7 +19,7 @@ from netcp_stream.graph.routes import route_timing
 from netcp_stream.message import format_time
 
 if TYPE_CHECKING:
-    from netcp_core.routes.tracker import Cascade
+    from netcp_core.routes.associator import Cascade
     from netcp_stream.alerts.recent import Seen
     from netcp_stream.detectors.findings import Finding
     from netcp_stream.graph.file import GraphFile
@@ -72,7 +70,7 @@ class Atlas:
 
     def is_learned(self, cascade: Cascade) -> bool:
         """Whether its likeliest route is a learned one, and not the grid's."""
-        return bool(cascade.accounts.route[0] < self.learned)
+        return bool(cascade.hypotheses.route[0] < self.learned)
 
     def site_of(self, channel: str) -> int:
         if channel in self._number:
@@ -88,7 +86,7 @@ class Atlas:
         if not self.locator:
             return None
         medium, width = self.locator.medium, aperture(self.locator.grid.positions)
-        return float(width * medium.slowness[-1] * np.exp(2 * medium.doubt) * self._preset.tick)
+        return float(width * medium.slowness[-1] * np.exp(2 * medium.error) * self._preset.tick)
 
     def describe(self, origin: Origin) -> Body:
         """An event's `origin`. Errors bound it with 90% confidence, if the medium is uniform."""

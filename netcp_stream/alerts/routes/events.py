@@ -1,4 +1,4 @@
-"""`event` alerts from routes: an event is a cascade that the tracker is sure of."""
+"""`event` alerts from routes: an event is a cascade that the associator is sure of."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from netcp_core.routes.geometry import PHASES
-from netcp_core.routes.tracker import Cascade
+from netcp_core.routes.associator import Cascade
+from netcp_core.routes.locating import PHASES
 from netcp_stream.alerts.coincidence import Sighting
 from netcp_stream.alerts.event import Event
 from netcp_stream.alerts.events import Events
@@ -33,7 +33,7 @@ _FOR_THE_SITES = 2.6  # times their log, if that is more: each brings more bunch
 @dataclass(slots=True)
 class _Followed:
     event: Event
-    onsets: list[int] = field(default_factory=list)  # the tracker's numbers for its members
+    onsets: list[int] = field(default_factory=list)  # the associator's numbers for its members
 
 
 class RouteEvents(Part):
@@ -59,7 +59,9 @@ class RouteEvents(Part):
 
     def update(self, over: Sequence[Cascade], now_ns: int, everything: bool = False) -> list[Body]:
         """A revision of each event that is due one, or with `everything`, that has any news."""
-        cascades = {each.number: each for each in (*self._following.tracker.scene.cascades, *over)}
+        cascades = {
+            each.number: each for each in (*self._following.associator.state.cascades, *over)
+        }
         lost = [
             self._open.pop(number).event
             for number in list(self._open)
@@ -94,8 +96,8 @@ class RouteEvents(Part):
         learned = self._following.atlas.is_learned(cascade)
         fewest = self._coincidences.fewest()
         on_grid = max(_SURE_ON_GRID, _FOR_THE_SITES * math.log(len(self._following.atlas.sites)))
-        spare = cascade.verdict.odds - (_SURE_IF_LEARNED if learned else on_grid)
-        if spare < 0 or len(cascade.verdict.members) < fewest:
+        spare = cascade.posterior.log_odds - (_SURE_IF_LEARNED if learned else on_grid)
+        if spare < 0 or len(cascade.posterior.members) < fewest:
             return None
         changes = [each.seen for each in self._following.arrivals(cascade)]
         stations = len({station_of(seen.channel) for seen in changes})
@@ -122,7 +124,7 @@ class RouteEvents(Part):
 
     def _publish(self, cascade: Cascade, now_ns: int, status: str) -> Body | None:
         following, event = self._following, self._open[cascade.number].event
-        details: Body = {"route": int(cascade.accounts.route[0]), "origin": None}
+        details: Body = {"route": int(cascade.hypotheses.route[0]), "origin": None}
         origin, arrivals = following.locate(cascade) or (None, following.arrivals(cascade))
         if origin:
             details["origin"] = following.atlas.describe(origin)

@@ -1,4 +1,4 @@
-"""Keeps a tracker supplied with the window's changes, and says in their terms what it finds."""
+"""Keeps an associator supplied with the window's changes, and says in their terms what it finds."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.routes.geometry import PHASES, Medium
-from netcp_core.routes.locating import Origin
-from netcp_core.routes.storing import scene_from_arrays, scene_to_arrays
+from netcp_core.routes.associator import Associator, Cascade, state_from_arrays, state_to_arrays
+from netcp_core.routes.locating import PHASES, Medium, Origin
 from netcp_core.routes.table import ONSET, UNKNOWN
-from netcp_core.routes.tracker import Cascade, Tracker
 from netcp_stream.alerts.recent import Seen
 from netcp_stream.alerts.routes.atlas import Atlas
 from netcp_stream.graph.routes import level_of, usual_delay
@@ -36,18 +34,18 @@ class Arrival:
 
 
 class _Memory:
-    """The tracker's scene and the medium. A saved one waits here for its atlas to be in use."""
+    """The associator's scene and the medium. A saved one waits here for its atlas to be in use."""
 
     def __init__(self) -> None:
-        self.live: tuple[Atlas, Tracker] | None = None
+        self.live: tuple[Atlas, Associator] | None = None
         self.waiting: Mapping[str, NDArray[np.generic]] = {}
 
     def snapshot(self) -> Arrays:
         if self.waiting or not self.live:
             return dict(self.waiting)
-        atlas, tracker = self.live
-        arrays = scene_to_arrays(tracker.scene) | {"atlas": np.array(atlas.fingerprint, "S")}
-        arrays["watched"] = np.array([tracker.channels["since"], tracker.channels["until"]])
+        atlas, associator = self.live
+        arrays = state_to_arrays(associator.state) | {"atlas": np.array(atlas.fingerprint, "S")}
+        arrays["watched"] = np.array([associator.channels["since"], associator.channels["until"]])
         if locator := atlas.locator:
             for name, medium in (("medium", locator.medium), ("drawn", locator.drawn)):
                 arrays[name] = np.vstack([medium.mean, medium.precision])
@@ -61,9 +59,9 @@ class Following(Part):
     """Call `use` before the first change, and again for each new graph."""
 
     atlas: Atlas
-    tracker: Tracker
+    associator: Associator
     _memory: Kept[_Memory]
-    _seen: Kept[dict[int, Seen]]  # by the tracker's number for its onset
+    _seen: Kept[dict[int, Seen]]  # by the associator's number for its onset
     _delays: Kept[list[float]]  # ticks from the latest changes' onsets to their alerts
     _born: Kept[int]
 
@@ -84,17 +82,17 @@ class Following(Part):
             atlas.locator.medium = Medium(saved["medium"][0], saved["medium"][1:])
             atlas.locator.draw(Medium(saved["drawn"][0], saved["drawn"][1:]))
         patience = self._preset.ticks(self._preset.window)
-        self.atlas, self.tracker = atlas, Tracker(atlas.routes(), atlas.timing, patience)
-        self._memory.live, self._names = (atlas, self.tracker), []
+        self.atlas, self.associator = atlas, Associator(atlas.routes(), atlas.timing, patience)
+        self._memory.live, self._names = (atlas, self.associator), []
         self.rows = self.rows[:0]
         self._time()
         if resumes:
-            self.tracker.resume(scene_from_arrays(saved))
-            self.tracker.channels["since"], self.tracker.channels["until"] = saved["watched"]
+            self.associator.resume(state_from_arrays(saved))
+            self.associator.channels["since"], self.associator.channels["until"] = saved["watched"]
             self._numbers = {seen.id: number for number, seen in self._seen.items()}
             return
         recent, self._seen, self._numbers = list(self._seen.values()), {}, {}
-        self.tracker.scene.born = self._born
+        self.associator.state.next_number = self._born
         for seen in recent:
             self._add(seen)
 
@@ -108,7 +106,7 @@ class Following(Part):
                 continue
             news = True
             if number is not None:
-                self.tracker.remove(number)
+                self.associator.remove(number)
                 del self._seen[number], self._numbers[seen.id]
             elif not seen.void:
                 self._delays = [*self._delays[-_DELAYS_KEPT:], seen.delay_ns / self._preset.tick_ns]
@@ -119,19 +117,19 @@ class Following(Part):
 
     def update(self, window: Window, linked: NDArray[np.bool_], now: float) -> list[Cascade]:
         """Returns the cascades that are over."""
-        tracker, self._arrivals = self.tracker, {}
-        if tracker.is_idle(now) or not len(linked):
+        associator, self._arrivals = self.associator, {}
+        if associator.is_idle(now) or not len(linked):
             return []
         rows = np.maximum(self.rows, 0)
         watched = (self.rows != UNKNOWN) & linked[rows]
-        until = np.minimum(window.head[rows], now) - tracker.timing.delay
-        tracker.channels["until"] = np.where(watched, until, -np.inf)
-        tracker.channels["since"] = window.begin[rows]
-        base, over = tracker.scene.base, tracker.update(now)
-        self._born = tracker.scene.born
-        if tracker.scene.base != base or over:
+        until = np.minimum(window.head[rows], now) - associator.timing.delay
+        associator.channels["until"] = np.where(watched, until, -np.inf)
+        associator.channels["since"] = window.begin[rows]
+        base, over = associator.state.base, associator.update(now)
+        self._born = associator.state.next_number
+        if associator.state.base != base or over:
             needed = min(
-                [tracker.scene.base, *(each.base for each in tracker.scene.cascades + over)]
+                [associator.state.base, *(each.base for each in associator.state.cascades + over)]
             )
             for number in [number for number in self._seen if number < needed]:
                 del self._numbers[self._seen.pop(number).id]
@@ -144,8 +142,8 @@ class Following(Part):
         return self._arrivals[cascade]
 
     def _find_arrivals(self, cascade: Cascade) -> list[Arrival]:
-        routes, members = self.tracker.routes, cascade.verdict.members
-        stops, kinds = cascade.accounts.stop[0, members], [*routes.kinds, None]
+        routes, members = self.associator.routes, cascade.posterior.members
+        stops, kinds = cascade.hypotheses.stop[0, members], [*routes.kinds, None]
         kind = np.where(stops == UNKNOWN, UNKNOWN, routes.stops["kind"][stops]).tolist()
         found = map(self._seen.get, cascade.members.tolist())
         arrivals = [Arrival(seen, kinds[k]) for seen, k in zip(found, kind, strict=True) if seen]
@@ -153,16 +151,19 @@ class Following(Part):
 
     def last_before(self, cascade: Cascade, site: int, time: float) -> str | None:
         """The channel that the cascade should have reached last, before it reaches `site`."""
-        stops = self.tracker.routes.of(cascade.accounts.route[0])
+        stops = self.associator.routes.of(cascade.hypotheses.route[0])
         lag, channel = stops["lag"], stops["channel"]
-        earlier = (lag < time - cascade.accounts.start[0]) & (channel != site)
+        earlier = (lag < time - cascade.hypotheses.start[0]) & (channel != site)
         earlier &= (stops["odds"] > _RARE * stops["odds"].max()) & (self.rows[channel] != UNKNOWN)
         last = np.where(earlier, lag, -np.inf).argmax()
         return self._names[self.rows[channel[last]]] if earlier[last] else None
 
     def claims(self, cascade: Cascade, seen: Seen) -> bool:
         place = self._numbers.get(seen.id, -1) - cascade.base
-        return 0 <= place < len(cascade.verdict.claim) and cascade.verdict.claim[place] > 0.5
+        return (
+            0 <= place < len(cascade.posterior.membership)
+            and cascade.posterior.membership[place] > 0.5
+        )
 
     def locate(self, cascade: Cascade) -> tuple[Origin, list[Arrival]] | None:
         """Its origin, and its arrivals with their phases, if the positions can tell."""
@@ -172,11 +173,11 @@ class Following(Part):
         numbered = {name: k for k, name in enumerate(PHASES)}
         marks = [(each.seen, numbered.get(each.seen.phase or "", UNKNOWN)) for each in arrivals]
         onsets = np.array([self._onset(seen, kind) for seen, kind in marks], ONSET)
-        nodes, weight = cascade.accounts.route - atlas.learned, cascade.verdict.weight
+        nodes, weight = cascade.hypotheses.route - atlas.learned, cascade.posterior.weight
         if nodes[0] >= 0:
             phases = np.array([numbered.get(each.kind or "", UNKNOWN) for each in arrivals])
             nodes, weight = nodes[nodes >= 0], weight[nodes >= 0]
-        elif found := locator.search(onsets, self.tracker.channels):
+        elif found := locator.search(onsets, self.associator.channels):
             nodes, weight, phases = found
         else:
             return None
@@ -189,7 +190,7 @@ class Following(Part):
     def learn(self, origin: Origin) -> None:
         """Let a cascade that is over say what it can about the waves' speeds."""
         if self.atlas.locator and self.atlas.locator.learn(origin):
-            self.tracker.set_routes(self.atlas.routes())
+            self.associator.set_routes(self.atlas.routes())
 
     def _onset(self, seen: Seen, kind: int) -> tuple[int, int, float, float, float]:
         """A change that had to be lifted says little for the cascade that lifted it."""
@@ -198,22 +199,22 @@ class Following(Part):
         return self.atlas.site_of(seen.channel), kind, time, level_of(seen.magnitude), noise
 
     def _add(self, seen: Seen) -> None:
-        kind = self.tracker.routes.kind(self.atlas.label(seen))
+        kind = self.associator.routes.kind(self.atlas.label(seen))
         site, kind, time, level, noise = self._onset(seen, kind)
         if site != UNKNOWN and not self._is_repeat(seen, site):
-            self._numbers[seen.id] = number = self.tracker.add(site, time, kind, level, noise)
+            self._numbers[seen.id] = number = self.associator.add(site, time, kind, level, noise)
             self._seen[number] = seen
 
     def _is_repeat(self, seen: Seen, site: int) -> bool:
         """Whether another channel of the same site has had this arrival already."""
-        onsets, base = self.tracker.scene.onsets, self.tracker.scene.base
+        onsets, base = self.associator.state.onsets, self.associator.state.base
         near = abs(onsets["time"] - seen.time_ns / self._preset.tick_ns) < self.atlas.timing.min_gap
         others = (np.flatnonzero(near & (onsets["channel"] == site)) + base).tolist()
         return any(self._seen.get(number, seen).channel != seen.channel for number in others)
 
     def _time(self) -> None:
         delay = usual_delay([*self._delays, *[self.atlas.timing.delay] * 3])
-        self.tracker.timing = self.atlas.timing._replace(delay=delay)
+        self.associator.timing = self.atlas.timing._replace(delay=delay)
 
     def match(self, names: Sequence[str]) -> None:
         """Bring `sites` and `rows` up to date with the rows' names."""

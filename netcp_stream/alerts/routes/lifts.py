@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from netcp_core.routes.driving import added_rate, passing
-from netcp_core.routes.tracker import Cascade
+from netcp_core.routes.associator import Cascade
+from netcp_core.routes.hazard import added_rate, cascades_due
 from netcp_stream.alerts.routes.events import RouteEvents
 from netcp_stream.alerts.routes.following import Following
 from netcp_stream.snapshots import Kept, Part
@@ -31,7 +31,7 @@ class Lifts(Part):
     def update(
         self, window: Window, proposer: Proposer, rows: Integers, names: Sequence[str]
     ) -> None:
-        if self._following.tracker.scene.cascades:
+        if self._following.associator.state.cascades:
             for row, weak in proposer.doubtful(window, rows).items():
                 self._lift(window, row, self._following.atlas.site_of(names[row]), weak)
 
@@ -40,9 +40,11 @@ class Lifts(Part):
         return self._following.atlas.is_learned(cascade) or self._events.has(cascade)
 
     def _lift(self, window: Window, row: int, site: int, weak: list[Candidate]) -> None:
-        tracker, atlas = self._following.tracker, self._following.atlas
+        associator, atlas = self._following.associator, self._following.atlas
         times = [each.finding.time_ns / self._tick_ns for each in weak]
-        cascades = [list(filter(self._may_lift, passing(tracker, site, time))) for time in times]
+        cascades = [
+            list(filter(self._may_lift, cascades_due(associator, site, time))) for time in times
+        ]
         grounds = [weak[-1].finding.time_ns]
         grounds += [n for some in cascades for c in some for n in (c.number, len(c.members))]
         if grounds == self._grounds.get(row):
@@ -52,8 +54,8 @@ class Lifts(Part):
         spans = [span for span in self._spans.get(row, ()) if oldest <= span[1] < end]
         for each, time, some in zip(weak, times, cascades, strict=True):
             if some:
-                kind = tracker.routes.kind(atlas.label(each.finding))
-                rate = added_rate(tracker, some, site, time, kind)
+                kind = associator.routes.kind(atlas.label(each.finding))
+                rate = added_rate(associator, some, site, time, kind)
                 spans.append((each.first_tick, each.last_tick, rate / (1 + rate)))
         self._grounds[row], self._spans[row] = grounds, spans
         window.drive(row, spans)

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.routes.outlook import nearness
+from netcp_core.routes.associator import Cascade
+from netcp_core.routes.forecast import timely_within
 from netcp_core.routes.table import Records
-from netcp_core.routes.tracker import Cascade
 from netcp_stream.alerts.lead_lag import LeadLagClaims
 from netcp_stream.alerts.ledger import Body, Ledger
 from netcp_stream.alerts.outcomes import came_true, ended
@@ -97,27 +97,27 @@ class RouteWarnings(Part):
     def raise_from(
         self,
         prospects: Records,
-        worries: Records,
+        scores: Records,
         names: Sequence[str],
         wanted: NDArray[np.bool_],
         now_ns: int,
     ) -> list[Body]:
         """New warnings for the rows `wanted`, and news of those that are open."""
-        tracker, bodies, now = self._following.tracker, [], now_ns / self._tick_ns
-        near = nearness(tracker.routes.spread, tracker.timing.horizon)
+        associator, bodies, now = self._following.associator, [], now_ns / self._tick_ns
+        near = timely_within(associator.routes.spread, associator.timing.horizon)
         faded = _FADED * self._preset.network.warning_probability
-        live = np.flatnonzero(worries["probability"] >= faded)
+        live = np.flatnonzero(scores["probability"] >= faded)
         columns = [
             prospects[name][live].tolist() for name in ("channel", "cascade", "kind", "time")
         ]
         rows = self._following.rows[columns[0]].tolist()
-        for row, *fields, worry in zip(rows, *columns, worries[live].tolist(), strict=True):
+        for row, *fields, score in zip(rows, *columns, scores[live].tolist(), strict=True):
             pending = self._open.get(names[row])
-            if row < 0 or not wanted[row] or not (pending or worry[-1]):
+            if row < 0 or not wanted[row] or not (pending or score[-1]):
                 continue
-            outlook = _Outlook(*fields, *worry)
+            outlook = _Outlook(*fields, *score)
             if pending and outlook.time > pending.time + 2 * near:
-                if now - tracker.timing.delay < pending.time + near or not outlook.opens:
+                if now - associator.timing.delay < pending.time + near or not outlook.opens:
                     continue
                 bodies.append(self._end(names[row], "expired", now_ns))
             elif pending:
@@ -138,7 +138,7 @@ class RouteWarnings(Part):
         return bodies
 
     def _cascade(self, outlook: _Outlook) -> Cascade:
-        cascades = self._following.tracker.scene.cascades
+        cascades = self._following.associator.state.cascades
         return next(each for each in cascades if each.number == outlook.cascade)
 
     def _fulfils(self, pending: _Pending, seen: Seen) -> bool:
@@ -147,7 +147,7 @@ class RouteWarnings(Part):
             return False
         return pending.low <= time <= pending.high or any(
             each.number == pending.cascade and following.claims(each, seen)
-            for each in following.tracker.scene.cascades
+            for each in following.associator.state.cascades
         )
 
     def _publish(
@@ -167,7 +167,7 @@ class RouteWarnings(Part):
             "leader_time": format_time(leader.time_ns),
             "via": via or leader.channel,
         }
-        if kind := [*self._following.tracker.routes.kinds, None][outlook.kind]:
+        if kind := [*self._following.associator.routes.kinds, None][outlook.kind]:
             fields["direction" if kind in _DIRECTIONS else "phase"] = kind
         if pending := self._open.get(channel):
             body = self._ledger.revise(pending.body, now_ns, **fields)

@@ -6,10 +6,10 @@ which then starts as in a new engine.
 
 from typing import Any
 
-from netcp_stream.engine.migrations import from_1
+from netcp_stream.engine.migrations import from_1, from_2
 from netcp_stream.snapshots import Arrays
 
-_MIGRATIONS = [from_1.migrate]
+_MIGRATIONS = [from_1.migrate, from_2.migrate]
 VERSION = len(_MIGRATIONS) + 1
 
 

@@ -1,0 +1,162 @@
+"""The values that were chosen and not derived, in one frozen object for each algorithm.
+
+They are named tuples because numba compiles those in as constants. Times are in ticks, and a nat is
+a unit of log likelihood.
+"""
+
+from typing import NamedTuple
+
+
+class AssociationTuning(NamedTuple):
+    # An onset this many spreads from a stop is not its arrival. Student's t has 0.4% beyond it.
+    gate: float = 6.0
+    # Newton steps on a cascade's start. The search's first guess is already within a spread or two.
+    start_steps: int = 3
+    # The search ranks routes by this many onsets nearest in time, which bounds its cost.
+    neighbours: int = 12
+    # It skips an onset that other cascades would bring with this chance within one spread.
+    explained: float = 0.02
+    # A cascade keeps the hypotheses within `beam` nats of the best, between these two counts.
+    beam: float = 8.0
+    min_hypotheses: int = 4
+    max_hypotheses: int = 32
+    # A cascade this probable competes for onsets, and is learned from when it ends.
+    firm: float = 0.7
+    # An onset whose membership of a firm cascade is this high does not start another.
+    held: float = 0.9
+    # A cascade less probable than this is dropped.
+    faint: float = 0.02
+    # With this few members the route is uncertain, so each new onset repeats the search. After
+    # that it is repeated when the cascade has grown by the factor, which keeps the cost linear.
+    young: int = 6
+    growth: float = 1.3
+    # Bounds the memory, and the cost of an update.
+    max_cascades: int = 256
+    # Online rates start with the `prior` weight on the fitted value. They never rest on more than
+    # `memory`, so they follow drift. The units are false picks on a channel, cascades on all
+    # routes, and the precision of a channel's log detectability.
+    false_picks_prior: float = 2.0
+    false_picks_memory: float = 30.0
+    cascades_prior: float = 100.0
+    cascades_memory: float = 300.0
+    detectability_prior: float = 2.0
+    detectability_memory: float = 12.0
+
+
+class ForecastTuning(NamedTuple):
+    # With no new onset, the forecast is repeated after this share of the horizon.
+    every: float = 1 / 16
+    # A smaller chance of an arrival is not reported: it is a fifth of the usual warning threshold.
+    least: float = 0.04
+    # Hypotheses and stops with less probability than this are skipped, for speed.
+    negligible: float = 1e-3
+    # The earlier of two likely times is named if it is this share as likely, since it gives notice.
+    earlier_peak: float = 0.4
+    # More onsets will come before a distant arrival, so its warning can wait. The threshold rises
+    # to `sure` as the expected time goes from `near` to `far`, which are shares of the horizon.
+    sure: float = 0.7
+    near: float = 0.32
+    far: float = 0.5
+
+
+class LearningTuning(NamedTuple):
+    # Only this many of the newest onsets are used, which bounds a fit's time and memory.
+    max_onsets: int = 100_000
+    # Rounds on the older onsets, and then on all of them, starting from those routes.
+    rounds: int = 6
+    final_rounds: int = 2
+    # Two cascades can look alike by chance, so a route needs this many.
+    min_cascades: int = 3
+    # Bursts copied as new routes in each round. A large network gets one for every 8 channels.
+    seeds: int = 16
+    # Two channels are related if chance would bring them together so often with this p-value.
+    burst_p_value: float = 0.01
+    # An onset is paired with this many after it, which bounds the pairs in a large cascade.
+    burst_neighbours: int = 64
+    # Hypotheses weighed to tell whether an onset is in a cascade, and then to find its route.
+    screened: int = 3
+    compared: int = 16
+    # Route weights are tempered as if a cascade had this many members, so that routes share data.
+    tempering: int = 3
+    # A route must gain this many nats for each stop, over the next best route: as in AIC.
+    route_penalty: float = 1.0
+    # A stop must gain the nats that encode its lag, and this many more for its odds and spread.
+    stop_penalty: float = 2.0
+    # Times are rounded to ticks, so no spread is smaller.
+    min_spread: float = 0.5
+    # A stop's spread is shrunk to its route's, with the weight of this many arrivals.
+    spread_prior: float = 3.0
+    # The standard deviation of the prior on a stop's log odds, which covers the range of sizes.
+    odds_prior: float = 3.0
+    # EM steps for one stop.
+    stop_steps: int = 6
+
+
+class VariantTuning(NamedTuple):
+    # Factors that the lags depend on: three for a source's place, and as many for curvature.
+    rank: int = 6
+    # The factor analysis needs this many cascades, each with at least `rank` members.
+    min_cascades: int = 100
+    # It also needs channels in common: the widest route must reach this share of them.
+    min_overlap: float = 0.4
+    # There is a variant for so many cascades, up to a bound on the cost of association.
+    cascades_each: int = 4
+    max_variants: int = 256
+    # This share of the rate stays with the broad routes, for cascades unlike any variant.
+    broad_share: float = 0.15
+    # The precision of the prior on a route's own offset to a stop's log odds.
+    offset_precision: float = 3.0
+    # A stop with smaller odds is left out, for speed.
+    min_odds: float = 1e-3
+
+
+class CalibrationTuning(NamedTuple):
+    # The newest share of the onsets is held out, up to a bound on the time that replaying takes.
+    held_out: float = 0.25
+    max_held_out: int = 8_000
+    # Forecasts recorded after each onset, unless another onset comes first.
+    forecasts: int = 4
+    # The ridge penalty, which leaves the chances uncorrected where outcomes are few.
+    ridge: float = 5.0
+    # The belief that the intervals are already right has the weight of this many outcomes.
+    interval_prior: int = 40
+    # Each tail of a 90% interval. It is under 0.05, since intervals cover less on later data.
+    tail: float = 0.04
+
+
+class LocatingTuning(NamedTuple):
+    # An origin has four unknowns.
+    min_sites: int = 4
+    # The error of a pick, and that of a travel time as a share of it, since no medium is uniform.
+    pick_error: float = 1.0
+    model_error: float = 0.025
+    # The finest spacing of the grid, as a share of the usual distance between stations.
+    finest: float = 0.4
+    # A node is within this many of its spacings of a station, so far nodes are coarse.
+    shell: float = 4.0
+    # Bounds on the grid's memory: its stops in all, and the nearest channels on one route.
+    max_stops: int = 600_000
+    max_channels: int = 128
+    # A cascade of size 0 reaches this many stations at even odds. Beyond them the odds fall as
+    # this power of distance, as a wave sinks below the noise.
+    usual_reach: int = 5
+    attenuation: float = 3.5
+    # The prior standard deviations of P's log slowness, which covers ice and rock, and of the log
+    # ratio of the two speeds. The first never falls below `min_speed_error`, so it can still move.
+    speed_error: float = 0.3
+    ratio_error: float = 0.06
+    min_speed_error: float = 0.015
+    # Gauss-Newton steps.
+    steps: int = 8
+    # With the two speeds there are six unknowns, so fewer arrivals teach nothing about them.
+    min_arrivals: int = 6
+    # The grid's routes are rebuilt, which is slow, once a log speed or its error moves this far.
+    rebuild_after: float = 0.02
+
+
+ASSOCIATION = AssociationTuning()
+FORECAST = ForecastTuning()
+LEARNING = LearningTuning()
+VARIANTS = VariantTuning()
+CALIBRATION = CalibrationTuning()
+LOCATING = LocatingTuning()
