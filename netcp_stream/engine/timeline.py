@@ -16,6 +16,7 @@ import numpy as np
 from netcp_stream.engine.history import FEWEST_COMPARED, History
 from netcp_stream.engine.settings import Timing
 from netcp_stream.engine.tally import Tally
+from netcp_stream.pacing import follow
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import ByName, Kept, Part, Samples
 
@@ -157,8 +158,7 @@ class Timeline(Part):
         self._jitter_ns = max(abs(offset), 0.97 * self._jitter_ns)
         if offset > tolerance:  # Too small a hole for a packet to fill, so nothing to wait for.
             return [self._take(chunk, Seam.GAP)]
-        # Going a quarter of the way to each stamp follows drift and averages jitter out.
-        start_ns = self.next_ns + offset // 4
+        start_ns = follow(self.next_ns, chunk.start_ns)
         return [
             self._take(Chunk(start_ns, start_ns + chunk.duration_ns, chunk.rate, chunk.samples))
         ]

@@ -140,6 +140,7 @@ class Decoder:
             "by_name": {name: each.verdict.value for name, each in telemetry.by_name.items()},
             "by_id": {name: each.verdict.value for name, each in telemetry.by_id.items()},
             "zones": {name: each.offset_ns for name, each in telemetry.local_clocks.items()},
+            "latest": {name: each.latest_ns for name, each in telemetry.local_clocks.items()},
             "births": {name: asdict(node.births) for name, node in self._sparkplug.nodes.items()},
         }
 
@@ -153,6 +154,8 @@ class Decoder:
             self._telemetry.by_id[name].verdict = Verdict(verdict)
         for name, offset_ns in memory.get("zones", {}).items():
             self._telemetry.local_clocks[name].offset_ns = offset_ns
+        for name, latest_ns in memory.get("latest", {}).items():
+            self._telemetry.local_clocks[name].latest_ns = latest_ns
         for name, births in memory.get("births", {}).items():
             self._sparkplug.nodes[name].births = Births(**births)
 

@@ -15,6 +15,7 @@ from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.sightings import Watch
 from netcp_stream.files.tables import is_comment, trim
 from netcp_stream.files.values import is_missing, unit_of
+from netcp_stream.files.zones import NO_TIME, Times, to_utc
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.catalogue import Catalogue, check_channel_count
 from replay_tools.onsets.columns import OnsetColumns, find_columns
@@ -25,9 +26,7 @@ from replay_tools.readers.delimited.cells import clean_name
 from replay_tools.readers.delimited.clocks import Clock, choose_clock, time_cell
 from replay_tools.readers.delimited.columns import number_columns
 from replay_tools.readers.delimited.grid import Row
-from replay_tools.readers.delimited.sampling import Times
 from replay_tools.readers.delimited.time_columns import TimeColumns
-from replay_tools.readers.delimited.zones import NO_TIME, to_utc
 from replay_tools.readers.opening import blamed_on, log_notes
 from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.source import Source, plain_file

@@ -12,14 +12,14 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 from typing import IO
-from zoneinfo import ZoneInfo
 
 from netcp_core.errors import InputError
 from netcp_stream.files.text import CODE_PAGES, GZIP_START, open_text
+from netcp_stream.files.zones import zone_setting
 from netcp_stream.message import parse_time
 
 from ..catalogue import Catalogue
@@ -89,17 +89,10 @@ class Source:
     @property
     def zone(self) -> tzinfo:
         """The zone of times that name none."""
-        name = self.options.timezone
-        if name is None or name.upper() == "UTC":
-            return UTC
         try:
-            return (
-                datetime.strptime(name, "%z").tzinfo or UTC if name[0] in "+-" else ZoneInfo(name)
-            )
-        except (LookupError, ValueError, OSError):
-            raise InputError(
-                f"--timezone {name!r} is not a zone such as Europe/Berlin or +01:00"
-            ) from None
+            return zone_setting(self.options.timezone or "UTC")
+        except InputError as error:
+            raise InputError(f"--timezone {error}") from None
 
     def to_utc_ns(self, moment: datetime) -> int:
         aware = moment if moment.tzinfo else moment.replace(tzinfo=self.zone)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from netcp_core.errors import InputError
+from netcp_stream.files.stamps import split_stamp
 from netcp_stream.files.tables import read_table
 from netcp_stream.files.values import NumberColumn
+from netcp_stream.files.zones import NO_TIME, wall_offsets
 from replay_tools.catalogue import Catalogue
 from replay_tools.readers.delimited.clocks import NumberClock, WrittenClock
-from replay_tools.readers.delimited.stamps import split_stamp
-from replay_tools.readers.delimited.zones import NO_TIME, wall_offset
 from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.source import Source
 
@@ -119,7 +119,7 @@ def _read_times(
         if time_ns == NO_TIME:
             raise InputError(f"{cell!r} under {heading!r} is not a time")
         is_local = clock.local and abs(time_ns) >= _ELAPSED_BELOW_NS
-        times.append(time_ns - wall_offset(time_ns, source.zone, fold=0) * is_local)
+        times.append(time_ns - wall_offsets(time_ns, source.zone)[0] * is_local)
     remaining = iter(times)
     return [next(remaining) if cell else None for cell in cells]
 

@@ -13,7 +13,7 @@ from itertools import pairwise
 from statistics import fmean, median
 from typing import NamedTuple
 
-from netcp_stream.pacing import round_rate
+from netcp_stream.pacing import follow, round_rate
 from netcp_stream.packet import NS_PER_SECOND
 
 NETWORK_DELAY_NS = NS_PER_SECOND // 2
@@ -307,8 +307,7 @@ class SampleClock:
     def _next_slot(self, reading: Reading, after_gap: bool = False) -> int:
         if self.due_ns is None or after_gap:
             return reading.time_ns
-        period = self.cadence.period_ns
-        return self.due_ns + round(_PULL * max(-period, min(period, reading.time_ns - self.due_ns)))
+        return follow(self.due_ns, reading.time_ns, _PULL, _PULL * self.cadence.period_ns)
 
     def _take(self, reading: Reading, slot_ns: int) -> Slots:
         self._last, self._behind = reading, 0

@@ -12,7 +12,7 @@ from enum import StrEnum
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from netcp_stream.files.values import STATES
+from netcp_stream.files.values import STATES, is_missing
 from netcp_stream.refusal import PacketError
 
 MAX_FIELDS = 1000
@@ -20,7 +20,6 @@ MAX_DEPTH = 8
 MAX_LISTED_NUMBERS = 8  # Phases or axes. A longer list is likelier to be samples in time.
 TIME_FIELDS = frozenset({"time", "timestamp", "ts", "datetime", "last_seen", "unixtime"})
 
-_ABSENT = frozenset({"", "null", "none", "n/a", "unavailable", "unknown"})
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.ASCII)
 _WORD_BREAK = re.compile(r"(?<=[a-z0-9])(?=[A-Z][a-zA-Z])|[-_. ]+")
 
@@ -126,7 +125,7 @@ def measurement(value: Any) -> Measurement | None:
         word = value.strip().lower()
         if word in STATES:
             return Measurement(STATES[word], is_state=True)
-        if word in _ABSENT:
+        if is_missing(word):
             return Measurement(None)
         if not _NUMBER.fullmatch(word):
             return None

@@ -1,9 +1,8 @@
 """What overrules the decoder's own reading of a sensor's messages."""
 
-from zoneinfo import ZoneInfo
-
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from netcp_stream.files.zones import zone_setting
 from netcp_stream.wire.topics import check_filter
 
 
@@ -56,8 +55,5 @@ class SensorSettings(BaseModel):
     @classmethod
     def _is_zone(cls, name: str | None) -> str | None:
         if name is not None:
-            try:
-                ZoneInfo(name)
-            except (LookupError, ValueError, OSError):
-                raise ValueError(f"{name!r} is not a time zone such as Europe/Rome") from None
+            zone_setting(name)
         return name

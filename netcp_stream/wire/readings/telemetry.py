@@ -8,10 +8,10 @@ from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 from reprlib import repr as brief
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 import orjson
 
+from netcp_stream.files.zones import zone_setting
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
@@ -21,7 +21,7 @@ from netcp_stream.wire.readings.clock import Hold, Reading
 from netcp_stream.wire.readings.fields import TIME_FIELDS, Field, Measurement, Sharing, Verdict
 from netcp_stream.wire.readings.sampler import Entry, Sampler
 from netcp_stream.wire.readings.settings import SensorSettings
-from netcp_stream.wire.readings.stamps import LocalClock, Stamp, read_stamp
+from netcp_stream.wire.readings.stamps import LocalClock, StatedTime, read_time
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +37,14 @@ _TIMES = _NUMBERS | {str}
 class _Value(NamedTuple):
     path: str
     measured: Measurement
-    stamp: Stamp | None
+    stamp: StatedTime | None
 
 
 class _Message(NamedTuple):
     document: dict[str, Any]
     values: list[_Value]
     arrival_ns: int
+    delayed: bool
 
 
 def name_in(topic: str | None) -> str:
@@ -72,7 +73,7 @@ class TelemetryDecoder:
         self._settings, self._limits, self._sampler = settings, limits, sampler
         self._dropped, self._left_out = dropped, left_out
         self._time_fields = {settings.time_field.lower()} if settings.time_field else TIME_FIELDS
-        self._zone = ZoneInfo(settings.timezone) if settings.timezone else None
+        self._zone = zone_setting(settings.timezone) if settings.timezone else None
         room = limits.max_packet_channels
         self.local_clocks = ChannelMemory(LocalClock, room, dropped)
         self.by_name = ChannelMemory(lambda: Sharing[_Message](sure=True), room, dropped)
@@ -88,7 +89,7 @@ class TelemetryDecoder:
             return None
         if not (layout and found):
             return None
-        stamp = None if found[0] is None else read_stamp(found[0], self._zone)
+        stamp = None if found[0] is None else read_time(found[0], arrival_ns, self._settings)
         time_ns, stamped = self._time_of(layout.sensor, stamp, arrival_ns), stamp is not None
         entries = [
             (channel, Hold.IF_IRREGULAR, Reading(time_ns, stamped, float(value)))
@@ -104,7 +105,8 @@ class TelemetryDecoder:
         several = type(document) is list and {*map(type, document)} == {dict}
         if several:
             fields.flatten(document)  # The limits are for the payload as a whole.
-        parts = [(each, self._values(each, name)) for each in (document if several else [document])]
+        listed = document if several else [document]
+        parts = [(each, self._values(each, name, arrival_ns)) for each in listed]
         if not several and parts[0][1]:
             self._note_layout(topic, name, *parts[0])
         packets = []
@@ -114,7 +116,7 @@ class TelemetryDecoder:
                 self._dropped["untimed_backlog"] += 1
             if timed:
                 ids = part if type(part) is dict else {}
-                for sensor, message in self._sort(name, _Message(ids, timed, arrival_ns)):
+                for sensor, message in self._sort(name, _Message(ids, timed, arrival_ns, delayed)):
                     packets += self._sample(name, sensor, message)
         return packets
 
@@ -135,9 +137,9 @@ class TelemetryDecoder:
                 self._layouts.clear()
             self._layouts[topic] = layout
 
-    def _values(self, document: Any, name: str) -> list[_Value]:
+    def _values(self, document: Any, name: str, arrival_ns: int) -> list[_Value]:
         found = fields.flatten(document)
-        stamps = self._stamps(found)
+        stamps = self._stamps(found, arrival_ns)
         ids = self._settings.id_fields
         if ids is None:
             ids = fields.id_keys(document) if type(document) is dict else ()
@@ -157,18 +159,20 @@ class TelemetryDecoder:
                 values.append(_Value(path, measured, next(around, None)))
         if not (values or passed_over):
             raise PacketError("bad_samples", f"the reading holds no number: {brief(document)}")
-        if len(stamps) == 1 and not any(value.stamp for value in values):  # In a header, then.
+        if len(stamps) == 1 and not any(
+            value.stamp for value in values
+        ):  # A header dates them all.
             values = [value._replace(stamp=next(iter(stamps.values()))) for value in values]
         self._limits.check_names(tuple(_join(name, value.path) for value in values))
         return values
 
-    def _stamps(self, found: list[Field]) -> dict[int, Stamp]:
+    def _stamps(self, found: list[Field], arrival_ns: int) -> dict[int, StatedTime]:
         """The time that each object states, by its `id()`."""
-        stamps: dict[int, Stamp] = {}
+        stamps: dict[int, StatedTime] = {}
         refusal = None
         for field in filter(self._is_time, found):
             try:
-                if stamp := read_stamp(field.value, self._zone):
+                if stamp := read_time(field.value, arrival_ns, self._settings):
                     stamps.setdefault(id(field.objects[-1]), stamp)
             except PacketError as error:
                 refusal = error if len(field.path) == 1 else refusal
@@ -219,21 +223,23 @@ class TelemetryDecoder:
             if value is None and not self._sampler.knows(sensor, channel):
                 self._left_out.note(channel, "has had no value yet")
                 continue
-            time_ns = self._time_of(topic, stamp, message.arrival_ns)
+            time_ns = self._time_of(topic, stamp, message.arrival_ns, message.delayed)
             reading = Reading(time_ns, stamp is not None, math.nan if value is None else value)
             entries.append((channel, Hold.AS_STATE if is_state else Hold.IF_IRREGULAR, reading))
         self._limits.check_names(tuple(channel for channel, _, _ in entries))
         entries.sort(key=lambda entry: entry[2].time_ns)
         return self._sampler.add(sensor, entries, message.arrival_ns)
 
-    def _time_of(self, topic: str, stamp: Stamp | None, arrival_ns: int) -> int:
+    def _time_of(
+        self, topic: str, stamp: StatedTime | None, arrival_ns: int, delayed: bool = False
+    ) -> int:
         if stamp is None or not stamp.local:
             return stamp.time_ns if stamp else arrival_ns
         clock = self.local_clocks[topic]
-        before_ns = clock.offset_ns
-        clock.observe(topic, stamp.time_ns, arrival_ns)
-        if clock.offset_ns != before_ns:
-            self._sampler.forget_under(topic)  # What they have so far is hours out.
+        if self._zone:
+            return clock.in_zone(self._zone, stamp.time_ns, arrival_ns, delayed)
+        if clock.learn_zone(topic, stamp.time_ns, arrival_ns):
+            self._sampler.forget_under(topic)  # Its readings so far were dated hours wrong.
         return stamp.time_ns - clock.offset_ns
 
 

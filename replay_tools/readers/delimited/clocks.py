@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from itertools import chain
 from typing import Any
 
@@ -10,7 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.stamps import (
+    DAY_NS,
+    UNIT_NS,
+    Stamp,
+    compact_format,
+    date_ns,
+    ends_with_year,
+    epoch_unit,
+    has_two_orders,
+    settle_day_first,
+    split_stamp,
+)
 from netcp_stream.files.values import NumberColumn
+from netcp_stream.files.zones import (
+    NO_TIME,
+    Times,
+    find_zone,
+    is_newest_first,
+    nanoseconds,
+    to_utc,
+    to_wall,
+    wall_offsets,
+)
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 
@@ -18,12 +40,8 @@ from ...catalogue import TIME_LIMIT_NS
 from ..source import Source
 from .grid import Row
 from .layout import Kind, Layout
-from .sampling import Times
-from .stamps import DAY_NS, Stamp, date_ns, has_two_orders, settle_day_first, split_stamp
 from .time_columns import TimeColumns
-from .zones import NO_TIME, find_zone, nanoseconds, to_wall, wall_offset
 
-_UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _UNIT_WORDS = {
     "ns": "ns|nanos|nanoseconds?",
     "us": "us|[µμ]s|usec|micros|microseconds?",
@@ -33,8 +51,26 @@ _UNIT_WORDS = {
     "h": "h|hrs?|hours?",
 }
 _SPREADSHEET_EPOCH_DAYS = 25_569  # Spreadsheets count days from the end of 1899.
-_COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _PLAIN_ISO = re.compile(r"(?:(?:19|2[01])\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?\n)++")
+
+
+class ZoneColumn:
+    """Makes UTC of wall-clock times that have their zone in a column beside them."""
+
+    def __init__(self, heading: str, sample: Sequence[str], source: Source) -> None:
+        self._source = source
+        self._american = heading == "tz_cd" or any(re.fullmatch("[ECMP]DT", c) for c in sample)
+        source.note(f"the times are local, in the zones that {heading!r} gives")
+
+    def to_utc(self, wall: Times, cells: Sequence[str], latest_ns: int) -> Times:
+        """`wall` is the times of one series, which so far has reached `latest_ns`."""
+        times, zones = wall.copy(), np.array([cell.strip() for cell in cells])
+        for text in dict.fromkeys(zones.tolist()):
+            rows = np.flatnonzero(zones == text)
+            rows = rows[:: -1 if is_newest_first(wall[rows]) else 1]
+            zone = _zone_of(text, self._source, self._american)
+            times[rows] = to_utc(wall[rows], zone, latest_ns)
+        return times
 
 
 class WrittenClock:
@@ -50,7 +86,7 @@ class WrittenClock:
         self.local = first.offset_ns is None
         if not first.date:
             self._day_ns = self._first_day()
-        elif not pattern and not re.match(r"\d{4}|.*[A-Za-z]", first.date):
+        elif not pattern and ends_with_year(first.date):
             given = source.options.day_first
             self._day_first = settle_day_first(chain([cell], cells)) if given is None else given
             if given is None and has_two_orders(first.date):
@@ -110,8 +146,8 @@ class WrittenClock:
         if stamp.zone_name.startswith("["):
             raise InputError(f"times in {stamp.zone_name} have no offset; give --timezone")
         self._american |= stamp.zone_name == "CDT"
-        zone = find_zone(stamp.zone_name, self._source, self._american)
-        return stamp._replace(offset_ns=wall_offset(0, zone, fold=0))
+        zone = _zone_of(stamp.zone_name, self._source, self._american)
+        return stamp._replace(offset_ns=wall_offsets(0, zone)[0])
 
     def _read_one(self, cell: str) -> int:
         stamp = self._split(cell)
@@ -132,7 +168,7 @@ class WrittenClock:
         self._day_ns, self._last_ns = day_ns, time_ns
         if stamp.offset_ns is None:
             zone = self._source.zone
-            return time_ns if self.local else time_ns - wall_offset(time_ns, zone, fold=0)
+            return time_ns if self.local else time_ns - wall_offsets(time_ns, zone)[0]
         time_ns -= stamp.offset_ns
         return to_wall(time_ns, self._source.zone) if self.local else time_ns
 
@@ -152,7 +188,7 @@ class NumberClock:
             or _guess_unit(heading, values, source)
         )
         self.local = unit == "excel"
-        self._unit_ns = DAY_NS if self.local else _UNIT_NS[unit]
+        self._unit_ns = DAY_NS if self.local else UNIT_NS[unit]
         self._origin_ns = -_SPREADSHEET_EPOCH_DAYS * DAY_NS if self.local else 0
         if not self.local and np.median(values) * self._unit_ns < 1e8 * NS_PER_SECOND:
             self._origin_ns = source.origin_ns
@@ -172,16 +208,12 @@ class NumberClock:
 Clock = WrittenClock | NumberClock
 
 
-def compact_format(sample: Sequence[str]) -> str | None:
-    """The pattern of times such as 20240131120000, which would otherwise pass for numbers."""
-    cells = [cell.strip() for cell in sample if cell.strip().isdigit()]
-    pattern = _COMPACT_FORMATS.get(len(cells[0])) if cells else None
-    try:
-        if pattern and all(1950 < datetime.strptime(cell, pattern).year < 2100 for cell in cells):
-            return pattern
-    except ValueError:
-        pass
-    return None
+def _zone_of(text: str, source: Source, american: bool) -> tzinfo:
+    if (zone := find_zone(text, american)) is None:
+        raise InputError(f"the zone {text!r} is unknown or has several meanings; give --timezone")
+    if text.isalpha():
+        source.note(f"times in {text} are taken to be {zone}; --timezone overrules that")
+    return zone
 
 
 def _unchanged(text: str, cells: Sequence[str]) -> bool:
@@ -203,9 +235,8 @@ def _guess_unit(heading: str, values: NDArray[np.float64], source: Source) -> st
             f"{heading!r} seems to count Windows or .NET ticks; give --time-column none and "
             "--rate, or --time-unit ns if it is nanoseconds since 1970"
         )
-    for unit, least in (("ns", 1e17), ("us", 1e14), ("ms", 1e11), ("s", 1e8)):
-        if typical > least:
-            return unit
+    if unit := epoch_unit(typical):
+        return unit
     if values.min() > 25_000 and values.max() < 75_000:
         if re.search("dat[eu]", heading, re.IGNORECASE):
             source.note(f"{heading!r} was read as spreadsheet dates; --time-unit sets another unit")

@@ -24,13 +24,12 @@ from netcp_stream.files.values import (
     might_group_with_points,
     split_unit,
 )
+from netcp_stream.files.zones import Times, ends_summer_time
 
 from ...catalogue import NotARecording
 from ..source import Source, unique_names
 from .layout import Kind, Layout
-from .sampling import Times
 from .time_columns import TimeColumns, find_times, find_zones, numeric_times, paired_times
-from .zones import ends_summer_time
 
 _UNIT_NAME = re.compile(r"units?|uom|unit[ _]of[ _]measure(ment)?|einheit", re.IGNORECASE)
 _QUALITY_NAME = re.compile(r"quality|status", re.IGNORECASE)

@@ -16,13 +16,13 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 from netcp_core.errors import InputError
+from netcp_stream.files.stamps import split_stamp
 from netcp_stream.files.tables import WHITESPACE, is_comment, trim
 from netcp_stream.files.values import is_missing, is_number, is_state
 
 from ...catalogue import NotARecording, check_channel_count
 from ..source import Source
 from .grid import CellGrid, Row
-from .stamps import split_stamp
 
 TIME_NAME = re.compile(
     r"(?<![a-z])(date_?)?(time(_?stamp)?|date|epoch|unix|utc|ts|elapsed|sec(ond)?s?|millis|micros"

@@ -16,19 +16,19 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.text import head_text
+from netcp_stream.files.zones import NO_TIME, Times
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from replay_tools.readers.delimited.clocks import choose_clock, time_cell
 
 from ...catalogue import NotARecording, Spool, check_channel_count
 from ..source import Source
 from .cells import Cells, RowBatch, read_batches, read_channels
+from .clocks import ZoneColumn
 from .columns import Columns, LabelWatch, assign_columns
 from .grid import CellGrid, Row, text_grid
 from .layout import Kind, Layout, find_layout, kind_of, split_tables
-from .sampling import Times
 from .series import Series
 from .time_columns import says_utc
-from .zones import NO_TIME, ZoneColumn
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|mean|average|avg|min|max)\b", re.IGNORECASE)
 _MOST_BLANKS = 2**17

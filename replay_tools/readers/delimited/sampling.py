@@ -15,9 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.zones import Times
 from netcp_stream.packet import NS_PER_SECOND, Packet
-
-Times = NDArray[np.int64]
 
 _SMOOTHING_ROWS = 16  # On each side.
 _DRIFT_SAMPLES = 0.1  # A new run starts when the clock has wandered this far from the rate.

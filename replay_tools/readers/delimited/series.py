@@ -13,20 +13,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.zones import (
+    HOUR_NS,
+    NO_TIME,
+    Times,
+    ends_summer_time,
+    is_newest_first,
+    to_utc,
+)
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from ...catalogue import Spool
 from ..source import Source
-from .sampling import EvenRows, Holder, Times, burst_period, rebuild, sampling_times, step_for
-from .zones import NO_TIME, ends_summer_time, is_newest_first, to_utc
+from .sampling import EvenRows, Holder, burst_period, rebuild, sampling_times, step_for
 
 Values = NDArray[np.float64]  # (channels, rows)
 
 ROUND_VALUES = 2**21
 ROUND_ROWS = 2**18
 
-_HOUR_NS = 3600 * NS_PER_SECOND
 _FAR_BACK_ROWS = 30  # A shorter step back is rows out of order. A longer one is a new start.
 _SHUFFLED = 0.2  # The share of steps that go back.
 _REPEATED_STAMPS = 3
@@ -218,8 +224,8 @@ def check_summer_time(wall: Times) -> None:
     back, spacing = np.flatnonzero(np.diff(wall) < 0), _spacing(wall)
     for row in back.tolist() if len(back) <= 3 else ():
         before, after = wall[row : row + 2].tolist()
-        an_hour = abs(before + spacing - after - _HOUR_NS) <= spacing / 2
-        if an_hour and after % _HOUR_NS <= 2 * spacing and ends_summer_time(before, after):
+        an_hour = abs(before + spacing - after - HOUR_NS) <= spacing / 2
+        if an_hour and after % HOUR_NS <= 2 * spacing and ends_summer_time(before, after):
             raise InputError(
                 f"its times step back an hour at {format_time(after)[:19]}, as when "
                 "summer time ends; give --timezone, such as Europe/Berlin"

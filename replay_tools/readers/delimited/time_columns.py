@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.stamps import split_stamp
 from netcp_stream.files.values import NumberColumn
+from netcp_stream.files.zones import is_zone_name
 from netcp_stream.packet import NS_PER_SECOND
 
 from .layout import TIME_NAME, Kind, Layout
-from .stamps import split_stamp
-from .zones import is_zone_name
 
 _ONLY_TIME = re.compile(r"(date|time|timestamp|datetime|epoch)\W*(\(.*\)|\[.*\])?", re.IGNORECASE)
 _MILLISECONDS = re.compile(r"ms|msecs?|millis|millitm|milliseconds?", re.IGNORECASE)

@@ -53,6 +53,7 @@ def test_the_topic_and_the_fields_name_the_channels(topic, document, expected):
         1700000000250000000,
         "2023-11-14T22:13:20.25Z",
         "2023-11-14 23:13:20.25+01:00",
+        "1.70000000025E9",
     ],
 )
 def test_a_readings_own_time_is_used_in_any_unit(stamp):

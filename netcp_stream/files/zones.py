@@ -1,20 +1,20 @@
-"""Time zones: their names, the columns that give them, and wall-clock times as UTC."""
+"""Time zones by name, and wall-clock times as UTC, in files and live messages alike."""
 
 import re
-from collections.abc import Sequence
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 
-from ..source import Source
-from .sampling import Times
+Times = NDArray[np.int64]
 
 NO_TIME = np.iinfo(np.int64).min
+HOUR_NS = 3600 * NS_PER_SECOND
 
 _HOURS = {"SST": -11, "HST": -10, "HDT": -9, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
 _HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4, "AST": -4, "ADT": -3}
@@ -35,38 +35,25 @@ def is_zone_name(text: str) -> bool:
     return text in (*_ABBREVIATIONS, *_AMERICAN, "IST") or _is_place(text)
 
 
-def find_zone(text: str, source: Source, american: bool = False) -> tzinfo:
-    """The zone that an abbreviation, an offset or a name such as Europe/Berlin stands for."""
+def find_zone(text: str, american: bool = False) -> tzinfo | None:
+    """The zone of an abbreviation, an offset or a place. None if it has no one meaning."""
     hours = (_ABBREVIATIONS | (_AMERICAN if american else {})).get(text.upper())
     if hours is not None:
-        zone = timezone(timedelta(hours=hours))
-        source.note(f"times in {text} are taken to be {zone}; --timezone overrules that")
-        return zone
+        return timezone(timedelta(hours=hours))
     if (offset := _OFFSET.fullmatch(text)) and int(offset[2]) <= 14:
         hours = float(offset[2] + (offset[4] or "")) + int(offset[3] or 0) / 60
         return timezone(timedelta(hours=-hours if offset[1] == "-" else hours))
-    if _is_place(text):
-        return ZoneInfo(text)
-    raise InputError(f"the zone {text!r} is unknown or has several meanings; give --timezone")
+    return ZoneInfo(text) if _is_place(text) else None
 
 
-class ZoneColumn:
-    """Makes UTC of wall-clock times that have their zone in a column beside them."""
-
-    def __init__(self, heading: str, sample: Sequence[str], source: Source) -> None:
-        self._source = source
-        self._american = heading == "tz_cd" or any(re.fullmatch("[ECMP]DT", c) for c in sample)
-        source.note(f"the times are local, in the zones that {heading!r} gives")
-
-    def to_utc(self, wall: Times, cells: Sequence[str], latest_ns: int) -> Times:
-        """`wall` is the times of one series, which so far has reached `latest_ns`."""
-        times, zones = wall.copy(), np.array([cell.strip() for cell in cells])
-        for text in dict.fromkeys(zones.tolist()):
-            rows = np.flatnonzero(zones == text)
-            rows = rows[:: -1 if is_newest_first(wall[rows]) else 1]
-            zone = find_zone(text, self._source, self._american)
-            times[rows] = to_utc(wall[rows], zone, latest_ns)
-        return times
+def zone_setting(name: str) -> tzinfo:
+    """The zone that a user gives: a name from the tz database, or an offset."""
+    try:
+        if name.startswith(("+", "-")):
+            return datetime.strptime(name, "%z").tzinfo or UTC
+        return UTC if name.upper() == "UTC" else ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise InputError(f"{name!r} is not a time zone such as Europe/Berlin or +01:00") from None
 
 
 def is_newest_first(times: Times) -> bool:
@@ -76,7 +63,7 @@ def is_newest_first(times: Times) -> bool:
 
 def ends_summer_time(before_ns: int, after_ns: int) -> bool:
     """Whether, in some zone, a wall clock may step back from the one time to the other."""
-    if not 0 <= before_ns - after_ns <= 3600 * NS_PER_SECOND:
+    if not 0 <= before_ns - after_ns <= HOUR_NS:
         return False
     return all(_comes_twice(time_ns // _QUARTER_HOUR_NS) for time_ns in (before_ns, after_ns))
 
@@ -87,11 +74,7 @@ def to_utc(wall: Times, zone: tzinfo, latest_ns: int = NO_TIME) -> Times:
     When summer time ends an hour comes twice. Its second pass begins where the times step back,
     or at once if `latest_ns`, the time of the row before these, is already past the first.
     """
-    quarters, which = np.unique(wall // _QUARTER_HOUR_NS * _QUARTER_HOUR_NS, return_inverse=True)
-    first, second = (
-        wall - np.array([wall_offset(time, zone, fold) for time in quarters.tolist()])[which]
-        for fold in (0, 1)
-    )
+    first, second = both_passes(wall, zone)
     twice = np.flatnonzero(second > first)
     for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if twice.size else []:
         steps = np.diff(wall[rows])
@@ -103,9 +86,24 @@ def to_utc(wall: Times, zone: tzinfo, latest_ns: int = NO_TIME) -> Times:
     return first
 
 
-def wall_offset(wall_ns: int, zone: tzinfo, fold: int) -> int:
-    moment = datetime(1970, 1, 1) + timedelta(seconds=wall_ns // NS_PER_SECOND)
-    return nanoseconds(zone.utcoffset(moment.replace(fold=fold)) or timedelta())
+def both_passes(wall: Times, zone: tzinfo) -> tuple[Times, Times]:
+    """Each time as UTC, twice. The second is the later only in an hour that comes twice."""
+    quarters, which = np.unique(wall // _QUARTER_HOUR_NS, return_inverse=True)
+    offsets = np.array([_offsets(quarter, zone) for quarter in quarters.tolist()], np.int64)
+    first, second = wall - offsets.reshape(-1, 2)[which].T
+    return first, second
+
+
+def wall_offsets(wall_ns: int, zone: tzinfo) -> tuple[int, int]:
+    """How far a wall clock is ahead of UTC, the first time and the last that it shows this."""
+    return _offsets(wall_ns // _QUARTER_HOUR_NS, zone)
+
+
+@lru_cache(maxsize=1024)
+def _offsets(quarter: int, zone: tzinfo) -> tuple[int, int]:
+    moment = datetime(1970, 1, 1) + timedelta(minutes=15 * quarter)
+    first, second = (zone.utcoffset(moment.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return nanoseconds(first), nanoseconds(second)
 
 
 def to_wall(utc_ns: int, zone: tzinfo) -> int:
@@ -119,8 +117,7 @@ def nanoseconds(offset: timedelta) -> int:
 
 @lru_cache(maxsize=4096)
 def _comes_twice(quarter: int) -> bool:
-    wall_ns = quarter * _QUARTER_HOUR_NS
-    return any(wall_offset(wall_ns, zone, 0) > wall_offset(wall_ns, zone, 1) for zone in _zones())
+    return any(first > second for first, second in (_offsets(quarter, zone) for zone in _zones()))
 
 
 @lru_cache(maxsize=1)

@@ -1,24 +1,30 @@
-"""Dates and times of day as people write them.
+"""Time stamps as people and devices write them: the one parser, for files and live messages.
 
-A stamp is split into its date and its clock. A file has few different dates, so those can go to
+A stamp is split into its date and its clock. There are few different dates, so those can go to
 dateutil, which is thorough and slow, and be remembered.
 """
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
-
-from dateutil import parser
 
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
 
 DAY_NS = 86_400 * NS_PER_SECOND
+UNIT_NS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 
 _EPOCH = date(1970, 1, 1)
+_USUAL_ISO = re.compile(
+    r"(\d{4}-\d\d-\d\d)[T ]([01]\d|2[0-3]):([0-5]\d):([0-5]\d)(?:\.(\d{1,9}))?(Z)?"
+)
+_SHORT_ISO = re.compile(
+    r"\d{4}-?(W\d\d.*|\d\d-?\d\dT\d\d(\d\d)?([Z+-].*)?)"
+)  # Weeks, or no seconds.
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+)|:(?P<milli>\d{3}))?|[.,](?P<tenths>\d+))?(?![\d:])"
@@ -38,6 +44,7 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})\s?([-/.])\s?(\d{1,2})\s?\2\s?(\d{1,4})\.?
 _MONTH = re.compile(r"(1[7-9]\d\d|2[01]\d\d)-(\d\d)")
 _CJK_DATE = re.compile(r"(\d{4})\s?[年년]\s?(\d\d?)\s?[月월]\s?(\d\d?)\s?[日일]")
 _DEFAULTS = (datetime(2000, 1, 1), datetime(2004, 3, 3))
+_COMPACT_FORMATS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 class Stamp(NamedTuple):
@@ -51,9 +58,16 @@ class Stamp(NamedTuple):
 
 def split_stamp(cell: str) -> Stamp | None:
     """The parts of a cell, or None if it is not a date, a time of day, or both."""
+    if (usual := _USUAL_ISO.fullmatch(cell)) and date_ns(usual[1], True) is not None:
+        day, hour, minute, second, fraction, utc = usual.groups("")
+        seconds = 3600 * int(hour) + 60 * int(minute) + int(second)
+        return Stamp(day, seconds * NS_PER_SECOND + int(fraction.ljust(9, "0")), 0 if utc else None)
     text = " ".join(cell.split()).strip("'")
     if len(text) > 64:
         return None
+    if _SHORT_ISO.fullmatch(text):
+        with suppress(ValueError):
+            text = datetime.fromisoformat(text).isoformat()
     if (long := _ELAPSED.fullmatch(text)) and (clock := split_stamp(f"0:{long['rest']}")):
         hours = 24 * int(long["days"] or 0) + int(long["hours"])
         return Stamp("", hours * DAY_NS // 24 + (clock.clock_ns or 0))
@@ -82,6 +96,18 @@ def date_ns(text: str, day_first: bool) -> int | None:
     else:
         day = _worded_date(text)
     return None if day is None else (day - _EPOCH).days * DAY_NS
+
+
+def epoch_unit(number: float) -> str | None:
+    """The unit in which a number counts from 1970 to a date after February 1973, by its size."""
+    if number <= 1e8:
+        return None
+    return "s" if number <= 1e11 else "ms" if number <= 1e14 else "us" if number <= 1e17 else "ns"
+
+
+def ends_with_year(text: str) -> bool:
+    """Whether a date is all numbers, and begins with its day or its month."""
+    return not re.match(r"\d{4}|.*[A-Za-z]", text)
 
 
 def has_two_orders(text: str) -> bool:
@@ -130,6 +156,8 @@ def _numeric_date(first: str, second: str, third: str, day_first: bool) -> date 
 def _worded_date(text: str) -> date | None:
     if not (re.fullmatch(r"\d{8}", text) or re.search(r"[A-Za-z]{3}", text)):
         return None
+    from dateutil import parser  # Slow to import, and seldom needed.
+
     try:
         if text.isdigit():
             return date.fromisoformat(text)
@@ -158,3 +186,15 @@ def _offset_ns(found: re.Match[str]) -> int | None:
         return 0 if found["utc"] else None
     minutes = int(found["zone_hours"]) * 60 + int(found["zone_minutes"] or 0)
     return (-60 if found["sign"] == "-" else 60) * minutes * NS_PER_SECOND
+
+
+def compact_format(sample: Sequence[str]) -> str | None:
+    """The pattern of times such as 20240131120000, which would otherwise pass for numbers."""
+    cells = [cell.strip() for cell in sample if cell.strip().isdigit()]
+    pattern = _COMPACT_FORMATS.get(len(cells[0])) if cells else None
+    try:
+        if pattern and all(1950 < datetime.strptime(cell, pattern).year < 2100 for cell in cells):
+            return pattern
+    except ValueError:
+        pass
+    return None
