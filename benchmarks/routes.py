@@ -78,7 +78,7 @@ def main() -> None:
         read_stations(folder / "stations.csv"),
         (test.end_ns - test.start_ns) / HOUR_NS,
     )
-    rows = read_table(folder / "catalogue.csv", {"origin"})[1]
+    rows = read_table(folder / "catalogue.csv", ["origin"])[1]
     catalogue = np.array([(parse_time(row[1]), float(row[2]), float(row[3])) for row in rows])
 
     report("Median lags", median_lag_warnings(train, test), picks, test)

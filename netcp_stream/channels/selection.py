@@ -50,6 +50,8 @@ class ChannelFilter:
 
 
 def answers_to(channel: str, glob: str) -> bool:
-    """A miniSEED channel also answers to its station's code."""
-    codes = channel.split(".")
-    return matches_any(channel, [glob]) or (len(codes) == 4 and codes[1] == glob)
+    """`NET.STA.LOC.CHA` also answers to its station's code, with any of its others in order."""
+    codes, given = channel.split("."), [code for code in glob.split(".") if code.strip("-")]
+    remaining = iter(codes)
+    by_codes = len(codes) == 4 and codes[1] in given and all(code in remaining for code in given)
+    return by_codes or matches_any(channel, [glob])

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, ParseError, iterparse
 import numpy as np
 
 from netcp_core.errors import InputError
+from netcp_stream.files.columns import find_roles, split_heading
 from netcp_stream.files.tables import TextTable, is_error_cell, read_table
 from netcp_stream.files.text import head_text, read_head
 from netcp_stream.files.values import plain_number
@@ -21,28 +22,12 @@ Position = tuple[float, float]  # east and north, in km
 
 EARTH_RADIUS_KM = 6371.0
 
-_HEADINGS = {
-    "name": (
-        "name",
-        "station",
-        "stationcode",
-        "sta",
-        "code",
-        "sensor",
-        "deviceid",
-        "channel",
-        "id",
-    ),
-    "network": ("network", "networkcode", "net"),
-    "latitude": ("latitude", "lat", "stla"),
-    "longitude": ("longitude", "lon", "long", "lng", "stlo"),
-    "x": ("x", "east", "easting"),
-    "y": ("y", "north", "northing"),
-}
+
+_NAMES = ("name", "station", "code", "sensor", "channel", "id", "seed_id")  # The first is used.
+_ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y")
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
-_UNITS = "km|m|cm|mm|deg|degrees|°[ne]?"
-_UNIT = re.compile(rf"[\s_(\[]+({_UNITS})[)\]]?$")
-_UNIT_CELL = re.compile(rf"[(\[]?({_UNITS})[)\]]?|-", re.IGNORECASE)
+_DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
+_UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[ne]?)[)\]]?|-", re.IGNORECASE)
 
 _SAME_PLACE_DEGREES = 0.001  # About 100 m.
 
@@ -86,7 +71,7 @@ def read_stations(path: Path | str) -> dict[str, Position]:
     listed again, as each epoch of a station is, must be at the same place to within 100 m.
     """
     header, rows = _read_rows(Path(path))
-    columns = _find_columns(header)
+    columns = _find_columns(header, path)
     axes = ("longitude", "latitude") if {"longitude", "latitude"} <= set(columns) else ("x", "y")
     if not {"name", *axes} <= set(columns):
         raise InputError(
@@ -107,8 +92,9 @@ def read_stations(path: Path | str) -> dict[str, Position]:
     )
     if axes == ("x", "y"):
         _check_commas([row[columns[axis]] for row in rows for axis in axes], path)
-        places *= [_KM_PER_UNIT.get(_split_heading(header[columns[a]])[1], 1.0) for a in axes]
+        places *= [_km_per_unit(header[columns[axis]], path) for axis in axes]
         return _by_name(names, places, path)
+    places *= [_sign(header[columns[axis]], path) for axis in axes]
     places, centre = _flatten(*np.radians(places.T))
     positions = Positions(_by_name(names, places, path))
     positions.centre = centre
@@ -136,23 +122,29 @@ def listed_as(channel: str, stations: Mapping[str, Position]) -> str | None:
 def _read_rows(path: Path) -> TextTable:
     if is_station_xml(read_head(path)):
         return read_station_xml(path)
-    return read_table(path, {word for words in _HEADINGS.values() for word in words})
+    return read_table(path, _ROLES)
 
 
-def _split_heading(heading: str) -> tuple[str, str]:
-    """A heading's letters and its unit: `Easting (m)` gives `easting` and `m`."""
-    text = heading.strip().lower()
-    unit = _UNIT.search(text)
-    return re.sub(r"[\W_]", "", _UNIT.sub("", text)), unit[1] if unit else ""
+def _find_columns(header: Sequence[str], path: Path | str) -> dict[str, int]:
+    try:
+        found = find_roles(header, _ROLES)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    names = [found[role] for role in _NAMES if role in found]
+    return found | {"name": names[0]} if names else found
 
 
-def _find_columns(header: Sequence[str]) -> dict[str, int]:
-    words = [_split_heading(heading)[0] for heading in header]
-    return {
-        role: words.index(found[0])
-        for role, spellings in _HEADINGS.items()
-        if (found := [word for word in spellings if word in words])
-    }
+def _km_per_unit(heading: str, path: Path | str) -> float:
+    if (unit := split_heading(heading)[1]) not in _KM_PER_UNIT:
+        raise InputError(f"{path}: the unit of {heading!r} must be km, m, cm or mm")
+    return _KM_PER_UNIT[unit]
+
+
+def _sign(heading: str, path: Path | str) -> int:
+    """A heading such as `Longitude (°W)` counts the other way."""
+    if not (unit := _DEGREES.fullmatch(split_heading(heading)[1])):
+        raise InputError(f"{path}: the unit of {heading!r} must be decimal degrees")
+    return -1 if unit["towards"] in ("s", "w") else 1
 
 
 def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> str:

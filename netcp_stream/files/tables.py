@@ -10,11 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from pathlib import Path
-from statistics import median_low
 from typing import Any, NamedTuple
 
 from netcp_core.errors import InputError
 
+from .columns import count_roles, find_header
 from .extras import import_extra
 from .text import read_head, read_text
 
@@ -75,28 +75,19 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list
         raise InputError(f"line {line + 1}: {error}; is a quote left open?") from None
 
 
-def read_table(path: str | Path, expected: Collection[str] = ()) -> TextTable:
+def read_table(path: str | Path, roles: Collection[str]) -> TextTable:
     """A small CSV file or spreadsheet, without its titles, comments and blank rows.
 
-    The header is the first row that holds one of the lower-case names in `expected`, or failing
-    that, the first that is about as full as the rows of data.
+    Its header is the row that names the most of `roles`.
     """
-    filled = {line: kept for line, cells in _all_rows(path, expected) if (kept := trim(cells))}
-    rows = _without_comments(filled, expected)
-    if not rows:
-        raise InputError(f"{path}: the file is empty")
-    header_line = _find_header(rows, expected)
-    header = rows[header_line]
-    body = {line: cells for line, cells in rows.items() if line > header_line}
-    for line, cells in filled.items():
-        if line > header_line and line not in body and len(cells) > 1:
-            _log.warning("%s: skipped line %d as a comment: %.80s", path, line, ", ".join(cells))
-    for line, cells in body.items():
-        if len(cells) > len(header):
-            raise InputError(
-                f"{path}: line {line} has {len(cells)} cells, but the header has {len(header)}"
-            )
-    return TextTable(header, [cells + [""] * (len(header) - len(cells)) for cells in body.values()])
+    text = None if is_workbook(read_head(path)) else read_text(path)
+    try:
+        if text is None:
+            return _table_in(_sheet_rows(Path(path), roles), ",", path, roles)
+        separator = find_separator(lines := text.splitlines(keepends=True))
+        return _table_in(split_rows(lines, separator), separator, path, roles)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:
@@ -116,26 +107,38 @@ def trim(cells: Sequence[str]) -> list[str]:
     return trimmed
 
 
-def _all_rows(path: str | Path, expected: Collection[str]) -> list[tuple[int, list[str]]]:
-    lines = None if is_workbook(read_head(path)) else read_text(path).splitlines(keepends=True)
-    try:
-        if lines is None:
-            return _sheet_rows(Path(path), expected)
-        return list(split_rows(lines, find_separator(lines)))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def _table_in(
+    rows: Iterable[tuple[int, list[str]]], separator: str, path: str | Path, roles: Collection[str]
+) -> TextTable:
+    filled = {line: kept for line, cells in rows if (kept := trim(cells))}
+    (header_line, header), body = find_header(filled, roles, separator), []
+    for line, cells in filled.items():
+        if line <= header_line or cells == filled[header_line]:  # Joined files repeat it.
+            continue
+        if is_comment(cells[0]):
+            if len(cells) > 1:
+                _log.warning(
+                    "%s: skipped line %d as a comment: %.80s", path, line, ", ".join(cells)
+                )
+        elif len(cells) > len(header):
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but the header has {len(header)}"
+            )
+        else:
+            body.append(cells + [""] * (len(header) - len(cells)))
+    return TextTable(header, body)
 
 
-def _sheet_rows(path: Path, expected: Collection[str]) -> list[tuple[int, list[str]]]:
-    """The rows of the sheet that holds the most of the names in `expected`."""
+def _sheet_rows(path: Path, roles: Collection[str]) -> list[tuple[int, list[str]]]:
+    """The rows of the sheet that names the most of `roles`."""
     sheets = {sheet.name: list(sheet.rows()) for sheet in read_sheets(path) if not sheet.hidden}
-    names = {
-        name: {cell.strip().lower() for _, cells in rows for cell in cells}.intersection(expected)
+    named = {
+        name: count_roles([cell for _, cells in rows for cell in cells], roles)
         for name, rows in sheets.items()
         if rows
     }
-    best = max(names, key=lambda name: len(names[name]), default="")
-    if others := [name for name in names if name != best]:
+    best = max(named, key=named.__getitem__, default="")
+    if others := [name for name in named if name != best]:
         _log.warning("%s: read the sheet %r, and skipped %s", path, best, ", ".join(others))
     return sheets.get(best, [])
 
@@ -145,28 +148,6 @@ def _agreeing_lines(lines: Sequence[str], separator: str) -> int:
     with suppress(InputError):
         widths.update(len(cells) for _, cells in split_rows(lines, separator))
     return max((count for width, count in widths.items() if width > 1), default=0)
-
-
-def _without_comments(
-    rows: dict[int, list[str]], expected: Collection[str]
-) -> dict[int, list[str]]:
-    """A header may itself be written as a comment, as in FDSN station lists."""
-    kept = {line: cells for line, cells in rows.items() if not is_comment(cells[0])}
-    first = min(kept, default=0)
-    if first and not any(cell.lower() in expected for cells in kept.values() for cell in cells):
-        above = rows.get(first - 1, [""])
-        is_data = any(re.fullmatch(r"[+-]?[\d.,]+", cell) for cell in kept[first])
-        if is_data and len(above) == len(kept[first]):
-            return {first - 1: [above[0].lstrip("# "), *above[1:]], **kept}
-    return kept
-
-
-def _find_header(rows: dict[int, list[str]], expected: Collection[str]) -> int:
-    filled = {line: sum(map(bool, cells)) for line, cells in rows.items()}
-    usual = median_low(filled.values())
-    full = [line for line in rows if filled[line] >= usual]
-    named = (line for line in full if any(cell.lower() in expected for cell in rows[line]))
-    return next(named, full[0])
 
 
 @dataclass(frozen=True, slots=True)

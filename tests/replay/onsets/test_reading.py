@@ -4,8 +4,9 @@ import pytest
 
 from netcp_core.errors import InputError
 from netcp_stream import Onset
-from netcp_stream.message import parse_time
+from netcp_stream.message import format_time, parse_time
 from replay_tools import ReadOptions, open_onsets, open_recording
+from replay_tools.scoring import read_picks
 
 T0 = parse_time("2016-10-14T12:00:00Z")
 SECOND = 10**9
@@ -47,6 +48,8 @@ SAVED = {
     "phasenet": PLAIN.replace(
         HEAD, "station_id,phase_time,phase_score,phase_type,phase_amplitude\n"
     ),
+    "seisbench": PLAIN.replace(HEAD, "trace_id,peak_time,peak_value,phase,amp\n"),
+    "an analyst's": PLAIN.replace(HEAD, "Name,Arrival time,prob,phase_hint,amp\n"),
     "headings": PLAIN.replace(HEAD, "Channel,Time (UTC),Probability,PHASE,Amplitude [m/s]\n"),
     "unix": HEAD + "IV.ARRO,1476446400.5,0.85,P,2.1e-7\nSüd 2,1476446402\n",
     "nanoseconds": PLAIN.replace(HEAD, HEAD.replace("time", "time_ns"))
@@ -65,6 +68,32 @@ def test_a_table_is_read_however_it_was_saved(read, name):
 def test_local_times_take_the_zone_that_is_given(read):
     local = PLAIN.replace("T12", " 14").replace("Z", "")
     assert onsets(read(local, timezone="Europe/Rome")) == ONSETS
+
+
+def test_local_times_take_the_zone_that_stands_beside_them(read):
+    table = read("channel,time,tz\na,2016-10-14 14:00:00,CEST\nb,2016-10-14 08:00:00,EDT\n")
+    assert onsets(table) == [Onset("a", T0), Onset("b", T0)]
+
+
+def test_rows_in_the_repeated_hour_are_placed_by_their_order_or_refused(read):
+    def times(*clocks):
+        rows = "".join(f"a,2016-10-30 {clock}\n" for clock in clocks)
+        table = read("channel,time\n" + rows, timezone="Europe/Rome")
+        assert "hour that comes twice" in table.notes[0]
+        return [format_time(onset.time_ns)[11:16] for onset in onsets(table)]
+
+    assert times("01:50", "02:40", "02:10", "03:05") == ["23:50", "00:40", "01:10", "02:05"]
+    with pytest.raises(InputError, match="line 2 is in the hour that comes twice"):
+        times("02:40", "02:10", "01:50", "03:05")
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_any_table_of_onsets_is_a_table_of_picks(read, tmp_path, name):
+    expected = {
+        (onset.channel, onset.time_ns, onset.phase or "") for onset in onsets(read(SAVED[name]))
+    }
+    picks = read_picks(tmp_path / "onsets.csv")
+    assert {(pick.channel, pick.time_ns, pick.phase) for pick in picks} == expected
 
 
 def test_flags_name_other_columns_and_formats(read):
@@ -116,7 +145,7 @@ REFUSED = {
     "no column 'time' among channel, when": "channel,when\na,2016-10-14\n",
     "no column 'channel' among where, time": "where,time\na,2016-10-14\n",
     "needs a header": FIRST + LAST,
-    "a header and no onsets": HEAD,
+    "a header and no rows": HEAD,
     "the file is empty": "",
     "2 columns are called 'time'": "channel,time,time\na,1,2\n",
     "line 4 names no channel": PLAIN + ",2016-10-14T12:00:09Z\n",

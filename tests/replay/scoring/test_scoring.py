@@ -74,11 +74,11 @@ def test_picks_as_people_save_them(tmp_path, text, options, encoding):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("channel,when\nA,1\n", "a column called time"),
-        ("channel,time\n", "no picks"),
+        ("channel,when\nA,1\n", "no column 'time'"),
+        ("channel,time\n", "no rows"),
         ("channel,time\nA,03/04/2024 05:06:07\n", "--day-first"),
         ("channel,time\nA,2024-03-04 05:06:07\nB,soon\n", "'soon'"),
-        ("channel,time\nA,5\nB,\n", "on B has no time"),
+        ("channel,time\nA,5\nB,\n", "line 3: the time '' is not"),
         ("time,quiet_from\n5,1\n", "quiet_to"),
         ("time,quiet_from,quiet_to\n5,3,2\n", "quiet span"),
     ],
@@ -87,6 +87,21 @@ def test_a_doubtful_table_is_refused(tmp_path, text, cause):
     (tmp_path / "picks.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_picks(tmp_path / "picks.csv")
+
+
+def test_picks_by_network_station_and_component_find_their_channel(tmp_path):
+    (tmp_path / "picks.csv").write_text("network,station,channel,time\nN,A,Z,50\nN,B,Z,60\n")
+    score, spans = Score(), dict.fromkeys(["N.A..Z", "N.B.00.Z"], (0, 100 * SECOND))
+    found = detections("N.A..Z", 50, 60) + detections("N.B.00.Z", 60.1)
+    score.add(read_picks(tmp_path / "picks.csv"), found, spans)
+    assert score.errors == pytest.approx([0, 0.1])
+
+
+def test_column_flags_count_for_the_picks_only_if_they_have_such_columns(tmp_path):
+    options = ReadOptions(time_column=("Raised",), channel_column=("Pump",), timezone="Asia/Tokyo")
+    for header in ("Pump,Raised", "channel,time"):
+        (tmp_path / "picks.csv").write_text(f"{header}\nA,00:01:05\n")
+        assert read_picks(tmp_path / "picks.csv", options) == [Pick("A", 65 * SECOND, elapsed=True)]
 
 
 def test_the_command_scores_a_recording_a_named_file_and_saved_alerts_alike(tmp_path):

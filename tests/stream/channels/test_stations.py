@@ -60,6 +60,16 @@ def test_a_row_of_units_counts_as_headings_do(tmp_path):
     assert read(tmp_path, "name,x,y\n,[m],km\nA,1500,2\n") == {"A": (1.5, 2)}
 
 
+@pytest.mark.parametrize("name", ["station_id", "Seed ID", "trace_id", "tag", "Sensor"])
+def test_a_station_is_headed_as_in_a_table_of_onsets(tmp_path, name):
+    assert read(tmp_path, f"{name},x,y\nA,1,2\n") == {"A": (1, 2)}
+
+
+def test_degrees_west_and_south_are_negative(tmp_path):
+    stations = read(tmp_path, "name,Latitude (°S),Longitude (°W)\nA,33.4,70.6\n")
+    assert stations.centre == pytest.approx((-33.4, -70.6))
+
+
 def test_an_fdsn_station_list(tmp_path):
     header = "#Network|Station|Latitude|Longitude|Elevation|SiteName\n"
     rows = "BP|FROB|35.91|-120.48|231|Froelich\nBP|CCRB|35.95|-120.55|595|Cholame Creek\n"
@@ -75,7 +85,7 @@ def test_an_fdsn_station_list(tmp_path):
         ("name,x,y\na,1,\n", "'' cannot be the y of 'a'"),
         ("name,x,y\na,1,1\na,2,2\n", "twice"),
         ('name,x,y\na,"1,500",2.5\n', "thousands"),
-        ("name,x (ft),y (ft)\na,1,1\n", "needs the columns"),
+        ("name,x (ft),y (ft)\na,1,1\n", "must be km, m"),
     ],
 )
 def test_a_bad_table_is_refused_with_the_cause(tmp_path, text, message):

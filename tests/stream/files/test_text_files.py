@@ -55,14 +55,14 @@ def test_what_is_not_text_is_refused(tmp_path):
 )
 def test_a_table_is_found_among_titles_and_blanks(tmp_path, text):
     (tmp_path / "a").write_text(text, "utf-8")
-    table = read_table(tmp_path / "a", expected={"name"})
+    table = read_table(tmp_path / "a", ["name"])
     assert table == (["name", "x"], [["Mýri", "1.5"], ["Höfn", "2"]])
 
 
 def test_a_row_with_too_many_cells_is_an_error(tmp_path):
     (tmp_path / "a").write_text(TEXT.replace("1.5", "1,5"), "utf-8")
     with pytest.raises(InputError, match="line 2 has 3 cells"):
-        read_table(tmp_path / "a")
+        read_table(tmp_path / "a", ["name"])
 
 
 def test_a_filter_takes_globs_and_literal_names():
