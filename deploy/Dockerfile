@@ -22,6 +22,8 @@ ENV PATH=/opt/netcp/bin:$PATH \
 ENV NETCP_WATCHDOG__EXIT_SECONDS=180
 USER 10001
 WORKDIR /var/lib/netcp
+# A new volume starts with these. On another processor, or after an upgrade, run `compile` again.
+RUN netcp compile
 VOLUME /var/lib/netcp
 EXPOSE 7550 7551 7552
 HEALTHCHECK --start-period=3m CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:7552/healthz', timeout=10)"]

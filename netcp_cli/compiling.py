@@ -1,14 +1,22 @@
-"""Says so when numba has to compile, because the wait would otherwise look like a hang."""
+"""Compiling ahead of need, and saying so, because the wait would otherwise look like a hang."""
 
 import gc
 import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 from numba.core import event
+
+from netcp_core.errors import InputError
+
+if TYPE_CHECKING:
+    from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +66,35 @@ def compile_notice(ahead: bool = False) -> Iterator[Compiling]:
     finally:
         compiling.stop()
         gc.set_threshold(*thresholds)
+
+
+def compile_all(names: Sequence[str]) -> None:
+    """Fill the cache for the daemon and its refits under these presets, or under all."""
+    from netcp_core.kernel_cache import cacheable
+    from netcp_stream.engine import Engine, EngineSettings
+    from netcp_stream.presets import PRESET_NAMES, get_preset
+
+    presets = [get_preset(name) for name in names or PRESET_NAMES]
+    if not cacheable(compile_all):
+        raise InputError("there is no folder to keep compiled code in: set NUMBA_CACHE_DIR")
+    stages: dict[str, Callable[[], None]] = {"routes": _compile_routes}
+    for preset in presets:
+        settings = EngineSettings(preset=preset)
+        stages[f"detection under {preset.name}"] = partial(Engine.compile, settings)
+    stages |= {f"fits under {each.name}": partial(_compile_fit, each) for each in presets}
+    gc.set_threshold(_YOUNG_OBJECTS)
+    began = time.monotonic()
+    for number, (what, stage) in enumerate(stages.items(), 1):
+        log.info("%d of %d, after %.0f s: %s", number, len(stages), time.monotonic() - began, what)
+        stage()
+
+
+def _compile_fit(preset: "Preset") -> None:
+    from netcp_core.batch.fitting import compile_fit
+    from netcp_stream.detectors.registry import detector_of
+
+    detector = detector_of(preset)
+    compile_fit(detector.segments(), detector.impulse(), detector.kind.takes_onsets)
 
 
 def _compile_routes() -> None:

@@ -10,7 +10,7 @@ import typer
 from netcp_core.errors import InputError
 
 from .commands.compare import compare
-from .commands.config import check_config, init_config, keys
+from .commands.config import check_config, compile, init_config, keys
 from .commands.demo import demo
 from .commands.detect import detect
 from .commands.export import export
@@ -48,6 +48,7 @@ app.command(short_help="List the onsets in recordings, or export an archive.")(o
 app.command(short_help="Print a starting config.")(init_config)
 app.command(short_help="Check a config without starting.")(check_config)
 app.command(short_help="Make CURVE key pairs for ZeroMQ.")(keys)
+app.command(short_help="Compile now, so that no start waits.")(compile)
 
 
 def _print_version(wanted: bool) -> None:

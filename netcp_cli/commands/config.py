@@ -1,4 +1,4 @@
-"""`netcp init-config`, `check-config` and `keys`: getting a daemon ready to run."""
+"""`netcp init-config`, `check-config`, `keys` and `compile`: getting a daemon ready to run."""
 
 import logging
 from pathlib import Path
@@ -18,17 +18,15 @@ def init_config() -> None:
 
 def check_config(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", envvar="NETCP_CONFIG")] = None,
-    config: Annotated[Path | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Check a config, the environment and the files that they name, without starting."""
     from netcp_stream.daemon import Service, load_config
 
-    path = config or file
-    service = Service(load_config(path))
+    service = Service(load_config(file))
     for risk in dict.fromkeys(service.links.risks):
         log.warning("%s", risk)
     settings = service.config
-    print(f"{path or 'the configuration'} is valid")
+    print(f"{file or 'the configuration'} is valid")
     print(f"  source   {settings.source} of the network {settings.network}")
     print(f"  ingest   {', '.join(service.ingest_urls)}")
     print(f"  publish  {', '.join(output.url for output in service.links.outputs) or 'nowhere'}")
@@ -47,3 +45,20 @@ def keys(
 
     for name in names:
         print(*write_keys(name), sep="\n")
+
+
+Presets = Annotated[
+    list[str] | None,
+    typer.Option("--preset", metavar="NAME", help="Only for this. Repeatable. Default: all four."),
+]
+
+
+def compile(presets: Presets = None) -> None:
+    """Compile all that `serve`, its refits and `detect` need, and keep it for them.
+
+    Run it as the daemon's user and with its NUMBA_CACHE_DIR. It is safe beside a running daemon.
+    """
+    from netcp_cli.compiling import compile_all
+
+    compile_all(presets or ())
+    print("all is compiled")

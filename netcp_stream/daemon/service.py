@@ -137,7 +137,7 @@ class Service:
 
     async def _warm_up(self) -> None:
         pipeline = self.pipeline
-        notice = "compiling the sampler, which takes a minute or two and happens only once"
+        notice = "compiling, which takes a minute or two; `netcp compile` does this beforehand"
         timer = asyncio.get_running_loop().call_later(4, log.info, notice)
         try:
             await pipeline.on_engine_thread(Engine.compile, self._settings, self.graph)
