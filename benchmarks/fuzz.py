@@ -18,7 +18,8 @@ import orjson
 from pymseed import DataEncoding, MS3Record
 
 from netcp_stream import Clock, Onset, Packet
-from netcp_stream.wire import REASONS, Decoder, PacketError, SensorSettings, encode
+from netcp_stream.refusal import REASONS, PacketError
+from netcp_stream.wire import Decoder, SensorSettings, encode
 
 SEPARATOR = b"\xfe\xfe\xfe"
 

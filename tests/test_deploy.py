@@ -81,6 +81,12 @@ def test_every_rule_has_a_test_and_passes_it():
     tool("promtool", "check", "config", DEPLOY / "prometheus/prometheus.yml")
 
 
+def test_a_rule_watches_each_way_of_losing_output(scrape):
+    counters = [n for n in families(scrape) if re.match("netcp_(alerts|messages)_(drop|refus)", n)]
+    assert "netcp_messages_dropped_total" in counters
+    assert all(any(name in rule["expr"] for rule in RULES) for name in counters)
+
+
 def test_the_dashboards_queries_are_valid(tmp_path):
     queries = (query.replace("$__rate_interval", "1m") for query in QUERIES)
     rules = [{"record": f"panel:{k}", "expr": query} for k, query in enumerate(queries)]

@@ -37,6 +37,21 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Alerts are waiting for {{ $labels.output }}."}
 
+      - alert: NetcpDroppingAlerts
+        expr: increase(netcp_alerts_dropped_total[15m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Alerts will never reach {{ $labels.output }}; see the log."}
+
+      - alert: NetcpDroppingMessages
+        expr: increase(netcp_messages_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Messages for {{ $labels.output }} are dropped."}
+
+      - alert: NetcpMessagesRefused
+        expr: increase(netcp_messages_refused_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.output }} refuses messages; the log says why."}
+
       - alert: NetcpDroppingInput
         expr: increase(netcp_packets_rejected_total{reason="queue_full"}[5m]) > 0
         labels: {severity: critical}

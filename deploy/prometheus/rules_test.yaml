@@ -220,3 +220,39 @@ tests:
             exp_annotations: {summary: "The graph's warnings have stopped coming true; the network may have changed."}
           - exp_labels: {job: netcp, instance: untried, severity: warning}
             exp_annotations: {summary: "The graph's warnings have stopped coming true; the network may have changed."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'netcp_alerts_dropped_total{job="netcp", output="good"}', values: 3x60}
+      - {series: 'netcp_alerts_dropped_total{job="netcp", output="hook"}', values: 0x10 1x50}
+    alert_rule_test:
+      - {alertname: NetcpDroppingAlerts, eval_time: 8m}
+      - alertname: NetcpDroppingAlerts
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: netcp, output: hook, severity: critical}
+            exp_annotations: {summary: "Alerts will never reach hook; see the log."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'netcp_messages_dropped_total{job="netcp", output="good"}', values: 3x60}
+      - {series: 'netcp_messages_dropped_total{job="netcp", output="hook"}', values: 0x10 1x50}
+    alert_rule_test:
+      - {alertname: NetcpDroppingMessages, eval_time: 8m}
+      - alertname: NetcpDroppingMessages
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: netcp, output: hook, severity: warning}
+            exp_annotations: {summary: "Messages for hook are dropped."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'netcp_messages_refused_total{job="netcp", output="good"}', values: 3x60}
+      - {series: 'netcp_messages_refused_total{job="netcp", output="hook"}', values: 0x10 1x50}
+    alert_rule_test:
+      - {alertname: NetcpMessagesRefused, eval_time: 8m}
+      - alertname: NetcpMessagesRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: netcp, output: hook, severity: warning}
+            exp_annotations: {summary: "hook refuses messages; the log says why."}

@@ -1,136 +1,169 @@
-"""The client's MQTT connections, on paho's own thread, which also reconnects them."""
+"""The client's MQTT connections: the daemon's own kind of session, on a thread of its own."""
 
-import logging
+import asyncio
 import queue
-import ssl
+import secrets
 import threading
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Coroutine, Sequence
+from contextlib import suppress
 from typing import Any
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.reasoncodes import ReasonCode
-
 from netcp_core.errors import InputError
+from netcp_stream.transports.base import Backoff, Outgoing
 from netcp_stream.transports.endpoint import Endpoint
+from netcp_stream.transports.mqtt.connection import ConnectFailed, Connection
+from netcp_stream.transports.mqtt.filters import without_overlap
+from netcp_stream.transports.mqtt.session import HANGS_UP, Session
 from netcp_stream.transports.security import MqttSettings
-from netcp_stream.transports.throttle import ThrottledLog
-
-log = logging.getLogger(__name__)
 
 _UNCONFIRMED = 200
 _RECEIVE_QUEUE = 20_000
 
 
-class _Connection:
-    def __init__(self, endpoint: Endpoint, settings: MqttSettings) -> None:
-        login = settings.login(endpoint)
-        self._endpoint, self._keepalive = endpoint, settings.keepalive_seconds
-        self._answered = threading.Event()
-        self._refusal: str | None = None
-        self._client = paho.Client(CallbackAPIVersion.VERSION2)
-        self._client.on_connect = self._on_connect
-        self._client.reconnect_delay_set(1, max(1, round(settings.max_backoff_seconds)))
-        if login.username:
-            self._client.username_pw_set(login.username, login.reveal_password())
-        if login.tls:
-            self._client.tls_set_context(login.tls)
-
-    def _connect(self, timeout: float) -> None:
-        deadline = time.monotonic() + timeout
-        while True:
-            try:
-                self._client.connect(self._endpoint.host, self._endpoint.port, self._keepalive)
-                break
-            except (OSError, ValueError) as error:
-                if isinstance(error, ssl.SSLError | ValueError) or time.monotonic() > deadline:
-                    raise InputError(
-                        f"cannot connect to the broker {self._endpoint}: {error}"
-                    ) from None
-                time.sleep(0.2)
-        self._client.loop_start()
-        if not self._answered.wait(min(timeout, threading.TIMEOUT_MAX)) or self._refusal:
-            self.abandon()
-            cause = self._refusal or "no answer; does it need mqtts:// or a client certificate?"
-            raise InputError(f"the broker {self._endpoint} refused the connection: {cause}")
-
-    def _on_connect(self, client: Any, _: Any, flags: Any, code: ReasonCode, __: Any) -> None:
-        if code.is_failure:
-            self._refusal = str(code)
-            self._answered.set()
-        else:
-            self._on_accepted()
-
-    def _on_accepted(self) -> None:
-        self._answered.set()
-
-    def abandon(self) -> None:
-        self._client.disconnect()
-        self._client.loop_stop()
-
-
-class MqttSender(_Connection):
-    """QoS 1 with a bounded number unconfirmed, which paho sends again after a reconnect."""
+class _Client(Session):
+    """Once it is made, it is connected."""
 
     def __init__(self, endpoint: Endpoint, settings: MqttSettings, timeout: float) -> None:
-        super().__init__(endpoint, settings)
+        super().__init__(endpoint, settings, f"netcp{secrets.token_hex(8)}")
         self._timeout = min(timeout, threading.TIMEOUT_MAX)
+        if settings.protocol == "auto":
+            self._connack_seconds = min(self._connack_seconds, timeout / 3)
+        self._settled = threading.Event()  # The first connection is made, or is refused.
+        self._failure = "no answer; does it need mqtts:// or a client certificate?"
+        self._refusal: str | None = None
+        # Windows' default loop cannot watch the socket.
+        self._loop = asyncio.SelectorEventLoop()
+        self._task = self._loop.create_task(self.run())
+        self._thread = threading.Thread(target=self._run_loop, name="netcp-mqtt", daemon=True)
+        self._thread.start()
+        try:
+            if not self._settled.wait(self._timeout):
+                raise InputError(f"cannot connect to the broker {self.url}: {self._failure}")
+            self._raise_if_refused()
+        except BaseException:
+            self.abandon()
+            raise
+
+    def _run_loop(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(asyncio.wait([self._task]))
+
+    def _note_connected(self) -> None:
+        self.connected = True
+        self._settled.set()
+
+    def _note_failure(self, error: ConnectFailed) -> None:
+        self._failure = str(error)
+        if error.is_over_credentials or (error.code and not self._settled.is_set()):
+            self._refuse(f"refused the connection: {error}")
+        elif self._settled.is_set() and not self._refusal:
+            super()._note_failure(error)
+
+    def _eviction(self) -> None:
+        """No one else has this client id."""
+
+    def _refuse(self, what: str) -> None:
+        self._refusal = self._refusal or f"the broker {self.url} {what}"
+        self._settled.set()
+
+    def _raise_if_refused(self) -> None:
+        if refusal := self._refusal:
+            self._refusal = None
+            raise InputError(refusal)
+
+    def abandon(self) -> None:
+        with suppress(RuntimeError):  # It is closed already.
+            self._loop.call_soon_threadsafe(self._task.cancel)
+        self._thread.join(2)
+
+
+class MqttSender(_Client):
+    """A bounded number are unconfirmed. A refusal is raised by the next `send`, or by `close`."""
+
+    purpose = "send"
+
+    def __init__(self, endpoint: Endpoint, settings: MqttSettings, timeout: float) -> None:
         self._slots = threading.Semaphore(_UNCONFIRMED)
-        self._client.max_inflight_messages = 0  # paho's own bound costs a search for each packet.
-        self._client.on_publish = lambda *_: self._slots.release()
-        self._connect(timeout)
+        self._waiting: deque[Outgoing] = deque()
+        self._has_work = asyncio.Event()
+        super().__init__(endpoint, settings, timeout)
+
+    def _jobs(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._send_waiting()]
+
+    async def _send_waiting(self) -> None:
+        while await self._has_work.wait():
+            self._has_work.clear()
+            if batch := [self._waiting.popleft() for _ in range(len(self._waiting))]:
+                await self._send_within_quota(batch)
+                self._slots.release(len(batch))
+
+    async def _send_within_quota(self, batch: list[Outgoing]) -> None:
+        """A quota passes with time, unlike other refusals."""
+        backoff, deadline = Backoff(1.0), time.monotonic() + self._timeout / 2
+        while batch:
+            answers, batch = zip(batch, await self.deliver(batch), strict=True), []
+            for message, cause in answers:
+                if cause.startswith("Quota exceeded") and time.monotonic() < deadline:
+                    batch.append(message)
+                elif cause:
+                    self._refuse(f"refused a packet on {message.topic}: {cause}")
+            if batch:
+                await asyncio.sleep(backoff.next_wait())
 
     def send(self, topic: str, payload: bytes) -> None:
         self._take_slot()
-        self._client.publish(topic, payload, qos=1)
+        self._waiting.append(Outgoing(topic, payload))
+        if not self._has_work.is_set():
+            self._loop.call_soon_threadsafe(self._has_work.set)
+        self._raise_if_refused()
 
     def _take_slot(self) -> None:
         if not self._slots.acquire(timeout=self._timeout):
-            raise InputError(f"the broker {self._endpoint} took no packet in {self._timeout:g} s")
+            self._raise_if_refused()
+            raise InputError(f"the broker {self.url} took no packet in {self._timeout:g} s")
 
     def close(self) -> None:
         try:
             for _ in range(_UNCONFIRMED):
                 self._take_slot()
+            self._raise_if_refused()
         finally:
             self.abandon()
 
 
-class MqttReceiver(_Connection):
+class MqttReceiver(_Client):
+    purpose = "subscribe"
+
     def __init__(
         self, endpoint: Endpoint, settings: MqttSettings, filters: Sequence[str], timeout: float
     ) -> None:
-        super().__init__(endpoint, settings)
-        self._filters = filters
+        self._filters = without_overlap(filters)
         self._received: queue.Queue[tuple[str, bytes]] = queue.Queue(_RECEIVE_QUEUE)
-        self._log = ThrottledLog(log)
-        self._client.on_message = self._on_message
-        self._client.on_subscribe = self._on_subscribe
-        self._connect(timeout)
+        super().__init__(endpoint, settings, timeout)
 
-    def _on_accepted(self) -> None:
-        self._client.subscribe([(pattern, 1) for pattern in self._filters])
+    async def _serve(self, connection: Connection) -> None:
+        for pattern in self._filters:
+            self._failure = f"{HANGS_UP} subscription: {pattern}"
+            if (cause := await connection.add_filter(pattern)) is None:
+                return
+            if cause:
+                self._refuse(f"refused the subscription to {pattern}: {cause}")
+        self._note_connected()
 
-    def _on_subscribe(self, client: Any, _: Any, mid: int, codes: Any, __: Any) -> None:
-        if any(code.is_failure for code in codes):
-            self._refusal = f"not allowed to subscribe to {', '.join(self._filters)}"
-        self._answered.set()
-
-    def _on_message(self, client: Any, _: Any, message: paho.MQTTMessage) -> None:
+    def _receive(self, topic: str, payload: bytes, qos: int, retained: bool) -> None:
         try:
-            self._received.put_nowait((message.topic, bytes(message.payload)))
+            self._received.put_nowait((topic, payload))
         except queue.Full:
-            self._log.warning("full", "dropped a message: they come faster than they are read")
+            self._warn("full", "sends faster than messages are read, so one was dropped")
 
     def receive(self, timeout: float) -> tuple[str, bytes] | None:
         try:
             return self._received.get(timeout=timeout)
         except queue.Empty:
-            if self._refusal:
-                raise InputError(
-                    f"the broker {self._endpoint} refused the connection: {self._refusal}"
-                ) from None
+            self._raise_if_refused()
             return None
 
     def close(self) -> None:

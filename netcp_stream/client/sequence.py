@@ -8,7 +8,7 @@ import logging
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.client import HTTPException
 from typing import Any
 from urllib.parse import urlencode
@@ -23,6 +23,7 @@ Body = dict[str, Any]
 Fetch = Callable[[str, int, str], list[Body]]
 
 MAX_SOURCES = 1000
+MAX_HOLES = 1000  # For each source.
 _MAX_PAGE_BYTES = 256 * 2**20
 
 
@@ -57,6 +58,17 @@ class _Position:
     journal: str
     start: int
     last: int
+    holes: list[range] = field(default_factory=list)  # Those given up on.
+
+    def close_hole(self, seq: int) -> bool:
+        """Whether this alert had been given up on."""
+        for place, hole in enumerate(self.holes):
+            if seq in hole:
+                parts = range(hole.start, seq), range(seq + 1, hole.stop)
+                self.holes[place : place + 1] = filter(None, parts)
+                del self.holes[:-MAX_HOLES]
+                return True
+        return False
 
 
 class Sequencer:
@@ -87,6 +99,9 @@ class Sequencer:
         if seq > position.last:
             self._advance(source, position, seq)
             yield alert
+        elif position.close_hole(seq):
+            self.missed -= 1
+            yield alert  # The broker refused it at first.
         elif seq <= position.start and self._since is None:
             yield alert  # Raised before we came, and held up until now by a broker's outage.
 
@@ -127,6 +142,7 @@ class Sequencer:
     def _advance(self, source: str, position: _Position, seq: int) -> None:
         if seq > position.last + 1:
             self.missed += seq - position.last - 1
+            position.holes = [*position.holes[1 - MAX_HOLES :], range(position.last + 1, seq)]
             text = "missed alerts %d to %d of %r, and could not fetch them"
             self._log.warning("missed", text, position.last + 1, seq - 1, source)
         position.last = seq

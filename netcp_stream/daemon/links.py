@@ -35,6 +35,8 @@ class Links:
             webhook = WebhookOutput(config.webhook, backlog := JournalBacklog())
             self.outputs.append(webhook)
             self.backlogs[webhook] = backlog
+            if webhook.exposes_secret:
+                self.risks.append(f"the token for {webhook.url} goes unencrypted: use https://")
         self._check_distinct()
         if not is_loopback(parse_address(config.http.bind)[0]):
             self.risks.append(
@@ -69,6 +71,8 @@ class Links:
 
     def _assessed(self, endpoint: Endpoint) -> Endpoint:
         mqtt = self._config.mqtt
+        if endpoint.scheme == "mqtt" and (mqtt.ca_file or mqtt.cert_file):
+            self.risks.append(f"{endpoint} is not encrypted: certificates are only for mqtts://")
         if endpoint.is_local:
             return endpoint
         if endpoint.scheme == "tcp" and not self.hub.gatekeeper:
@@ -124,7 +128,7 @@ class Links:
         return sorted({problem for link in links if (problem := link.problem)})
 
     def hears_brokers(self) -> bool:
-        return all(link.connected for link in self.inputs if isinstance(link, MqttInput))
+        return not any(link.problem for link in self.inputs if isinstance(link, MqttInput))
 
     def request(self, requests: list[Outgoing]) -> None:
         """Send commands to sensors, through the brokers that they are heard on."""

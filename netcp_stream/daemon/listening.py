@@ -60,6 +60,7 @@ async def _listen(url: str, config: Config, survey: Survey, seconds: float) -> L
             while (left := deadline - time.monotonic()) > 0:
                 await asyncio.sleep(min(left, 1))
                 survey.poll()
+            survey.problems = [link.problem] if link.problem else []
         finally:
             task.cancel()
             await asyncio.wait([task])
@@ -97,13 +98,13 @@ async def _until_connected(link: Link, task: "asyncio.Task[None]") -> None:
     while not link.connected:
         if task.done():
             task.result()
-        if link.refusals or link.failures >= 3 or time.monotonic() > deadline:
+        if (link.refusals and link.failures) or link.failures >= 3 or time.monotonic() > deadline:
             raise InputError(f"cannot connect to {link.url}")
         await asyncio.sleep(0.02)
 
 
 def _notes_on_input(link: Link, config: Config, survey: Survey) -> list[str]:
-    notes = []
+    notes = list(survey.problems)
     if not survey.payloads:
         notes.append("nothing arrived; a slow sensor may need more --seconds")
     if retained := link.left_out["retained"]:

@@ -23,8 +23,7 @@ from netcp_stream.engine.health import Condition
 from netcp_stream.engine.tally import FAULTS, REFUSALS
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.transports.base import Output
-from netcp_stream.wire import REASONS
+from netcp_stream.refusal import REASONS
 
 KINDS = ("change", "warning", "lead_lag", "event", "health")
 CONDITIONS = tuple(condition.name for condition in Condition if condition)
@@ -165,10 +164,12 @@ class DaemonMetrics:
         missing = {source.url: len(source.missing) for source in links.seedlinks()}
         refusals = {
             "mqtt": sum(link.refusals for link in (*links.inputs, *links.outputs)),
-            "zeromq": links.hub.gatekeeper.refusals if links.hub.gatekeeper else 0,
+            "zeromq": links.hub.refusals,
         }
-        pending = {output.url: backlog.pending for output, backlog in links.backlogs.items()}
-        dropped = {output.url: self._dropped(output) for output in links.outputs}
+        pending = {output.url: output.pending for output in links.backlogs}
+        lost = {out.url: out.dropped_alerts + each.skipped for out, each in links.backlogs.items()}
+        dropped = {out.url: out.dropped + lost.get(out.url, 0) for out in links.outputs}
+        refused = {output.url: output.refused for output in links.backlogs}
         hooks = sum(output.failures for output in links.outputs if output.transport == "webhook")
         yield "transport_connected", "1 while the link is up.", connected, "endpoint"
         yield "transport_failures_total", "Connections failed or lost.", failures, "endpoint"
@@ -176,10 +177,8 @@ class DaemonMetrics:
         yield "seedlink_selections_missing", "Refused, or never heard.", missing, "endpoint"
         yield "alerts_pending", "Alerts that an output has yet to deliver.", pending, "output"
         yield "messages_dropped_total", "Messages that an output gave up on.", dropped, "output"
+        yield "alerts_dropped_total", "Those of them that were alerts.", lost, "output"
+        yield "messages_refused_total", "Refused by a broker or webhook.", refused, "output"
         yield "webhook_failures_total", "Posts that failed and will be repeated.", hooks
         yield "http_connections", "HTTP connections that are open.", self.http.connections
         yield "http_connections_closed_total", "Those cut off.", self.http.closed, "reason"
-
-    def _dropped(self, output: Output) -> int:
-        backlog = self.links.backlogs.get(output)
-        return output.dropped + (backlog.skipped if backlog else 0)

@@ -36,6 +36,7 @@ class Survey:
 
     def __init__(self, decoder: Decoder) -> None:
         self.payloads = 0
+        self.problems: list[str] = []
         self.roots: Counter[str] = Counter()
         """The first levels of the other topics on which payloads were accepted."""
         self._decoder = decoder

@@ -21,9 +21,10 @@ from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message, alert_message
 from netcp_stream.onset import Input
 from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.refusal import PacketError
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog
-from netcp_stream.wire import Decoder, PacketError
+from netcp_stream.wire import Decoder
 from netcp_stream.wire.topics import topic_for
 
 log = logging.getLogger(__name__)

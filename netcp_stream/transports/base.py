@@ -46,10 +46,17 @@ class Backlog(Protocol):
     @property
     def pending(self) -> int: ...
 
+    @property
+    def confirmed(self) -> int:
+        """The `seq` up to which the output has taken them."""
+
     async def peek(self, limit: int) -> list[Outgoing]:
         """The oldest alerts not yet confirmed, waiting until there is one."""
 
     def confirm(self, seq: int) -> None: ...
+
+    def keep_from(self, seq: int | None) -> None:
+        """After a restart, begin again at this alert, though later ones are confirmed."""
 
 
 class Link:
@@ -80,8 +87,15 @@ class Link:
 class Output(Link):
     def __init__(self, url: str) -> None:
         super().__init__(url)
-        self.dropped = 0
+        self.dropped = 0  # Messages other than alerts that were given up on.
+        self.dropped_alerts = 0
+        self.refused = 0  # Messages that the receiver refused, whether or not they are tried again.
         self.backlog: Backlog | None = None
+
+    @property
+    def pending(self) -> int:
+        """How many alerts it has yet to deliver."""
+        return self.backlog.pending if self.backlog else 0
 
     def publish(self, batch: Sequence[Outgoing]) -> None:
         """Never blocks, so that no subscriber can stall detection."""

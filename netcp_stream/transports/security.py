@@ -32,7 +32,7 @@ class MqttSettings(Section):
     cert_file: Path | None = Field(default=None, description="Client certificate, in PEM.")
     key_file: Path | None = Field(default=None, description="Its key, with no passphrase.")
     protocol: Literal["auto", "5", "3.1.1"] = Field(
-        default="auto", description="The daemon's MQTT version: 5, 3.1.1, or auto to try both."
+        default="auto", description="MQTT version: 5, 3.1.1, or auto to try 5 first."
     )
     keepalive_seconds: int = Field(
         default=30, ge=1, le=65535, description="Silence after which a connection is probed."
@@ -55,6 +55,11 @@ class MqttSettings(Section):
         )
         if password and not username:
             raise InputError("an MQTT password needs mqtt.username (NETCP_MQTT__USERNAME)")
+        if password and endpoint.scheme == "mqtt" and (self.ca_file or self.cert_file):
+            raise InputError(
+                f"{endpoint} is not encrypted, though a certificate is set, so the password "
+                "would go in clear: use mqtts://"
+            )
         tls = self._tls_context() if endpoint.scheme == "mqtts" else None
         return Login(username, SecretStr(password) if password else None, tls)
 
@@ -63,6 +68,10 @@ class MqttSettings(Section):
             context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
             raise InputError(f"cannot use mqtt.ca_file {self.ca_file}: {error.strerror}") from None
+        if self.ca_file:
+            # From 3.13, Python also rejects an authority that has no keyUsage extension, as those
+            # made by mosquitto's manual do. The chain, the dates and the host are still checked.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if self.key_file and not self.cert_file:
             raise InputError("mqtt.key_file needs mqtt.cert_file")
         if self.cert_file:

@@ -12,7 +12,7 @@ from pydantic import Field, SecretStr
 from netcp_core.errors import InputError
 from netcp_stream.files.settings import Section, read_secret
 from netcp_stream.transports.base import Backlog, Backoff, Outgoing, Output
-from netcp_stream.transports.endpoint import join_address
+from netcp_stream.transports.endpoint import is_loopback, join_address
 from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
@@ -73,6 +73,12 @@ class WebhookOutput(Output):
         self.backlog = backlog
         self.connected = True  # Until an attempt fails.
 
+    @property
+    def exposes_secret(self) -> bool:
+        parts = urlsplit(self._target)
+        has_secret = bool(parts.password) or "Authorization" in self._headers
+        return has_secret and parts.scheme == "http" and not is_loopback(parts.hostname or "")
+
     async def run(self) -> None:
         timeout = aiohttp.ClientTimeout(total=self._settings.timeout_seconds)
         async with aiohttp.ClientSession(headers=self._headers, timeout=timeout) as session:
@@ -96,7 +102,8 @@ class WebhookOutput(Output):
             plain = isinstance(error, aiohttp.ClientConnectorError)
             return self._failed(str(error) if plain else type(error).__name__)
         if status in _FINAL_STATUSES:
-            self.dropped += 1
+            self.refused += 1
+            self.dropped_alerts += 1
             text = "the webhook %s refused alert %d with HTTP %d; it is not sent again"
             self._log.warning("refused", text, self.url, alert.seq, status)
         elif not 200 <= status < 300:

@@ -1,6 +1,7 @@
 """ZeroMQ in and out: a PULL socket that makes senders wait, and a publisher that never waits."""
 
 import asyncio
+import logging
 import socket as sockets
 import time
 from collections import deque
@@ -10,11 +11,15 @@ from pathlib import Path
 import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
+from zmq.utils.monitor import parse_monitor_message
 
 from netcp_core.errors import InputError
 from netcp_stream.transports.base import Intake, Link, Outgoing, Output
 from netcp_stream.transports.curve import DOMAIN, Gatekeeper
 from netcp_stream.transports.endpoint import Endpoint, join_address
+from netcp_stream.transports.throttle import ThrottledLog
+
+log = logging.getLogger(__name__)
 
 RECEIVE_QUEUE = 256  # Packets held for each sender before it has to wait.
 SUBSCRIBER_QUEUE = 20_000  # Messages held for each subscriber before its own are dropped.
@@ -29,6 +34,10 @@ Options = dict[zmq.SocketOption, int]
 
 _LARGE_BYTES = 4096
 _TURN_SECONDS = 0.002
+_HANDSHAKE_FAULTS: dict[int, str] = {
+    zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "its CURVE keys are wrong; check its server_key_file",
+    zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "only one of the two sides uses CURVE",
+}
 
 
 class Hub:
@@ -38,6 +47,13 @@ class Hub:
         self.gatekeeper = gatekeeper
         self._context = zmq.asyncio.Context()
         self._authenticator = AsyncioAuthenticator(self._context)
+        self._watchers: list[asyncio.Task[None]] = []
+        self._bad_handshakes = 0
+        self._log = ThrottledLog(log)
+
+    @property
+    def refusals(self) -> int:
+        return self._bad_handshakes + (self.gatekeeper.refusals if self.gatekeeper else 0)
 
     def start(self) -> None:
         if self.gatekeeper:
@@ -58,9 +74,22 @@ class Hub:
             socket.close(linger=0)
             cause = zmq.strerror(error.errno) if error.errno else error
             raise InputError(f"cannot listen on {endpoint}: {cause}") from None
+        monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        self._watchers.append(asyncio.create_task(self._report_handshakes(monitor)))
         return socket
 
+    async def _report_handshakes(self, monitor: zmq.asyncio.Socket) -> None:
+        """A client with the wrong server key never gets as far as the authenticator."""
+        while True:
+            event = parse_monitor_message(await monitor.recv_multipart())
+            self._bad_handshakes += 1
+            cause = _HANDSHAKE_FAULTS.get(event["value"], "it does not speak ZeroMQ as we do")
+            text = "refused a client of %s: %s"
+            self._log.warning(cause, text, event["endpoint"].decode(errors="replace"), cause)
+
     def close(self) -> None:
+        for watcher in self._watchers:
+            watcher.cancel()
         self._authenticator.stop()
         self._context.destroy()
 

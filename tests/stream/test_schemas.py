@@ -12,7 +12,8 @@ from referencing import Registry, Resource
 from netcp_stream import Engine, EngineSettings, Packet, subscribe
 from netcp_stream.daemon.status import offline_status
 from netcp_stream.graph.file import write_graph
-from netcp_stream.wire import Decoder, PacketError
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder
 from replay_tools.synthetic import wave_network
 from tests.support.daemon import Daemon
 from tests.support.graphs import known_graph

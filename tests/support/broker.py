@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -33,13 +34,28 @@ asyncio.run(serve())
 
 
 class Broker:
-    """`users` maps names to passwords, and `tls` is (certificate, key). Both need mosquitto."""
+    """`users` maps names to passwords, `tls` is (certificate, key), `options` are lines of config
+    and `acl` is the text of an access list. All need mosquitto.
+    """
 
-    def __init__(self, folder, *, users=None, tls=None, persistent=False, amqtt=MOSQUITTO is None):
+    def __init__(
+        self,
+        folder,
+        *options,
+        users=None,
+        tls=None,
+        acl=None,
+        persistent=False,
+        amqtt=MOSQUITTO is None,
+    ):
         self.port = free_port()
         self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{self.port}"
         self.folder = Path(folder) / f"broker-{self.port}"
         self.folder.mkdir(parents=True)
+        self._options = list(options)
+        if acl is not None:
+            (self.folder / "acl").write_text(acl)
+            self._options.append(f"acl_file {self.folder / 'acl'}")
         self._command = self._amqtt() if amqtt else self._mosquitto(users, tls, persistent)
         self.process = None
 
@@ -58,6 +74,7 @@ class Broker:
             f"listener {self.port} 127.0.0.1",
             f"allow_anonymous {'false' if users else 'true'}",
             "set_tcp_nodelay true",
+            *self._options,
         ]
         if users:
             passwords = self.folder / "passwords"
@@ -90,6 +107,10 @@ class Broker:
     def publish(self, messages, retain=False):
         """Send each (topic, payload) at QoS 1, as a sensor that knows nothing of NetCP does."""
         publish.multiple([(*each, 1, retain) for each in messages], "127.0.0.1", self.port)
+
+    def change_acl(self, acl):
+        (self.folder / "acl").write_text(acl)
+        self.process.send_signal(signal.SIGHUP)
 
     def stop(self):
         self.process.terminate()

@@ -133,6 +133,10 @@ class Scripted(Probe):
         except Exception as error:
             started.set_exception(error)
 
+    def call(self, function, *arguments):
+        """On the daemon's event loop."""
+        self._loop.call_soon_threadsafe(function, *arguments)
+
     def is_ready(self):
         return self.request("/readyz")[0] == 200
 

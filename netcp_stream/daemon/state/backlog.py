@@ -17,17 +17,18 @@ class JournalBacklog:
     """It is made before the journal is opened, so that a config can be checked without one."""
 
     def __init__(self) -> None:
-        self.skipped = 0
+        self.skipped = self.confirmed = 0
+        self._kept_from: int | None = None
         self._grown = asyncio.Event()
 
     def attach(self, journal: Journal, name: str) -> None:
         """An output that the journal has not seen before starts with the next alert."""
         self._journal, self._name = journal, name
-        journal.cursors[name] = min(journal.cursors.get(name, journal.last_seq), journal.last_seq)
+        self.confirm(min(journal.cursors.get(name, journal.last_seq), journal.last_seq))
 
     @property
     def pending(self) -> int:
-        return self._journal.last_seq - self._journal.cursors[self._name]
+        return self._journal.last_seq - self.confirmed
 
     def wake(self) -> None:
         self._grown.set()
@@ -35,7 +36,7 @@ class JournalBacklog:
     async def peek(self, limit: int) -> list[Outgoing]:
         while True:
             self._grown.clear()
-            cursor, end = self._journal.cursors[self._name], self._journal.last_seq
+            cursor, end = self.confirmed, self._journal.last_seq
             if cursor == end:
                 await self._grown.wait()
                 continue
@@ -62,4 +63,9 @@ class JournalBacklog:
             await asyncio.sleep(backoff.next_wait())
 
     def confirm(self, seq: int) -> None:
-        self._journal.cursors[self._name] = seq
+        self.confirmed = seq
+        self.keep_from(self._kept_from)
+
+    def keep_from(self, seq: int | None) -> None:
+        self._kept_from = seq
+        self._journal.cursors[self._name] = min(self.confirmed, seq - 1) if seq else self.confirmed

@@ -2,29 +2,27 @@
 
 import asyncio
 import hashlib
-import time
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-import aiomqtt
 import orjson
 
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.transports.base import Intake, Outgoing, until_one_fails
+from netcp_stream.transports.base import Backoff, Intake, Outgoing
 from netcp_stream.transports.endpoint import Endpoint
+from netcp_stream.transports.mqtt.connection import Connection
 from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
-from netcp_stream.transports.mqtt.read_ahead import read_ahead
-from netcp_stream.transports.mqtt.session import Session, until_disconnected
+from netcp_stream.transports.mqtt.session import HANG_UP_PATIENCE, HANGS_UP, Session
 from netcp_stream.transports.security import MqttSettings
 from netcp_stream.wire.topics import check_filter
 
 _REMEMBERED_TOPICS = 2**14
 _WAITING_REQUESTS = 1000
 _BACKLOG_SECONDS = 30.0  # Live messages can look like a backlog, if they come fast enough.
-_NO_FILTER = "netcp/unused"
+_PACED_SECONDS = 3600.0  # An engine that has not caught up by then will not.
 
 
 class MqttInput(Session):
@@ -50,29 +48,23 @@ class MqttInput(Session):
         self.left_out.update(retained=0, unwanted_topic=0)
         self._requests: asyncio.Queue[Outgoing] = asyncio.Queue(_WAITING_REQUESTS)
         self._delayed = 0  # Messages that the broker had kept, since they were last counted.
+        self._crowded = asyncio.Event()
+        self._refused: dict[str, str] = {}  # What the broker said of each filter that it refused.
         self._filters, self._intake = filters, intake
         self._is_wanted = lru_cache(_REMEMBERED_TOPICS)(partial(is_wanted, filters))
         digest = hashlib.sha256(f"{self.url} {identifier}".encode()).hexdigest()[:12]
         self._note = state / f"mqtt-{digest}.json" if state else None
 
-    def _new_client(self) -> aiomqtt.Client:
-        read_ahead(client := super()._new_client(), self._receive)
-        return client
-
-    def _own_options(self) -> dict[str, Any]:
-        receive = self._receive
-
-        class StraightToIntake(asyncio.Queue[aiomqtt.Message]):
-            """Stands in for aiomqtt's queue, whose drops are uncounted and reads cost a task."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                receive(item.topic.value, item.payload, item.qos, item.retain)
-
-        return {"queue_type": StraightToIntake}
+    @property
+    def problem(self) -> str | None:
+        refused = (f"{self.url} {refusal}" for refusal in self._refused.values())
+        return next(refused, None) or super().problem
 
     def _receive(self, topic: str, payload: bytes, qos: int, retained: bool) -> None:
         delayed = self._persistent and not self.connected and qos > 0  # 0 is never kept.
         self._delayed += delayed
+        if delayed and self._intake.crowded:
+            self._crowded.set()
         if retained:
             # Only what the broker replays to a new subscription has the flag. It may be days old.
             self.left_out["retained"] += 1
@@ -81,9 +73,14 @@ class MqttInput(Session):
         else:
             self.left_out["unwanted_topic"] += 1
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        jobs = self._subscribe(client), self._send_requests(client)
-        await until_one_fails(until_disconnected(client), *jobs)
+    def _jobs(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._send_requests(), self._pace_backlog()]
+
+    async def _pace_backlog(self) -> None:
+        """What the broker has kept may be more than our queue holds, and it can keep it longer."""
+        while await self._crowded.wait():
+            await (await self._open_connection()).pause_until(self._intake.wait_for_room())
+            self._crowded.clear()
 
     def request(self, requests: Sequence[Outgoing]) -> None:
         """Never blocks. One that finds no room is made again while its cause lasts."""
@@ -91,37 +88,68 @@ class MqttInput(Session):
             for request in requests:
                 self._requests.put_nowait(request)
 
-    async def _send_requests(self, client: aiomqtt.Client) -> None:
+    async def _send_requests(self) -> None:
         while True:
             request = await self._requests.get()
-            await client.publish(request.topic, request.payload)
+            [cause] = await self.deliver([request])
+            if cause:
+                self._warn("request", f"refused a request on {request.topic!r}: {cause}")
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
+    async def _serve(self, connection: Connection) -> None:
+        """A filter that is refused is asked for again, while the others bring their messages."""
         wanted = without_overlap(self._filters)
         # Noted before they are asked for, so that a crash leaves none that is not in the note.
         held = await asyncio.to_thread(self._read_note)
         await asyncio.to_thread(self._write_note, held | set(wanted), held)
-        granted: Sequence[Any] = await client.subscribe([(pattern, 1) for pattern in wanted])
+        await self._subscribe(connection, [each for each in wanted if each not in self._refused])
         if stale := sorted(held.union(self._filters).difference(wanted)):
-            await client.unsubscribe(stale)
-            await asyncio.to_thread(self._write_note, set(wanted), held)
-        for pattern, code in zip(wanted, granted, strict=False):
-            if getattr(code, "value", code) >= 0x80:
-                why = "" if pattern in self._filters else ", which covers topics that overlap"
-                raise aiomqtt.MqttError(f"it refused the subscription to {pattern}{why}")
-        await self._take_backlog(client)
+            kept = {each for each in stale if await connection.remove_filter(each) != ""}
+            await asyncio.to_thread(self._write_note, kept.union(wanted), held)
+        await self._take_backlog(connection)
+        if connection.ended.done():
+            return
         self._note_connected()
+        self._warn_of_limits(connection)
+        backoff = Backoff(self._settings.max_backoff_seconds)
+        while self._refused:
+            hangs_up = any(HANGS_UP in refusal for refusal in self._refused.values())
+            await asyncio.sleep(backoff.next_wait() * (HANG_UP_PATIENCE if hangs_up else 1))
+            await self._subscribe(connection, list(self._refused))
 
-    async def _take_backlog(self, client: aiomqtt.Client) -> None:
+    async def _subscribe(self, connection: Connection, patterns: Sequence[str]) -> None:
+        for pattern in patterns:
+            if connection.ended.done():
+                return
+            if (cause := await connection.add_filter(pattern)) == "":
+                self._refused.pop(pattern, None)
+                continue
+            self.refusals += cause is not None
+            why = "" if pattern in self._filters else ", which covers topics that overlap"
+            cause = cause or HANGS_UP
+            self._refused[pattern] = f"refused the subscription to {pattern}{why}: {cause}"
+            self._warn(pattern, self._refused[pattern])
+
+    def _warn_of_limits(self, connection: Connection) -> None:
+        seconds = connection.limits.session_seconds
+        if self._persistent and not connection.granted_qos:
+            self._warn("qos", "grants only QoS 0, so it keeps nothing while the daemon is away")
+        elif self._persistent and seconds is not None and seconds < self._settings.session_seconds:
+            self._warn("session", f"keeps packets for only {seconds} s while the daemon is away")
+
+    async def _take_backlog(self, connection: Connection) -> None:
         """Wait for what the broker has kept, which nothing marks as such.
 
         It sends a fixed number ahead, as few as 20, and more as we acknowledge them. So it has run
         out when a round trip brings nothing, or under half as much as the one before.
         """
-        deadline, before = time.monotonic() + _BACKLOG_SECONDS, 0
-        while self._delayed >= max(before // 2, 1) and time.monotonic() < deadline:
+        now = asyncio.get_running_loop().time
+        began, before = now(), 0
+        while self._delayed >= max(before // 2, 1):
+            unpaused = now() - max(began, connection.paused_at)
+            if unpaused > _BACKLOG_SECONDS or now() - began > _PACED_SECONDS:
+                break
             before, self._delayed = self._delayed, 0
-            await client.unsubscribe(_NO_FILTER)  # A request that changes nothing.
+            await connection.round_trip()
         self._delayed = 0
 
     def _read_note(self) -> set[str]:

@@ -55,6 +55,8 @@ def test_a_hole_that_cannot_be_filled_is_counted_and_said(caplog):
     assert seqs(sequencer.on_alert(alert(5))) == [5]
     assert sequencer.missed == 3
     assert "missed alerts 2 to 4" in caplog.text
+    assert [seqs(sequencer.on_alert(alert(seq))) for seq in (3, 3, 4, 5)] == [[3], [], [4], []]
+    assert sequencer.missed == 1
 
 
 def test_alerts_pruned_from_the_journal_count_as_missed():

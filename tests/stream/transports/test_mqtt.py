@@ -1,4 +1,6 @@
 import logging
+import signal
+import time
 
 import pytest
 
@@ -91,6 +93,26 @@ def test_the_broker_keeps_packets_for_a_daemon_that_is_away(tmp_path, protocol):
         send(broker.url, map(packet, range(30)))
         with daemon:
             daemon.wait_for_samples(300, timeout=60)
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_more_kept_packets_than_the_queue_holds_are_all_taken(tmp_path, protocol):
+    with Broker(tmp_path) as broker:
+        daemon = on(broker, tmp_path, {"protocol": protocol}, queue={"max_megabytes": 1})
+        with daemon:
+            wait_until(daemon.is_ready)
+        send(broker.url, (packet(second, QUIET, samples=1000) for second in range(900)))
+        broker.process.send_signal(signal.SIGSTOP)  # Until the engine is held up.
+        with daemon:
+            daemon.engine.gate.clear()
+            broker.process.send_signal(signal.SIGCONT)
+            wait_until(lambda: daemon.metric("netcp_queue_fill_ratio") > 0.1)
+            time.sleep(0.5)
+            daemon.engine.gate.set()
+            wait_until(daemon.is_ready)
+            assert daemon.metric("netcp_packets_rejected_total") == 0
+            daemon.wait_for_samples(900_000, timeout=60)
 
 
 @needs_mosquitto

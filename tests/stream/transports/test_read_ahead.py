@@ -86,7 +86,7 @@ def test_messages_of_every_size_come_whole_and_in_order_by_either_way(tmp_path, 
     async def echo(port):
         protocol = aiomqtt.ProtocolVersion[version]
         client = aiomqtt.Client("127.0.0.1", port, protocol=protocol, queue_type=Queue)
-        read_ahead(client, lambda *message: received.append(message[:3]))
+        read_ahead(client._client, lambda *message: received.append(message[:3]))
         async with client, asyncio.timeout(60):
             await client.subscribe("echo/#", qos=1)
             for k, message in enumerate(sent):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from netcp_stream import Packet
-from netcp_stream.wire import Decoder, Limits, PacketError, encode
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, Limits, encode
 
 FIELDS = {
     "v": 1,

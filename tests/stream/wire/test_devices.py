@@ -8,7 +8,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from netcp_stream.wire import Decoder, PacketError, SensorSettings
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings
 from tests.support.readings import EPOCH, play
 
 TASMOTA_ENERGY = {

@@ -7,7 +7,8 @@ import zmq
 
 from netcp_stream import Clock, Onset, Packet, Sender
 from netcp_stream.onset import check_input
-from netcp_stream.wire import Decoder, PacketError, SensorSettings, encode
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings, encode
 
 TIME = 1476446400030000001
 BARE = {"v": 1, "kind": "onset", "channel": "IV.ARRO", "time_ns": TIME}

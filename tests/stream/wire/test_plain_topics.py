@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from netcp_stream.wire import Decoder, PacketError, SensorSettings
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings
 from netcp_stream.wire.readings.telemetry import TelemetryDecoder
 from tests.support.readings import EPOCH, nanoseconds
 

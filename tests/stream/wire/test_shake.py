@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from netcp_stream import Packet
-from netcp_stream.wire import Decoder, Limits, PacketError
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, Limits
 from tests.support.sensor_formats import as_shake
 
 START_NS = 1582315130_292_000_000

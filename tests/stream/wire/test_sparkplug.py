@@ -5,7 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from netcp_stream.wire import Decoder, PacketError, SensorSettings
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings
 from tests.support.readings import nanoseconds, play
 from tests.support.sparkplug import Node, Payload, Type, message, tahu
 

@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from netcp_stream.wire import Decoder, PacketError, SensorSettings
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings
 
 EPOCH = 1_700_000_000
 TOPIC = "plant/pump"
