@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from netcp_core import InputError
-from netcp_stream.message import format_time
 from netcp_stream.presets.choice import choose_preset
 from replay_tools import ReadOptions, open_recording
 from replay_tools.readers.delimited import cells, grid
@@ -378,28 +377,3 @@ def test_a_sensor_that_measures_in_bursts_keeps_its_own_times(read):
     seconds = [10 * burst + row / 100 for burst in range(8) for row in range(50)]
     (channel,) = read("t,x\n", *(f"{second},1.5\n" for second in seconds)).channels
     assert (channel.rate, channel.gaps) == (100, 7)
-
-
-PUMPS = [f"{field}.pump.{unit}" for field in ("amps", "flow") for unit in ("p1", "p2")]
-
-
-@pytest.mark.parametrize(
-    ("file", "names", "start", "seconds", "samples"),
-    [
-        ("zone_column.txt", ["7001_00060"], "2024-11-02T04:00:00", 900, 300),
-        ("openbci_export.txt", ["EXG Channel 0"], "2025-03-18T06:00:00.00", 1 / 250, 300),
-        ("influx_tags.csv", PUMPS, "2025-03-18T06:00:00", 10, 100),
-        ("state_words.csv", ["flow", "running"], "2025-03-18T06:00:00", 1, 300),
-        ("scaled_units.csv", ["Compressor", "Mains"], "2025-03-18T06:00:00", 10, 240),
-        ("yearly.csv", ["flow"], "1800-01-01T00:00:00", 365.24 * 86_400, 200),
-        ("repeated_hour.csv", ["value"], "2014-01-06T14:25:00", 300, 289),
-    ],
-)
-def test_tables_from_the_field(data, file, names, start, seconds, samples):
-    others = ReadOptions(exclude=("* Channel [1-7]", "Accel*", "Other", "Marker"))
-    recording = open_recording(data.parent / "field-inputs" / file, others)
-    assert sorted(recording.names) == names
-    for channel in recording.channels:
-        assert format_time(channel.start_ns).startswith(start)
-        assert 1 / channel.rate == pytest.approx(seconds, rel=1e-4)
-        assert (channel.samples, channel.gaps, channel.overlaps) == (samples, 0, 0)

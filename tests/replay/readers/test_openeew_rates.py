@@ -1,5 +1,6 @@
 """Devices whose times do not agree with the rate that they state."""
 
+import gzip
 import json
 
 import numpy as np
@@ -52,8 +53,19 @@ def test_lost_messages_are_still_gaps_whatever_the_order_of_the_rest(tmp_path):
     assert recording(tmp_path, 31.25, 31.25, range(0, 200, 2)).channels[0].gaps == 99
 
 
-def test_real_sensors_that_overstate_their_rate_show_their_earthquake(data):
-    engine, messages = fed(open_recording(data.parent / "field-inputs/wrong_declared_rate.jsonl"))
+def test_real_sensors_that_overstate_their_rate_show_their_earthquake(data, tmp_path):
+    first_second = parse_time("2020-01-29T23:17:08") / 1e9
+    with gzip.open(data / "openeew/2020_1_29.jsonl.gz", "rt") as file:
+        minute = [
+            json.dumps(message | {"sr": 32.6})
+            for message in map(json.loads, file)
+            if message["device_id"] in ("011", "014")
+            and 0 <= message["device_t"] - first_second < 60
+        ]
+    (tmp_path / "minute.jsonl").write_text("\n".join(minute))
+    opened = open_recording(tmp_path / "minute.jsonl")
+    assert sum("states 32.6" in note for note in opened.notes) == 2
+    engine, messages = fed(opened)
     changes = [m.body for m in messages if m.levels[:2] == ("alerts", "change")]
     latest = {change["id"]: change for change in changes}.values()
     minute_ns, first = parse_time("2020-01-29T23:17:00"), {}

@@ -1,7 +1,7 @@
 """Faults of clocks, rates and settings that were met on real streams."""
 
-import json
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ import pytest
 from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.wire import Decoder
 from replay_tools import detect, open_recording
+from tests.support.field import level, messages
 from tests.support.onsets import START_NS, final
 from tests.support.streams import (
     NAMES,
@@ -23,44 +24,88 @@ from tests.support.streams import (
     signals,
     span,
 )
+from tests.support.waveforms import obspy
 
 A, B, C, D, E = NAMES
 DAY = 86_400
 
 
-def field_input(data, name, **settings):
-    path = data.parent / "field-inputs" / name
-    if path.suffix != ".jsonl":
-        return Outcome(None, list(detect(open_recording(path), EngineSettings(**settings))))
-    decoder, lines = Decoder(), map(json.loads, path.read_text().splitlines())
-    stream = [p for line in lines for p in decoder.decode(line["payload"].encode(), line["topic"])]
-    return run(stream, None, preset=None)
+def excerpt(path, stations, first, seconds):
+    """The vertical traces of these stations, for `seconds` from `first`."""
+    traces, start = obspy.read(path), obspy.UTCDateTime(first)
+    kept = [each for each in traces if each.stats.station in stations.split()]
+    vertical = [each for each in kept if each.stats.channel[-1] in "Z1"]
+    return obspy.Stream(vertical).slice(start, start + seconds).copy()
 
 
-@pytest.mark.parametrize(
-    ("name", "changes"),
-    [
-        ("resent_overlap.jsonl", [("FROB", "22:32:52.9"), ("FROB", "22:33:12.8")]),
-        ("gap_after_quake.mseed", [("GHIB", "22:32:16.6"), ("VARB", "22:32:17.0")]),
-        ("zero_filled_gap.mseed", [("DYSA", "00:02:57.1"), ("DYSA", "00:03:06.2")]),
-        ("zero_filled_gap.mseed", [("TOHR", "00:02:57.4"), ("TOHR", "00:03:05.5")]),
-        ("slow_beside_fast.jsonl", [("amps", "06:05:00.0")]),
-        ("slow_health_channels.mseed", [("FROB", "22:32:17.2")]),
-    ],
-)
-def test_an_input_from_the_field_gives_its_changes_and_nobody_is_late(data, name, changes):
+def parkfield(data, stations, seconds, after=0):
+    return excerpt(data / "parkfield/raw.mseed", stations, f"2004-09-28T22:32:{after:02}", seconds)
+
+
+def detected(traces, folder, **settings):
+    traces.write(folder / "excerpt.mseed", "MSEED")
+    recording = open_recording(folder / "excerpt.mseed")
+    return Outcome(None, list(detect(recording, EngineSettings(**settings))))
+
+
+def assert_changes(outcome, changes):
+    """Each of these stands, as a station and a time of day, and no channel was called late."""
+
     def seconds(clock):
         return sum(float(part) * 60**k for k, part in enumerate(clock.split(":")[::-1]))
 
-    outcome = field_input(data, name)
     for station, clock in changes:
         times = [a["time"][11:-1] for a in outcome.standing("change") if station in a["channel"]]
         assert min(abs(seconds(time) - seconds(clock)) for time in times) < 0.15
     assert ("late", "open") not in outcome.health()
 
 
-def test_a_minimum_duration_moves_no_onset_from_the_field(data):
-    changes = field_input(data, "min_duration_onset.mseed", min_duration=1).alerts("change")
+def test_seconds_that_are_sent_again_with_other_values_hide_no_later_change(data):
+    (trace,) = parkfield(data, "FROB", 53, after=25)
+    stream = packets(trace.data[None], [trace.id], 10, 20.0, trace.stats.starttime.ns)
+    again = [replace(packet, samples=packet.samples + 1) for packet in stream[24:38]]
+    outcome = run([*stream[:38], *again, *stream[38:]], None, preset=None)
+    assert outcome.stats["conflict"] == len(again)
+    assert_changes(outcome, [("FROB", "22:32:52.9"), ("FROB", "22:33:12.8")])
+
+
+def test_a_gap_after_an_earthquake_is_no_evidence_against_it(data, tmp_path):
+    stations = "EADB VARB JCSB GHIB"
+    traces = parkfield(data, stations, 22) + parkfield(data, stations, 20, after=40)
+    assert_changes(detected(traces, tmp_path), [("GHIB", "22:32:16.6"), ("VARB", "22:32:17.0")])
+
+
+def test_a_gap_that_was_filled_with_zeros_hides_no_later_change(data, tmp_path):
+    path = data / "bardarbunga/bardarbunga_20140824.mseed"
+    traces = excerpt(path, "DYSA TOHR", "2014-08-24T00:02:25.15", 80)
+    for trace in traces:
+        trace.data[2300:2500] = 0
+    outcome = detected(traces, tmp_path)
+    assert_changes(outcome, [("DYSA", "00:02:57.1"), ("DYSA", "00:03:06.2")])
+    assert_changes(outcome, [("TOHR", "00:02:57.4"), ("TOHR", "00:03:05.5")])
+
+
+def test_a_stations_slow_health_channels_make_nobody_late(data, tmp_path):
+    traces, random = parkfield(data, "EADB FROB VARB", 120), np.random.default_rng(0)
+    rates = {"LCQ": 1, "VM1": 0.1, "VEA": 0.1, "ACE": 1 / 60}
+    for trace, (code, rate) in product(list(traces), rates.items()):
+        slow = trace.copy()
+        slow.data = random.integers(90, 100, round(120 * rate), np.int32)
+        slow.stats.channel, slow.stats.sampling_rate = code, rate
+        traces += slow
+    assert_changes(detected(traces, tmp_path), [("FROB", "22:32:17.2")])
+
+
+def test_a_slow_sensor_beside_a_fast_one_is_not_late():
+    fast = messages("plant/amps", 1, level(7, 0.2, 380, step=2, at=300))
+    decoder, sent = Decoder(), sorted(fast + messages("plant/room", 30, level(18, 0.1, 13)))
+    stream = [p for _, topic, payload in sent for p in decoder.decode(payload.encode(), topic)]
+    assert_changes(run(stream, None, preset=None), [("amps", "06:05:00.0")])
+
+
+def test_a_minimum_duration_moves_no_onset(data, tmp_path):
+    traces = parkfield(data, "EADB CCRB VARB", 38)
+    changes = detected(traces, tmp_path, min_duration=1).alerts("change")
     firsts = {change["channel"][3:7]: change["time"][17:21] for change in reversed(changes)}
     assert float(firsts["EADB"]) == pytest.approx(15.5, abs=0.15)
     assert float(firsts["CCRB"]) == pytest.approx(18.5, abs=0.15)

@@ -1,7 +1,5 @@
 """Plant and river recordings, from the file to the alerts, with no settings."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -10,18 +8,38 @@ from netcp_stream.message import parse_time
 from netcp_stream.presets import get_preset
 from netcp_stream.wire import Decoder
 from replay_tools import detect, open_recording
+from tests.support.field import level, oven_after_a_stale_message, write_table
 
+ROW = np.arange(500)
+PROBE = level(19, 0.08, 450, step=2, at=350)
+FLOW = level(3, 0.3, 300, step=10, at=178)
 SWITCH = [("running", 170, "up"), ("flow", 178, "up")]
-# Each change, as its channel, its seconds from the start and its direction.
-CHANGES = {
-    "bad_first_reading.csv": [("probe", 3500, "up")],
-    "single_bad_readings.csv": [("probe", 3500, "up")],
-    "state_0_1.csv": SWITCH,
-    "state_words.csv": SWITCH,
-    "rain.csv": [("rain", 3600 * hour, "up") for hour in range(50, 500, 100)],
-    "daily_cycle.csv": [("temp", 3600 * 300, "up")],
-    "held.csv": [],
-    "pressure_10hz.csv": [("pressure", 400, "down")],
+# The seconds between rows, the columns, and each change: its channel, its second and its direction.
+TABLES = {
+    "a wild first reading": (10, {"probe": np.r_[85, PROBE[1:]]}, [("probe", 3500, "up")]),
+    "lone wild readings": (
+        10,
+        {"probe": np.where(np.isin(ROW[:450], (90, 170, 260)), 85, PROBE)},
+        [("probe", 3500, "up")],
+    ),
+    "a state as 0 and 1": (1, {"running": 1 * (ROW >= 170)[:300], "flow": FLOW}, SWITCH),
+    "a state as words": (1, {"running": ["OFF"] * 170 + ["ON"] * 130, "flow": FLOW}, SWITCH),
+    "showers": (
+        3600,
+        {"rain": 2.5 * (ROW % 100 == 50)},
+        [("rain", 3600 * hour, "up") for hour in range(50, 500, 100)],
+    ),
+    "a daily cycle": (
+        3600,
+        {"temp": 10 * np.sin(ROW[:420] * np.pi / 12) + level(0, 1, 420, step=5, at=300)},
+        [("temp", 3600 * 300, "up")],
+    ),
+    "each reading held for ten rows": (1, {"analyser": level(0, 1, 300).repeat(10)}, []),
+    "a pressure at 10 Hz": (
+        0.1,
+        {"pressure": level(0, 1, 6000, step=-10, at=4000)},
+        [("pressure", 400, "down")],
+    ),
 }
 
 
@@ -42,24 +60,26 @@ def standing(alerts, start_ns=0):
     ]
 
 
-@pytest.mark.parametrize("name", CHANGES)
-def test_a_file_gives_its_changes_and_no_fault(data, name):
-    recording = open_recording(data.parent / "field-inputs" / name)
+@pytest.mark.parametrize("name", TABLES)
+def test_a_file_gives_its_changes_and_no_fault(tmp_path, name):
+    seconds, columns, changes = TABLES[name]
+    recording = open_recording(write_table(tmp_path / "plant.csv", seconds, **columns))
     alerts = alerts_of(detect(recording, EngineSettings(probabilities=False)))
-    assert standing(alerts, recording.start_ns) == CHANGES[name]
+    assert standing(alerts, recording.start_ns) == changes
     assert not [alert for alert in alerts if alert["kind"] == "health"]
 
 
-def test_a_yearly_series_is_dated_to_the_year(data):
-    alerts = alerts_of(detect(open_recording(data.parent / "field-inputs/yearly.csv")))
+def test_a_yearly_series_is_dated_to_the_year(tmp_path):
+    rows = (f"{year},{x}\n" for year, x in enumerate(level(0, 1, 200, step=6, at=130), 1800))
+    (tmp_path / "river.csv").write_text("year,flow\n" + "".join(rows))
+    alerts = alerts_of(detect(open_recording(tmp_path / "river.csv")))
     assert [(a["kind"], a["time"][:4]) for a in alerts if not a["revision"]] == [("change", "1930")]
 
 
-def test_a_stale_wild_first_message_hides_nothing(data):
+def test_a_stale_wild_first_message_hides_nothing():
     decoder, engine, messages = Decoder(), Engine(), []
-    for line in (data.parent / "field-inputs/stale_retained.jsonl").read_text().splitlines():
-        each = json.loads(line)
-        for packet in decoder.decode(each["payload"].encode(), each["topic"]):
+    for topic, payload in oven_after_a_stale_message():
+        for packet in decoder.decode(payload.encode(), topic):
             messages += engine.feed(packet)
     start_ns = parse_time("2025-03-18T06:00:00Z")
     assert standing(alerts_of(messages), start_ns) == [("plant/oven", 1500, "up")]

@@ -11,6 +11,7 @@ from paho.mqtt.client import topic_matches_sub
 from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until
+from tests.support.field import oven_after_a_stale_message
 from tests.support.scripted import QUIET, Scripted, packet, send
 
 pytestmark = needs_mosquitto
@@ -105,9 +106,8 @@ def test_a_retained_message_is_read_only_while_it_is_live(broker, tmp_path, prot
         assert taken(daemon, broker) == left_out(daemon, "retained") == 1
 
 
-def test_a_stale_retained_message_neither_chooses_the_preset_nor_blinds(broker, tmp_path, data):
-    lines = (data.parent / "field-inputs/stale_retained.jsonl").read_text().splitlines()
-    stale, *live = [(each["topic"], each["payload"]) for each in map(json.loads, lines)]
+def test_a_stale_retained_message_neither_chooses_the_preset_nor_blinds(broker, tmp_path):
+    stale, *live = oven_after_a_stale_message()
     waveform = {"v": 1, "channels": ["XX.A..HHZ"], "start_ns": 10**18, "rate": 100.0}
     waveform = json.dumps(waveform | {"samples": [list(range(3000))]})
     broker.publish([stale, ("netcp/default/data/old", waveform)], retain=True)

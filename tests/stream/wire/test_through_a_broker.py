@@ -1,8 +1,10 @@
 """Devices' messages through a real broker and a real daemon, with no setting but their topics."""
 
 import json
-import re
+import math
 from contextlib import contextmanager
+from itertools import groupby
+from operator import itemgetter
 from threading import Event
 
 import numpy as np
@@ -10,24 +12,86 @@ import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from netcp_stream import Engine, EngineSettings, Packet
-from netcp_stream.message import parse_time
 from netcp_stream.wire import Decoder
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until
+from tests.support.field import START, level, messages, written
 from tests.support.readings import EPOCH
 from tests.support.sparkplug import Node, Type
 
 pytestmark = needs_mosquitto
 
 CONFIG = '[sensors]\ntopics = ["plant/#", "tele/#", "radio/#", "spBv1.0/#"]'
-STEPS = {
-    "nested_json": ("tele/press/SENSOR/ENERGY/Power", "06:14:10"),
-    "quoted_numbers": ("plant/meter/rate", "06:14:10"),
-    "bare_nan": ("plant/duct/fan", "06:14:10"),
-    "shared_topic": ("radio/events/17/temperature_C", "06:42:30"),
-    "report_on_change": ("plant/room", "06:40:00"),
-    "on_off": ("plant/fan/state", "06:14:10"),
+
+
+def stepping(mean, sigma, step, digits=2):
+    """Readings 10 s apart that step at 06:14:10."""
+    return level(mean, sigma, 130, step, at=85, digits=digits)
+
+
+def energy(at, x):
+    return {"Time": written(at), "ENERGY": {"Power": x, "Voltage": 228 + int(x) % 4}}
+
+
+def quoted(at, x):
+    return {"rate": str(x), "error": "none", "timestamp": f"{written(at)}.000Z"}
+
+
+def duct(at, x):
+    return {"ts": START + at, "probe": math.nan if 400 < at < 450 else 20 + at % 7 / 10, "fan": x}
+
+
+def radio(sensor, delay):
+    return lambda at, x: {"time": written(at + delay, "%F %T"), "id": sensor, "temperature_C": x}
+
+
+def fan(at, x):
+    return {"ts": START + at, "state": "ON" if at >= 850 else "OFF", "flow": x}
+
+
+def on_change(readings):
+    def value(message):
+        return json.loads(message[2])["value"]
+
+    return [next(run) for _, run in groupby(readings, value)]
+
+
+# Each device's messages, and the channel and time of its one step.
+DEVICES = {
+    "nested": (
+        messages("tele/press/SENSOR", 10, stepping(410, 8, 240, digits=0), energy),
+        ("tele/press/SENSOR/ENERGY/Power", "06:14:10"),
+    ),
+    "quoted numbers": (
+        messages("plant/meter", 10, stepping(3.2, 0.08, 1.2), quoted),
+        ("plant/meter/rate", "06:14:10"),
+    ),
+    "bare nan": (
+        [
+            (at, topic, payload.replace("NaN", "nan"))
+            for at, topic, payload in messages("plant/duct", 10, stepping(12, 0.2, 3), duct)
+        ],
+        ("plant/duct/fan", "06:14:10"),
+    ),
+    "shared topic": (
+        messages("radio/events", 30, stepping(4, 0.2, 3, digits=1), radio(17, 0))
+        + messages("radio/events", 30, stepping(21, 0.2, 0, digits=1), radio(203, 13)),
+        ("radio/events/17/temperature_C", "06:42:30"),
+    ),
+    "report on change": (
+        on_change(messages("plant/room", 5, level(20, 0.04, 720, step=4, at=480, digits=1))),
+        ("plant/room", "06:40:00"),
+    ),
+    "on and off": (
+        messages("plant/fan", 10, stepping(3, 0.2, 0), fan),
+        ("plant/fan/state", "06:14:10"),
+    ),
 }
+
+
+def in_order(*names):
+    together = (message for name in names for message in DEVICES[name][0])
+    return [message[1:] for message in sorted(together, key=itemgetter(0))]
 
 
 def standing(alerts):
@@ -35,36 +99,26 @@ def standing(alerts):
     return sorted((a["channel"], a["time"]) for a in latest.values() if not a.get("retracted"))
 
 
-def field_messages(data, name):
-    lines = (data.parent / f"field-inputs/{name}.jsonl").read_text().splitlines()
-    return [(each["topic"], each["payload"]) for each in map(json.loads, lines)]
-
-
 def steps(alerts):
-    """The fan's flow follows its state, and is not what its input is about."""
-    changes = standing(alerts)
-    return [(channel, time[11:19]) for channel, time in changes if channel != "plant/fan/flow"]
+    return [(channel, time[11:19]) for channel, time in standing(alerts)]
 
 
-@pytest.mark.parametrize("name", STEPS)
-def test_an_input_from_the_field_gives_its_step(data, name):
-    decoder, engine, messages = Decoder(), Engine(EngineSettings()), []
-    for topic, payload in field_messages(data, name):
+@pytest.mark.parametrize("name", DEVICES)
+def test_a_devices_messages_give_its_step(name):
+    decoder, engine, published = Decoder(), Engine(EngineSettings()), []
+    for topic, payload in in_order(name):
         for packet in decoder.decode(payload.encode(), topic):
-            messages += engine.feed(packet)
-    assert steps(message.body for message in messages if message.is_alert) == [STEPS[name]]
+            published += engine.feed(packet)
+    assert steps(message.body for message in published if message.is_alert) == [DEVICES[name][1]]
 
 
-def test_they_all_give_their_steps_through_one_broker(tmp_path, data):
-    def time_of(message):
-        stamp = re.search(r"\d{10}|2025[^\"]+", message[1])[0]
-        return int(stamp) * 10**9 if stamp.isdecimal() else parse_time(stamp)
-
-    messages = sorted((each for name in STEPS for each in field_messages(data, name)), key=time_of)
+def test_they_all_give_their_steps_through_one_broker(tmp_path):
     with Broker(tmp_path) as broker, Daemon(tmp_path, ingest=broker.url, config=CONFIG) as daemon:
-        broker.publish([*messages, ("plant/end", "the end, and the only one to be refused")])
+        broker.publish(
+            [*in_order(*DEVICES), ("plant/end", "the end, and the only one to be refused")]
+        )
         assert wait_until(lambda: daemon.metric("netcp_packets_rejected_total")) == 1
-        assert steps(daemon.alerts()) == sorted(STEPS.values())
+        assert steps(daemon.alerts()) == sorted(step for _, step in DEVICES.values())
 
 
 def test_sparkplug_gives_the_onsets_of_our_own_packets_after_a_rebirth_and_a_restart(tmp_path):
@@ -83,8 +137,8 @@ def test_sparkplug_gives_the_onsets_of_our_own_packets_after_a_rebirth_and_a_res
             rows = zip("ab", counts.tolist(), strict=True)
             yield node.data(k, {name: row[k] for name, row in rows if row[k] != row[k - 1]})
 
-    def publish(messages):
-        broker.publish([(topic, payload) for _, payload, topic in messages])
+    def publish(sent):
+        broker.publish([(topic, payload) for _, payload, topic in sent])
 
     with Broker(tmp_path) as broker:
         daemon = Daemon(tmp_path, ingest=broker.url, config=f"{CONFIG}\nrequest_rebirth = true")
