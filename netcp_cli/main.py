@@ -9,21 +9,11 @@ import typer
 
 from netcp_core.errors import InputError
 
-from .commands.compare import compare
-from .commands.config import check_config, compile, init_config, keys
-from .commands.demo import demo
-from .commands.detect import detect
-from .commands.export import export
-from .commands.fit import fit
-from .commands.inspect import inspect
-from .commands.onsets import onsets
-from .commands.replay import replay
-from .commands.score import score
-from .commands.serve import serve
-from .commands.simulate import simulate
-from .commands.split import split
-from .commands.watch import watch
-from .output import discard_output
+from .commands.detect import detect, discard_output, export, score
+from .commands.fit import compare, fit, split
+from .commands.live import demo, replay, watch
+from .commands.recordings import inspect, onsets, simulate
+from .commands.serve import check_config, compile, init_config, keys, serve
 
 app = typer.Typer(
     name="netcp",

@@ -85,6 +85,8 @@ Graph = Annotated[
     Path | None, typer.Option("--graph", metavar="FILE", help="A graph file from `netcp fit`.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+JsonLines = _flag(bool, "--json", None, "One alert a line, with every revision.")
+Revisions = _flag(bool, "--revisions", None, "Also show revisions that only refine figures.")
 AlertsCsv = _flag(Path | None, "--csv", "FILE", "Write the alerts as a table.")
 QuakeMl = _flag(Path | None, "--quakeml", "FILE", "Write the events and their picks as QuakeML.")
 Mne = _flag(Path | None, "--mne", "FILE.txt", "Write the changes and events as MNE annotations.")

@@ -17,7 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from netcp_core import InputError
 from netcp_stream import Sender
 from netcp_stream.daemon import Config, Service, load_config
-from netcp_stream.daemon.vitals import STUCK_SECONDS
+from netcp_stream.daemon.http import STUCK_SECONDS
 from netcp_stream.files.settings import from_environment
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker, needs_mosquitto

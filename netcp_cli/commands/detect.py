@@ -1,6 +1,10 @@
-"""`netcp detect`: the daemon's alerts for a recording, with no daemon."""
+"""Alerts with no daemon: `detect` raises them, `score` judges them and `export` converts them."""
 
 import logging
+import os
+import sys
+from contextlib import nullcontext, suppress
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
@@ -13,12 +17,15 @@ from netcp_cli.options import (
     End,
     FilesOrNone,
     Graph,
+    Json,
+    JsonLines,
     MinDuration,
     Mne,
     Onsets,
     Preset,
     Probabilities,
     QuakeMl,
+    Revisions,
     Seed,
     Sensitivity,
     Start,
@@ -26,15 +33,12 @@ from netcp_cli.options import (
     read_assignments,
     with_reading,
 )
-from netcp_cli.output import print_line
+from netcp_core.errors import InputError
 from replay_tools.readers.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
-Json = Annotated[bool, typer.Option("--json", help="One alert a line, with every revision.")]
-Revisions = Annotated[
-    bool, typer.Option("--revisions", help="Also show revisions that only refine figures.")
-]
+
 Report = Annotated[Path | None, typer.Option(metavar="HTML", help="Also write a report.")]
 
 
@@ -44,7 +48,7 @@ def detect(
     files: FilesOrNone = None,
     onsets: Onsets = None,
     graph: Graph = None,
-    json: Json = False,
+    json: JsonLines = False,
     revisions: Revisions = False,
     report: Report = None,
     csv: AlertsCsv = None,
@@ -114,3 +118,130 @@ def detect(
         title = given[0].name + " and others" * (len(given) > 1)
         write_detect_report(report, findings, recording, settings, fitted, title)
         log.info("wrote %s", report)
+
+
+Picks = Annotated[
+    Path,
+    typer.Argument(
+        metavar="PICKS",
+        help="A table with time, and optionally channel, event, phase, file and quiet spans.",
+    ),
+]
+Recordings = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[FILE]...", help="The recording. Default: those that PICKS names."),
+]
+SavedAlerts = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Score alerts saved with --json, and run no detection."),
+]
+
+
+@with_reading
+def score(
+    picks: Picks,
+    reading: ReadOptions,
+    files: Recordings = None,
+    alerts: SavedAlerts = None,
+    tolerance: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How near a pick an onset must be.")
+    ] = 0.25,
+    coda: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Alerts this soon after a pick are not false.")
+    ] = 15.0,
+    as_json: Json = False,
+    graph: Graph = None,
+    preset: Preset = None,
+    sensitivity: Sensitivity = None,
+    min_duration: MinDuration = None,
+    seed: Seed = 0,
+    onsets: Onsets = None,
+    stations: Stations = None,
+) -> None:
+    """Score changes, warnings and events against picks."""
+    from netcp_cli.compiling import compile_notice
+    from netcp_stream.channels.stations import read_stations
+    from netcp_stream.engine import EngineSettings
+    from netcp_stream.graph.file import read_graph
+    from replay_tools import open_onsets, scoring
+
+    if alerts and files:
+        raise InputError("give a recording or --alerts, not both")
+    if onsets and (alerts or files):
+        raise InputError("give --onsets in place of a recording or --alerts")
+    known, rules = scoring.read_picks(picks, reading), scoring.Rules(tolerance, coda)
+    if alerts:
+        result = scoring.score_saved(known, alerts, rules)
+    else:
+        settings = EngineSettings(
+            preset=preset,
+            seed=seed,
+            channels=reading.channels,
+            exclude=reading.exclude,
+            positions=read_stations(stations) if stations else {},
+            sensitivity=sensitivity,
+            min_duration=min_duration,
+            probabilities=False,
+        )
+        cases = scoring.cases(known, files or (), picks.parent, reading)
+        fitted = read_graph(graph) if graph else None
+        with compile_notice():
+            if onsets:
+                table = open_onsets(onsets, reading)
+                result = scoring.score_onsets(known, table, settings, fitted, rules)
+            else:
+                result = scoring.score_recordings(cases, settings, fitted, rules)
+    typer.echo(dumps(result.summary(), indent=2) if as_json else result)
+
+
+Saved = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="Saved from `netcp watch --json`, `netcp detect --json` or /alerts; - is a pipe.",
+        show_default=False,
+    ),
+]
+
+
+def export(
+    files: Saved,
+    csv: AlertsCsv = None,
+    quakeml: QuakeMl = None,
+    mne: Mne = None,
+    probabilities: Probabilities = None,
+) -> None:
+    """Turn saved alerts into CSV, QuakeML or MNE annotations.
+
+    Each alert's last revision is written, unless it was retracted. `netcp detect` takes the same
+    flags.
+    """
+    from netcp_stream.files.atomic import check_outputs
+    from replay_tools.exports import Exports, Findings
+    from replay_tools.exports.findings import read_messages
+
+    exports, findings = Exports(csv, quakeml, mne, probabilities), Findings()
+    if not exports.paths:
+        raise InputError("say what to write: --csv, --quakeml, --mne or --probabilities")
+    check_outputs(exports.paths, inputs=files)
+    for path in files:
+        # Ctrl-C is how a pipe from `netcp watch` ends.
+        with suppress(KeyboardInterrupt) if str(path) == "-" else nullcontext():
+            for body in read_messages(path):
+                findings.add(body)
+    exports.write(findings)
+
+
+def discard_output() -> None:
+    """For when the reader has left, as `head` does. Python would complain again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def print_line(line: str, carry_on: bool) -> None:
+    """With `carry_on`, as when files are still to be written, the reader may leave."""
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        if not carry_on:
+            raise
+        discard_output()

@@ -1,8 +1,10 @@
-"""`netcp fit`: learn the lead-lag graph from recordings."""
+"""The graph: `fit` learns it, `compare` asks if there is one, and `split` shares it out."""
 
 from __future__ import annotations
 
+import json
 import logging
+import shlex
 import time
 from contextlib import nullcontext
 from pathlib import Path
@@ -14,7 +16,9 @@ from netcp_cli.options import (
     Detector,
     DetectorSettings,
     End,
+    Files,
     FilesOrNone,
+    Json,
     Onsets,
     Preset,
     Seed,
@@ -32,6 +36,7 @@ if TYPE_CHECKING:
     from replay_tools.fitting import Fit, FitSettings
 
 log = logging.getLogger(__name__)
+
 
 PRINTED_PROBABILITY = 0.2
 
@@ -212,3 +217,93 @@ def _print(result: Fit) -> None:
         useful = verdict and verdict.outcome == "success"
         what = "any one edge, though the warnings hold" if useful else "this graph yet"
         log.warning("the chains do not agree, so do not rely on %s", what)
+
+
+@with_reading
+def compare(
+    files: Files,
+    reading: ReadOptions,
+    as_json: Json = False,
+    runs: Annotated[int, typer.Option(metavar="N", min=2, help="Independent runs.")] = 16,
+    steps: Annotated[
+        int, typer.Option(metavar="N", min=1, help="Sweeps a run. More gives a smaller error.")
+    ] = 500,
+    seed: Seed = 0,
+    preset: Preset = None,
+    sensitivity: Sensitivity = None,
+    stations: Stations = None,
+    neighbours: Neighbours = None,
+    max_distance: MaxDistance = None,
+    forbid: Forbid = None,
+    separate: Separate = False,
+    start: Start = None,
+    end: End = None,
+    band: Band = None,
+    decimate: Decimate = 1,
+    difference: Difference = False,
+    standardise: Standardise = False,
+) -> None:
+    """Say whether the data hold any lead-lag structure, by Bayes factors against other priors."""
+    from netcp_cli.progress import FitProgress
+    from replay_tools.fitting import Preprocessing, comparing
+    from replay_tools.fitting.inputs import open_recordings
+    from replay_tools.fitting.preprocessing import parse_band
+
+    preprocessing = Preprocessing(*parse_band(band), decimate, difference, standardise)
+    settings = read_settings(
+        reading,
+        preset,
+        stations,
+        preprocessing=preprocessing,
+        start=start,
+        end=end,
+        forbid=forbid or (),
+        neighbours=neighbours,
+        max_distance=max_distance,
+        sensitivity=sensitivity,
+        seed=seed,
+    )
+    recordings = open_recordings(files, reading, separate)
+    with FitProgress() as progress:
+        found = comparing.compare_recordings(recordings, settings, progress, runs=runs, steps=steps)
+    if as_json:
+        typer.echo(json.dumps(comparing.comparison_summary(found), indent=2))
+    else:
+        typer.echo(f"{comparing.comparison_table(found)}\n\n{found.verdict}")
+
+
+def split(
+    graph: Annotated[Path, typer.Argument(metavar="GRAPH", help="A graph file from `netcp fit`.")],
+    parts: Annotated[int, typer.Option(metavar="N", help="How many daemons.")] = 2,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="DIR", help="Write each one's graph and config here."
+        ),
+    ] = None,
+    name: Annotated[str, typer.Option(help="The daemons are NAME-1, NAME-2 and so on.")] = "part",
+    slack: Annotated[
+        float, typer.Option(metavar="SHARE", help="How far a part may be from an even size.")
+    ] = 0.1,
+    seed: Seed = 0,
+) -> None:
+    """Split a graph's channels among daemons, cutting the fewest edges, and say which are cut."""
+    from netcp_stream.channels.selection import list_names
+    from netcp_stream.graph.file import read_graph
+    from replay_tools.fitting.wording import edge_table
+    from replay_tools.split import split_graph, write_parts
+
+    whole = read_graph(graph)
+    found = split_graph(whole, parts, slack, seed)
+    configs = write_parts(output, whole, found, name) if output else []
+    for number, channels in enumerate(found.parts, start=1):
+        typer.echo(f"{name}-{number} ({len(channels):,} channels): {list_names(channels)}")
+    cut = [edge for edge in found.cut if edge.probability > 0.5]
+    typer.echo(f"\nCut {len(cut):,} of the {len(whole.likely_edges()):,} edges above 0.5.")
+    if cut:
+        typer.echo(edge_table(cut))
+    if configs:
+        typer.echo("\nWith your broker's address for BROKER, start:")
+    for port, config in enumerate(configs, start=7552):
+        links = f"--ingest mqtt://BROKER --publish mqtt://BROKER --http 127.0.0.1:{port}"
+        typer.echo(f"netcp serve --config {shlex.quote(str(config))} {links}")

@@ -1,5 +1,6 @@
-"""`netcp serve`: the daemon."""
+"""The daemon and its set-up: `serve`, `init-config`, `check-config`, `keys` and `compile`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +17,9 @@ from netcp_cli.options import (
     Stations,
     read_assignments,
 )
-from netcp_stream.transports import addresses
+from netcp_stream.transports.endpoint import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
+
+log = logging.getLogger(__name__)
 
 ConfigFile = Annotated[
     Path | None,
@@ -28,18 +31,18 @@ Ingest = Annotated[
     list[str] | None,
     typer.Option(
         metavar="URL",
-        help=f"tcp, ipc, mqtt, mqtts, udp, seedlink, lsl. Repeatable. Default: {addresses.INGEST}",
+        help=f"tcp, ipc, mqtt, mqtts, udp, seedlink, lsl. Repeatable. Default: {DEFAULT_INGEST}",
     ),
 ]
 Publish = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="URL", help=f"tcp, ipc, mqtt or mqtts. Repeatable. Default: {addresses.PUBLISH}"
+        metavar="URL", help=f"tcp, ipc, mqtt or mqtts. Repeatable. Default: {DEFAULT_PUBLISH}"
     ),
 ]
 Http = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help=f"Page, metrics and journal. Default: {addresses.HTTP}"),
+    typer.Option(metavar="HOST:PORT", help=f"Page, metrics and journal. Default: {DEFAULT_HTTP}"),
 ]
 State = Annotated[
     Path | None,
@@ -51,7 +54,9 @@ Network = Annotated[
 Source = Annotated[
     str | None, typer.Option(metavar="NAME", help="This daemon's name. Default: main")
 ]
-Seed = Annotated[int | None, typer.Option(metavar="N", help="Seed of the sampler. Default: 0")]
+OptionalSeed = Annotated[
+    int | None, typer.Option(metavar="N", help="Seed of the sampler. Default: 0")
+]
 
 
 def serve(
@@ -65,7 +70,7 @@ def serve(
     detector: Detector = None,
     detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
-    seed: Seed = None,
+    seed: OptionalSeed = None,
     stations: Stations = None,
     channels: Channels = None,
     exclude: Exclude = None,
@@ -97,3 +102,58 @@ def serve(
     }
     settings = daemon.load_config(config, flags)
     daemon.serve(settings)
+
+
+def init_config() -> None:
+    """Print a starting config, with every setting explained."""
+    from netcp_stream.daemon.config_text import starting_config
+
+    print(starting_config(), end="")
+
+
+def check_config(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", envvar="NETCP_CONFIG")] = None,
+) -> None:
+    """Check a config, the environment and the files that they name, without starting."""
+    from netcp_stream.daemon import Service, load_config
+
+    service = Service(load_config(file))
+    for risk in dict.fromkeys(service.links.risks):
+        log.warning("%s", risk)
+    settings = service.config
+    print(f"{file or 'the configuration'} is valid")
+    print(f"  source   {settings.source} of the network {settings.network}")
+    print(f"  ingest   {', '.join(service.ingest_urls)}")
+    print(f"  publish  {', '.join(output.url for output in service.links.outputs) or 'nowhere'}")
+    print(f"  http     {settings.http.bind}")
+    print(f"  state    {settings.state}")
+    print(f"  graph    {service.refresh.graph_path if service.graph else 'none yet'}")
+
+
+def keys(
+    names: Annotated[
+        list[Path], typer.Argument(metavar="NAME...", help="Such as keys/daemon keys/sensor1.")
+    ],
+) -> None:
+    """Make CURVE key pairs for ZeroMQ: NAME.key to hand out, NAME.key_secret to keep."""
+    from netcp_stream.transports.zeromq import write_keys
+
+    for name in names:
+        print(*write_keys(name), sep="\n")
+
+
+Presets = Annotated[
+    list[str] | None,
+    typer.Option("--preset", metavar="NAME", help="Only for this. Repeatable. Default: all four."),
+]
+
+
+def compile(presets: Presets = None) -> None:
+    """Compile all that `serve`, its refits and `detect` need, and keep it for them.
+
+    Run it as the daemon's user and with its NUMBA_CACHE_DIR. It is safe beside a running daemon.
+    """
+    from netcp_cli.compiling import compile_all
+
+    compile_all(presets or ())
+    print("all is compiled")

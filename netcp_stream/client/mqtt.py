@@ -14,7 +14,7 @@ from netcp_core.errors import InputError
 from netcp_stream.transports.base import Backoff, Outgoing
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.mqtt.connection import ConnectFailed, Connection
-from netcp_stream.transports.mqtt.filters import without_overlap
+from netcp_stream.transports.mqtt.input import without_overlap
 from netcp_stream.transports.mqtt.session import HANGS_UP, Session
 from netcp_stream.transports.security import MqttSettings
 

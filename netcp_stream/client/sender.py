@@ -2,12 +2,15 @@
 
 from typing import Protocol, Self
 
-from netcp_stream.client.credentials import mqtt_from_environment, zeromq_from_environment
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
-from netcp_stream.transports import addresses
-from netcp_stream.transports.endpoint import parse_endpoint
-from netcp_stream.transports.security import MqttSettings, ZeromqSettings
+from netcp_stream.transports.endpoint import DEFAULT_INGEST, parse_endpoint
+from netcp_stream.transports.security import (
+    MqttSettings,
+    ZeromqSettings,
+    mqtt_from_environment,
+    zeromq_from_environment,
+)
 from netcp_stream.wire.codec import encode
 from netcp_stream.wire.topics import DEFAULT_NETWORK, topic_for
 
@@ -41,7 +44,7 @@ class Sender:
 
     def __init__(
         self,
-        url: str = addresses.INGEST,
+        url: str = DEFAULT_INGEST,
         *,
         network: str = DEFAULT_NETWORK,
         timeout: float = 10.0,

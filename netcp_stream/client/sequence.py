@@ -83,7 +83,7 @@ class Sequencer:
 
     def on_status(self, status: Body, http: str | None) -> Iterator[Body]:
         """The alerts that the status shows to be missing."""
-        # A daemon younger than this subscription raised all of its alerts on our watch.
+        # A daemon younger than this subscription raised all of its alerts since we subscribed.
         uptime, first = status.get("uptime_seconds"), status.get("start_seq")
         younger = isinstance(uptime, int | float) and uptime < time.monotonic() - self._began
         position = self._position(status, first if younger and type(first) is int else None)
@@ -103,7 +103,7 @@ class Sequencer:
             self.missed -= 1
             yield alert  # The broker refused it at first.
         elif seq <= position.start and self._since is None:
-            yield alert  # Raised before we came, and held up until now by a broker's outage.
+            yield alert  # Raised before we subscribed, and delayed by a broker's outage.
 
     def _position(self, body: Body, start: int | None) -> _Position:
         source, journal = body["source"], body["journal"]

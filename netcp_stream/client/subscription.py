@@ -1,29 +1,36 @@
-"""Subscribing to what daemons publish."""
+"""Subscribing to what daemons publish, as messages or as lines of text."""
 
 import asyncio
 import logging
 import math
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Iterator
-from typing import Protocol, Self
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from typing import Any, Protocol, Self
 from urllib.parse import urlsplit
 
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.client.credentials import mqtt_from_environment, zeromq_from_environment
+from netcp_stream.alerts.display import describe, is_headline
 from netcp_stream.client.sequence import Body, Sequencer, is_numbered
 from netcp_stream.message import Message, alert_message
-from netcp_stream.transports import addresses
-from netcp_stream.transports.endpoint import Endpoint, join_address, parse_endpoint
-from netcp_stream.transports.security import MqttSettings, ZeromqSettings
+from netcp_stream.transports.endpoint import DEFAULT_PUBLISH, Endpoint, join_address, parse_endpoint
+from netcp_stream.transports.security import (
+    MqttSettings,
+    ZeromqSettings,
+    mqtt_from_environment,
+    zeromq_from_environment,
+)
 from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import topics as names
 
 log = logging.getLogger(__name__)
 
+
 _POLL_SECONDS = 0.2
+_PATIENCE_SECONDS = 3.0
+_INPUT = {"waiting": "waiting for data", "flowing": "receiving data", "silent": "getting no data"}
 
 
 class _Inlet(Protocol):
@@ -32,7 +39,7 @@ class _Inlet(Protocol):
 
 
 def subscribe(
-    url: str = addresses.PUBLISH,
+    url: str = DEFAULT_PUBLISH,
     topics: str | Iterable[str] = "alerts/#",
     *,
     network: str = names.DEFAULT_NETWORK,
@@ -198,3 +205,39 @@ class Subscription:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def lines(
+    messages: Subscription, patterns: Sequence[str], as_json: bool, revisions: bool
+) -> Iterator[str]:
+    """A line for each message under `patterns`. `messages` should also carry `status/+`."""
+    states: dict[str, str] = {}
+    message = messages.receive(_PATIENCE_SECONDS)
+    if message is None:
+        log.info("no daemon has answered at %s yet; waiting for one", messages.url)
+    while message := message or messages.receive():
+        if message.levels[0] == "status":
+            _log_change(states, message.levels[-1], message.body)
+        topic = "/".join(map(names.encode_level, message.levels))
+        if any(names.matches(pattern, topic) for pattern in patterns):
+            if as_json:
+                yield message.payload().decode()
+            elif line := _readable(message, topic, revisions):
+                yield line
+        message = None
+
+
+def _readable(message: Message, topic: str, revisions: bool) -> str | None:
+    if not (message.is_alert and {"revision", "kind"} <= message.body.keys()):
+        return f"{topic}  {message.payload().decode()}"
+    return describe(message.body) if revisions or is_headline(message.body) else None
+
+
+def _log_change(states: dict[str, str], source: str, status: dict[str, Any]) -> None:
+    online = status.get("status") == "online"
+    state = f"online, {_INPUT.get(str(status.get('input')), 'working')}" if online else "offline"
+    if states.get(source) != state:
+        if len(states) > 1000:
+            states.clear()
+        states[source] = state
+        log.info("source %r is %s", source, state)

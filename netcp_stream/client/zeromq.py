@@ -12,9 +12,9 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from netcp_core.errors import InputError
-from netcp_stream.transports.curve import secure_client
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.security import ZeromqSettings
+from netcp_stream.transports.zeromq import secure_client
 from netcp_stream.wire.topics import prefix_of
 
 _SEND_QUEUE = 256

@@ -12,8 +12,12 @@ from netcp_core.errors import InputError
 from netcp_stream.files.settings import Section, from_environment, read_secret, section_of, validate
 from netcp_stream.files.text import read_small_file
 from netcp_stream.refresh import RecordSettings, RefreshSettings
-from netcp_stream.transports import addresses
-from netcp_stream.transports.endpoint import parse_address
+from netcp_stream.transports.endpoint import (
+    DEFAULT_HTTP,
+    DEFAULT_INGEST,
+    DEFAULT_PUBLISH,
+    parse_address,
+)
 from netcp_stream.transports.security import MqttSettings, ZeromqSettings
 from netcp_stream.transports.webhook import WebhookSettings
 from netcp_stream.wire import Limits, SensorSettings
@@ -58,7 +62,7 @@ class EngineSection(Section):
 class HttpSection(Section):
     """The page, metrics, health and the alert journal."""
 
-    bind: str = Field(default=addresses.HTTP, description="HOST:PORT to listen on.")
+    bind: str = Field(default=DEFAULT_HTTP, description="HOST:PORT to listen on.")
     public_url: str | None = Field(
         default=None,
         pattern=r"^https?://[^@\s]+$",
@@ -136,13 +140,13 @@ class Config(Section):
         default="main", description="This daemon's name, unique among those of its network."
     )
     ingest: tuple[str, ...] = Field(
-        default=(addresses.INGEST,),
+        default=(DEFAULT_INGEST,),
         min_length=1,
         repr=False,
         description="Where packets come from: tcp, ipc, mqtt, mqtts, udp, seedlink or lsl URLs.",
     )
     publish: tuple[str, ...] = Field(
-        default=(addresses.PUBLISH,),
+        default=(DEFAULT_PUBLISH,),
         repr=False,
         description="Where alerts and probabilities go: tcp, ipc, mqtt or mqtts URLs.",
     )

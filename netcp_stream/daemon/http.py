@@ -1,28 +1,38 @@
-"""The HTTP server, which holds a bounded number of connections, each for a bounded idle time.
+"""The HTTP server, its probes, and its routes for machines. The page brings its own routes.
 
-It accepts them itself, one at a time. asyncio's own server takes all that come, and when the
-descriptors run out it logs a traceback for each attempt, while no checkpoint can be written.
+The server holds a bounded number of connections, each for a bounded idle time. It accepts them
+itself, one at a time: asyncio's own server takes all that come, and when the descriptors run out it
+logs a traceback for each attempt, while no checkpoint can be written.
 """
 
 import asyncio
 import errno
+import hmac
 import logging
 import socket
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from prometheus_client import CollectorRegistry
+from prometheus_client.aiohttp import make_aiohttp_handler
 
 from netcp_core.errors import InputError
 from netcp_stream.daemon.config import HttpSection
+from netcp_stream.daemon.links import Links
+from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
 from netcp_stream.transports.base import until_one_fails
 from netcp_stream.transports.endpoint import EVERY_INTERFACE, join_address, parse_address
 from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
+STUCK_SECONDS = 120.0
+
 
 # aiohttp logs a traceback for each malformed request, which anyone can send without end.
 _server_log = logging.getLogger(f"{__name__}.server")
@@ -116,7 +126,7 @@ class HttpServer:
         return await handler(request)
 
     def _make_room(self) -> None:
-        """The newcomer is never the one refused, since it may be the probe of the supervisor."""
+        """Close the idlest connection and never the new one, which may be a health probe."""
         if self.connections >= self._settings.max_connections:
             self._review()
         if self.connections >= self._settings.max_connections:
@@ -144,3 +154,83 @@ class HttpServer:
         del self._connections[transport]
         transport.abort()  # `close` would wait for a reader that never reads.
         self.closed[reason] += 1
+
+
+class Probes:
+    """Whether the daemon is ready and healthy, for the probes and the metrics."""
+
+    def __init__(self, links: Links) -> None:
+        self.errors = 0  # Tasks that failed and were started again.
+        self._links = links
+        self._phase = "starting"
+        self._running: Pipeline | None = None
+
+    def note_running(self, pipeline: Pipeline) -> None:
+        self._running = pipeline
+
+    def note_stopping(self) -> None:
+        self._phase, self._running = "stopping", None
+
+    def not_ready(self) -> str | None:
+        if not self._running:
+            return self._phase
+        return "; ".join(self._links.problems()) or None
+
+    def not_healthy(self) -> str | None:
+        """Only what a restart could mend, so not a full disk or an absent broker."""
+        waited = time.monotonic() - self._running.answered_at if self._running else 0
+        return f"the engine has not answered for {waited:.0f} s" if waited > STUCK_SECONDS else None
+
+
+def machine_routes(
+    probes: Probes,
+    registry: CollectorRegistry,
+    journal: Journal,
+    request_refit: Callable[[], None],
+    token: str | None,
+) -> list[web.RouteDef]:
+    return [
+        web.get("/healthz", partial(_probe, probes.not_healthy)),
+        web.get("/readyz", partial(_probe, probes.not_ready)),
+        web.get("/metrics", make_aiohttp_handler(registry)),
+        web.get("/alerts", partial(_alerts, journal)),
+        web.post("/refresh", partial(_refresh, request_refit, token)),
+    ]
+
+
+async def _probe(find_problem: Callable[[], str | None], request: web.Request) -> web.Response:
+    problem = find_problem()
+    return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
+
+
+async def _alerts(journal: Journal, request: web.Request) -> web.Response:
+    text = request.query.get("since", "0")
+    if not (text.isascii() and text.isdigit() and len(text) <= 18):
+        raise web.HTTPBadRequest(text="since must be a whole number, 0 or more\n")
+    since = int(text)
+    if "journal" in request.query:
+        if request.query["journal"] != journal.id:
+            raise web.HTTPConflict(text="this daemon has another journal\n")
+        since = max(since, journal.first_seq - 1)
+    try:
+        page = await asyncio.to_thread(journal.after, since)
+    except JournalUnreadableError:
+        raise web.HTTPServiceUnavailable(
+            text="the journal cannot be read just now\n", headers={"Retry-After": "2"}
+        ) from None
+    body = b"[" + b",".join(alert.payload for alert in page) + b"]"
+    headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+    return web.Response(body=body, content_type="application/json", headers=headers)
+
+
+async def _refresh(
+    request_refit: Callable[[], None], token: str | None, request: web.Request
+) -> web.Response:
+    if token is None:
+        raise web.HTTPForbidden(text="set http.token or http.token_file to turn this on\n")
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    matches = hmac.compare_digest(given.encode(errors="replace"), token.encode())
+    if not (matches and scheme.lower() == "bearer"):
+        raise web.HTTPUnauthorized(text="wrong token\n", headers={"WWW-Authenticate": "Bearer"})
+    request_refit()
+    return web.Response(status=202, text="a refit is requested\n")

@@ -1,4 +1,4 @@
-"""The one queue between the inputs and the engine, bounded in bytes.
+"""The one queue between the inputs and the engine, bounded in bytes, and load shedding.
 
 An input that can make its sender wait stops reading at an eighth of the bound. The rest is left for
 the inputs that cannot, which lose packets only once all of it is taken.
@@ -10,15 +10,22 @@ import time
 from collections import Counter, deque
 from typing import NamedTuple
 
+from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
+
 BATCH_PACKETS = 2048
 BATCH_BYTES = 2**19
+MAX_LEVEL = 2
 
 _OVERHEAD_BYTES = 256  # What Python spends on a queued payload, so that tiny ones count too.
 _CROWDED = 1 / 8
+_PERIOD_SECONDS = 2.0
+_BEHIND_SECONDS = 2.0
+_CAUGHT_UP_SECONDS = 0.5
+_DANGEROUS_FILL = 0.5
 
 
 class Arrival(NamedTuple):
@@ -111,8 +118,8 @@ class Inbox:
         return count
 
 
-class Door:
-    """One transport's way into the inbox, which counts what comes by it."""
+class InputPort:
+    """One transport's `Intake`, which counts the payloads that it puts in the inbox."""
 
     def __init__(self, inbox: Inbox, transport: str) -> None:
         self._inbox, self._transport = inbox, transport
@@ -138,3 +145,43 @@ class Door:
     def reject(self, reason: str, detail: str) -> None:
         self._inbox.received[self._transport] += 1
         self._inbox.reject(reason, detail)
+
+
+class Governor:
+    """Sheds sweeps when the engine falls behind real time, or the queue nears its bound.
+
+    A long queue is not enough: a recording replayed at full speed keeps the queue long, waits for
+    the engine, and must give the same alerts as offline.
+    """
+
+    def __init__(self) -> None:
+        self.level = 0
+        self._began: tuple[float, int | None] | None = None
+
+    def observe(self, now: float, waited: float, fill: float, data_ns: int | None) -> int:
+        """The level for the next batch, whose oldest packet has `waited`. Times are seconds."""
+        if self._began is None:
+            self._began = (now, data_ns)
+        began, began_ns = self._began
+        if fill >= _DANGEROUS_FILL:
+            self._set(MAX_LEVEL)
+        if now - began < _PERIOD_SECONDS:
+            return self.level
+        self._began = (now, data_ns)
+        slower_than_real_time = (
+            data_ns is not None
+            and began_ns is not None
+            and (data_ns - began_ns) / NS_PER_SECOND < now - began
+        )
+        if waited < _CAUGHT_UP_SECONDS and fill < _DANGEROUS_FILL:
+            self._set(max(self.level - 1, 0))
+        elif waited > _BEHIND_SECONDS and slower_than_real_time:
+            self._set(min(self.level + 1, MAX_LEVEL))
+        return self.level
+
+    def _set(self, level: int) -> None:
+        if level > self.level:
+            log.warning("input is faster than the engine: shedding sweeps, level %d", level)
+        elif level == 0 < self.level:
+            log.info("caught up: no longer shedding sweeps")
+        self.level = level

@@ -5,18 +5,16 @@ from collections import Counter
 
 from netcp_core.errors import InputError
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.inbox import Door, Inbox
-from netcp_stream.daemon.state.backlog import JournalBacklog
-from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.inbox import Inbox, InputPort
+from netcp_stream.daemon.state.journal import Journal, JournalBacklog
 from netcp_stream.daemon.status import offline_status
 from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link, Outgoing, Output
-from netcp_stream.transports.curve import Gatekeeper
 from netcp_stream.transports.endpoint import Endpoint, is_loopback, parse_address, parse_endpoint
 from netcp_stream.transports.mqtt import MqttInput, MqttOutput
-from netcp_stream.transports.sensors.link import SensorInput
+from netcp_stream.transports.sensors.source import SensorInput
 from netcp_stream.transports.webhook import WebhookOutput
-from netcp_stream.transports.zeromq import Hub, ZeromqInput, ZeromqOutput
+from netcp_stream.transports.zeromq import KeyChecker, SharedContext, ZeromqInput, ZeromqOutput
 from netcp_stream.wire.topics import encode_level, filter_for, topic_for
 
 log = logging.getLogger(__name__)
@@ -26,7 +24,7 @@ class Links:
     def __init__(self, config: Config, inbox: Inbox) -> None:
         self._config, self._inbox = config, inbox
         self._client_id = f"netcp/{encode_level(config.network)}/{encode_level(config.source)}"
-        self.hub = Hub(Gatekeeper.from_settings(config.zeromq))
+        self.context = SharedContext(KeyChecker.from_settings(config.zeromq))
         self.risks: list[str] = []
         self.backlogs: dict[Output, JournalBacklog] = {}
         self.inputs = [self._input(url) for url in config.ingest]
@@ -49,19 +47,19 @@ class Links:
         if scheme in sensors.SCHEMES:
             alone = sum(each.startswith(f"{scheme}://") for each in config.ingest) == 1
             source = sensors.open_source(url, config.state, alone)
-            return SensorInput(source, Door(self._inbox, scheme))
+            return SensorInput(source, InputPort(self._inbox, scheme))
         endpoint = self._assessed(parse_endpoint(url))
         if endpoint.is_mqtt:
             filters = [filter_for(config.network, "data/#"), *config.sensors.topics]
-            door = Door(self._inbox, "mqtt")
-            return MqttInput(endpoint, config.mqtt, self._client_id, filters, door, config.state)
-        door = Door(self._inbox, "zeromq")
-        return ZeromqInput(self.hub, endpoint, door, config.limits.max_packet_bytes)
+            port = InputPort(self._inbox, "mqtt")
+            return MqttInput(endpoint, config.mqtt, self._client_id, filters, port, config.state)
+        port = InputPort(self._inbox, "zeromq")
+        return ZeromqInput(self.context, endpoint, port, config.limits.max_packet_bytes)
 
     def _output(self, endpoint: Endpoint) -> Output:
         config = self._config
         if not self._assessed(endpoint).is_mqtt:
-            return ZeromqOutput(self.hub, endpoint)
+            return ZeromqOutput(self.context, endpoint)
         status = offline_status(config.source, "connection lost")
         will = Outgoing(topic_for(config.network, status.levels), status.payload(), retained=True)
         backlog = JournalBacklog()
@@ -75,7 +73,7 @@ class Links:
             self.risks.append(f"{endpoint} is not encrypted: certificates are only for mqtts://")
         if endpoint.is_local:
             return endpoint
-        if endpoint.scheme == "tcp" and not self.hub.gatekeeper:
+        if endpoint.scheme == "tcp" and not self.context.key_checker:
             self.risks.append(
                 f"{endpoint} is open to the network without authentication: "
                 "set zeromq.secret_key_file and zeromq.allowed_keys"
@@ -96,7 +94,7 @@ class Links:
     async def open(self, journal: Journal) -> None:
         for output, backlog in self.backlogs.items():
             backlog.attach(journal, output.url)
-        self.hub.start()
+        self.context.start()
         for link in (*self.inputs, *self.outputs):
             await link.open()
         for risk in dict.fromkeys(self.risks):
@@ -137,4 +135,4 @@ class Links:
                 link.request(requests)
 
     def close(self) -> None:
-        self.hub.close()
+        self.context.close()

@@ -12,13 +12,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.http import HttpServer
+from netcp_stream.daemon.http import HttpServer, Probes
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.pipeline import Pipeline
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status
-from netcp_stream.daemon.vitals import Vitals
 from netcp_stream.engine.health import Condition
 from netcp_stream.engine.tally import FAULTS, REFUSALS
 from netcp_stream.message import parse_time
@@ -60,7 +59,7 @@ def _version() -> str:
 
 
 class _Group(Collector):
-    """Apart from the others, so that `/metrics?name[]=...` pays only for what it asks."""
+    """One collector for each group, so that `/metrics?name[]=...` computes only that group."""
 
     def __init__(self, rows: Callable[[], Iterator[tuple]]) -> None:
         self._rows = rows
@@ -74,7 +73,7 @@ class DaemonMetrics:
     """Scraped on the event loop, which is the only thread that changes what it iterates over."""
 
     config: Config
-    vitals: Vitals
+    probes: Probes
     pipeline: Pipeline
     status: Status
     links: Links
@@ -110,13 +109,13 @@ class DaemonMetrics:
         yield "queue_fill_ratio", "Share of the queue in use; packets drop at 1.", inbox.fill
 
     def _engine(self) -> Iterator[tuple]:
-        vitals, pipeline = self.vitals, self.pipeline
+        probes, pipeline = self.probes, self.pipeline
         figures, graph = pipeline.figures, pipeline.worker.engine.graph
-        errors, data_ns = figures.errors + vitals.errors, figures.network_time_ns
+        errors, data_ns = figures.errors + probes.errors, figures.network_time_ns
         created, edges = None, graph.likely_edges() if graph else ()
         with suppress(ValueError):
             created = parse_time(graph.created) / NS_PER_SECOND if graph and graph.created else None
-        yield "ready", "1 while /readyz answers 200.", not vitals.not_ready()
+        yield "ready", "1 while /readyz answers 200.", not probes.not_ready()
         yield "engine_errors_total", "Internal faults that were logged and survived.", errors
         yield "sweeps_total", "Sweeps of the sampler.", figures.stats.get("sweeps", 0)
         yield "sweeps_shed_total", "Sweeps skipped under load.", figures.stats.get("sweeps_shed", 0)
@@ -164,7 +163,7 @@ class DaemonMetrics:
         missing = {source.url: len(source.missing) for source in links.seedlinks()}
         refusals = {
             "mqtt": sum(link.refusals for link in (*links.inputs, *links.outputs)),
-            "zeromq": links.hub.refusals,
+            "zeromq": links.context.refusals,
         }
         pending = {output.url: output.pending for output in links.backlogs}
         lost = {out.url: out.dropped_alerts + each.skipped for out, each in links.backlogs.items()}

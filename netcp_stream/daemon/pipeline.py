@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Histogram
 
-from netcp_stream.daemon.governor import Governor
-from netcp_stream.daemon.inbox import Inbox
+from netcp_stream.daemon.inbox import Governor, Inbox
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus

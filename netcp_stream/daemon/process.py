@@ -1,21 +1,23 @@
-"""Running a `Service` as a whole process, which signals stop."""
+"""Running a `Service` as a whole process, which signals stop and a watchdog restarts."""
 
 import asyncio
+import faulthandler
 import gc
 import logging
 import os
 import signal
+import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 
 from prometheus_client import disable_created_metrics
 
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.service import Service
-from netcp_stream.daemon.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
+
 
 _DESCRIPTORS = 65_536
 _YOUNG_OBJECTS = 50_000
@@ -25,7 +27,7 @@ def serve(config: Config) -> None:
     """Run until SIGTERM, SIGHUP or Ctrl-C. SIGUSR1 asks for a refit."""
     disable_created_metrics()
     _allow_more_descriptors()
-    # Each socket call gives the interpreter up, and by default waits 5 ms to have it back.
+    # Each socket call releases the GIL, and by default waits 5 ms to get it back.
     sys.setswitchinterval(0.0005)
     tune_collector()
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
@@ -54,7 +56,7 @@ async def _serve(service: Service) -> None:
         stopping.set()
 
     def hang_up() -> None:
-        if not stopping.is_set():  # A terminal that closes sends two, and means no hurry by it.
+        if not stopping.is_set():  # A closing terminal sends two, which is no forced stop.
             stop()
 
     _on_signal("SIGTERM", stop)
@@ -65,7 +67,7 @@ async def _serve(service: Service) -> None:
     with closing(Watchdog(service.config.watchdog.exit_seconds)) as watchdog:
         async with service:
             started = True
-            gc.freeze()  # Or each full collection walks all of numba, with an alert waiting.
+            gc.freeze()  # Or each full collection would scan numba's objects, and delay alerts.
             watchdog.tell_systemd("READY=1")
             feeding = asyncio.create_task(_feed(watchdog, service))
             await stopping.wait()
@@ -73,8 +75,8 @@ async def _serve(service: Service) -> None:
         feeding.cancel()
 
 
-async def _feed(watchdog: Watchdog, service: Service) -> None:
-    """For as long as both the event loop and the engine's thread come round."""
+async def _feed(watchdog: "Watchdog", service: Service) -> None:
+    """Feed the watchdog only while both the event loop and the engine's thread make progress."""
     answered_at = None
     while True:
         if answered_at != service.pipeline.answered_at:
@@ -101,3 +103,36 @@ def _on_signal(name: str, action: Callable[[], None]) -> None:
         loop.add_signal_handler(getattr(signal, name), action)
     elif hasattr(signal, name):
         signal.signal(getattr(signal, name), lambda *_: loop.call_soon_threadsafe(action))
+
+
+class Watchdog:
+    """Gets a daemon that is alive but stuck restarted.
+
+    systemd restarts one that stops reporting. Docker restarts only a process that has ended, so
+    with `exit_seconds` it ends with status 1 if it goes that long without a `feed`.
+    """
+
+    def __init__(
+        self, exit_seconds: float | None, environment: Mapping[str, str] = os.environ
+    ) -> None:
+        self._exit_seconds = exit_seconds
+        self._systemd = environment.get("NOTIFY_SOCKET")
+
+    def feed(self) -> None:
+        self.tell_systemd("WATCHDOG=1")
+        if self._exit_seconds:
+            # Its thread needs no interpreter lock, and first logs where each of ours is stuck.
+            faulthandler.dump_traceback_later(self._exit_seconds, exit=True)
+
+    def close(self) -> None:
+        if self._exit_seconds:
+            faulthandler.cancel_dump_traceback_later()
+
+    def tell_systemd(self, state: str) -> None:
+        if not self._systemd:
+            return
+        abstract = self._systemd.startswith("@")
+        address = "\0" + self._systemd[1:] if abstract else self._systemd
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
+            line.setblocking(False)
+            line.sendto(state.encode(), address)

@@ -12,17 +12,15 @@ from prometheus_client import CollectorRegistry
 
 from netcp_stream.channels.stations import read_stations
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.http import HttpServer
+from netcp_stream.daemon.http import HttpServer, Probes, machine_routes
 from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
 from netcp_stream.daemon.pipeline import Pipeline
-from netcp_stream.daemon.routes import machine_routes
+from netcp_stream.daemon.state import FolderLock, check_folder
 from netcp_stream.daemon.state.checkpoint import Checkpoints
-from netcp_stream.daemon.state.folder import FolderLock, check_folder
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status, offline_status
-from netcp_stream.daemon.vitals import Vitals
 from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
 from netcp_stream.page import LiveView
@@ -34,7 +32,7 @@ log = logging.getLogger(__name__)
 
 Job = Callable[[], Awaitable[None]]
 
-_FAREWELL_SECONDS = 3.0
+_FLUSH_SECONDS = 3.0
 _PAGE_ALERTS = 500
 
 
@@ -60,7 +58,7 @@ class Service:
         if self.graph:
             what = f"the graph {self.refresh.graph_path}"
             graphs.check_graph(self._settings, None, self.graph, what)
-        self.vitals = Vitals(self.links)
+        self.probes = Probes(self.links)
         self._token = config.http.read_token()
         self._exits = AsyncExitStack()
         self._log = ThrottledLog(log)
@@ -80,13 +78,13 @@ class Service:
 
     @property
     def errors(self) -> int:
-        return self.vitals.errors
+        return self.probes.errors
 
     def not_ready(self) -> str | None:
-        return self.vitals.not_ready()
+        return self.probes.not_ready()
 
     def not_healthy(self) -> str | None:
-        return self.vitals.not_healthy()
+        return self.probes.not_healthy()
 
     async def __aenter__(self) -> Self:
         try:
@@ -99,7 +97,7 @@ class Service:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self.vitals.note_stopping()
+        self.probes.note_stopping()
         await self._exits.aclose()
         log.info("stopped")
 
@@ -121,19 +119,19 @@ class Service:
         await self._open_http()
         self.status.advertise(config.http.public_url or self.http_url, bool(config.http.public_url))
         for output in self.links.outputs:
-            exits.push_async_callback(_cancel, self._keep_running(output.run))
-        self._inputs = [self._keep_running(link.run) for link in self.links.inputs]
+            exits.push_async_callback(_cancel, self._supervise(output.run))
+        self._inputs = [self._supervise(link.run) for link in self.links.inputs]
         exits.push_async_callback(_cancel, *self._inputs)
 
     async def _open_http(self) -> None:
-        config, vitals, journal = self.config, self.vitals, self.journal
-        routes = machine_routes(vitals, self.registry, journal, self.refresh.request, self._token)
+        config, probes, journal = self.config, self.probes, self.journal
+        routes = machine_routes(probes, self.registry, journal, self.refresh.request, self._token)
         server = HttpServer(config.http, [*routes, *self.view.routes()])
         parts = (self.pipeline, self.status, self.links, server, journal, self.checkpoints)
-        DaemonMetrics(config, vitals, *parts).register(self.registry)
+        DaemonMetrics(config, probes, *parts).register(self.registry)
         self._exits.push_async_callback(server.close)
         self.http_url = await server.open()
-        self._exits.push_async_callback(_cancel, self._keep_running(server.run))
+        self._exits.push_async_callback(_cancel, self._supervise(server.run))
 
     async def _warm_up(self) -> None:
         pipeline = self.pipeline
@@ -154,25 +152,25 @@ class Service:
     def _begin(self) -> None:
         pipeline, saving = self.pipeline, self.config.checkpoint
         hooks = pipeline.set_graph, pipeline.take_seen, pipeline.tell_verdict
-        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._keep_house]
+        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain]
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()
-        self._chores = [self._keep_running(job) for job in jobs]
-        self._pump = self._keep_running(pipeline.pump)
-        self._exits.push_async_callback(self._wind_down)
-        self.vitals.note_running(pipeline)
+        self._periodic = [self._supervise(job) for job in jobs]
+        self._pump = self._supervise(pipeline.pump)
+        self._exits.push_async_callback(self._shut_down)
+        self.probes.note_running(pipeline)
         ingest, publish = ", ".join(self.ingest_urls), ", ".join(self.publish_urls) or "nowhere"
         log.info("ready: ingest %s, publish %s, page %s", ingest, publish, self.http_url)
 
-    async def _wind_down(self) -> None:
+    async def _shut_down(self) -> None:
         await _cancel(*self._inputs)
         self._inbox.close()
         await asyncio.wait([self._pump], timeout=self.config.queue.drain_seconds)
         if lost := self._inbox.discard():
             log.warning("stopping with %d packets unprocessed; see queue.drain_seconds", lost)
         await self._pump
-        await _cancel(*self._chores)
+        await _cancel(*self._periodic)
         if self.config.checkpoint.enabled:
             await self.pipeline.save(self.checkpoints)
         self._announce_status()
@@ -181,11 +179,11 @@ class Service:
         await self._let_outputs_finish()
 
     async def _let_outputs_finish(self) -> None:
-        deadline = time.monotonic() + _FAREWELL_SECONDS
+        deadline = time.monotonic() + _FLUSH_SECONDS
         while time.monotonic() < deadline and not all(out.idle for out in self.links.outputs):
             await asyncio.sleep(0.02)
 
-    async def _keep_house(self) -> None:
+    async def _maintain(self) -> None:
         while True:
             self.links.request(await self.pipeline.tend(self.links.hears_brokers()))
             self._announce_status()
@@ -196,19 +194,19 @@ class Service:
         if message := self.status.due(self.pipeline.published_seq):
             self.pipeline.announce(message)
 
-    def _keep_running(self, job: Job) -> asyncio.Task[None]:
+    def _supervise(self, job: Job) -> asyncio.Task[None]:
         """A fault in one part is logged and counted, and that part starts again."""
 
-        async def supervise() -> None:
+        async def restart_on_failure() -> None:
             while True:
                 try:
                     return await job()
                 except Exception:
-                    self.vitals.errors += 1
+                    self.probes.errors += 1
                     self._log.warning(repr(job), "a task failed; restarting it", exc_info=True)
                     await asyncio.sleep(1)
 
-        return asyncio.create_task(supervise())
+        return asyncio.create_task(restart_on_failure())
 
     def _fitting(self) -> FitOptions:
         own, preset = self.config.engine, self.pipeline.worker.engine.preset

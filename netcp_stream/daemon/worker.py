@@ -10,7 +10,6 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.chores import spacing
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from netcp_stream.daemon.state.continuity import Continuity
@@ -23,7 +22,7 @@ from netcp_stream.onset import Input
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.transports.base import Outgoing
-from netcp_stream.transports.throttle import ThrottledLog
+from netcp_stream.transports.throttle import ThrottledLog, throttle_factor
 from netcp_stream.wire import Decoder
 from netcp_stream.wire.topics import topic_for
 
@@ -162,7 +161,7 @@ class Worker:
         if self._until_survey <= 0:
             messages += self.engine.poll(time.time_ns())
             channels = self.engine.channels()
-            self._until_survey = round(spacing(len(channels)))
+            self._until_survey = round(throttle_factor(len(channels)))
         result = self._finish(messages)
         result.packets, result.channels = [packet for packet, _ in held], channels
         result.requests = [Outgoing(*request) for request in self._decoder.take_requests()]

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import statistics
+from array import array
+from bisect import bisect_left
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_stream.message import Message, parse_time
 from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.page.peaks import Peaks
-from netcp_stream.page.ring import Ring, first_finite
-from netcp_stream.page.strips import pack_picks, pack_strip
+from netcp_stream.page.strips import FAINTEST, pack_picks, pack_strip
 
 MAX_CHANNELS = 8_000
-ROOMY_CHANNELS = 128  # The first channels to be heard from keep five times as much.
+LONG_HISTORY_CHANNELS = 128  # The first channels to be heard from keep five times as much.
 SAMPLES_KEPT = 6_400  # a minute at 100 Hz
 ONSETS_KEPT = 200  # of each channel of onsets
 PEAKS_KEPT = 500  # ticks that may hold a change
@@ -28,6 +30,141 @@ QUORUM = 101  # channels whose median time is the page's clock
 EVENTS_KEPT = 100
 ALERTS_KEPT = 4_000  # of each other kind
 
+RATE_TOLERANCE = 0.05  # A measured rate wobbles. Past this, the series starts afresh.
+_MOST_UNWRITTEN = 4096  # bytes
+
+
+class Ring:
+    """Holds the `capacity` values before `head`, each in the slot for its time. NaN is missing.
+
+    Values are kept as float32 less `offset`, so that a large constant does not swamp the signal.
+    """
+
+    __slots__ = (
+        "_kind",
+        "_unwritten",
+        "_values",
+        "anchor_ns",
+        "capacity",
+        "head",
+        "offset",
+        "rate",
+    )
+
+    def __init__(self, capacity: int, rate: float, anchor_ns: int, offset: float = 0.0) -> None:
+        self.capacity, self.rate, self.anchor_ns, self.offset = capacity, rate, anchor_ns, offset
+        self._values = np.full(capacity, np.nan, np.float32)
+        # The newest values as they came, since a write costs much the same for one as for hundreds.
+        self._unwritten, self._kind = bytearray(), self._values.dtype
+        self.head = 0  # the slot after the newest, counted from the anchor
+
+    @property
+    def end_ns(self) -> int:
+        return self.anchor_ns + round(self.head * NS_PER_SECOND / self.rate)
+
+    def suits(self, start_ns: int, rate: float) -> bool:
+        """Whether values from `start_ns` continue this series, or belong in a new one."""
+        near = abs(self._slot(start_ns) - self.head) < self.capacity
+        return near and abs(rate - self.rate) <= RATE_TOLERANCE * self.rate
+
+    def append(self, start_ns: int, rate: float, values: NDArray, slack: int) -> bool:
+        """What `write` does, at less cost, if the values come next. Else False."""
+        slot = round((start_ns - self.anchor_ns) * self.rate / NS_PER_SECOND)
+        if rate != self.rate or abs(slot - self.head) > slack:
+            return False
+        if values.dtype != self._kind:
+            self._catch_up()
+            self._kind = values.dtype
+        self._unwritten += values.tobytes()
+        self.head += len(values)
+        if len(self._unwritten) >= _MOST_UNWRITTEN:
+            self._catch_up()
+        return True
+
+    def write(self, start_ns: int, values: NDArray, slack: int = 0) -> None:
+        """Store values. A start within `slack` slots of the head is taken to be jitter."""
+        self._catch_up()
+        first = round(self._slot(start_ns))
+        if abs(first - self.head) <= slack:
+            first = self.head
+        elif first > self.head:
+            self._put(self.head, np.full(first - self.head, np.nan))
+        self.head = max(self.head, first + len(values))
+        self._store(first, values)
+
+    def outline(self, start_ns: int, step_ns: int, columns: int) -> tuple[NDArray, NDArray]:
+        """The least and greatest value in each of `columns` steps of time; NaN where none."""
+        self._catch_up()
+        low, high = np.full((2, columns), np.nan, np.float32)
+        steps = np.arange(columns + 1) * (step_ns * self.rate / NS_PER_SECOND)
+        edges = np.ceil(self._slot(start_ns) + steps - 1e-6)
+        edges = edges.clip(self.head - self.capacity, self.head).astype(np.int64)
+        filled = edges[1:] > edges[:-1]
+        if filled.any():
+            values = self._values.take(np.arange(edges[0], edges[-1]) % self.capacity)
+            starts = edges[:-1][filled] - edges[0]
+            low[filled] = np.fmin.reduceat(values, starts)
+            high[filled] = np.fmax.reduceat(values, starts)
+        return low, high
+
+    def _slot(self, time_ns: int) -> float:
+        return (time_ns - self.anchor_ns) * self.rate / NS_PER_SECOND
+
+    def _catch_up(self) -> None:
+        if self._unwritten:
+            values, self._unwritten = np.frombuffer(self._unwritten, self._kind), bytearray()
+            self._store(self.head - len(values), values)
+
+    def _store(self, first: int, values: NDArray) -> None:
+        too_old = max(self.head - self.capacity - first, 0)
+        with np.errstate(over="ignore"):  # A sample too large for float32 is drawn as missing.
+            self._put(first + too_old, values[too_old:] - self.offset)
+
+    def _put(self, first: int, values: NDArray) -> None:
+        at = first % self.capacity
+        room = self.capacity - at
+        if len(values) <= room:
+            self._values[at : at + len(values)] = values
+        else:
+            self._values[at:] = values[:room]
+            self._values[: len(values) - room] = values[room:]
+
+
+def first_finite(values: NDArray) -> float:
+    """A level to measure a series from."""
+    return next((float(value) for value in values[:64] if math.isfinite(value)), 0.0)
+
+
+class Peaks:
+    """A channel's latest `capacity` change probabilities, of those large enough to draw."""
+
+    __slots__ = ("_capacity", "_chances", "_times_ns")
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._times_ns, self._chances = array("q"), array("f")
+
+    def write(self, start_ns: int, tick_ns: int, chances: NDArray) -> None:
+        """The ticks from `start_ns` to the channel's head, in place of what was said before."""
+        times_ns, restated_ns = self._times_ns, start_ns - tick_ns // 2
+        if times_ns and times_ns[-1] >= restated_ns:
+            kept = bisect_left(times_ns, restated_ns)
+            del times_ns[kept:], self._chances[kept:]
+        if np.count_nonzero(chances):
+            for tick in (chances >= FAINTEST).nonzero()[0].tolist():
+                times_ns.append(start_ns + tick * tick_ns)
+                self._chances.append(chances[tick])
+            del times_ns[: -self._capacity], self._chances[: -self._capacity]
+
+    def highest(self, start_ns: int, step_ns: int, columns: int) -> NDArray:
+        """The highest probability in each of `columns` steps of time."""
+        highest, times_ns = np.zeros(columns, np.float32), self._times_ns
+        for k in range(bisect_left(times_ns, start_ns), len(times_ns)):
+            if (column := (times_ns[k] - start_ns) // step_ns) >= columns:
+                break
+            highest[column] = max(highest[column], self._chances[k])
+        return highest
+
 
 @dataclass(slots=True, eq=False)
 class Lane:
@@ -35,7 +172,7 @@ class Lane:
 
     name: str
     samples: Ring
-    roominess: int
+    history_factor: int
     probability: Peaks | None = None
 
     def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
@@ -53,7 +190,7 @@ class OnsetLane:
 
     name: str
     onsets: deque[Onset] = field(default_factory=lambda: deque(maxlen=ONSETS_KEPT))
-    roominess: int = 1
+    history_factor: int = 1
     probability: Peaks | None = None
 
     def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
@@ -111,7 +248,7 @@ class Lanes:
                 start_ns = times[entry["start"]] = parse_time(entry["start"])
             if lane.probability is None:
                 self.version += 1
-                lane.probability = Peaks(PEAKS_KEPT * lane.roominess)
+                lane.probability = Peaks(PEAKS_KEPT * lane.history_factor)
             lane.probability.write(start_ns, tick_ns, np.asarray(entry["ticks"]))
 
     def _add(self, name: str) -> OnsetLane | None:
@@ -124,9 +261,9 @@ class Lanes:
 
     def _sample(self, row: int, name: str, packet: Packet, samples: np.ndarray) -> Lane:
         """Make an empty lane one of samples."""
-        roominess = 5 if row < ROOMY_CHANNELS else 1
-        ring = _ring_for(SAMPLES_KEPT * roominess, packet, samples)
-        lane = self.rows[row] = self._by_name[name] = Lane(name, ring, roominess)
+        history_factor = 5 if row < LONG_HISTORY_CHANNELS else 1
+        ring = _ring_for(SAMPLES_KEPT * history_factor, packet, samples)
+        lane = self.rows[row] = self._by_name[name] = Lane(name, ring, history_factor)
         self._sampled.append(lane)
         self.version += 1
         return lane

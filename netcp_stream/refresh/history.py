@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from netcp_stream.channels.chores import spacing
 from netcp_stream.engine.sightings import Seen
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.onset_archive import FILE_NAME
 from netcp_stream.refresh.onset_keeper import OnsetKeeper
 from netcp_stream.refresh.recorder import Recorder
 from netcp_stream.refresh.settings import RecordSettings
+from netcp_stream.transports.throttle import throttle_factor
 
 # Gives what the engine has seen since it was last asked.
 Collect = Callable[[], Awaitable[Seen]]
@@ -64,7 +64,7 @@ class Archives:
     async def keep_writing(self) -> None:
         while self._settings.enabled:
             await self.flush()
-            due = time.monotonic() + self._settings.flush * spacing(self.recorder.channels)
+            due = time.monotonic() + self._settings.flush * throttle_factor(self.recorder.channels)
             while (left := due - time.monotonic()) > 0 and not self.recorder.is_filling:
                 await asyncio.sleep(min(left, _BACKLOG_CHECK_SECONDS))
 

@@ -6,6 +6,11 @@ from urllib.parse import unquote, urlsplit
 
 from netcp_core.errors import InputError
 
+# Where a daemon listens unless told otherwise, so that the commands find it with no flags.
+DEFAULT_INGEST = "tcp://127.0.0.1:7550"
+DEFAULT_PUBLISH = "tcp://127.0.0.1:7551"
+DEFAULT_HTTP = "127.0.0.1:7552"
+
 _BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _FORMS = "tcp://HOST:PORT, ipc://PATH, mqtt://HOST[:PORT] or mqtts://HOST[:PORT]"
 EVERY_INTERFACE = ("*", "0.0.0.0", "::", "")

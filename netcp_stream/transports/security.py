@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from pydantic import Field, SecretStr
 
 from netcp_core.errors import InputError
-from netcp_stream.files.settings import Section, read_secret
+from netcp_stream.files.settings import Section, from_environment, read_secret, validate
 from netcp_stream.transports.endpoint import Endpoint
 
 
@@ -97,3 +97,12 @@ class ZeromqSettings(Section):
     server_key_file: Path | None = Field(
         default=None, description="Clients: the daemon's NAME.key."
     )
+
+
+def mqtt_from_environment() -> MqttSettings:
+    return validate(MqttSettings, from_environment(MqttSettings, "NETCP_MQTT__"), "NETCP_MQTT__*")
+
+
+def zeromq_from_environment() -> ZeromqSettings:
+    values = from_environment(ZeromqSettings, "NETCP_ZEROMQ__")
+    return validate(ZeromqSettings, values, "NETCP_ZEROMQ__*")

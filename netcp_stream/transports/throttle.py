@@ -1,9 +1,16 @@
-"""Logging that a flood of bad input cannot turn into a flood of lines."""
+"""Throttling: of log lines under a flood of bad input, and of periodic work in a large network."""
 
 import logging
 import time
 from collections import Counter
 from collections.abc import Callable
+
+_UNTHROTTLED_CHANNELS = 2_500
+
+
+def throttle_factor(channels: int) -> float:
+    """How many times less often to do work that visits every channel, so its load is bounded."""
+    return max(1.0, channels / _UNTHROTTLED_CHANNELS)
 
 
 class ThrottledLog:

@@ -1,12 +1,18 @@
-"""ZeroMQ in and out: a PULL socket that makes senders wait, and a publisher that never waits."""
+"""ZeroMQ in and out: a PULL socket that makes senders wait, and a publisher that never waits.
+
+CURVE keys are kept in the certificate files that other ZeroMQ programs read too.
+"""
 
 import asyncio
 import logging
+import os
+import re
 import socket as sockets
 import time
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import zmq
 import zmq.asyncio
@@ -14,12 +20,14 @@ from zmq.auth.asyncio import AsyncioAuthenticator
 from zmq.utils.monitor import parse_monitor_message
 
 from netcp_core.errors import InputError
+from netcp_stream.files.text import read_small_file
 from netcp_stream.transports.base import Intake, Link, Outgoing, Output
-from netcp_stream.transports.curve import DOMAIN, Gatekeeper
 from netcp_stream.transports.endpoint import Endpoint, join_address
+from netcp_stream.transports.security import ZeromqSettings
 from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
+
 
 RECEIVE_QUEUE = 256  # Packets held for each sender before it has to wait.
 SUBSCRIBER_QUEUE = 20_000  # Messages held for each subscriber before its own are dropped.
@@ -38,13 +46,89 @@ _HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "its CURVE keys are wrong; check its server_key_file",
     zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "only one of the two sides uses CURVE",
 }
+DOMAIN = "netcp"
+_Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 
-class Hub:
+def write_keys(stem: Path) -> tuple[Path, Path]:
+    """Write `stem`.key, to hand out, and `stem`.key_secret, which only its owner can read."""
+    public_file, secret_file = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
+    for path in (public_file, secret_file):
+        if path.exists():
+            raise InputError(f"{path} exists, and a key is never overwritten")
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    certificate = f'curve\n    public-key = "{public}"\n'
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(secret_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with os.fdopen(descriptor, "w") as file:
+        file.write(f'{certificate}    secret-key = "{secret}"\n')
+    public_file.write_text(certificate)
+    return public_file, secret_file
+
+
+def read_key(path: Path, kind: str) -> bytes:
+    """The `public` or `secret` key of a certificate file."""
+    pattern = rf"""^\s*{kind}-key\s*=\s*["']?({_Z85_KEY})["']?\s*$"""
+    found = re.search(pattern, read_small_file(path, "key file"), re.MULTILINE)
+    if not found:
+        raise InputError(f"{path} holds no {kind} key; `netcp keys` makes one")
+    return found[1].encode()
+
+
+def secure_client(socket: zmq.Socket[Any], settings: ZeromqSettings) -> None:
+    if not (settings.secret_key_file or settings.server_key_file):
+        return
+    if not (settings.secret_key_file and settings.server_key_file):
+        raise InputError(
+            "a CURVE client needs both NETCP_ZEROMQ__SECRET_KEY_FILE, its own key, "
+            "and NETCP_ZEROMQ__SERVER_KEY_FILE, the daemon's"
+        )
+    socket.curve_publickey = read_key(settings.secret_key_file, "public")
+    socket.curve_secretkey = read_key(settings.secret_key_file, "secret")
+    socket.curve_serverkey = read_key(settings.server_key_file, "public")
+
+
+class KeyChecker:
+    """The daemon's key, and the clients that it lets in. CURVE alone would accept any key."""
+
+    def __init__(self, secret_key_file: Path, allowed: tuple[Path, ...]) -> None:
+        self._secret = read_key(secret_key_file, "secret")
+        files = [f for path in allowed for f in (path.glob("*.key") if path.is_dir() else [path])]
+        self._allowed = {read_key(file, "public") for file in files}
+        if not self._allowed:
+            raise InputError("zeromq.allowed_keys names no key, so no client could connect")
+        self._log = ThrottledLog(log)
+        self.refusals = 0
+
+    @classmethod
+    def from_settings(cls, settings: ZeromqSettings) -> "KeyChecker | None":
+        if settings.secret_key_file:
+            return cls(settings.secret_key_file, settings.allowed_keys)
+        if settings.allowed_keys:
+            raise InputError("zeromq.allowed_keys needs zeromq.secret_key_file")
+        return None
+
+    def secure(self, socket: zmq.Socket[Any]) -> None:
+        socket.curve_server = True
+        socket.curve_secretkey = self._secret
+        # Fail closed: with the authenticator not running, every client is refused.
+        socket.zap_domain = DOMAIN.encode()
+        socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Asked by pyzmq's authenticator at each handshake."""
+        if key in self._allowed:
+            return True
+        self.refusals += 1
+        self._log.warning("key", "refused the public key %s: not in allowed_keys", key.decode())
+        return False
+
+
+class SharedContext:
     """The context that the daemon's sockets share, with its CURVE authenticator."""
 
-    def __init__(self, gatekeeper: Gatekeeper | None) -> None:
-        self.gatekeeper = gatekeeper
+    def __init__(self, key_checker: KeyChecker | None) -> None:
+        self.key_checker = key_checker
         self._context = zmq.asyncio.Context()
         self._authenticator = AsyncioAuthenticator(self._context)
         self._watchers: list[asyncio.Task[None]] = []
@@ -53,12 +137,12 @@ class Hub:
 
     @property
     def refusals(self) -> int:
-        return self._bad_handshakes + (self.gatekeeper.refusals if self.gatekeeper else 0)
+        return self._bad_handshakes + (self.key_checker.refusals if self.key_checker else 0)
 
     def start(self) -> None:
-        if self.gatekeeper:
+        if self.key_checker:
             self._authenticator.start()
-            self._authenticator.configure_curve_callback(DOMAIN, self.gatekeeper)
+            self._authenticator.configure_curve_callback(DOMAIN, self.key_checker)
 
     def bind(self, kind: int, endpoint: Endpoint, options: Options) -> zmq.asyncio.Socket:
         socket = self._context.socket(kind)
@@ -66,8 +150,8 @@ class Hub:
             socket.setsockopt(option, value)
         socket.ipv6 = ":" in endpoint.host
         socket.tcp_keepalive = 1
-        if self.gatekeeper:
-            self.gatekeeper.secure(socket)
+        if self.key_checker:
+            self.key_checker.secure(socket)
         try:
             socket.bind(_bindable(endpoint))
         except (zmq.ZMQError, OSError) as error:
@@ -117,14 +201,16 @@ def _check_unused(path: Path) -> None:
 class ZeromqInput(Link):
     transport = "zeromq"
 
-    def __init__(self, hub: Hub, endpoint: Endpoint, intake: Intake, max_bytes: int) -> None:
+    def __init__(
+        self, context: SharedContext, endpoint: Endpoint, intake: Intake, max_bytes: int
+    ) -> None:
         super().__init__(str(endpoint))
-        self._hub, self._endpoint, self._intake = hub, endpoint, intake
+        self._context, self._endpoint, self._intake = context, endpoint, intake
         self._frame_cap = FRAME_CAP_FACTOR * max_bytes
 
     async def open(self) -> None:
         options = {zmq.RCVHWM: RECEIVE_QUEUE, zmq.MAXMSGSIZE: self._frame_cap, zmq.LINGER: 0}
-        self._socket = self._hub.bind(zmq.PULL, self._endpoint, options)
+        self._socket = self._context.bind(zmq.PULL, self._endpoint, options)
         # The same socket without a future for each call, which would cost more than the call.
         self._direct: zmq.Socket[bytes] = zmq.Socket.shadow(self._socket.underlying)
         self.url = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -138,7 +224,7 @@ class ZeromqInput(Link):
                 self._take(_TURN_SECONDS, heed_crowding=True)
                 await asyncio.sleep(0)
         finally:
-            # Senders count these as delivered.
+            # Take what is still buffered, since its senders count it as delivered.
             self._take(0.5, heed_crowding=False)
 
     def _take(self, seconds: float, heed_crowding: bool) -> None:
@@ -160,9 +246,9 @@ class ZeromqOutput(Output):
 
     transport = "zeromq"
 
-    def __init__(self, hub: Hub, endpoint: Endpoint) -> None:
+    def __init__(self, context: SharedContext, endpoint: Endpoint) -> None:
         super().__init__(str(endpoint))
-        self._hub, self._endpoint = hub, endpoint
+        self._context, self._endpoint = context, endpoint
         self._retained: dict[bytes, bytes] = {}
         self._held: deque[tuple[zmq.MessageTracker, int]] = deque()
         self._held_bytes = 0
@@ -175,7 +261,7 @@ class ZeromqOutput(Output):
             zmq.TCP_MAXRT: STALLED_MS,
             zmq.LINGER: 1000,
         }
-        self._socket = self._hub.bind(zmq.XPUB, self._endpoint, options)
+        self._socket = self._context.bind(zmq.XPUB, self._endpoint, options)
         self._direct: zmq.Socket[bytes] = zmq.Socket.shadow(self._socket.underlying)
         self.url = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self.connected = True

@@ -10,7 +10,7 @@ import pytest
 from netcp_core.errors import InputError
 from netcp_stream import Onset, Packet
 from netcp_stream.daemon import Config
-from netcp_stream.daemon.listening import listen
+from netcp_stream.daemon.survey import listen
 from netcp_stream.wire import encode
 from replay_tools.inspect import describe_input
 from tests.support.broker import Broker, needs_mosquitto

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from netcp_stream.daemon import Config
-from netcp_stream.daemon.listening import listen
+from netcp_stream.daemon.survey import listen
 from tests.support.daemon import Daemon
 
 NAME, RATE = "Amp's 1", 128

@@ -66,7 +66,7 @@ class Database:
             self._prune(max_bytes)
 
     def _put(self, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
-        """`executemany` gives the interpreter up at every row, and waits to get it back."""
+        """Many rows to a statement, since `executemany` releases the GIL and waits at each row."""
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = rows[first : first + _ROWS_AT_ONCE]
             places = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))

@@ -1,10 +1,12 @@
-"""Packets and readings from a broker."""
+"""Packets and readings from a broker, and the filters that ask for each of them once."""
 
 import asyncio
 import hashlib
-from collections.abc import Coroutine, Sequence
+import re
+from collections.abc import Coroutine, Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,13 @@ from netcp_stream.files.atomic import write_atomically
 from netcp_stream.transports.base import Backoff, Intake, Outgoing
 from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.mqtt.connection import Connection
-from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
 from netcp_stream.transports.mqtt.session import HANG_UP_PATIENCE, HANGS_UP, Session
 from netcp_stream.transports.security import MqttSettings
-from netcp_stream.wire.topics import check_filter
+from netcp_stream.wire.topics import check_filter, matches
 
 _REMEMBERED_TOPICS = 2**14
 _WAITING_REQUESTS = 1000
+_SHARED = re.compile(r"^\$share/[^/]+/|^\$queue/")
 _BACKLOG_SECONDS = 30.0  # Live messages can look like a backlog, if they come fast enough.
 _PACED_SECONDS = 3600.0  # An engine that has not caught up by then will not.
 
@@ -163,3 +165,47 @@ class MqttInput(Session):
         if self._note and filters != noted:
             with suppress(OSError):  # The journal reports a bad disk.
                 write_atomically(self._note, orjson.dumps(sorted(filters)))
+
+
+def unshared(pattern: str) -> str:
+    """The filter inside a shared subscription, or any other as it is."""
+    return _SHARED.sub("", pattern)
+
+
+def is_wanted(filters: Iterable[str], topic: str) -> bool:
+    return any(matches(unshared(pattern), topic) for pattern in filters)
+
+
+def without_overlap(filters: Iterable[str]) -> list[str]:
+    """Filters of which no two match one topic, and which match all that these do, or more.
+
+    A broker may send a copy for each subscription that matches, and copies of a reading that has no
+    time cannot be told from new readings.
+    """
+    apart: list[str] = []
+    for pattern in filters:
+        while other := next((each for each in apart if _overlap(each, pattern)), None):
+            apart.remove(other)
+            pattern = _cover(other, pattern)
+        apart.append(pattern)
+    return apart
+
+
+def _overlap(one: str, other: str) -> bool:
+    if one.startswith("$") != other.startswith("$"):
+        return False  # No wildcard stands for a first level such as $SYS or $share.
+    for pair in zip_longest(one.split("/"), other.split("/")):
+        if "#" in pair:
+            return True
+        if None in pair or (pair[0] != pair[1] and "+" not in pair):
+            return False
+    return True
+
+
+def _cover(one: str, other: str) -> str:
+    levels: list[str] = []
+    for pair in zip_longest(one.split("/"), other.split("/")):
+        if "#" in pair:
+            return "/".join([*levels, "#"])
+        levels.append(pair[0] if pair[0] == pair[1] else "+")
+    return "/".join(levels)

@@ -1,10 +1,11 @@
-"""What every sensor source offers the daemon, and the reading of its URL."""
+"""What a sensor source offers, the reading of its URL, and its use as an input of the daemon."""
 
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Protocol
 from urllib.parse import parse_qsl, urlsplit
 
 from netcp_core.errors import InputError
+from netcp_stream.transports.base import Intake, Link
 
 # Takes a payload and the station that sent it, if the payload does not say. It may wait for room.
 Deliver = Callable[[bytes, str | None], Awaitable[None]]
@@ -42,3 +43,27 @@ def parse_url(url: str, default_port: int, option: str) -> Location:
         raise InputError(f"{url} does not have the form {parts.scheme}://HOST:PORT?{option}=...")
     values = [value.strip() for _, listed in query for value in listed.split(",")]
     return Location(parts.hostname, port, values)
+
+
+class SensorInput(Link):
+    def __init__(self, source: Source, intake: Intake) -> None:
+        super().__init__(source.url)
+        self.transport = source.url.partition("://")[0]
+        self.source, self._intake = source, intake
+
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self.source.connected
+
+    async def open(self) -> None:
+        await self.source.open()
+        self.url = self.source.url
+
+    async def run(self) -> None:
+        await self.source.run(self._deliver)
+
+    async def _deliver(self, payload: bytes, sender: str | None) -> None:
+        # A datagram that waited would be dropped by the system, where nothing counts it.
+        if self.transport != "udp":
+            await self._intake.wait_for_room()
+        self._intake.put(payload, sender=sender)

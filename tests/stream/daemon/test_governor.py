@@ -1,4 +1,4 @@
-from netcp_stream.daemon.governor import Governor
+from netcp_stream.daemon.inbox import Governor
 
 
 def levels(governor, seconds, speed, waited, fill=0.1):

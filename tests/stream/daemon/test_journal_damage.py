@@ -9,11 +9,9 @@ from unittest import mock
 
 import pytest
 
-from netcp_stream.daemon.state import backlog as backlog_module
 from netcp_stream.daemon.state import journal as journal_module
-from netcp_stream.daemon.state.backlog import JournalBacklog
 from netcp_stream.daemon.state.database import Database
-from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.state.journal import Journal, JournalBacklog
 from netcp_stream.message import alert_message
 from tests.support.scripted import Scripted, packet, send
 
@@ -139,7 +137,7 @@ def test_damage_that_stops_the_writes_is_mended_under_the_same_id(folder):
 
 
 def test_a_dead_disk_does_not_hold_up_new_alerts_for_ever(folder, monkeypatch):
-    monkeypatch.setattr(backlog_module, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(journal_module, "PATIENCE_SECONDS", 0.1)
     with (
         opened(folder) as journal,
         mock.patch.object(Database, "after", side_effect=IO_ERROR),

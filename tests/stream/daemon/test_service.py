@@ -7,7 +7,7 @@ import pytest
 
 from netcp_core import InputError
 from netcp_stream import Sender, subscribe
-from netcp_stream.daemon import vitals
+from netcp_stream.daemon import http
 from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import encode
 from tests.support.daemon import wait_until
@@ -70,7 +70,7 @@ def test_a_packet_that_breaks_the_engine_costs_only_itself(tmp_path):
 def test_http_answers_while_the_engine_is_stuck_and_says_so(tmp_path, monkeypatch):
     with Scripted(tmp_path) as daemon:
         assert daemon.request("/healthz") == daemon.request("/readyz") == (200, "ok\n")
-        monkeypatch.setattr(vitals, "STUCK_SECONDS", 1.5)
+        monkeypatch.setattr(http, "STUCK_SECONDS", 1.5)
         daemon.engine.gate.clear()
         send(daemon.ingest, [packet(0)])
         wait_until(lambda: "has not answered" in daemon.request("/healthz")[1])

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netcp_stream.page.peaks import Peaks
+from netcp_stream.page.memory import Peaks
 
 TICK = 40_000_000
 CHANCES = st.lists(st.sampled_from([0, 0, 0, 0.005, 0.25, 0.5, 1]), max_size=20)

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netcp_stream.page.ring import Ring
+from netcp_stream.page.memory import Ring
 
 PERIOD = 10_000_000  # ns at 100 Hz
 CAPACITY = 40

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from netcp_stream.transports.mqtt.filters import is_wanted, without_overlap
+from netcp_stream.transports.mqtt.input import is_wanted, without_overlap
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until
 from tests.support.field import oven_after_a_stale_message

@@ -10,8 +10,8 @@ import zmq.auth
 from netcp_core import InputError
 from netcp_stream import Sender, subscribe
 from netcp_stream.transports import zeromq
-from netcp_stream.transports.curve import write_keys
 from netcp_stream.transports.security import ZeromqSettings
+from netcp_stream.transports.zeromq import write_keys
 from tests.support.daemon import free_port, wait_until
 from tests.support.scripted import BULKY, QUIET, Scripted, packet, send, take
 

@@ -7,7 +7,8 @@ import pytest
 
 from netcp_stream import Packet
 from netcp_stream.transports.sensors import open_source
-from netcp_stream.transports.sensors.seedlink import client, source
+from netcp_stream.transports.sensors import seedlink as source
+from netcp_stream.transports.sensors.seedlink import client
 from tests.support.scripted import Scripted
 from tests.support.seedlink_server import ERROR_CODES, SeedLinkServer, header_of
 from tests.support.sensor_formats import as_miniseed

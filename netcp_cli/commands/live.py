@@ -1,0 +1,197 @@
+"""Streaming through a daemon: `demo`, `replay` and `watch`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from netcp_cli.options import (
+    FilesOrNone,
+    JsonLines,
+    Onsets,
+    Preset,
+    Revisions,
+    Seed,
+    Stations,
+    with_reading,
+)
+from netcp_stream.transports.endpoint import DEFAULT_INGEST, DEFAULT_PUBLISH
+from replay_tools.readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from replay_tools.replay import Replay
+
+log = logging.getLogger(__name__)
+
+OptionalFiles = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[FILE]...", help="A recording. Default: a synthetic seismic network."),
+]
+Speed = Annotated[
+    str | None,
+    typer.Option(metavar="N|max", help="Times faster than real time. Default: to take 40 s."),
+]
+
+
+@with_reading
+def demo(
+    reading: ReadOptions,
+    files: OptionalFiles = None,
+    speed: Speed = None,
+    preset: Preset = None,
+    stations: Stations = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit a graph on the first part of a recording, and stream the rest through a real daemon.
+
+    Prints the alerts and the live page's address, and ends by itself.
+    """
+    from tempfile import TemporaryDirectory
+
+    from netcp_cli.compiling import compile_notice
+    from netcp_cli.progress import FitProgress
+    from netcp_stream.channels.stations import read_stations
+    from replay_tools import open_recording
+    from replay_tools.demo import Demo
+    from replay_tools.fitting import FitSettings
+    from replay_tools.replay import ReplaySettings, parse_speed
+
+    pace = ReplaySettings(parse_speed(speed)).speed if speed else None
+    settings = FitSettings(
+        preset=preset,
+        channels=reading.channels,
+        exclude=reading.exclude,
+        positions=read_stations(stations) if stations else {},
+        seed=seed,
+    )
+    with (
+        TemporaryDirectory(prefix="netcp-demo-") as folder,
+        compile_notice(ahead=True) as compiling,
+    ):
+        if files:
+            show = Demo.of(open_recording(files, reading), settings, Path(folder), typer.echo)
+        else:
+            show = Demo.synthetic(settings, Path(folder), typer.echo)
+        with FitProgress() as progress:
+            fit = show.fit(progress)
+        compiling.wait()
+        show.stream(fit, pace)
+
+
+def _flag(metavar: str | None, text: str, *names: str) -> typer.models.OptionInfo:
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+@with_reading
+def replay(
+    reading: ReadOptions,
+    files: FilesOrNone = None,
+    onsets: Onsets = None,
+    to: Annotated[str, _flag("URL", "The daemon's ingest address, or a broker.")] = DEFAULT_INGEST,
+    network: Annotated[str, _flag("NAME", "The network's name in MQTT topics.")] = "default",
+    speed: Annotated[str, _flag("N|max", "Times faster than real time.")] = "1",
+    start: Annotated[str | None, _flag("TIME", "Begin here: ISO time, or seconds in.")] = None,
+    end: Annotated[str | None, _flag("TIME", "Stop here: ISO time, or seconds in.")] = None,
+    loop: Annotated[
+        bool, _flag(None, "Repeat until stopped, with times running on.", "--loop")
+    ] = False,
+    restamp: Annotated[bool, _flag(None, "Move the times to the present.", "--restamp")] = False,
+    packet_seconds: Annotated[float, _flag("SECONDS", "The length of a packet.")] = 0.25,
+    loss: Annotated[float, _flag("CHANCE", "Fault: lose packets.")] = 0.0,
+    duplicates: Annotated[float, _flag("CHANCE", "Fault: send packets twice.")] = 0.0,
+    reorder: Annotated[float, _flag("CHANCE", "Fault: hold packets back.")] = 0.0,
+    reorder_seconds: Annotated[float, _flag("SECONDS", "The longest one is held back.")] = 1.0,
+    delay: Annotated[list[str] | None, _flag("GLOB=SECONDS", "Fault: send channels late.")] = None,
+    clock_offset: Annotated[list[str] | None, _flag("GLOB=SECONDS", "Fault: wrong clocks.")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the faults.")] = 0,
+) -> None:
+    """Send a recording or a table of onsets to a running daemon, as its sensors would have."""
+    from replay_tools.feed import open_feed
+    from replay_tools.replay import Faults, Replay, ReplaySettings, Shift, parse_speed
+
+    delays = [Shift.parse(text, "--delay") for text in delay or ()]
+    offsets = [Shift.parse(text, "--clock-offset") for text in clock_offset or ()]
+    faults = Faults(loss, duplicates, reorder, reorder_seconds, delays, offsets, seed)
+    passes = None if loop else 1
+    settings = ReplaySettings(
+        parse_speed(speed), start, end, passes, restamp, packet_seconds, faults
+    )
+    playback = Replay(open_feed(files or (), onsets, reading), settings)
+    if not restamp:
+        log.info(
+            "using the recording's own times; a daemon that has had them before drops them as "
+            "repeats, unless --restamp moves them to the present"
+        )
+    _send(playback, to, network)
+
+
+def _send(playback: "Replay", url: str, network: str) -> None:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from netcp_stream import Sender
+    from netcp_stream.onset import Input
+
+    console = Console(stderr=True)
+    length_ns = playback.end_ns - playback.start_ns
+    bar = Progress(console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("Replaying", total=length_ns)
+
+    def send(packet: Input) -> None:
+        sender.send(packet)
+        if not bar.disable:
+            bar.update(task, completed=playback.position_ns % length_ns)
+
+    try:
+        with Sender(url, network=network) as sender, bar:
+            playback.run(send)
+    except KeyboardInterrupt:
+        log.info("stopped; %s", playback.summary())
+        raise
+    log.info("%s", playback.summary())
+
+
+Url = Annotated[str, typer.Argument(metavar="[URL]", help="A daemon's publish URL, or its broker.")]
+Topics = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--topic",
+        metavar="FILTER",
+        help="Such as alerts/event or probabilities. Repeatable. Default: alerts/#",
+    ),
+]
+Since = Annotated[
+    int | None,
+    typer.Option(metavar="SEQ", min=0, help="Begin with the journal's alerts after SEQ."),
+]
+Http = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="For missed alerts. Default: as the daemon says."),
+]
+
+
+def watch(
+    url: Url = DEFAULT_PUBLISH,
+    json: JsonLines = False,
+    topics: Topics = None,
+    since: Since = None,
+    network: Annotated[str, typer.Option(metavar="NAME")] = "default",
+    http: Http = None,
+    revisions: Revisions = False,
+) -> None:
+    """Print alerts as they are raised, fetching any that the transport missed."""
+    import signal
+    from contextlib import suppress
+
+    from netcp_stream.client import subscribe
+    from netcp_stream.client.subscription import lines
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    wanted = topics or ["alerts/#"]
+    with (
+        suppress(KeyboardInterrupt),
+        subscribe(url, [*wanted, "status/+"], network=network, since=since, http=http) as messages,
+    ):
+        for line in lines(messages, wanted, as_json=json, revisions=revisions):
+            print(line, flush=True)
