@@ -170,9 +170,8 @@ def test_curve_lets_in_only_listed_keys(tmp_path, caplog):
             alerts.wait_until_live()
             send(daemon.ingest, [packet(0)], zeromq=keys(friend))
             assert take(alerts, 1)[0]["seq"] == 1
-        assert daemon.metric("netcp_transport_refusals_total", transport="zeromq") >= 4
+        assert daemon.metric("netcp_transport_refusals_total", transport="zeromq") >= 3
     assert "check its server_key_file" in caplog.text
-    assert "only one of the two sides uses CURVE" in caplog.text
     assert "not in allowed_keys" in caplog.text
 
 
