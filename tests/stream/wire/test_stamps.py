@@ -7,7 +7,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from netcp_stream.message import parse_time
-from netcp_stream.wire import Decoder, PacketError, SensorSettings
+from netcp_stream.refusal import PacketError
+from netcp_stream.wire import Decoder, SensorSettings
 from replay_tools import ReadOptions, open_recording
 
 SECOND = 10**9
