@@ -76,6 +76,7 @@ class Catalogue:
         self.count = 0
         self.files: set[Path] = set()  # Those read so far, so that none is read twice.
         self.units: dict[tuple[str, str], str] = {}  # By table and channel, where cells give one.
+        self.spans: dict[str, tuple[int, int]] = {}  # Of each channel that tables have given.
         self._sources: dict[tuple[tuple[str, ...], Loader], int] = {}
         self._pending: list[tuple[int, float, int, int, int, int]] = []
         self._spool = Spool()
@@ -132,6 +133,20 @@ class Catalogue:
         for start_ns, rate, samples, source, offset, size in rows:
             channels, load = sources[source]
             yield Piece(channels, start_ns, rate, samples, load, offset, size)
+
+    def values_between(self, name: str, first_ns: int, last_ns: int) -> NDArray[np.float64]:
+        """One channel's values so far, from each piece that reaches into this span."""
+        self._flush()
+        sources, parts = list(self._sources), [np.empty(0)]
+        query = (
+            "SELECT source, offset, size FROM pieces "
+            "WHERE start <= ? AND start + (samples - 1) * 1e9 / rate >= ? ORDER BY start"
+        )
+        for source, offset, size in self._database.execute(query, (last_ns, first_ns)):
+            channels, load = sources[source]
+            if name in channels:
+                parts.append(load(offset, size)[channels.index(name)])
+        return np.concatenate(parts)
 
     def _flush(self) -> None:
         try:

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError, iterparse
@@ -12,9 +13,16 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_stream.files.columns import find_roles, split_heading
-from netcp_stream.files.tables import TextTable, is_error_cell, read_table
+from netcp_stream.files.tables import TextTable, is_error_cell, is_total, read_table
 from netcp_stream.files.text import head_text, read_head
-from netcp_stream.files.values import plain_number
+from netcp_stream.files.values import (
+    COMMA,
+    POINT,
+    NumberColumn,
+    clean_name,
+    marks_shown,
+    split_unit,
+)
 
 from .selection import list_names
 
@@ -27,7 +35,7 @@ _NAMES = ("name", "station", "code", "sensor", "channel", "id", "seed_id")  # Th
 _ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y")
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
-_UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[ne]?)[)\]]?|-", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[nsew]?)[)\]]?|-", re.IGNORECASE)
 
 _SAME_PLACE_DEGREES = 0.001  # About 100 m.
 
@@ -67,7 +75,7 @@ def on_the_globe(place: Position, among: Mapping[str, Position]) -> tuple[float,
 def read_stations(path: Path | str) -> dict[str, Position]:
     """Read StationXML, or a table of names with latitude and longitude, or with x and y.
 
-    x and y are in km unless a heading such as `x (m)`, or a row of units, says otherwise. A name
+    x and y are in km unless a heading such as `x (m)`, a row of units or a cell differs. A name
     listed again, as each epoch of a station is, must be at the same place to within 100 m.
     """
     header, rows = _read_rows(Path(path))
@@ -78,23 +86,31 @@ def read_stations(path: Path | str) -> dict[str, Position]:
             f"{path} needs the columns name, latitude and longitude, or name, x and y; "
             f"it has {', '.join(header)}"
         )
+    units = [split_heading(header[columns[axis]])[1] for axis in axes]
     if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
-        units = [unit.strip("-") for unit in rows.pop(0)]
-        header = [f"{text} {unit}" for text, unit in zip(header, units, strict=True)]
+        below = rows.pop(0)
+        units = [
+            below[columns[a]].strip("-()[]") or own for a, own in zip(axes, units, strict=True)
+        ]
+    if rows and is_total(rows[-1][columns["name"]]):
+        _log.warning("%s: skipped the row of totals", path)
+        rows.pop()
     if not rows:
         raise InputError(f"{path} lists no stations")
     names = [_name(row, columns, path) for row in rows]
-    places = np.array(
-        [
-            [_number(row[columns[axis]], axis, name, path) for axis in axes]
-            for name, row in zip(names, rows, strict=True)
-        ]
-    )
+    cells = {axis: [row[columns[axis]] for row in rows] for axis in axes}
+    try:
+        numbers = NumberColumn(_decimal_mark(cells))
+        places = np.transpose(
+            [
+                _coordinates(numbers, cells[a], a, unit, names)
+                for a, unit in zip(axes, units, strict=True)
+            ]
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     if axes == ("x", "y"):
-        _check_commas([row[columns[axis]] for row in rows for axis in axes], path)
-        places *= [_km_per_unit(header[columns[axis]], path) for axis in axes]
         return _by_name(names, places, path)
-    places *= [_sign(header[columns[axis]], path) for axis in axes]
     places, centre = _flatten(*np.radians(places.T))
     positions = Positions(_by_name(names, places, path))
     positions.centre = centre
@@ -134,45 +150,48 @@ def _find_columns(header: Sequence[str], path: Path | str) -> dict[str, int]:
     return found | {"name": names[0]} if names else found
 
 
-def _km_per_unit(heading: str, path: Path | str) -> float:
-    if (unit := split_heading(heading)[1]) not in _KM_PER_UNIT:
-        raise InputError(f"{path}: the unit of {heading!r} must be km, m, cm or mm")
-    return _KM_PER_UNIT[unit]
-
-
-def _sign(heading: str, path: Path | str) -> int:
-    """A heading such as `Longitude (°W)` counts the other way."""
-    if not (unit := _DEGREES.fullmatch(split_heading(heading)[1])):
-        raise InputError(f"{path}: the unit of {heading!r} must be decimal degrees")
-    return -1 if unit["towards"] in ("s", "w") else 1
-
-
 def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> str:
-    name = row[columns["name"]].strip()
+    name = clean_name(row[columns["name"]])
     if not name or is_error_cell(name):
         raise InputError(f"{path}: the row {', '.join(row)} has no name")
     network = row[columns["network"]].strip() if "network" in columns else ""
     return f"{network}.{name}" if network and "." not in name else name
 
 
-def _number(cell: str, axis: str, name: str, path: Path | str) -> float:
-    try:
-        value = float(plain_number(cell.rstrip("° ")).replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not abs(value) <= {"latitude": 90, "longitude": 360}.get(axis, 1e9):
-        raise InputError(f"{path}: {cell!r} cannot be the {axis} of {name!r}")
-    return value
-
-
-def _check_commas(cells: Sequence[str], path: Path | str) -> None:
-    """A comma is taken as a decimal mark, unless every one could as well separate thousands."""
-    marked = [cell for cell in cells if "," in cell]
-    if marked and all(re.fullmatch(r"[-+−]?[1-9]\d{0,2},\d{3}", cell) for cell in marked):
+def _decimal_mark(cells: Mapping[str, Sequence[str]]) -> str:
+    """A comma in a latitude marks decimals. In x or y, some cell must show what it marks."""
+    marked = [split_unit(cell)[0] for own in cells.values() for cell in own]
+    shown = marks_shown(marked)
+    commas = [cell for cell in marked if COMMA in cell]
+    if commas and not shown and "x" in cells:
         raise InputError(
-            f"{path}: the comma in {marked[0]!r} may mark decimals or thousands: "
+            f"the comma in {commas[0]!r} may mark decimals or thousands: "
             "write decimals with a point, and thousands with nothing"
         )
+    return COMMA if commas and ("x" not in cells or COMMA in shown) else POINT
+
+
+def _coordinates(
+    numbers: NumberColumn, cells: Sequence[str], axis: str, unit: str, names: Sequence[str]
+) -> list[float]:
+    """In km, or in degrees east or north. A cell's own unit overrules its column's."""
+    values, _, own_units = numbers.measure(cells)
+    found = []
+    for name, cell, value, own in zip_longest(names, cells, values.tolist(), own_units):
+        if not abs(value) <= {"latitude": 90, "longitude": 360}.get(axis, 1e9):
+            raise InputError(f"{cell!r} cannot be the {axis} of {name!r}")
+        found.append(value * _scale(axis, (own if own not in (None, "", "°") else unit).lower()))
+    return found
+
+
+def _scale(axis: str, unit: str) -> float:
+    if axis in ("x", "y"):
+        if unit not in _KM_PER_UNIT:
+            raise InputError(f"the unit of {axis} must be km, m, cm or mm, not {unit!r}")
+        return _KM_PER_UNIT[unit]
+    if not (degrees := _DEGREES.fullmatch(unit)):
+        raise InputError(f"the {axis} must be in decimal degrees, not {unit!r}")
+    return -1.0 if degrees["towards"] in ("s", "w") else 1.0
 
 
 def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:

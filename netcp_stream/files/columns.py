@@ -4,6 +4,7 @@ A *role* is NetCP's own name for a column. A reader asks for the roles that it h
 """
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
@@ -52,7 +53,7 @@ _UNIT = re.compile(
 
 def split_heading(heading: str) -> tuple[str, str]:
     """A heading's letters and its unit, in lower case: `Easting (m)` gives `easting` and `m`."""
-    text = heading.strip().lower()
+    text = unicodedata.normalize("NFKC", heading).strip().lower()
     unit = _UNIT.search(text)
     letters = re.sub(r"[\W_]", "", text[: unit.start()] if unit else text)
     return letters, (unit["bracketed"] or unit["bare"] or "").strip() if unit else ""

@@ -21,6 +21,7 @@ from .text import read_head, read_text
 WHITESPACE = " "
 
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|count|average|mean):?", re.IGNORECASE)
 _SAMPLE_LINES = 500
 # What spreadsheets show in a cell that failed, in several languages: #N/A, #DIV/0!, #WERT!.
 _ERROR_CELL = re.compile(r"#(N/[ADB]|NV|Н/Д|[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0]+[!?])(?!\w)")
@@ -93,6 +94,11 @@ def read_table(path: str | Path, roles: Collection[str]) -> TextTable:
 def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:
     """`text` is a line, or its first cell."""
     return text.startswith(marks) and not is_error_cell(text)
+
+
+def is_total(cell: str) -> bool:
+    """Whether a row with this label sums up those above it."""
+    return bool(_TOTAL.fullmatch(cell))
 
 
 def is_error_cell(cell: str) -> bool:

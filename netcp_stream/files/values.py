@@ -216,3 +216,9 @@ def plain_number(cell: str) -> str:
     if signed := _SIGNED.fullmatch(text):
         text = "-" + (signed["bracketed"] or signed["trailing"]).strip()
     return _SPACED_GROUP.sub("", _PADDED_SIGN.sub(r"\1", text))
+
+
+@lru_cache(maxsize=2**15)
+def clean_name(name: str) -> str:
+    """One spelling for names that look the same, so that a channel is not split in two."""
+    return unicodedata.normalize("NFC", " ".join(name.replace("\0", "").split()))

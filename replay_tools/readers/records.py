@@ -16,13 +16,12 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.columns import count_roles, find_header, find_roles, split_heading
-from netcp_stream.files.tables import is_comment, trim
-from netcp_stream.files.values import is_missing, unit_of
+from netcp_stream.files.tables import is_comment, is_total, trim
+from netcp_stream.files.values import clean_name, is_missing, unit_of
 from netcp_stream.files.zones import NO_TIME, Times, both_passes, is_newest_first, to_utc
 
 from ..catalogue import Catalogue
 from . import formats
-from .delimited.cells import clean_name
 from .delimited.clocks import Clock, ZoneColumn, choose_clock, time_cell
 from .delimited.columns import named_columns, number_columns
 from .delimited.grid import CellGrid, Row
@@ -38,7 +37,6 @@ _NAMES = ("channel", "seed_id", "station", "sensor", "name")  # The first that i
 _CODES = ("network", "station", "location", "channel")
 _ALWAYS = (*_NAMES, "network", "location", "time", "date", "kind")
 _GUARD = re.compile(r"^'(?=[=+@-])")  # Exports add it, so that a spreadsheet runs no name.
-_TOTAL = re.compile(r"(grand )?totals?|sum|count", re.IGNORECASE)
 _UNITS = re.compile(r"(\([^()]*\)|\[[^][]*\]|-|UTC)+")
 _CLOCK = re.compile(r"\d\d?:")
 # NetCP's own table of alerts has a `kind` column, and of its rows only the changes are onsets.
@@ -175,7 +173,7 @@ class RecordTable:
         if self.text(row, "kind") in _OTHER_KINDS:
             return "rows whose kind is not a change"
         timeless = not any(map(str.isdigit, cells[self._times["time"][0]]))
-        if timeless and (_TOTAL.fullmatch(cells[0]) or _UNITS.fullmatch("".join(cells))):
+        if timeless and (is_total(cells[0]) or _UNITS.fullmatch("".join(cells))):
             return "rows of totals or units"
         return None
 

@@ -1,9 +1,7 @@
 """A few thousand rows of a table, held by column, and each channel's values in them."""
 
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,7 +10,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import cell_text
-from netcp_stream.files.values import choose_unit, factors_to
+from netcp_stream.files.values import choose_unit, clean_name, factors_to
 
 from ..source import Source
 from .columns import Columns
@@ -103,12 +101,6 @@ def read_channels(batch: RowBatch, columns: Columns, source: Source) -> Iterator
         for index, cells in units.items():
             own[index] *= _factors(names[index], cells[rows].tolist(), columns.title, source)
         yield names, rows, own
-
-
-@lru_cache(maxsize=2**15)
-def clean_name(name: str) -> str:
-    """One spelling for names that look the same, so that a channel is not split in two."""
-    return unicodedata.normalize("NFC", " ".join(name.replace("\0", "").split()))
 
 
 def _read_values(

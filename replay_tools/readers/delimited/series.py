@@ -33,6 +33,9 @@ Values = NDArray[np.float64]  # (channels, rows)
 ROUND_VALUES = 2**21
 ROUND_ROWS = 2**18
 
+_COMPARED_ROWS = 500
+_RUN_VALUES = 8  # Enough that two coarsely rounded sensors seldom share a run by chance.
+
 _FAR_BACK_ROWS = 30  # A shorter step back is rows out of order. A longer one is a new start.
 _SHUFFLED = 0.2  # The share of steps that go back.
 _REPEATED_STAMPS = 3
@@ -78,15 +81,17 @@ class Series:
         `end_ns` is when the table ends, and `rate` the one that its file states.
         """
         names, latest_ns = tuple(prefix + name for name in self.names), NO_TIME
-        self._source.catalogue.declare(names)
-        self._rates = {names: rate} if rate else {}
-        for times, values in self._rounds():
+        for number, (times, values) in enumerate(self._rounds()):
             if is_newest_first(times):
                 times, values, latest_ns = times[::-1], values[:, ::-1], NO_TIME
             if self._local and self._source.options.timezone is None:
                 check_summer_time(times)
             elif self._local and self._source.zone is not UTC:
                 times = to_utc(times, self._source.zone, latest_ns)
+            if number == 0:
+                names = self._free_names(names, times, values)
+                self._source.catalogue.declare(names)
+                self._rates = {names: rate} if rate else {}
             latest_ns = int(times[-1])
             self._store_passes(names, times, values)
         for holder in self._holders.values() if self._on_change else ():
@@ -105,6 +110,33 @@ class Series:
             if left == 0 or (held >= most and 2 * left >= most):
                 yield np.concatenate(times), np.concatenate(values, axis=1)
                 times, values, held = [], [], 0
+
+    def _free_names(self, names: tuple[str, ...], times: Times, values: Values) -> tuple[str, ...]:
+        """Files with the same headings and times, and other values, are of different devices."""
+        if not any(
+            self._differs(name, times, row) for name, row in zip(names, values, strict=True)
+        ):
+            return names
+        numbered = (tuple(f"{name}#{number}" for name in names) for number in count(2))
+        free = next(own for own in numbered if not any(self._taken(n, times).size for n in own))
+        what = "series that an earlier file has with other values, kept as new channels"
+        self._source.tally(what, repr(free[0]))
+        return free
+
+    def _taken(self, name: str, times: Times) -> NDArray[np.intp]:
+        """The rows within a stored channel's span, if that is most of them or most of the span."""
+        low, high = self._source.catalogue.spans.get(name, (0, 0))
+        rows = np.flatnonzero((times >= low) & (times < high))
+        mostly = rows.size and 2 * int(np.ptp(times[rows])) >= min(int(np.ptp(times)), high - low)
+        return rows if mostly else rows[:0]
+
+    def _differs(self, name: str, times: Times, values: Values) -> bool:
+        if not (rows := self._taken(name, times)).size:
+            return False
+        rows = rows[np.argsort(times[rows], kind="stable")[:_COMPARED_ROWS]]
+        stored = self._source.catalogue.values_between(name, *times[rows[[0, -1]]].tolist())
+        ours, theirs = _moves(values[rows]), _moves(stored)
+        return 2 * len(ours & theirs) < min(len(ours), len(theirs))
 
     def _store_passes(self, names: tuple[str, ...], times: Times, values: Values) -> None:
         """Where the times begin all over again with other values, so does a channel, `name#2`."""
@@ -202,6 +234,17 @@ class Series:
     def _keep(self, packet: Packet) -> None:
         self._source.catalogue.store(packet)
         self._stored.update(packet.channels)
+        spans, first_ns, end_ns = self._source.catalogue.spans, packet.start_ns, packet.end_ns
+        for name in packet.channels:
+            low, high = spans.get(name, (first_ns, end_ns))
+            spans[name] = min(low, first_ns), max(high, end_ns)
+
+
+def _moves(values: Values) -> set[tuple[float, ...]]:
+    """Each run of successive different values. Respacing or holding a series leaves these alone."""
+    known = values[np.isfinite(values)]
+    moved = known[np.diff(known, prepend=np.nan) != 0].tolist()
+    return {tuple(moved[k : k + _RUN_VALUES]) for k in range(len(moved) - _RUN_VALUES + 1)}
 
 
 def _slips(runs: Sequence[EvenRows]) -> NDArray[np.float64]:

@@ -230,6 +230,26 @@ def test_joined_files_go_on_as_one_channel_or_begin_another(read):
     assert_read(read("time,x\n", *rows, "time,y\n", *others), {"x": A, "y": B})
 
 
+@pytest.mark.parametrize("digits", [2, 0])
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_a_file_for_each_device_and_day_gives_a_channel_for_each_device(tmp_path, digits, zone):
+    devices = dict(zip(("x", "x#2", "x#3"), np.round([A, B, C], digits).tolist(), strict=True))
+    for number, values in enumerate(devices.values()):
+        rows = lines("{t:%F %R},{x}", values, zone or "UTC")
+        for day, part in enumerate((rows[:30], rows[30:])):
+            (tmp_path / f"pump{number}-{day}.csv").write_text("".join(["time,x\n", *part]))
+    recording = open_recording(tmp_path, ReadOptions(timezone=zone))
+    assert_read(recording, devices)
+    assert "pump1-0.csv: series that an earlier file has" in notes(recording)
+
+
+def test_exports_of_one_device_that_overlap_or_fill_a_gap_stay_one_channel(tmp_path):
+    rows = lines("{t:%F %R},{x}")
+    for name, part in {"a": rows[:15], "b": rows[45:], "c": rows[15:45], "d": rows[5:55]}.items():
+        (tmp_path / name).write_text("".join(["time,x\n", *part]))
+    assert open_recording(tmp_path).names == ["x"]
+
+
 def test_a_row_that_is_commented_out_is_named(read):
     rows = lines("{t:%F %R},{x}")
     assert "line 7: '#2024" in notes(read("time,x\n", *rows[:5], "#", *rows[5:]))

@@ -49,6 +49,9 @@ def test_east_is_x_and_north_is_y(tmp_path):
         ("Sensors\n\nName;X;Y\nÅ;1,5;-2\n;;\n", "cp1252"),
         ("Station\tEasting (m)\tNorthing (m)\nÅ\t1500\t−2000\n", "utf-16"),
         ("name,x,y\n,-,-\nÅ,１．５,(2)\n", "utf-8"),
+        ('name,x （m）,y （m）\nA\u030a,"1,500.0",-2000\n', "utf-8"),
+        ("name;x (m);y (m)\nÅ;1.500,0;-2.000\nTotal;1.500,0;-2.000\n", "utf-8"),
+        ("name,x,y\nÅ,1500 m,-2 km\n", "utf-8"),
         ("y_km,x_km,name\n-2,1.5,Å\n-2,1.5,Å\n", "utf-8"),
     ],
 )
@@ -65,9 +68,16 @@ def test_a_station_is_headed_as_in_a_table_of_onsets(tmp_path, name):
     assert read(tmp_path, f"{name},x,y\nA,1,2\n") == {"A": (1, 2)}
 
 
-def test_degrees_west_and_south_are_negative(tmp_path):
-    stations = read(tmp_path, "name,Latitude (°S),Longitude (°W)\nA,33.4,70.6\n")
-    assert stations.centre == pytest.approx((-33.4, -70.6))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,Latitude (°S),Longitude (°W)\nA,33.4°,70.6°",
+        "name,lat,lon\nA,33.4°S,70.6 W",
+        "name;lat;lon\nA;-33,400;-70,600",
+    ],
+)
+def test_degrees_as_people_write_them(tmp_path, text):
+    assert read(tmp_path, text).centre == pytest.approx((-33.4, -70.6))
 
 
 def test_an_fdsn_station_list(tmp_path):
@@ -84,7 +94,7 @@ def test_an_fdsn_station_list(tmp_path):
         ("name,lat,lon\na,-120,35\n", "'-120' cannot be the latitude of 'a'"),
         ("name,x,y\na,1,\n", "'' cannot be the y of 'a'"),
         ("name,x,y\na,1,1\na,2,2\n", "twice"),
-        ('name,x,y\na,"1,500",2.5\n', "thousands"),
+        ('name,x,y\na,"1,500",2\n', "thousands"),
         ("name,x (ft),y (ft)\na,1,1\n", "must be km, m"),
     ],
 )
