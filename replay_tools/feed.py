@@ -18,10 +18,9 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets.choice import TELLING_SAMPLES
 from replay_tools.onsets.reader import open_onsets
 from replay_tools.onsets.table import OnsetTable
-from replay_tools.packetiser import PACKET_SECONDS
 from replay_tools.readers.opening import log_notes, open_recording
 from replay_tools.readers.options import ReadOptions
-from replay_tools.recording import Recording
+from replay_tools.recording import PACKET_SECONDS, Recording
 
 Timed = tuple[int, Input]  # when it is due, in nanoseconds, and what
 

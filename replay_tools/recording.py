@@ -1,15 +1,31 @@
-"""A recording of any length: its channels, and its samples in time order."""
+"""A recording of any length: its channels, and the packets that `replay` and `detect` cut it into.
 
+Packets are cut at whole multiples of their length in absolute time, so they do not depend on how a
+file was divided into records. Channels whose samples fall at the same times share a packet.
+"""
+
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
+import numpy as np
+
+from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from .catalogue import TIME_LIMIT_NS, Catalogue, Piece
-from .packetiser import PACKET_SECONDS, clip, join, packetise, take_channels
 
 _BREAK_SAMPLES = 0.5  # A smaller step in time is jitter, and not a gap or an overlap.
+
+PACKET_SECONDS = 0.25
+
+_VALUES_PER_PACKET = 2**15
+_CHANNELS_PER_PACKET = 256
+_VALUES_PER_ROUND = 2**20
+_PACKETS_PER_ROUND = 2**16
+_JOIN_SAMPLES = 0.02  # Records further out of step keep their own times, for the engine to judge.
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,3 +156,121 @@ def _summarise(catalogue: Catalogue) -> list[ChannelInfo]:
                 coverage[name] = _Coverage(piece.start_ns, piece.start_ns)
             coverage[name].extend(piece, end_ns)
     return [coverage[name].describe(name) for name in catalogue.names if name in coverage]
+
+
+def packetise(
+    blocks: Iterable[Packet], seconds: float, rates: Mapping[str, float]
+) -> Iterator[Packet]:
+    """`blocks` come in order of start time. `rates` lists the channels in the order to keep."""
+    if not 1e-3 <= seconds <= 3600:
+        raise InputError(f"a packet must hold from 0.001 to 3600 seconds, not {seconds:g}")
+    packet_ns = round(seconds * NS_PER_SECOND)
+    order = {name: index for index, name in enumerate(rates)}
+    # Joining and stacking cost by the channel, so they are done for many packets at once.
+    each = min(_VALUES_PER_ROUND / (seconds * sum(rates.values())), _PACKETS_PER_ROUND / len(rates))
+    for parts in _rounds(blocks, packet_ns * max(1, min(int(each), 240))):
+        by_channels = defaultdict(list)
+        for part in parts:
+            by_channels[part.channels].append(part)
+        joined = [block for same in by_channels.values() for block in join(same, _JOIN_SAMPLES)]
+        joined.sort(key=lambda block: order[block.channels[0]])
+        packets = [packet for block in _stack(joined, seconds) for packet in _cut(block, packet_ns)]
+        yield from sorted(packets, key=lambda packet: packet.start_ns)
+
+
+def join(parts: Sequence[Packet], tolerance: float) -> Iterator[Packet]:
+    """Joins each run of parts whose times agree with one clock to within `tolerance` samples."""
+    first = 0
+    while first < len(parts):
+        head, stop = parts[first], first + 1
+        length = head.samples.shape[1]
+        while stop < len(parts) and parts[stop].rate == head.rate:
+            position = (parts[stop].start_ns - head.start_ns) * head.rate / NS_PER_SECOND
+            if abs(position - length) > tolerance:
+                break
+            length += parts[stop].samples.shape[1]
+            stop += 1
+        samples = np.concatenate([part.samples for part in parts[first:stop]], axis=1)
+        yield Packet(head.channels, head.start_ns, head.rate, samples)
+        first = stop
+
+
+def clip(packet: Packet, start_ns: int, end_ns: int) -> Packet:
+    """The samples from `start_ns` up to `end_ns`, which may be none."""
+    return _slice(packet, _samples_before(packet, start_ns), _samples_before(packet, end_ns))
+
+
+def take_channels(packet: Packet, keep: Sequence[bool]) -> Packet:
+    channels = tuple(compress(packet.channels, keep))
+    return Packet(channels, packet.start_ns, packet.rate, packet.samples[np.array(keep)])
+
+
+def _rounds(blocks: Iterable[Packet], round_ns: int) -> Iterator[list[Packet]]:
+    """The parts of the blocks that fall in each stretch of `round_ns`, skipping empty stretches."""
+    source = iter(blocks)
+    upcoming = next(source, None)
+    active: list[tuple[Packet, int]] = []  # A block, and how many of its samples have gone.
+    while active or upcoming is not None:
+        times = [_time_of(block, done) for block, done in active]
+        earliest = min(times if upcoming is None else [*times, upcoming.start_ns])
+        end_ns = (earliest // round_ns + 1) * round_ns
+        while upcoming is not None and upcoming.start_ns < end_ns:
+            active.append((upcoming, 0))
+            upcoming = next(source, None)
+        parts, unfinished = [], []
+        for block, done in active:
+            stop = done
+            if _time_of(block, done) < end_ns:
+                stop = max(done + 1, _samples_before(block, end_ns))
+                parts.append(_slice(block, done, stop))
+            if stop < block.samples.shape[1]:
+                unfinished.append((block, stop))
+        active = unfinished
+        yield parts
+
+
+def _stack(blocks: Iterable[Packet], seconds: float) -> Iterator[Packet]:
+    """Puts together the channels that share their sample times, as far as a packet has room."""
+    grids = defaultdict(list)
+    copies: dict[tuple[object, ...], int] = defaultdict(int)
+    for block in blocks:
+        grid = (block.start_ns, block.rate, block.samples.shape[1], block.samples.dtype)
+        copies[grid, block.channels] += 1  # A duplicate must not share a packet with its original.
+        grids[grid, copies[grid, block.channels]].append(block)
+    for same in grids.values():
+        channels = tuple(name for block in same for name in block.channels)
+        if len(set(channels)) < len(channels):
+            yield from same
+            continue
+        start_ns, rate = same[0].start_ns, same[0].rate
+        samples = np.concatenate([block.samples for block in same])
+        room = max(1, min(_CHANNELS_PER_PACKET, _VALUES_PER_PACKET // math.ceil(rate * seconds)))
+        for row in range(0, len(channels), room):
+            yield Packet(channels[row : row + room], start_ns, rate, samples[row : row + room])
+
+
+def _cut(block: Packet, packet_ns: int) -> Iterator[Packet]:
+    first, length = 0, block.samples.shape[1]
+    while first < length:
+        start_ns = _time_of(block, first)
+        stop = max(first + 1, _samples_before(block, (start_ns // packet_ns + 1) * packet_ns))
+        stop = min(stop, first + _VALUES_PER_PACKET)
+        samples = np.ascontiguousarray(block.samples[:, first:stop])
+        yield Packet(block.channels, start_ns, block.rate, samples)
+        first = stop
+
+
+def _slice(packet: Packet, first: int, stop: int) -> Packet:
+    return Packet(
+        packet.channels, _time_of(packet, first), packet.rate, packet.samples[:, first:stop]
+    )
+
+
+def _time_of(packet: Packet, index: int) -> int:
+    return packet.start_ns + round(index * NS_PER_SECOND / packet.rate)
+
+
+def _samples_before(packet: Packet, time_ns: int) -> int:
+    """How many samples have a time before `time_ns`, once it is rounded to the nanosecond."""
+    position = (time_ns - packet.start_ns - 0.5) * packet.rate / NS_PER_SECOND
+    return min(max(math.ceil(position), 0), packet.samples.shape[1])

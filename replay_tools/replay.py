@@ -24,7 +24,7 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 
 from .catalogue import TIME_LIMIT_NS
 from .feed import Feed, Source
-from .packetiser import PACKET_SECONDS
+from .recording import PACKET_SECONDS
 
 MAX_DELAY_SECONDS = 3600  # Delayed packets are held in memory.
 MAX_OFFSET_SECONDS = 7e9

@@ -35,6 +35,7 @@ _NAMES = ("name", "station", "code", "sensor", "channel", "id", "seed_id")  # Th
 _ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y")
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
+_CODE = re.compile(r"(?!TOTAL)[A-Z]{3,5}")  # A station may be called SUM.
 _UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[nsew]?)[)\]]?|-", re.IGNORECASE)
 
 _SAME_PLACE_DEGREES = 0.001  # About 100 m.
@@ -92,7 +93,7 @@ def read_stations(path: Path | str) -> dict[str, Position]:
         units = [
             below[columns[a]].strip("-()[]") or own for a, own in zip(axes, units, strict=True)
         ]
-    if rows and is_total(rows[-1][columns["name"]]):
+    if rows and is_total(last := rows[-1][columns["name"]]) and not _CODE.fullmatch(last):
         _log.warning("%s: skipped the row of totals", path)
         rows.pop()
     if not rows:

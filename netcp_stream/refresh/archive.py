@@ -18,7 +18,7 @@ from netcp_core.errors import InputError
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.refresh.packing import RECORD_BYTES, JoinedSamples, pack
 from netcp_stream.refresh.settings import RecordSettings
-from netcp_stream.wire.seed_names import NAMES_FILE, read_names, seed_name, write_names
+from netcp_stream.wire.miniseed import NAMES_FILE, read_names, seed_name, write_names
 
 log = logging.getLogger(__name__)
 

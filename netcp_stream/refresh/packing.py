@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymseed import DataEncoding, MS3Record, PymseedError, nslc2sourceid
 
 from netcp_stream.packet import NS_PER_SECOND, Packet
-from netcp_stream.wire.seed_names import seed_name
+from netcp_stream.wire.miniseed import seed_name
 
 RECORD_BYTES = 512
 

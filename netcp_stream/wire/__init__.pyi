@@ -2,4 +2,4 @@ from . import topics as topics
 from .codec import encode as encode
 from .decoder import Decoder as Decoder
 from .limits import Limits as Limits
-from .readings.settings import SensorSettings as SensorSettings
+from .limits import SensorSettings as SensorSettings

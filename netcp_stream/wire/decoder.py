@@ -14,11 +14,10 @@ from netcp_stream.onset import Input
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import codec, miniseed, openeew
-from netcp_stream.wire.limits import LeftOut, Limits
+from netcp_stream.wire.limits import LeftOut, Limits, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence
 from netcp_stream.wire.readings.fields import Verdict, measurement
 from netcp_stream.wire.readings.sampler import Sampler
-from netcp_stream.wire.readings.settings import SensorSettings
 from netcp_stream.wire.readings.telemetry import TelemetryDecoder, name_in
 from netcp_stream.wire.shake import ShakeDecoder
 from netcp_stream.wire.sparkplug import NAMESPACE, Births, SparkplugDecoder

@@ -1,16 +1,26 @@
-"""miniSEED 2 and 3 records, as they come from a file or from a live sensor."""
+"""miniSEED 2 and 3 records, from a file or a live sensor, and the names that they can hold.
 
+A channel such as `FP1-F7` is recorded under a stand-in code, and a file in the same folder lists
+the real names. The stand-in is a hash of the name, so it is the same in every file and every run.
+"""
+
+import base64
+import hashlib
 import math
 import re
 import struct
+from collections.abc import Mapping
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import orjson
 from pymseed import clibmseed, ffi, get_error_messages, sourceid2nslc
 from pymseed.logging import ensure_thread_logging
 
 from netcp_core.errors import InputError
+from netcp_stream.files.atomic import write_atomically
 
 from ..packet import NS_PER_SECOND, Packet
 
@@ -22,6 +32,11 @@ _FLAGS = clibmseed.MSF_VALIDATECRC | clibmseed.MSF_ATENDOFFILE
 _DTYPES = {b"i": "i4", b"f": "f4", b"d": "f8"}
 _MAX_SAMPLES_PER_BYTE = 2  # Steim-2 packs at most seven samples into four bytes.
 _FRACTION = slice(28, 30)  # A version 2 header's ten-thousandths of a second.
+
+NAMES_FILE = "netcp-names.json"
+NAMES_VERSION = 1
+
+_SEED = re.compile(r"[A-Z0-9]{0,2}\.[A-Z0-9]{1,5}\.[A-Z0-9]{0,2}\.[A-Z0-9]{3}")
 
 
 class Record(NamedTuple):
@@ -113,3 +128,36 @@ def _channel_name(source_id: bytes) -> str:
     except ValueError:
         get_error_messages()  # Or libmseed's complaint would be held against the next record.
         return text
+
+
+@lru_cache(maxsize=2**14)
+def seed_name(name: str) -> str:
+    """The name itself if it is a valid NET.STA.LOC.CHA, and otherwise its stand-in."""
+    if _SEED.fullmatch(name):
+        return name
+    code = base64.b32encode(hashlib.sha256(name.encode()).digest()).decode()
+    return f"XX.{code[:5]}.{code[5:7]}.{code[7:10]}"
+
+
+def read_names(folder: Path) -> dict[str, str]:
+    """The real name of each stand-in in a folder's files; empty if NetCP did not record them."""
+    path = folder / NAMES_FILE
+    try:
+        document = orjson.loads(path.read_bytes())
+    except FileNotFoundError:
+        return {}
+    except (OSError, orjson.JSONDecodeError) as error:
+        raise InputError(f"cannot read the channel names in {path}: {error}") from None
+    match document:
+        case {"v": int(version)} if version > NAMES_VERSION:
+            raise InputError(
+                f"{path} has format version {version}; this NetCP reads {NAMES_VERSION}"
+            )
+        case {"v": 1, "names": dict(names)} if all(type(name) is str for name in names.values()):
+            return names
+    raise InputError(f"{path} is not a list of channel names")
+
+
+def write_names(folder: Path, names: Mapping[str, str]) -> None:
+    document = {"v": NAMES_VERSION, "names": dict(names)}
+    write_atomically(folder / NAMES_FILE, orjson.dumps(document, option=orjson.OPT_INDENT_2))

@@ -63,7 +63,7 @@ _TOPIC = re.compile(r"spBv1\.0/([^/]+)/([ND])(BIRTH|DATA|DEATH|CMD)/([^/]+)(?:/(
 _UPKEEP = re.compile(r"bdSeq|((Node|Device) (Control|Info)|Properties)/.*", re.DOTALL)
 _NS_PER_MS = 10**6
 _SEQUENCE_LENGTH = 256
-# A node sends what it stored while it was away after its birth, so the present waits for the past.
+# A node sends its stored history after its birth, so live values wait this long for any.
 HISTORY_WAIT_NS = 3 * NS_PER_SECOND
 _MOST_WAITING = 2 * MAX_METRICS
 _REQUEST_INTERVAL_NS = 30 * NS_PER_SECOND
@@ -124,7 +124,7 @@ def walk(metrics: Iterable[Any], around: tuple[Any, ...] = ()) -> Iterator[tuple
 
 def value_of(metric: Any, datatype: int) -> float | None:
     """NaN if it is null or of bad quality, and None if it is no number. 0 is an unknown type."""
-    if datatype >= _DATE:  # Nor are data sets, files and arrays, which follow it.
+    if datatype >= _DATE:  # The later types are text, data sets, files and arrays.
         return None
     if metric.is_null or not _is_good(metric):
         return None if datatype == _STRING else math.nan
@@ -258,7 +258,7 @@ class SparkplugDecoder:
         session, born = _session(metrics), self.nodes[name].births.session
         if session is None or born is None or session == born:
             return self._end(name, "")
-        # The will of an earlier connection, or a node that miscounts. Its next data will tell.
+        # Another bdSeq may be an earlier connection's will, so only pause until the next data.
         packets = self._release(name)
         self._sampler.pause(name)
         return packets

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.wire.seed_names import seed_name
+from netcp_stream.wire.miniseed import seed_name
 
 from .findings import Alert
 

@@ -16,8 +16,7 @@ from netcp_core.errors import InputError
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from replay_tools.feed import Source
-from replay_tools.packetiser import clip
-from replay_tools.recording import Recording
+from replay_tools.recording import Recording, clip
 
 ORDER = 4  # of the causal Butterworth filters
 ALIAS_MARGIN = 0.8  # Decimation keeps frequencies up to this share of the new Nyquist frequency.

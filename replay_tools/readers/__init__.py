@@ -1,1 +1,1 @@
-"""One module for each file format. `formats.py` lists them, and says how to add one."""
+"""One module for each file format. `opening.py` lists them, and says how to add one."""

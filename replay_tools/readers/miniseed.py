@@ -14,8 +14,8 @@ from netcp_stream.wire.miniseed import (
     RECORD_START,
     Record,
     parse_record,
+    read_names,
 )
-from netcp_stream.wire.seed_names import read_names
 
 from ..catalogue import NotARecording, Piece, check_timing
 from .source import Source, read_bytes

@@ -1,21 +1,39 @@
-"""From the files, folders and globs that a user names to one `Recording`."""
+"""From the files, folders and globs that a user names to one `Recording`.
+
+A file is recognised by its content. To add a format, write a module with `recognises(head)` and
+`read(source)`, and list it in `FORMATS`. `read` puts pieces in `source.catalogue`: with `add` if it
+can fetch them again from the file, and with `store` if not.
+"""
 
 import glob
 import logging
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol, TypeGuard
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
-from netcp_stream.wire.seed_names import NAMES_FILE
+from netcp_stream.channels.stations import is_station_xml
+from netcp_stream.files.text import head_text
+from netcp_stream.wire.miniseed import NAMES_FILE
 
 from ..catalogue import Catalogue, NotARecording
 from ..recording import Recording
-from . import eeg, formats
+from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
+from .delimited import reader as delimited
+from .delimited.grid import CellGrid
 from .options import ReadOptions
 from .source import Source, plain_file
+
+HEAD_BYTES = 2**16
+
+_OBSPY_TEXT = re.compile(
+    rb"TIMESERIES|WID[12]|XW01|DELTA:|Origin Time|BEGIN GSE"
+    rb"|(.{75}\r?\n){14}(.{50}\r?\n){8}.{8,24}\r?\n"  # The fixed lines of an ASCII SAC header.
+)
 
 MAX_FILES = 200_000
 
@@ -23,6 +41,46 @@ _NOTES_LOGGED = 12
 _log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
+
+
+class Format(Protocol):
+    def recognises(self, head: bytes) -> bool: ...
+
+    def read(self, source: Source) -> None: ...
+
+
+class TableFormat(Format, Protocol):
+    """One whose rows can also be had as text, for tables that are not of samples."""
+
+    def grids(self, source: Source) -> list[CellGrid]: ...
+
+
+FORMATS: tuple[Format, ...] = (
+    *(arrays, spreadsheet, parquet, edf, eeg, xdf, miniseed, openeew),
+    delimited,  # It takes any text, so comes last.
+)
+
+
+def find_format(source: Source) -> Format | None:
+    with source.path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+    if not head:
+        raise NotARecording("the file is empty")
+    if is_station_xml(head):
+        raise NotARecording("this is StationXML, which holds no samples; give it to --stations")
+    if _OBSPY_TEXT.match(head):  # These would pass for a table with title rows.
+        return None
+    found = next((known for known in FORMATS if known.recognises(head)), None)
+    # UTF-16 with no byte-order mark is text only once `--encoding` says so.
+    return found or (delimited if head_text(head, source.options.encoding) else None)
+
+
+def is_table(known: Format | None) -> TypeGuard[TableFormat]:
+    return known in (delimited, spreadsheet, parquet)
+
+
+def read_as(known: Format | None, source: Source) -> None:
+    (known or other).read(source)
 
 
 def open_recording(
@@ -74,25 +132,25 @@ def _read_argument(path: Path, options: ReadOptions, catalogue: Catalogue) -> li
             continue
         catalogue.files.add(resolved)
         source = Source(file, file, options, catalogue)
-        with blamed_on(source, notes, tolerant=not named):
+        with naming_file(source, notes, tolerant=not named):
             source.path = plain_file(file, catalogue, source.note)
-            known = formats.find_format(source)
-            if formats.is_table(known) and path.is_dir():
+            known = find_format(source)
+            if is_table(known) and path.is_dir():
                 tables.append(source)
             else:
-                formats.read_as(known, source)
+                read_as(known, source)
     # Beside waveform files, a table is a list of stations or picks, and not a recording.
     if tables and catalogue.count > before:
         first = tables[0].origin
         return [*notes, f"skipped tables beside the waveforms: {len(tables)} (first {first})"]
     for source in tables:
-        with blamed_on(source, notes, tolerant=True):
-            formats.read_as(formats.find_format(source), source)
+        with naming_file(source, notes, tolerant=True):
+            read_as(find_format(source), source)
     return notes
 
 
 @contextmanager
-def blamed_on(source: Source, notes: list[str], tolerant: bool) -> Iterator[None]:
+def naming_file(source: Source, notes: list[str], tolerant: bool) -> Iterator[None]:
     """Put the file's name on its notes and errors."""
     try:
         yield

@@ -21,13 +21,12 @@ from netcp_stream.files.values import clean_name, is_missing, unit_of
 from netcp_stream.files.zones import NO_TIME, Times, both_passes, is_newest_first, to_utc
 
 from ..catalogue import Catalogue
-from . import formats
 from .delimited.clocks import Clock, ZoneColumn, choose_clock, time_cell
 from .delimited.columns import named_columns, number_columns
 from .delimited.grid import CellGrid, Row
 from .delimited.layout import Layout, column_kind
 from .delimited.time_columns import TimeColumns, find_zones, says_utc
-from .opening import blamed_on
+from .opening import find_format, is_table, naming_file
 from .options import ReadOptions
 from .source import Source, plain_file
 
@@ -222,9 +221,9 @@ def open_records(
 ) -> Iterator[RecordTable]:
     """The table, with any of `roles` beside its channel and time. Errors get the file's name."""
     source, roles = Source(path, path, options, Catalogue()), (*_ALWAYS, *roles)
-    with blamed_on(source, notes, tolerant=False):
+    with naming_file(source, notes, tolerant=False):
         source.path = plain_file(source.origin, source.catalogue, source.note)
-        if not formats.is_table(known := formats.find_format(source)):
+        if not is_table(known := find_format(source)):
             raise InputError(
                 "this is not a table of onsets or picks; samples go as FILE, without --onsets, "
                 "and UTF-16 may need --encoding"

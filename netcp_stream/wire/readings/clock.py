@@ -187,7 +187,7 @@ class SampleClock:
 
     def adopt(self, cadence: Cadence) -> None:
         if not cadence.regular and 0.2 < self.rate * cadence.period_ns / NS_PER_SECOND < 60:
-            # A new grid would cost a new warm-up, and gain little.
+            # Keep the old spacing, since a change of rate restarts the detector's warm-up.
             cadence = cadence._replace(period_ns=self.cadence.period_ns)
         # The stated rate stays a round number for as long as it is near enough.
         if abs(self.rate * cadence.period_ns / NS_PER_SECOND - 1) > _RATE_CHANGE:
@@ -204,7 +204,7 @@ class SampleClock:
         """How long a change waits for the readings that would show the rate."""
         pairs = list(pairwise(self.waiting))
         if self.holds and all({one.value, other.value} == {0, 1} for one, other in pairs):
-            return 3 * grid_ns  # A switch that speaks only when it is thrown has no rate.
+            return 3 * grid_ns  # A switch that reports only its changes has no rate to measure.
         intervals = [later.time_ns - earlier.time_ns for earlier, later in pairs]
         if self.hold is Hold.IF_IRREGULAR:  # It may only be slow, or repeat each message.
             return max(3 * max(intervals), _LEAST_HOLD_NS)
@@ -252,7 +252,7 @@ class SampleClock:
         if -early <= error <= late:
             return [self._take(reading, self._next_slot(reading))]
         if reading.stamped or error > 0 or error < -2 * early - period:
-            # A gap, a repeat or a clock step: the engine knows what to do.
+            # A gap, a repeat or a clock step keeps its time, for the engine's timeline to judge.
             return [self._take(reading, reading.time_ns)]
         self._dropped["too_fast"] += 1
         return []
@@ -272,7 +272,7 @@ class SampleClock:
         if error < -early or (
             error < -self.cadence.period_ns / 2 and self._is_repeat(reading, last)
         ):
-            self._last = reading  # Its slot has gone, so it shows from the next.
+            self._last = reading  # Its slot is filled, so its value is held from the next.
             self._dropped["between_samples"] += 1
             return []
         held = self._fill(reading.time_ns) if error > late else []

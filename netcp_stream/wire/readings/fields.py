@@ -60,7 +60,7 @@ _LABELS = frozenset(
 )
 _RADIO_IDS = ("model", "subtype", "channel", "id")
 
-_PATIENCE = 32  # Messages, each with a new id, before ids are taken to number the messages.
+_MOST_NEW_IDS = 32  # Messages, each with a new id, before ids are taken to number the messages.
 _SURELY_COUNTING = 64
 _REMEMBERED_IDS = 256
 _MOST_WAITING_FIELDS = 2000
@@ -230,8 +230,8 @@ class Sharing(Generic[Item]):
         came_back = self._came_back(sensor_id)
         if self.verdict is Verdict.NUMBERED:
             self._returns = self._returns + 1 if came_back else 0
-            # More sensors than there was patience for. A counter that starts again is no sign.
-            if self._returns >= _PATIENCE and self._steps < _SURELY_COUNTING:
+            # Ids that keep returning are sensors after all, unless they count up by one.
+            if self._returns >= _MOST_NEW_IDS and self._steps < _SURELY_COUNTING:
                 self.verdict = Verdict.SHARED
             return [("", item)]
         if len(self._seen) == 1:
@@ -241,7 +241,7 @@ class Sharing(Generic[Item]):
         self._waiting_fields += fields
         if came_back or self._sure:
             self.verdict, ready = Verdict.SHARED, self._first + self._waiting
-        elif len(self._waiting) >= _PATIENCE or self._waiting_fields > _MOST_WAITING_FIELDS:
+        elif len(self._waiting) >= _MOST_NEW_IDS or self._waiting_fields > _MOST_WAITING_FIELDS:
             self.verdict, ready = Verdict.NUMBERED, [("", held) for _, held in self._waiting]
         else:
             return []

@@ -15,10 +15,9 @@ from operator import attrgetter
 import numpy as np
 
 from netcp_stream.packet import MAX_TIME_NS, NS_PER_SECOND, Packet
-from netcp_stream.wire.limits import LeftOut
+from netcp_stream.wire.limits import LeftOut, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence, Hold, Reading, SampleClock, Slots
 from netcp_stream.wire.readings.fields import may_count_messages
-from netcp_stream.wire.readings.settings import SensorSettings
 
 _LEAST_DELAY_NS, _MOST_DELAY_NS = NS_PER_SECOND, 60 * NS_PER_SECOND
 _FINEST_GRID_NS, _USUAL_GRID_NS = NS_PER_SECOND, 10 * NS_PER_SECOND
@@ -41,7 +40,7 @@ class _Sensor:
     time_ns: int = 0  # of its last message
     arrival_ns: int = 0
     carried_ns: int = 0
-    gained_ns: int = 0  # on the wall clock, lately
+    gained_ns: int = 0  # by how much its stamps have lately outrun the wall clock
     delay_ns: int = _LEAST_DELAY_NS
     paused: bool = False
 
@@ -53,7 +52,7 @@ class Sampler:
         self, settings: SensorSettings, capacity: int, dropped: Counter[str], left_out: LeftOut
     ) -> None:
         self.grids: dict[str, Cadence] = {}
-        """The cadence of each held channel. A rare reporter could not wait to be measured again."""
+        """The cadence of each held channel. It is saved, since measuring it again may take days."""
         self._settings, self._capacity = settings, capacity
         self._dropped, self._left_out = dropped, left_out
         self._sensors: OrderedDict[str, _Sensor] = OrderedDict()
@@ -187,7 +186,7 @@ class Sampler:
         )
 
     def _advance(self, sensor: _Sensor, first_ns: int, last_ns: int, arrival_ns: int) -> _Placed:
-        # Wait as long as its messages span, or have lately come after their slots were filled.
+        # The delay is twice what a message spans, or twice how late it was, and decays by 10% each.
         overdue_ns = sensor.carried_ns - sensor.delay_ns - first_ns
         needed_ns = 2 * max(last_ns - first_ns, overdue_ns if overdue_ns < _SAME_CLOCK_NS else 0)
         wanted_ns = max(_LEAST_DELAY_NS, needed_ns, sensor.delay_ns * 9 // 10)
@@ -199,7 +198,7 @@ class Sampler:
         placed: _Placed = []
         if abs(last_ns - sensor.carried_ns) >= _LEAST_DELAY_NS:
             placed += self._carry(sensor, last_ns)
-        # Stamps that keep outrunning the wall clock are a backlog: all sensors' time is passing.
+        # Stamps that outrun the wall clock are a backlog. Hold the others' values up to them.
         in_backlog = sensor.gained_ns > _BACKLOG_NS
         if in_backlog and last_ns // NS_PER_SECOND not in self._followed_seconds:
             self._followed_seconds.append(last_ns // NS_PER_SECOND)

@@ -25,7 +25,7 @@ from netcp_stream.files.stamps import (
 from netcp_stream.files.zones import HOUR_NS, ends_summer_time, find_zone, wall_offsets
 from netcp_stream.packet import MAX_TIME_NS, NS_PER_SECOND
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire.readings.settings import SensorSettings
+from netcp_stream.wire.limits import SensorSettings
 
 log = logging.getLogger(__name__)
 

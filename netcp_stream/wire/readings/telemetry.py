@@ -15,12 +15,11 @@ from netcp_stream.files.zones import zone_setting
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
-from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits
+from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits, SensorSettings
 from netcp_stream.wire.readings import fields
 from netcp_stream.wire.readings.clock import Hold, Reading
 from netcp_stream.wire.readings.fields import TIME_FIELDS, Field, Measurement, Sharing, Verdict
 from netcp_stream.wire.readings.sampler import Entry, Sampler
-from netcp_stream.wire.readings.settings import SensorSettings
 from netcp_stream.wire.readings.stamps import LocalClock, StatedTime, read_time
 
 log = logging.getLogger(__name__)

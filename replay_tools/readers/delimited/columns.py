@@ -237,7 +237,7 @@ def find_keys(layout: Layout, times: Sequence[int], free: Sequence[int]) -> list
             keys.append(column)
         elif is_text or is_tag(layout, column) or _is_one_of_a_few(stamps, cells, heading):
             others.append(column)
-    return keys + _completing(layout, [*times, *keys], others)
+    return keys + _remaining_keys(layout, [*times, *keys], others)
 
 
 def find_labels(layout: Layout, free: Sequence[int]) -> list[int]:
@@ -250,7 +250,7 @@ def find_labels(layout: Layout, free: Sequence[int]) -> list[int]:
         or is_tag(layout, column)
         or (layout.kinds[column] is Kind.NUMBER and _are_codes(layout.sample[column]))
     ]
-    return sorted(labels, key=lambda column: _doubt(layout, column))
+    return sorted(labels, key=lambda column: _rank_as_key(layout, column))
 
 
 def is_tag(layout: Layout, column: int) -> bool:
@@ -306,7 +306,7 @@ class LabelWatch:
         return starts_over or (named and changes > 0) or column in self._in_turn
 
     def _takes_turns(self, column: int, times: Times, cells: NDArray[Any]) -> bool:
-        """Whether the rows are evenly spaced label by label, and no better for being together."""
+        """Whether each label's rows are at least as evenly spaced as all the rows together."""
         heading, is_text = self._layout.headings[column], self._layout.kinds[column] is Kind.TEXT
         times, cells = times[-_WATCHED_ROWS:], cells[-_WATCHED_ROWS:]
         together = _uneven_steps(times)
@@ -327,8 +327,8 @@ def _uneven_steps(times: Times) -> int:
     return int((np.abs(steps - usual) >= 0.25 * usual).sum())
 
 
-def _completing(layout: Layout, known: Sequence[int], labels: Sequence[int]) -> list[int]:
-    """The labels that leave each row alone at its time, if there are such."""
+def _remaining_keys(layout: Layout, known: Sequence[int], labels: Sequence[int]) -> list[int]:
+    """The labels that, with the `known` columns, make nearly every row unique; or else none."""
     rows: list[Any] = list(zip(*(layout.sample[column] for column in known), strict=True))
     found = []
     for column in labels:
@@ -364,7 +364,7 @@ def _recur(cells: Sequence[object]) -> bool:
     return 2 * len(set(cells)) <= len(cells)
 
 
-def _doubt(layout: Layout, column: int) -> tuple[bool, ...]:
+def _rank_as_key(layout: Layout, column: int) -> tuple[bool, ...]:
     heading = layout.headings[column]
     is_number = layout.kinds[column] is not Kind.TEXT
     return not is_tag(layout, column), is_number, bool(_DESCRIPTIVE.search(heading))

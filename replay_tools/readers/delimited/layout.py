@@ -66,7 +66,7 @@ class Layout:
     def rows(self) -> Iterator[Row]:
         """The rows from the first of data, read afresh, with their cells not yet trimmed."""
         for line, cells in self.grid.rows():
-            # In a lone column, "" is a missing sample. Among several it is a line of spaces.
+            # A line of spaces is a missing sample only if the table has one column.
             spaces = cells == [""] and len(self.headings) > 1
             if line >= self.first_line and not spaces and not _is_blank(cells):
                 yield line, cells

@@ -87,15 +87,15 @@ def _gaps(times: Times) -> NDArray[np.intp]:
     long_steps = np.flatnonzero(steps > typical + max(0.5 * typical, 4 * jitter))
     if 2 * repeats > len(moving) or typical != np.gcd.reduce(moving):
         return long_steps
-    # The stamps are as coarse as the sampling, so rounding alone can skip one. It does so at a
-    # steady beat, or makes up for it with a repeat. Lost rows do neither.
+    # The stamps are as coarse as the sampling, so rounding alone can skip one. Such skips come
+    # at even intervals, or are balanced by repeated stamps. Lost rows are neither.
     skips = np.flatnonzero(steps == 2 * typical)
     beats = np.diff(skips)
     longer = np.flatnonzero(steps > 2 * typical)
     if 4 * repeats > len(skips):
         return longer
     if len(beats) > 2 and 50 * len(skips) > len(steps) and beats.std() < 0.6 * beats.mean():
-        return np.union1d(longer, skips[1:][4 * beats < np.median(beats)])  # Far off the beat.
+        return np.union1d(longer, skips[1:][4 * beats < np.median(beats)])  # Too soon to be one.
     return long_steps
 
 
@@ -154,7 +154,7 @@ def _smooth(values: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _first_rows(times: Times) -> NDArray[np.intp]:
-    """The first row to bear each stamp, which is the one that the stamp is truest of."""
+    """The first row to bear each stamp, whose true time is nearest to it."""
     return np.concatenate([[0], np.flatnonzero(np.diff(times)) + 1])
 
 
@@ -204,7 +204,7 @@ def step_for(times: Times, values: NDArray[np.float64]) -> float | None:
     usual = float(np.median(steps))
     known = values[np.isfinite(values)]
     if np.isin(known, (0, 1)).all() and 2 * np.count_nonzero(np.diff(known)) >= len(steps):
-        # A switch may stand for days, and when it moved is all that it has to tell.
+        # A switch may not move for days, so its intervals would date its changes too coarsely.
         usual = min(usual, _STATE_SECONDS, max(steps.sum() / _STATE_STEPS, 1))
     elif (np.abs(steps - usual) < usual / 2).mean() >= 0.9:
         return None

@@ -196,7 +196,7 @@ class Series:
             return
         period = burst_period(times)
         runs = list(rebuild(sampling_times(times, period) if period else times, usual))
-        if _are_tangled(runs):
+        if _often_overlap(runs):
             seconds = float(f"{np.ptp(times) / len(times) / NS_PER_SECOND:.1g}")
             where = f"{names[0]!r}, every {seconds:g} s; --hold sets the step"
             source.tally("channels with no steady rate, resampled by holding each value", where)
@@ -257,7 +257,7 @@ def _slips(runs: Sequence[EvenRows]) -> NDArray[np.float64]:
     )
 
 
-def _are_tangled(runs: Sequence[EvenRows]) -> bool:
+def _often_overlap(runs: Sequence[EvenRows]) -> bool:
     """Whether spacing the rows evenly has put many of them on top of those before."""
     return sum(_slips(runs) < -0.5) > max(runs[-1].stop // 50, 2)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-from netcp_stream.files.stamps import split_stamp
+from netcp_stream.files.stamps import UNIT_NS, epoch_unit, split_stamp
 from netcp_stream.files.values import NumberColumn
 from netcp_stream.files.zones import is_zone_name
 from netcp_stream.packet import NS_PER_SECOND
@@ -225,5 +225,6 @@ def _part(layout: Layout, code: str, taken: Sequence[int]) -> int | None:
 
 
 def _unix_scale(value: float) -> float | None:
-    """How many of its unit make a second, if a number could be a Unix time."""
-    return next((scale for scale in (1, 1e3, 1e6, 1e9) if 6e8 < value / scale < 4e9), None)
+    """How many of its unit make a second, if a number is an epoch from 1989 to 2096."""
+    scale = NS_PER_SECOND / UNIT_NS[epoch_unit(value) or "s"]
+    return scale if 6e8 < value / scale < 4e9 else None

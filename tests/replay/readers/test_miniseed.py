@@ -9,7 +9,7 @@ import pytest
 
 from netcp_core import InputError
 from netcp_stream.wire import miniseed as wire
-from netcp_stream.wire.seed_names import seed_name, write_names
+from netcp_stream.wire.miniseed import seed_name, write_names
 from replay_tools import open_recording
 from replay_tools.readers import miniseed as reader
 from tests.support.waveforms import START, flatten, manifest, miniseed, noise, notes, obspy

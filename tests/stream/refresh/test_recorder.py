@@ -7,7 +7,7 @@ import pytest
 from netcp_stream import Packet
 from netcp_stream.refresh import RecordSettings, recorder
 from netcp_stream.refresh.recorder import Recorder
-from netcp_stream.wire.seed_names import read_names, seed_name
+from netcp_stream.wire.miniseed import read_names, seed_name
 from replay_tools import open_recording
 
 START_NS = 1_700_000_000_123_456_000

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from netcp_stream import Packet
-from replay_tools.packetiser import packetise
+from replay_tools.recording import packetise
 from tests.support.waveforms import flatten
 
 ORIGIN_NS = 1_700_000_000 * 10**9
