@@ -241,7 +241,11 @@ def _guess_unit(heading: str, values: NDArray[np.float64], source: Source) -> st
         if re.search("dat[eu]", heading, re.IGNORECASE):
             source.note(f"{heading!r} was read as spreadsheet dates; --time-unit sets another unit")
             return "excel"
-        if np.median(np.abs(np.diff(values)), overwrite_input=True) < 0.05:
+        # As a share of a day, a time has many decimals, and yet is a whole number of seconds.
+        whole_seconds = (np.abs(values * 86_400 - np.rint(values * 86_400)) < 0.01).all()
+        if (whole_seconds and (values != values.round(4)).any()) or (
+            len(values) > 1 and np.median(np.abs(np.diff(values))) < 0.05
+        ):
             raise InputError(
                 f"{heading!r} could hold spreadsheet dates or seconds; "
                 "give --time-unit excel or --time-unit s"

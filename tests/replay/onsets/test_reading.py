@@ -158,6 +158,7 @@ REFUSED = {
     "line 2: the phase 'PPPP.*longer than 64": PLAIN.replace(",P,", f",{'P' * 65},"),
     "line 2: the 'issued' time .* is before": "channel,time,issued\na,1476446400,1476446399\n",
     "--day-first or --month-first": "channel,time\na,03/04/2024 10:00\n",
+    "spreadsheet dates or seconds": "channel,time\na,42657.50001157\nb,42659.25069444\n",
     "not a table of onsets": b"\x93NUMPY\x01\x00" + bytes(200),
 }
 
