@@ -1,7 +1,7 @@
-"""Where a detector's kernels keep their state."""
+"""Where a detector's kernels keep their state, and how they are given their settings."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,14 +37,37 @@ class Table:
         return {name: np.ndarray(a.shape, a.dtype, _bytes(a).copy()) for name, a in used.items()}
 
     def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
-        """Kernels do not check bounds, so anything of another layout is refused here."""
+        """Records are read by the names of their fields, so one that is gone needs no migration."""
         size = len(saved.get(next(iter(self._arrays)), ()))
-        for name, array in self._arrays.items():
-            layout = (array.dtype, (size, *array.shape[1:]))
-            if name not in saved or (saved[name].dtype, saved[name].shape) != layout:
-                raise InputError("the saved filter state is from another preset or version")
-        self._arrays = {name: np.array(saved[name], order="C") for name in self._arrays}
-        self.size = size
+        arrays = {k: np.zeros((size, *a.shape[1:]), a.dtype) for k, a in self._arrays.items()}
+        if not all(name in saved and _copy(saved[name], arrays[name]) for name in arrays):
+            raise InputError("the saved filter state is from another preset or version")
+        self._arrays, self.size = arrays, size
+
+
+def packed(values: NamedTuple) -> NDArray[np.void]:
+    """An array of one record with the same fields, which a kernel reads as it would the tuple.
+
+    numba would take several microseconds to unpack the tuple itself, at every call.
+    """
+    return np.array([values], _layout(type(values)))
+
+
+def _layout(kind: Any) -> np.dtype[Any]:
+    if issubclass(kind, tuple):
+        return np.dtype([(name, _layout(each)) for name, each in kind.__annotations__.items()])
+    return np.dtype(kind)
+
+
+def _copy(source: NDArray[Any], target: NDArray[Any]) -> bool:
+    """False if a field is missing or has another layout. Kernels do not check their bounds."""
+    if fields := target.dtype.names:
+        saved = source.dtype.names or ()
+        return all(name in saved and _copy(source[name], target[name]) for name in fields)
+    if (source.dtype, source.shape) != (target.dtype, target.shape):
+        return False
+    target[...] = source
+    return True
 
 
 def _bytes(rows: NDArray[Any]) -> NDArray[np.uint8]:

@@ -5,24 +5,36 @@ jump across a gap is simply left out.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats
 
-# So few missing samples are bridged. Losing the next second to each would blind a lossy link.
-LONGEST_BRIDGE = 3
-# A run of equal samples is padding once it is this long, in samples and in seconds.
-FLAT_SAMPLES, FLAT_SECONDS = 16, 0.2
-# A difference this many times the usual may be the jump into padding.
-WILD = 6.0
-_USUAL_PACE = 1 / 32
+
+class ScreenTuning(NamedTuple):
+    """What the screen takes for a gap."""
+
+    # So few missing samples are bridged. Losing the next second to each would blind a lossy link.
+    longest_bridge: int = 3
+    # A run of equal samples is padding once it is this long, in samples and in seconds. Noise of a
+    # few counts does not repeat so long by chance.
+    flat_samples: int = 16
+    flat_seconds: float = 0.2
+    # Where this share of the samples repeat, the channel is coarse and no run is padding.
+    coarse_share: float = 0.5
+    # A difference this many times the usual may be the jump into padding, so it is held back.
+    jump: float = 6.0
+    # The usual is the root mean square of about this many differences, to keep up with an onset.
+    usual_samples: float = 32.0
+
+
+TUNING = ScreenTuning()
 
 # The fields that `screen` needs in a channel's record.
 SCREEN = [
     ("rate", "f8"),
     ("flat_samples", "i8"),
-    ("share_memory", "f8"),  # in samples
+    ("share_memory", "f8"),  # of `repeat_share`, in samples
     ("screened", "i8"),
     ("broken", "i8"),  # the next sample does not follow on from `previous`
     ("resumed", "i8"),  # the same for the next difference; its reader clears this
@@ -39,10 +51,10 @@ Section = tuple[float, float, float, float, float]  # b0, b1, b2, a1, a2
 PASS: Section = (1.0, 0.0, 0.0, 0.0, 0.0)
 
 
-def tune_screen(channel: Any, rate: float, memory: float) -> None:
+def prepare(channel: Any, rate: float, memory: float) -> None:
     """Fill in the fields that the rate fixes. `memory` is in seconds."""
     channel["rate"] = rate
-    channel["flat_samples"] = max(FLAT_SAMPLES, round(FLAT_SECONDS * rate))
+    channel["flat_samples"] = max(TUNING.flat_samples, round(TUNING.flat_seconds * rate))
     channel["share_memory"] = max(memory * rate, 4 * channel["flat_samples"])
 
 
@@ -95,12 +107,12 @@ def screen(channel: Any, sample: float, out: Floats) -> int:
     """
     if not abs(sample) < LARGEST_SAMPLE:
         channel.missing += 1
-        if channel.broken or channel.missing > LONGEST_BRIDGE:
+        if channel.broken or channel.missing > TUNING.longest_bridge:
             _drop(channel)
         return 0
     change, channel.previous = sample - channel.previous, sample
     # A run of equal samples is ordinary on a coarse channel, and padding on any other.
-    coarse = channel.repeat_share >= 0.5
+    coarse = channel.repeat_share >= TUNING.coarse_share
     if change == 0 and (channel.held or not coarse):
         _hold_repeat(channel)
         return 0
@@ -115,7 +127,7 @@ def screen(channel: Any, sample: float, out: Floats) -> int:
         count = _release(channel, channel.jump, 1, out, count)
         count = _release(channel, 0.0, channel.held - 1, out, count)
         channel.held, channel.jump = 0, 0.0
-    if change**2 > WILD**2 * max(channel.mean_square, channel.quantum**2) and not channel.missing:
+    if change**2 > _least_jump_squared(channel) and not channel.missing:
         channel.held, channel.jump = 1, change
         return count
     span, channel.missing = channel.missing + 1, 0
@@ -127,6 +139,11 @@ def time_after(channel: Any, batch: Batch, packet: int, index: int, later: int) 
     """When a difference ends, if `screen` released it and `later` more on taking sample `index`."""
     place = index - batch.bounds[packet] + 1 - later - channel.held
     return int(batch.start_ns[packet] + round(place * 1e9 / channel.rate))
+
+
+@exact_step
+def _least_jump_squared(channel: Any) -> float:
+    return float(TUNING.jump**2 * max(channel.mean_square, channel.quantum**2))
 
 
 @exact_step
@@ -146,8 +163,8 @@ def _release(channel: Any, change: float, times: int, out: Floats, count: int) -
         if change != 0 and (channel.quantum == 0 or abs(change) * times < channel.quantum):
             channel.quantum = abs(change) * times
         # Bounded, so that a wild value is soon forgotten.
-        square = min(change**2, WILD**2 * max(channel.mean_square, channel.quantum**2))
-        channel.mean_square += _USUAL_PACE * (square - channel.mean_square)
+        square = min(change**2, _least_jump_squared(channel))
+        channel.mean_square += (square - channel.mean_square) / TUNING.usual_samples
         _note_repeats(channel, times, 0.0 if change else 1.0)
     for index in range(count, count + times):
         out[index] = change

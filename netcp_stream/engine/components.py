@@ -1,4 +1,4 @@
-"""A station's horizontal components, which speak through its vertical channel.
+"""A station's horizontal components, whose findings count as its vertical channel's.
 
 They have a filter of their own but no row, so alerts keep the vertical's name. They show S waves
 far better than it does, and are also more easily disturbed, so one alone is doubted.
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
+from typing import NamedTuple
 
 from netcp_stream.detectors.batch import Batch, TickBlock
 from netcp_stream.detectors.findings import Finding
@@ -17,9 +18,20 @@ from netcp_stream.engine.timeline import Chunk, Seam, Timeline
 from netcp_stream.snapshots import Kept, Part
 
 PER_STATION = 2
-_ALONE = 0.5  # the most strength that one axis has by itself: a weak candidate, for a graph to lift
-_STRONGEST = 2.0  # so that the vertical, where it sees an arrival plainly, is the one to time it
-_MOST_WAITING = 16  # findings of one station, while its vertical is silent
+
+
+class ComponentTuning(NamedTuple):
+    """How far a horizontal's finding is believed."""
+
+    # The most strength that one axis has by itself: a weak candidate, for a graph to lift.
+    alone: float = 0.5
+    # The most that any has, so that a vertical which sees an arrival plainly is the one to time it.
+    strongest: float = 2.0
+    # A station's latest so many findings are kept while its vertical is silent.
+    most_waiting: int = 16
+
+
+TUNING = ComponentTuning()
 
 
 class Components(Part):
@@ -67,9 +79,9 @@ class Components(Part):
             self._latest.pop(own, None)
 
     def process(self, batch: Batch, packets: Sequence[int], ends_ns: Sequence[int]) -> TickBlock:
-        """What the verticals' detector makes of a batch, once it has heard their components.
+        """What the verticals' detector makes of a batch, with their components' findings added.
 
-        A vertical hears nothing from a later packet than its own, so batching changes nothing.
+        A vertical takes nothing from a later packet than its own, so batching changes nothing.
         """
         self._vertical.gather_evidence(batch)
         self._filter()
@@ -83,7 +95,7 @@ class Components(Part):
                 else:
                     self._found.append((number, finding))
             for row, end_ns in zip(rows, ends_ns, strict=True):
-                self._hear(row, end_ns)
+                self._merge(row, end_ns)
         return self._vertical.block(batch)
 
     def drain(self) -> None:
@@ -111,29 +123,27 @@ class Components(Part):
 
     def _wait(self, finding: Finding) -> None:
         waiting = self._waiting.setdefault(finding.row // PER_STATION, [])
-        waiting[:] = [*waiting[1 - _MOST_WAITING :], finding]
+        waiting[:] = [*waiting[1 - TUNING.most_waiting :], finding]
 
-    def _hear(self, row: int, end_ns: int) -> None:
+    def _merge(self, row: int, end_ns: int) -> None:
         for finding in sorted(self._waiting.pop(row, ()), key=attrgetter("time_ns", "row")):
             if finding.time_ns >= end_ns:
                 self._wait(finding)
             elif end_ns - finding.time_ns < self._oldest_ns:
-                self._weigh(finding, row, end_ns)
+                self._admit(finding, row, end_ns)
 
-    def _weigh(self, finding: Finding, row: int, now_ns: int) -> None:
-        """A horizontal counts as far as the other bears it out, or in full just after a P wave."""
+    def _admit(self, finding: Finding, row: int, now_ns: int) -> None:
+        """A horizontal is no stronger than the other is, unless it follows a P wave."""
         self._latest[finding.row], other = finding, self._latest.get(finding.row ^ 1)
         held = self._vertical.evidence.findings.get(row, ())
         sure_ns = [finding.time_ns - each.time_ns for each in held if each.strength >= 1]
-        # A knock can seem to last, if the vertical's arrival came while it was being judged.
-        judged_ns = max((finding.known_ns or 0) - finding.time_ns, self._gap_ns)
-        if any(-judged_ns < since_ns < self._gap_ns for since_ns in sure_ns):
-            return
-        most = _ALONE
+        if any(abs(since_ns) < self._gap_ns for since_ns in sure_ns):
+            return  # The vertical has it too.
+        most = TUNING.alone
         if sum(0 < since_ns < self._delay_ns for since_ns in sure_ns) == 1:
-            most = _STRONGEST
+            most = TUNING.strongest
         elif other and abs(other.time_ns - finding.time_ns) < self._gap_ns / 2:
-            most = min(other.strength, _STRONGEST)
+            most = min(other.strength, TUNING.strongest)
         self._vertical.evidence.admit(
             replace(finding, row=row, strength=min(finding.strength, most)), now_ns
         )

@@ -7,7 +7,7 @@ channel's smallest steps. Only equality and ratios are used, so units do not mat
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,19 @@ from numpy.typing import NDArray
 from netcp_core.jit import kernel
 from netcp_stream.snapshots import Kept, Part, Samples
 
-_PLATEAU = 3  # samples
-_LARGE_STEP = 8  # times the smallest
-_PLATEAUS_TO_CLIP = 3
+
+class QualityTuning(NamedTuple):
+    """What is taken for clipping."""
+
+    # Two equal samples can straddle a peak, so a plateau has this many.
+    plateau: int = 3
+    # It is entered by over this many times the smallest step, which a rounded peak is not.
+    large_step: float = 8.0
+    # One may be a dropout that was filled with the last value, so clipping takes this many.
+    plateaus: int = 3
+
+
+TUNING = QualityTuning()
 
 _STATE = np.dtype(
     [
@@ -74,13 +84,13 @@ class Quality(Part):
 def _measure(
     states: NDArray[Any], rows: NDArray[np.int64], ends: NDArray[np.int64], samples: Samples
 ) -> tuple[int, int]:
-    missing, culprit, first = 0, -1, 0
+    missing, bad_row, first = 0, -1, 0
     for k in range(len(rows)):
         state = states[rows[k]]
         for t in range(first, ends[k]):
             value = samples[t]
             if not math.isfinite(value):
-                value, missing, culprit = math.nan, missing + 1, rows[k]
+                value, missing, bad_row = math.nan, missing + 1, rows[k]
             state.since_clip += 1
             if value == state.last or (math.isnan(value) and math.isnan(state.last)):
                 state.repeats += 1
@@ -88,15 +98,15 @@ def _measure(
             step = value - state.last
             # The rare test comes first: a processor cannot guess the sign of a step of noise.
             if (
-                state.repeats >= _PLATEAU
+                state.repeats >= TUNING.plateau
                 and step * state.entry < 0
-                and abs(state.entry) > _LARGE_STEP * state.quantum
+                and abs(state.entry) > TUNING.large_step * state.quantum
             ):
                 side = 0 if state.entry > 0 else 1
                 if state.last != state.rail[side]:
                     state.rail[side], state.plateaus[side] = state.last, 0
                 state.plateaus[side] += 1
-                if state.plateaus[side] >= _PLATEAUS_TO_CLIP:
+                if state.plateaus[side] >= TUNING.plateaus:
                     state.since_clip = 0
             if value > state.rail[0]:
                 state.plateaus[0] = 0
@@ -106,4 +116,4 @@ def _measure(
                 state.quantum = abs(step)
             state.last, state.repeats, state.entry = value, 1, step
         first = ends[k]
-    return missing, culprit
+    return missing, bad_row

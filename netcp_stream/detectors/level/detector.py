@@ -1,19 +1,20 @@
-"""The level detector, as the engine sees it."""
+"""Runs the level detector over a batch of packets, one step at a time."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import PositiveFloat
 
+from netcp_core.jit import lean_kernel, step
 from netcp_stream.detectors.base import DetectorSettings
-from netcp_stream.detectors.batch import Batch, Integers
+from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
 from netcp_stream.detectors.findings import Finding
-from netcp_stream.detectors.level import cycles, judge, kernel, noise, runs
-from netcp_stream.detectors.level.state import CHANNEL, KEPT, NEWS, WHAT, Plan
+from netcp_stream.detectors.level import changes, readings, splits
+from netcp_stream.detectors.level.state import CHANNEL, KEPT, REPORT, RUNS, WHAT, LevelTuning, Plan
 from netcp_stream.detectors.onset_detector import OnsetDetector
-from netcp_stream.detectors.table import Table
+from netcp_stream.detectors.table import Table, packed
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
@@ -28,6 +29,7 @@ class LevelDetector(OnsetDetector):
 
     name = "level"
     Settings = LevelSettings
+    tuning: ClassVar[LevelTuning] = LevelTuning()
 
     table: Kept[Table]
 
@@ -36,10 +38,12 @@ class LevelDetector(OnsetDetector):
         self._plan = Plan(
             threshold=preset.threshold(settings.threshold),
             gap_ns=preset.ticks(preset.min_gap) * preset.tick_ns,
-            lasting_ns=round(preset.min_duration * NS_PER_SECOND),
+            min_duration_ns=round(preset.min_duration * NS_PER_SECOND),
+            tuning=self.tuning,
         )
-        self._reach_ns = (preset.ticks(preset.window) - 2) * preset.tick_ns - self._plan.gap_ns
-        self._scratch = np.zeros((judge.SCRATCH_ROWS, KEPT))
+        self._packed_plan = packed(self._plan)
+        self._oldest_ns = (preset.ticks(preset.window) - 2) * preset.tick_ns - self._plan.gap_ns
+        self._scratch = np.zeros((splits.SCRATCH_ROWS, KEPT))
         self.table = Table(channel=CHANNEL)
 
     def start(self, row: int, channel: str, rate: float) -> None:
@@ -48,45 +52,100 @@ class LevelDetector(OnsetDetector):
         state, samples = self.table["channel"][row], max(1, round(self.preset.tick * rate))
         state["rate"], state["step_samples"] = rate, samples
         state["step_ns"] = samples * NS_PER_SECOND / rate
-        state["slots"] = cycles.plan_slots(state["step_ns"])
+        state["slots"] = readings.cycle_slots(state["step_ns"])
         state["hold"], state["cycle"], state["raised_ns"] = 1, -1, -math.inf
         state["sample"] = math.nan
 
     def ready(self, rows: Integers) -> NDArray[np.bool_]:
         channels = self.table["channel"]
         # A held channel has few readings for its age, and is no worse for that.
-        return channels["steps"][rows] >= noise.FEWEST
+        return channels["steps"][rows] >= self.tuning.warm_up
 
     def may_stand_still(self, rows: Integers) -> NDArray[np.bool_]:
-        channels = self.table["channel"]
-        resting = (channels["zeros"][rows] >= runs.MOSTLY) & (channels["wet"][rows] < runs.LONG)
-        resting &= channels["run_values"][rows, 0] == 0
-        return resting | runs.is_sluggish(channels["run_lengths"][rows], channels["hold"][rows])
+        channels, tuning = self.table["channel"], self.tuning
+        lengths, holds = channels["run_lengths"][rows], channels["hold"][rows]
+        is_resting = channels["zeros"][rows] >= tuning.resting_zeros
+        is_resting &= channels["nonzero_steps"][rows] < tuning.long_run
+        is_resting &= channels["run_values"][rows, 0] == 0
+        ended = np.count_nonzero(lengths[:, 1:], axis=1)
+        often_does = lengths[:, 1:].sum(axis=1) >= tuning.sluggish_run * holds * ended
+        return np.asarray(is_resting | often_does | (lengths[:, 0] < RUNS * holds))
 
     def find(self, batch: Batch) -> list[Finding]:
         findings = []
-        for news in self.advance(batch):
-            finding = _finding(news, self.preset.tick_ns, self.rates[news["row"]])
-            if int(news["known_ns"]) - finding.time_ns < self._reach_ns:
+        for report in self.advance(batch):
+            finding = _finding(report, self.preset.tick_ns, self.rates[report["row"]])
+            if int(report["known_ns"]) - finding.time_ns < self._oldest_ns:
                 findings.append(finding)
-            elif news["is_new"]:
+            elif report["is_new"]:
                 # A channel much slower than the tick can take longer than the window to be sure.
                 self.evidence.set_aside(finding)
         return findings
 
     def advance(self, batch: Batch) -> NDArray[np.void]:
-        """Take the samples, and return their NEWS records."""
+        """Take the samples, and return their REPORT records."""
         channels = self.table["channel"]
-        news = np.zeros(batch.most_steps(channels["step_samples"]), NEWS)
-        return news[: kernel.run(channels, batch, self._plan, self._scratch, news)]
+        reports = np.zeros(batch.most_steps(channels["step_samples"]), REPORT)
+        return reports[: _run(channels, batch, self._packed_plan, self._scratch, reports)]
 
 
-def _finding(news: Any, tick_ns: int, rate: float) -> Finding:
-    row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, reach = news.tolist()
+def _finding(report: Any, tick_ns: int, rate: float) -> Finding:
+    row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, amplitude = report.tolist()
     # The tick of the last calm reading is no place for the onset. If it were, two channels that
     # change together could be pulled a tick apart, and either be said to lead.
     low_ns = min(low_ns + tick_ns, time_ns)
-    amplitude = float(f"{reach:.4g}") or None
-    known_ns = int(news["known_ns"]) + round(NS_PER_SECOND / rate)
+    amplitude = float(f"{amplitude:.4g}") or None
+    known_ns = int(report["known_ns"]) + round(NS_PER_SECOND / rate)
     found = row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift
     return Finding(*found, amplitude=amplitude, known_ns=known_ns)
+
+
+@lean_kernel
+def _run(channels: Any, batch: Batch, plans: Any, scratch: Floats, reports: Any) -> int:
+    """Returns how many of `reports` it has filled."""
+    plan, count = plans[0], 0
+    for packet, row in enumerate(batch.rows):
+        channel, first = channels[row], batch.bounds[packet]
+        for index in range(first, batch.bounds[packet + 1]):
+            time_ns = batch.start_ns[packet] + round((index - first) * 1e9 / channel.rate)
+            sample = batch.samples[index]
+            if not abs(sample) < LARGEST_SAMPLE:
+                continue
+            ends_step = _add_sample(channel, sample, time_ns, plan.tuning.stale_step)
+            if ends_step and _step(channel, plan, scratch, reports[count]):
+                reports[count].row = row
+                count += 1
+    return count
+
+
+@step
+def _add_sample(channel: Any, sample: float, time_ns: int, stale_step: int) -> bool:
+    """Returns whether the sample completes a step."""
+    is_stale = abs(time_ns - channel.latest_ns) > stale_step * channel.step_ns
+    if is_stale or channel.samples % channel.step_samples == 0:
+        channel.began_ns, channel.samples, channel.sum = time_ns, 0, 0.0
+    move = abs(sample - channel.sample)
+    if channel.step_samples > 1 and 0 < move < (channel.sample_quantum or math.inf):
+        channel.sample_quantum = move
+    channel.latest_ns, channel.sample = time_ns, sample
+    channel.samples, channel.sum = channel.samples + 1, channel.sum + sample
+    return bool(channel.samples == channel.step_samples)
+
+
+@step
+def _step(channel: Any, plan: Plan, scratch: Floats, report: Any) -> bool:
+    """End a step. Returns whether it has filled `report`."""
+    value, time_ns, was_held = channel.sum / channel.samples, channel.began_ns, channel.hold > 1
+    new_cycle = channel.steps > 0 and readings.learn_cycles(channel, value, time_ns, plan.tuning)
+    channel.stepped_ns = time_ns
+    readings.update_runs(channel, value, plan.tuning)
+    if channel.hold > 1 and not was_held:
+        readings.drop_repeats(channel)
+    if readings.is_held_over(channel) and not new_cycle:
+        return False
+    readings.add(channel, value, time_ns, new_cycle, plan.tuning)
+    changes.grow_older(channel, plan)
+    is_measured = not changes.follow_discrete(channel, plan)
+    if is_measured and changes.follow_measured(channel, scratch, plan):
+        return changes.report(channel, channel.weak_change, plan, report)
+    return channel.change.open and changes.report(channel, channel.change, plan, report)

@@ -1,50 +1,172 @@
-"""What the level detector remembers of a channel.
+"""The level detector's tunable values, and what it remembers of a channel.
 
 A *step* is one sample, or the mean of a tick's samples where a channel is faster than the tick.
 A *run* is a stretch of equal steps. A *reading* is a step that is not merely held over from the
-last. Lengths count a channel's own steps or readings, so each is judged at its own pace.
+last, and its *age* is how many have come since. Lengths count a channel's own steps or readings,
+so each is judged at its own pace.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+
+class LevelTuning(NamedTuple):
+    """The values that users do not set. Lengths are in readings, unless they say steps."""
+
+    # Kinds of channel.
+    # A run of no more steps than this is the flicker of a rounded measurement, and no state.
+    flicker: int = 2
+    # A state has at most this many values, unless most of its runs last `long_run` steps.
+    most_states: int = 4
+    long_run: int = 64
+    # A channel must first stand still for this many steps, or a held reading would be a state.
+    first_dwell: int = 30
+    # With this share of zeros, zero is a channel's resting value, as it is a rain gauge's.
+    resting_zeros: float = 0.6
+    # A channel whose runs average this many readings may stand still for any time.
+    sluggish_run: int = 3
+    # Excursions, and having behaved as no state does, are remembered for this many steps. That is
+    # two weeks at five minutes, or a dry season at an hour.
+    long_memory: int = 4000
+
+    # Bad data.
+    # An unfinished step is dropped after a hole of this many steps.
+    stale_step: int = 10
+    # Nothing is compared across a longer hole. Across a shorter one, a move of up to this many
+    # standard deviations of the channel's wander is no change.
+    longest_hole: int = 60
+    hole_deviations: float = 3.0
+    # A reading this many standard deviations of a difference from both neighbours is a spike.
+    spike: float = 4.0
+
+    # Cycles.
+    # A slot's move is its mean over this many periods.
+    cycle_memory: int = 8
+    # A slot learns no more than this many standard deviations from a move that it has not seen
+    # twice, so that one change does not echo every day.
+    cycle_clip: float = 3.0
+    # A cycle is taken up, or given up, when that leaves this share of the squared error.
+    cycle_gain: float = 0.8
+
+    # Noise.
+    # It is not known at all from fewer readings, nor a segment's drift from fewer differences.
+    warm_up: int = 12
+    fewest_differences: int = 4
+    # Differences are winsorised at this many times the fifth largest, so that a few changes or
+    # spikes do not count.
+    clip: float = 1.5
+    # Too low a correlation makes wander look like change, so it is raised by this many of 1 / √n.
+    correlation_margin: float = 0.5
+
+    # Splits.
+    # Times whose log likelihood is within this of the best make up the 90% interval.
+    interval_drop: float = 3.0
+    # A change of spread needs this many differences before it.
+    fewest_for_spread: int = 8
+    # One difference counts as at most so many times louder or quieter than the variance, so that
+    # neither a few wild readings nor a few repeats are a change of spread.
+    loudest: float = 16.0
+    quietest: float = 1e4
+    # Repeats are counted before the latest so many readings, which may be of a stuck sensor.
+    recent: int = 16
+    # Overdispersion is learned over this many readings, and a channel is young until then.
+    maturity: int = 600
+    # It starts at 1, weighted as so many readings, and no score counts as over this many times the
+    # usual. Otherwise a change would hide behind its own scores.
+    dispersion_prior: int = 50
+    dispersion_cap: float = 6.0
+    # On a mature channel a change this brief is weighed against its excursions instead.
+    burst: int = 8
+    # A new channel's turns need this many times more score, since every slow wander begins as one.
+    young_turns: float = 8.0
+    # The noise has this many fewer degrees of freedom than readings: lines, split and correlation.
+    fitted_terms: int = 8
+    # A split that may be older than the oldest tried is wander, unless it is this significant.
+    undated: float = 2.0
+    # A weak split whose interval is wider than this is of no use to the graph.
+    widest_weak: int = 5
+    # This significance needs no more readings. A switch or a shower has it at once.
+    sure: float = 4.0
+
+    # Plain steps, which need nothing that the channel has learned.
+    # So many readings on each side are flat, and this share of the step comes in one reading.
+    plain_readings: int = 10
+    plain_abruptness: float = 0.6
+    # One of this many standard deviations is raised whatever the channel's excursions.
+    plain_size: float = 5.0
+    # One of this many is raised with no split, if bad data has left the learned noise so many times
+    # the variance on either side.
+    rescued_size: float = 7.0
+    spoilt_noise: float = 5.0
+
+    # Excursions: changes that did not stay.
+    # A change must reach this share of the excursion of this rank, so a few are not yet a pattern.
+    excursion_share: float = 0.9
+    excursion_rank: int = 4
+    # A segment this long has a slope of its own, and a change that grows so long is a trend.
+    trend: int = 32
+    # A change is reported again when its strength or its amplitude has grown by these factors.
+    stronger: float = 1.05
+    larger: float = 1.2
+
+    # Channels that rest at zero.
+    # A shower's size is a sum that keeps this share each step, which tells it from long drizzle.
+    shower_decay: float = 0.75
+    # It is over once that sum has faded as it does in this many dry steps.
+    dry_steps: int = 6
+    # Until there have been so many, each is raised. After that, the largest quarter are.
+    fewest_showers: int = 16
+    # Those have at least this strength, which a graph that knows the gauge can easily lift.
+    shower_strength: float = 0.8
+    # A fall to zero after so many steady steps is a machine stopping, and not the end of rain.
+    shutdown: int = 12
+
+
+class Plan(NamedTuple):
+    """The settings as the kernels read them."""
+
+    threshold: float  # the log likelihood ratio at which a change is as likely as not
+    gap_ns: int  # changes that are closer than this are one
+    min_duration_ns: int
+    tuning: LevelTuning
+
+
 KEPT = 256  # readings
 RUNS = 16
-MOVES = 16  # how many of its largest moves a channel remembers
-LONG_MEMORY = 4000  # steps for which a channel's large moves and its wavering are remembered
+EXCURSIONS = 16  # the largest are kept
 SHOWERS = 128  # about a year's, so that what counts as a downpour does not follow the seasons
 SLOTS = 8 * 288  # a day and a week, at five minutes
 
 # The ways in which a segment can end, and what a finding calls each.
 STEP, TURN, SPREAD = range(3)
 WHAT = ("level", "slope", "variance")
-# The ages of a split, in readings, at which a channel's unrest is learned.
+# The ages of a split at which overdispersion is learned. No older split is tried.
 SCALES = (2, 4, 8, 16, 32, 64)
 OLDEST = SCALES[-1]
 
 # A change that has begun, and whose size may still be growing.
-MOVE = np.dtype(
+CHANGE = np.dtype(
     [
         ("open", "i1"),
-        ("shower", "i1"),  # its reach is the highest that the channel's `fall` has been
-        ("plain", "i1"),  # it is raised whatever the channel's habit
-        ("steady", "i1"),  # a new slope that has kept going
-        ("muted", "i1"),  # it only undoes a move that was too brief to raise
+        ("shower", "i1"),  # its amplitude is the highest that `shower_sum` has been
+        ("plain", "i1"),  # it is raised whatever the channel's excursions
+        ("trend", "i1"),  # a new slope that has kept going
+        ("muted", "i1"),  # it only undoes a change that was too brief to raise
         ("kind", "i8"),
         ("time_ns", "i8"),
         ("low_ns", "i8"),
         ("high_ns", "i8"),
         ("age", "i8"),  # readings since it began
         ("before", "i8"),  # readings in the segment that it ended
-        ("base", "f8"),  # the level from which it set out,
-        ("slope", "f8"),  # and that level's drift in a reading
+        ("base", "f8"),  # the level from which it set out
+        ("slope", "f8"),  # that level's drift in a reading
         ("significance", "f8"),  # its score over the threshold
         ("size", "f8"),
         ("shift", "f8"),
-        ("reach", "f8"),  # how far it has taken the channel, in the channel's units
-        ("told_strength", "f8"),  # as last reported
-        ("told_reach", "f8"),
+        ("amplitude", "f8"),  # how far it has taken the channel, in the channel's units
+        ("reported_strength", "f8"),
+        ("reported_amplitude", "f8"),
     ],
     align=True,
 )
@@ -56,10 +178,10 @@ CHANNEL = np.dtype(
         ("step_ns", "f8"),
         ("latest_ns", "i8"),  # of the latest sample
         ("began_ns", "i8"),  # of the present step's first sample
-        ("samples", "i8"),  # in the present step,
-        ("sum", "f8"),  # and their sum
+        ("samples", "i8"),  # in the present step
+        ("sum", "f8"),  # of those
         ("sample", "f8"),  # the latest
-        ("finest", "f8"),  # the least difference between samples, where a step has several
+        ("sample_quantum", "f8"),  # the least difference between samples, where a step has several
         ("steps", "i8"),
         ("stepped_ns", "i8"),  # when the latest whole step began
         # Runs, newest first. The first is still going on.
@@ -69,63 +191,57 @@ CHANNEL = np.dtype(
         ("hold", "i8"),  # steps for which each reading is repeated
         ("quantum", "f8"),  # the sensor's resolution
         ("is_state", "i1"),
-        ("wavered", "i8"),  # the latest step at which it behaved as no state does, or 0
+        ("analogue_step", "i8"),  # the latest step at which it behaved as no state does, or 0
         ("zeros", "f8"),  # the share of recent steps that were exactly zero
-        ("fall", "f8"),  # a fading sum of the latest steps
-        ("wet", "i8"),  # steps in the latest stretch with no zero
-        # Readings, newest first. Older ones are moved by what cycles and holes have explained.
+        ("shower_sum", "f8"),  # a fading sum of the latest steps
+        ("nonzero_steps", "i8"),  # in the latest stretch with no zero
+        # Readings, by age. Older ones are moved by what cycles and holes have explained.
         ("count", "i8"),
-        ("values", "f8", (KEPT,)),  # with lone wild ones replaced
-        ("jolts", "f8", (KEPT,)),  # each one's difference from the last, as it came
+        ("values", "f8", (KEPT,)),  # despiked
+        ("differences", "f8", (KEPT,)),  # of each from the last, before despiking
         ("breaks", "i1", (KEPT,)),  # whether that difference was a change, and so not noise
         ("times", "i8", (KEPT,)),
         ("reading", "f8"),  # the latest, as it came
-        ("segment", "i8"),  # readings since the last change,
-        ("regime", "i8"),  # and since the last change in spread
+        ("segment", "i8"),  # readings since the last change
+        ("regime", "i8"),  # readings since the last change of spread
         # The noise.
-        ("drift", "f8"),  # the mean difference between readings,
-        ("jitter", "f8"),  # and its variance
+        ("drift", "f8"),  # the mean difference between readings
+        ("difference_variance", "f8"),
         ("floor", "f8"),  # the least variance that the sensor's resolution allows
         ("correlation", "f8"),
-        ("unrest", "f8", (len(WHAT), len(SCALES))),  # how far scores run above the model's
-        ("unrest_count", "f8", (len(WHAT), len(SCALES))),
+        ("overdispersion", "f8", (len(WHAT), len(SCALES))),  # mean score over the model's, less 1
+        ("overdispersion_count", "f8", (len(WHAT), len(SCALES))),
         # Changes.
-        ("move", MOVE),
-        ("hint", MOVE),  # the latest split that fell short
-        ("raised_ns", "f8"),  # the onset of the latest change,
-        ("raised_shift", "f8"),  # its shift,
-        ("raised_base", "f8"),  # and the level that it left
-        ("louder", "f8"),  # the ratio of variances, if its noise grew with it
-        ("habit_reaches", "f8", (MOVES,)),
-        ("habit_steps", "i8", (MOVES,)),
+        ("change", CHANGE),
+        ("weak_change", CHANGE),  # the latest split that fell short
+        ("raised_ns", "f8"),  # the onset of the latest change that was raised
+        ("raised_shift", "f8"),
+        ("raised_base", "f8"),
+        ("raised_variance_ratio", "f8"),  # if the noise grew with it, or else 0
+        ("excursions", "f8", (EXCURSIONS,)),  # their amplitudes
+        ("excursion_steps", "i8", (EXCURSIONS,)),  # when they ended
         ("showers", "i8"),
-        ("shower_reaches", "f8", (SHOWERS,)),
-        ("downpour", "f8"),  # how far a shower must reach
+        ("shower_amplitudes", "f8", (SHOWERS,)),
+        ("least_shower", "f8"),  # the amplitude that a shower must reach
         # Cycles: a day's, then a week's.
         ("slots", "i8", (2,)),
         ("cycle", "i8"),  # the one in use, or -1
         ("cycle_errors", "f8", (2, 2)),  # for each, the squared error without it and with it
         ("cycle_counts", "f8", (2,)),
-        ("cycle_noise", "f8", (2,)),
+        ("cycle_noise", "f8", (2,)),  # the mean absolute error
         ("slot_moves", "f4", (SLOTS,)),
         ("slot_counts", "i1", (SLOTS,)),
-        ("slot_misses", "i1", (SLOTS,)),
+        ("slot_misses", "i1", (SLOTS,)),  # the sign of its last error, if that was clipped
     ],
     align=True,
 )
 
-# A move as it is reported.
-NEWS = np.dtype(
+# A change as it is reported.
+REPORT = np.dtype(
     [
         *((name, "i8") for name in ("row", "kind", "time_ns", "low_ns", "high_ns")),
         ("known_ns", "i8"),
         ("is_new", "i8"),  # whether it has only now become more likely than not
-        *((name, "f8") for name in ("strength", "size", "shift", "reach")),
+        *((name, "f8") for name in ("strength", "size", "shift", "amplitude")),
     ]
 )
-
-
-class Plan(NamedTuple):
-    threshold: float  # the log likelihood ratio at which a change is as likely as not
-    gap_ns: int  # changes that are closer than this are one
-    lasting_ns: int  # a change must last this long

@@ -1,58 +1,52 @@
-"""One sample at a time: high-pass, adaptive whitening and the band filters."""
+"""From samples to the power of each band in each step, and the noise that is usual for it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.state import (
-    ABOVE,
+    BLOCK,
     COLUMNS,
     HIGH_BANDS,
+    HIGH_PASSED,
     KEPT_SAMPLES,
     LOW_BANDS,
     ORDER,
-    PLAIN,
+    POSITIVE,
     UNFILTERED,
     WIDE,
+    Plan,
+    PowerTuning,
 )
 from netcp_stream.detectors.waveform import PASS, butterworth, high_pass_of_differences, section
 
 Band = tuple[float, float]
 
-# The corners of the two high-passes, over the foot of the lowest band.
-PLAIN_CORNER, WIDE_CORNER = 2.0, 0.125
-PLAIN_SHARE = 0.03  # of the rate: a slow channel cannot spare so much of its spectrum
-# A high band spans two octaves, or more where three such would not fill the spectrum.
-HIGH_SPAN = 4.0
-# Real noise wanders by some percent, so the thousands of samples in a fast channel's step tell no
-# more than this many.
-MOST_FREEDOM = 8.0
-# Power beyond this many times the usual is an event, and counts for less in the noise model.
-LOUD = 3.0
-# The fit sees white noise of this share of the power added. Else it would amplify the empty end of
-# the spectrum without limit, and that is where a digitiser's filter rings ahead of a sharp onset.
-WHITE_FLOOR = 0.01
 
-
-def tune_filters(channel: Any, bands: Sequence[Band]) -> None:
+def design(channel: Any, bands: Sequence[Band], tuning: PowerTuning) -> None:
     """Lay the bands over the spectrum that the channel's rate allows."""
     rate, size = channel["rate"], channel["step_samples"]
     # A slow channel has the same filters as one that just holds the lowest band, slowed down.
-    slowing = min(1.0, rate / 2.5 / bands[0][1])
+    slowing = min(1.0, 0.4 * rate / bands[0][1])
     foot = bands[0][0] * slowing
     channel["sections"] = PASS
-    plain = np.clip(PLAIN_SHARE * rate, foot, PLAIN_CORNER * foot)
-    for column, corner in ((PLAIN, plain), (WIDE, WIDE_CORNER * foot)):
+    high_pass = np.clip(tuning.high_pass_share * rate, foot, tuning.high_pass_corner * foot)
+    for column, corner in ((HIGH_PASSED, high_pass), (WIDE, tuning.wide_corner * foot)):
         channel["sections"][2 * column] = high_pass_of_differences(corner / rate)
         channel["edges"][column] = corner, rate / 2
-    channel["freedom"][:LOW_BANDS] = min(size, MOST_FREEDOM)
+    channel["freedom"][:LOW_BANDS] = min(size, tuning.most_freedom)
     low_bands = [(low * slowing, high * slowing) for low, high in bands]
-    for column, (low, high) in enumerate([*low_bands, *_high_bands(bands[-1][1], rate)], LOW_BANDS):
+    high_bands = _high_bands(bands[-1][1], rate, tuning.high_band_span)
+    for column, (low, high) in enumerate([*low_bands, *high_bands], LOW_BANDS):
         if low >= 0.4 * rate:
             break
         top = high if high < 0.45 * rate else rate / 2
@@ -60,69 +54,48 @@ def tune_filters(channel: Any, bands: Sequence[Band]) -> None:
         if top < rate / 2:
             channel["sections"][2 * column + 1] = butterworth(top / rate, high_pass=False)
         channel["edges"][column] = low, top
-        channel["freedom"][column] = min(2 * (top - low) * size / rate, MOST_FREEDOM)
+        # Twice the bandwidth times the duration.
+        channel["freedom"][column] = min(2 * (top - low) * size / rate, tuning.most_freedom)
         channel["columns"] = column + 1
 
 
-def _high_bands(top: float, rate: float) -> Iterator[Band]:
+def _high_bands(top: float, rate: float, span: float) -> Iterator[Band]:
     """From a little below `top` up to half the rate, if that leaves most of an octave."""
     low = 0.8 * top
-    count = math.ceil(math.log(rate / 2 / low, HIGH_SPAN)) if rate / 2 >= 1.6 * low else 0
+    count = math.ceil(math.log(rate / 2 / low, span)) if rate / 2 >= 1.6 * low else 0
     return pairwise(np.geomspace(low, rate / 2, min(count, COLUMNS - HIGH_BANDS) + 1).tolist())
 
 
 @exact_step
-def absorb(channel: Any, difference: float, memory: float) -> None:
-    """Add a screened sample to the power of the present step."""
-    plain = section(channel, 2 * PLAIN, difference)
-    white = _whiten(channel, plain, memory)
+def add_sample(channel: Any, difference: float, memory: float, tuning: PowerTuning) -> None:
+    """Add a screened sample to the power of the present step. `memory` is in samples."""
+    passed = section(channel, 2 * HIGH_PASSED, difference)
+    white = _whiten(channel, passed, memory, tuning)
     channel.whitened[channel.samples % KEPT_SAMPLES] = white
     channel.samples += 1
     channel.sums[UNFILTERED] += difference**2
-    channel.sums[PLAIN] += plain**2
-    channel.sums[ABOVE] += max(plain, 0.0) ** 2
+    channel.sums[HIGH_PASSED] += passed**2
+    channel.sums[POSITIVE] += max(passed, 0.0) ** 2
     channel.sums[WIDE] += section(channel, 2 * WIDE, difference) ** 2
     for column in range(LOW_BANDS, channel.columns):
-        # Whitening would cancel the tones by which a machine is heard.
-        source = white if column < HIGH_BANDS else plain
-        passed = section(channel, 2 * column + 1, section(channel, 2 * column, source))
-        channel.sums[column] += passed * passed
+        # In the high bands, whitening would cancel the tones by which a machine is heard.
+        source = white if column < HIGH_BANDS else passed
+        in_band = section(channel, 2 * column + 1, section(channel, 2 * column, source))
+        channel.sums[column] += in_band * in_band
 
 
 @exact_step
-def close_step(channel: Any, powers: Floats) -> None:
-    # A coarse channel flickers between two values, so less power than that means nothing.
-    flicker = channel.quantum**2 / 4 / channel.step_samples
-    for column in range(channel.columns):
-        power = channel.sums[column] / channel.step_samples + flicker * channel.freedom[column]
-        powers[channel.steps % len(powers), column] = max(power, 1e-300)
-        channel.sums[column] = 0.0
-    channel.steps += 1
-
-
-@exact_step
-def silence(channel: Any) -> None:
-    """Stop the filters ringing."""
-    channel.delays[:] = 0.0
-    channel.backward[:] = 0.0
-    channel.fast_power = 0.0
-
-
-@exact_step
-def _whiten(channel: Any, sample: float, memory: float) -> float:
+def _whiten(channel: Any, sample: float, memory: float, tuning: PowerTuning) -> float:
     """The prediction error of a lattice filter, fitted by Burg's method with forgetting.
 
     Its reflection coefficients cannot leave [-1, 1], so no input makes it unstable.
     """
-    settled = channel.samples > 6 * ORDER and channel.slow_power > 0
-    weight = 1.0
+    settled, weight = channel.samples > 6 * ORDER and channel.slow_power > 0, 1.0
     if settled:
-        # An event's first sample is not yet in `fast_power`, but shows in the input.
-        loudness = max(channel.fast_power / channel.slow_power, 0.1 * sample**2 / channel.energy[0])
-        weight = LOUD / max(LOUD, loudness)
+        weight = tuning.loud / max(tuning.loud, channel.fast_power / channel.slow_power)
     pace = weight / min(memory, channel.samples + 1)
     forward = backward = sample
-    floor = 2 * WHITE_FLOOR * sample**2
+    floor = 2 * tuning.white_floor * sample**2
     for stage in range(ORDER):
         delayed = channel.backward[stage]
         channel.backward[stage] = backward
@@ -132,7 +105,123 @@ def _whiten(channel: Any, sample: float, memory: float) -> float:
         channel.energy[stage] += pace * (weight * (forward**2 + delayed**2 + floor) - energy)
         forward, backward = forward - reflection * delayed, delayed - reflection * forward
     power = forward * forward
-    channel.fast_power = max(0.85 * channel.fast_power + 0.15 * power, 0.3 * power)
-    usual = min(power, LOUD**2 * channel.slow_power) if settled else power
+    followed = channel.fast_power + tuning.loud_pace * (power - channel.fast_power)
+    channel.fast_power = max(followed, tuning.loud_attack * power)
+    usual = min(power, tuning.loud**2 * channel.slow_power) if settled else power
     channel.slow_power += (usual - channel.slow_power) / min(memory, channel.samples / 4 + 1)
     return forward
+
+
+@exact_step
+def close_step(channel: Any, powers: Floats, totals: Floats) -> None:
+    """Put the step's power in the ring `powers`, and sum the ring by age into `totals`."""
+    # A coarse channel flickers between two values, so every step has at least that power.
+    flicker = channel.quantum**2 / 4 / channel.step_samples
+    for column in range(channel.columns):
+        power = channel.sums[column] / channel.step_samples + flicker * channel.freedom[column]
+        powers[channel.steps % len(powers), column] = max(power, 1e-300)
+        channel.sums[column] = 0.0
+    channel.steps += 1
+    kept, slot = len(powers), channel.steps % len(powers)
+    _accumulate_rows(totals, 0, powers, slot, slot)
+    _accumulate_rows(totals, slot, powers, kept, kept - slot)
+
+
+@intrinsic
+def _vector_sums(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count: Any) -> Any:
+    """`totals[age + k + 1] = totals[age + k] + powers[slot - k - 1]`, for `k` below `count`.
+
+    The arrays are contiguous, with COLUMNS columns. A whole row is added at once and the sum stays
+    in the processor's registers, where numba would add one column at a time.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def row(which: int, offset: Any) -> Any:
+            array = context.make_array(signature.args[which])(context, builder, arguments[which])
+            index = builder.add(arguments[which + 1], offset)
+            first = builder.gep(array.data, [builder.mul(index, cgutils.intp_t(COLUMNS))])
+            return builder.bitcast(first, ir.VectorType(ir.DoubleType(), COLUMNS).as_pointer())
+
+        total = cgutils.alloca_once_value(builder, builder.load(row(0, cgutils.intp_t(0)), align=8))
+        with cgutils.for_range(builder, arguments[4]) as loop:
+            steps = builder.add(loop.index, cgutils.intp_t(1))
+            power = builder.load(row(2, builder.neg(steps)), align=8)
+            builder.store(builder.fadd(builder.load(total), power), total)
+            builder.store(builder.load(total), row(0, steps), align=8)
+        return context.get_dummy_value()
+
+    rows = types.float64[:, ::1]
+    return types.void(rows, types.intp, rows, types.intp, types.intp), emit
+
+
+_accumulate_rows = cast(Callable[[Floats, int, Floats, int, int], None], _vector_sums)
+
+
+@exact_step
+def power_between(totals: Floats, column: int, older: int, newer: int) -> float:
+    return float(totals[older, column] - totals[newer, column]) / (older - newer)
+
+
+@exact_step
+def power_before(channel: Any, totals: Floats, column: int, age: int, reference: int) -> float:
+    """What a rise at `age` is measured against.
+
+    In a coda, or after the noise has stepped up, that is the power just before, or since the
+    latest onset if that is more. After a lull it is halfway to the long-run noise, so that the end
+    of the lull is no onset.
+    """
+    span = min(reference, channel.steps - age)
+    local = power_between(totals, column, age + span, age)
+    segment = channel.steps - age - channel.segment_start
+    if 0 < segment < span:
+        local = max(local, power_between(totals, column, age + segment, age))
+    return max(local, (local + channel.noise[column]) / 2, 1e-300)
+
+
+@exact_step
+def learn_noise(channel: Any, totals: Floats, plan: Plan) -> None:
+    """Update the noise level and its overdispersion from steps too old to be an onset."""
+    age, tuning, run = plan.longest, plan.tuning, plan.tuning.dispersion_steps
+    learned = channel.steps - age
+    if learned < run:
+        return
+    # At first the pace is twice that of a plain mean, to forget the filters' start.
+    settled, memory = learned > 2.5 * run, min(plan.memory, (learned - run) / 2 + 1)
+    in_event = 0 <= learned - channel.segment_start < plan.reference
+    pace = 1 / min(2 * plan.memory, learned + tuning.first_dispersion_steps)
+    for column in range(channel.columns):
+        freedom, noise = run * channel.freedom[column], channel.noise[column]
+        power = power_between(totals, column, age + run, age)
+        if settled and not in_event:
+            usual = power_before(channel, totals, column, age + run, plan.reference)
+            ratio = min(power / usual, tuning.dispersion_cap)
+            # For Gaussian noise this deviance averages 1. Only rises count, so it is doubled.
+            deviance = freedom * (ratio - 1 - math.log(ratio)) if ratio > 1 else 0.0
+            channel.overdispersion[column] += pace * (2 * deviance - channel.overdispersion[column])
+        if settled:
+            power = min(power, noise * (1 + tuning.noise_clip * math.sqrt(2 / freedom)))
+        channel.noise[column] += (power - noise) / memory
+        weight = channel.freedom[column] / max(1.0, channel.overdispersion[column])
+        channel.weight[column] = weight * (tuning.first_high_weight if column == HIGH_BANDS else 1)
+
+
+@exact_step
+def forget_outliers(channel: Any, totals: Floats, stale_noise: float) -> None:
+    """Remove what wild samples have left in the filters, which could take minutes to fade."""
+    # A high-pass amplifies differences by about its rate over its corner. Far more is ringing.
+    gain = 10 * channel.rate / channel.edges[WIDE, 0]
+    if totals[BLOCK, WIDE] > gain**2 * totals[BLOCK, UNFILTERED]:
+        channel.delays[:] = 0.0
+        channel.backward[:] = 0.0
+        channel.fast_power = 0.0
+    kept = min(len(totals) - 1, channel.steps)
+    for column in range(channel.columns):
+        most = stale_noise * totals[kept, column] / kept
+        channel.noise[column] = min(channel.noise[column], most)
+    most = stale_noise * totals[kept, HIGH_PASSED] / kept
+    channel.slow_power = min(channel.slow_power, most)
+    if channel.energy[0] > 2 * most:
+        share = 2 * most / channel.energy[0]
+        for stage in range(ORDER):
+            channel.cross[stage] *= share
+            channel.energy[stage] *= share

@@ -1,7 +1,7 @@
-"""Sums the AR statistics of each tick's samples."""
+"""Sums the AR statistics of each tick's samples, standardised if the settings say so."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,27 @@ from netcp_core.jit import lean_kernel
 from netcp_stream.detectors.base import Detector, DetectorSettings, Proposer
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers, TickBlock, tick_of
 from netcp_stream.detectors.raw.peaks import PeakProposer, find_peaks
-from netcp_stream.detectors.raw.standardising import COUNT, SCALE, WARM_UP, standardise
 from netcp_stream.detectors.table import Table
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
+
+
+class ScaleTuning(NamedTuple):
+    """How a channel's mean and variance are learned for standardising."""
+
+    # So many samples give the deviation to a tenth. Until then they count as missing.
+    warm_up: int = 50
+    # A sample is learned from as if within so many deviations, so no event shrinks itself.
+    clip: float = 3.0
+    # A warm-up's worth of samples within this many deviations show that wild values set the scale.
+    still: float = 0.05
+
+
+TUNING = ScaleTuning()
+
+# The columns of a channel's scale. NEAR_ANCHOR counts the samples that have stayed close to ANCHOR.
+COUNT, MEAN, VARIANCE, LAST, ANCHOR, NEAR_ANCHOR = range(6)
 
 
 class RawSettings(DetectorSettings):
@@ -27,7 +43,7 @@ class RawSettings(DetectorSettings):
     beta: PositiveFloat = 1.0
     delta: PositiveFloat = 1.0
     standardise: bool = False  # bring each channel to mean 0 and variance 1, from its own past
-    memory: int = Field(default=10_000, ge=2 * WARM_UP)  # samples that this is learned over
+    memory: int = Field(default=10_000, ge=2 * TUNING.warm_up)  # samples that this is learned over
 
     @model_serializer(mode="wrap")
     def _as_stored(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -53,7 +69,7 @@ class RawDetector(Detector):
             last_tick=np.dtype(np.int64),
             last_statistics=np.dtype((float, (self._segments.width,))),
         )
-        self.scales = Table(scale=SCALE)
+        self.scales = Table(scale=np.dtype((float, (NEAR_ANCHOR + 1,))))
 
     @classmethod
     def segments(cls, preset: Preset, settings: RawSettings) -> nc.Segments:
@@ -81,7 +97,7 @@ class RawDetector(Detector):
         rows, bounds, table = batch.rows, batch.bounds, self.table
         samples = np.where(np.abs(batch.samples) < LARGEST_SAMPLE, batch.samples, np.nan)
         if self.settings.standardise:
-            standardise(self.scales["scale"], rows, bounds, samples, self.settings.memory)
+            _standardise(self.scales["scale"], rows, bounds, samples, self.settings.memory)
             samples[np.abs(samples) >= LARGEST_SAMPLE] = np.nan
         lengths = bounds[1:] - bounds[:-1]
         places = np.arange(len(samples)) - bounds[:-1].repeat(lengths)
@@ -98,7 +114,7 @@ class RawDetector(Detector):
     def ready(self, rows: Integers) -> NDArray[np.bool_]:
         if not self.settings.standardise:
             return super().ready(rows)
-        return np.asarray(self.scales["scale"][rows, COUNT] >= WARM_UP)
+        return np.asarray(self.scales["scale"][rows, COUNT] >= TUNING.warm_up)
 
     def proposer(self) -> Proposer:
         return PeakProposer(self.preset)
@@ -138,3 +154,34 @@ def _sum_ticks(
             last_tick[row] = ticks[index]
             for column in range(width):
                 last_statistics[row, column] = total[column]
+
+
+@lean_kernel
+def _standardise(
+    scales: Floats, rows: Integers, bounds: Integers, samples: Floats, memory: int
+) -> None:
+    """Scale each sample, in place, by the mean and variance of about `memory` before it."""
+    for packet in range(len(rows)):
+        scale = scales[rows[packet]]
+        for index in range(bounds[packet], bounds[packet + 1]):
+            value = samples[index]
+            if math.isnan(value):
+                continue
+            offset, ready = value - scale[MEAN], scale[COUNT] >= TUNING.warm_up
+            deviation = math.sqrt(scale[VARIANCE])
+            samples[index] = offset / deviation if ready else math.nan
+            # A stuck sensor would teach a variance of 0, and then all else would be an event.
+            if value == scale[LAST] and scale[COUNT] > 0:
+                continue
+            if abs(value - scale[ANCHOR]) > TUNING.still * deviation:
+                scale[ANCHOR], scale[NEAR_ANCHOR] = value, 0
+            scale[NEAR_ANCHOR] += 1
+            if scale[NEAR_ANCHOR] > TUNING.warm_up:
+                scale[COUNT] = scale[MEAN] = scale[VARIANCE] = scale[NEAR_ANCHOR] = 0
+                continue
+            if ready:
+                offset = min(max(offset, -TUNING.clip * deviation), TUNING.clip * deviation)
+            scale[COUNT], scale[LAST] = min(scale[COUNT] + 1, memory), value
+            share = 1.0 / scale[COUNT]
+            scale[MEAN] += share * offset
+            scale[VARIANCE] = (1.0 - share) * (scale[VARIANCE] + share * offset * offset)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +18,19 @@ if TYPE_CHECKING:
     from netcp_core import Window
     from netcp_stream.presets import Preset
 
-# A peak needs this much probability, and this many ticks after it, to be looked at.
-SMALLEST_PEAK = 0.1
-SETTLING_TICKS = 3
-# A second opinion costs more the older a peak is, so one is sought only as its age grows this much.
-AGEING = 1.3
+
+class PeakTuning(NamedTuple):
+    """Which peaks of the posterior are candidates."""
+
+    # A peak with less probability than this near it is the noise of a hop's few sweeps.
+    least_mass: float = 0.1
+    # The latest ticks say almost nothing of a change, so a peak needs this many after it.
+    settling_ticks: int = 3
+    # Sampling a peak again costs more the older it is, so it is done as its age grows this much.
+    ageing: float = 1.3
+
+
+TUNING = PeakTuning()
 
 
 class PeakProposer(Proposer):
@@ -30,7 +38,7 @@ class PeakProposer(Proposer):
 
     def __init__(self, preset: Preset) -> None:
         self._preset, self._gap = preset, preset.ticks(preset.min_gap)
-        self._lasting = round(preset.min_duration / preset.tick)
+        self._min_duration = round(preset.min_duration / preset.tick)
 
     def candidates(
         self, window: Window, rows: Integers, since: Integers
@@ -39,24 +47,26 @@ class PeakProposer(Proposer):
             return {}
         lengths, tick_ns, reach = window.head[rows] - since, self._preset.tick_ns, self._gap // 2
         recent = window.probability(rows, int(lengths.max()))
-        peaks, masses = find_peaks(recent, lengths, self._gap, self._lasting)
+        peaks, masses = find_peaks(recent, lengths, self._gap, self._min_duration)
         owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
         sizes = _power_ratios(window, owners, ticks[:, 0], 2 * self._gap)
-        chances = self._tilted(masses).round(4).tolist()
+        chances = self._with_sensitivity(masses).round(4).tolist()
         found: dict[int, list[Candidate]] = {row: [] for row in rows.tolist()}
         for peak in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
             found[peak[0]].append(_candidate(peak, tick_ns, reach))
         return found
 
     def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
-        """A hop's two sweeps are too noisy to publish, so a peak gets a second opinion."""
+        """A hop's two sweeps are too noisy to publish, so a peak is sampled again."""
         row, first, last = candidate.finding.row, candidate.first_tick, candidate.last_tick
         before, now = (max(head - last, 1) for head in (last_head, int(window.head[row])))
-        if before > 1 and int(math.log(before, AGEING)) == int(math.log(now, AGEING)):
+        if before > 1 and int(math.log(before, TUNING.ageing)) == int(math.log(now, TUNING.ageing)):
             return None
-        return candidate._replace(probability=self._tilted(window.weigh(row, first, last)))
+        return candidate._replace(
+            probability=self._with_sensitivity(window.weigh(row, first, last))
+        )
 
-    def _tilted(self, chance: Any) -> Any:
+    def _with_sensitivity(self, chance: Any) -> Any:
         sensitivity = self._preset.sensitivity
         return chance * sensitivity / (chance * sensitivity + 1 - chance)
 
@@ -80,7 +90,7 @@ def _power_ratios(window: Window, rows: Integers, ticks: Integers, span: int) ->
 
 
 def find_peaks(
-    recent: NDArray[np.float32], lengths: Integers, gap: int, lasting: int
+    recent: NDArray[np.float32], lengths: Integers, gap: int, min_duration: int
 ) -> tuple[Integers, Floats]:
     """The peaks in the last `lengths[k]` probabilities of each `recent[k]`, and their masses.
 
@@ -89,7 +99,7 @@ def find_peaks(
     room = len(recent) * (recent.shape[1] // (gap + 1) + 1)
     peaks, masses = np.empty((room, 4), np.int64), np.empty(room)
     scratch = np.empty((2, recent.shape[1] + 1))
-    count = _find_peaks(recent, lengths, gap, lasting, peaks, masses, scratch)
+    count = _find_peaks(recent, lengths, gap, min_duration, peaks, masses, scratch)
     return peaks[:count], masses[:count]
 
 
@@ -98,7 +108,7 @@ def _find_peaks(
     recent: NDArray[np.float32],
     lengths: Integers,
     gap: int,
-    lasting: int,
+    min_duration: int,
     peaks: Integers,
     masses: Floats,
     scratch: Floats,
@@ -113,10 +123,11 @@ def _find_peaks(
             before[tick + 1] = before[tick] + probability[tick]
         for tick in range(length):
             mass = before[min(tick + reach + 1, length)] - before[max(tick - reach, 0)]
-            heights[tick] = probability[tick] if mass >= SMALLEST_PEAK else 0.0
+            heights[tick] = probability[tick] if mass >= TUNING.least_mass else 0.0
         _keep_highest(heights, gap)
-        for tick in range(reach, length - max(SETTLING_TICKS, lasting)):
-            if heights[tick] == 0.0 or before[tick + max(lasting, 2)] - before[tick + 2] > 0.5:
+        for tick in range(reach, length - max(TUNING.settling_ticks, min_duration)):
+            # Another change within the minimum duration has ended this one.
+            if heights[tick] == 0.0 or before[tick + max(min_duration, 2)] - before[tick + 2] > 0.5:
                 continue
             start, stop = tick - reach, min(tick + reach + 1, length)
             mass, low, high = before[stop] - before[start], start, tick

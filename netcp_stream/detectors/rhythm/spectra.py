@@ -1,50 +1,47 @@
-"""The spectrum of a channel's latest frame, and its usual spectrum."""
+"""The spectrum of a channel's latest frame, its baseline, and the score of what stands out."""
 
 import math
 from typing import Any
+
+import numpy as np
 
 from netcp_core.jit import part, vector_kernel
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.rhythm.state import (
     BINS,
     BINS_PER_HZ,
+    FALL_PATH,
     FRAME,
     KEPT_RATE,
     LOW_PASSES,
     STRIDE,
     Plan,
+    RhythmTuning,
 )
 from netcp_stream.detectors.waveform import butterworth, section
 
 MAINS = (50, 60)  # Hz
-# Frames are learned from in lessons of this many, and one lesson late, so that the first seconds of
-# a seizure do not become usual.
-LESSON = 12
-# No frame counts as more than this above the usual. A lesson this far below it shows that the usual
-# was learned from a fault.
-STRANGE = 3.0
-# So do two lessons' worth of frames that are all this far above it.
-DEAFENING = 6.0
 
 
-def tune_spectra(channel: Any, rate: float) -> None:
-    channel["thinning"] = thinning = max(1, int(rate / KEPT_RATE))
-    kept = rate / thinning
+def prepare(channel: Any, rate: float) -> None:
+    """Fill in the fields that the rate fixes."""
+    channel["decimation"] = decimation = max(1, int(rate / KEPT_RATE))
+    kept = rate / decimation
     channel["frame_samples"] = max(1, round(FRAME * kept))
     channel["stride_samples"] = max(1, round(STRIDE * kept))
     channel["bins"] = min(BINS, int(0.45 * kept * BINS_PER_HZ))
     channel["hum"] = [round(abs(hum - kept * round(hum / kept)) * BINS_PER_HZ) for hum in MAINS]
-    if thinning > 1:
+    if decimation > 1:
         channel["sections"] = butterworth(BINS / BINS_PER_HZ / rate, high_pass=False)
 
 
 @part
-def absorb(channel: Any, difference: float) -> bool:
+def add_sample(channel: Any, difference: float) -> bool:
     """Take a screened sample. Returns whether it ends a frame."""
-    if channel.thinning > 1:
+    if channel.decimation > 1:
         for index in range(LOW_PASSES):
             difference = section(channel, index, difference)
-        channel.skipped = (channel.skipped + 1) % channel.thinning
+        channel.skipped = (channel.skipped + 1) % channel.decimation
         if channel.skipped:
             return False
     channel.recent[channel.run % channel.frame_samples] = difference
@@ -57,7 +54,7 @@ def absorb(channel: Any, difference: float) -> bool:
 def measure(channel: Any, work: Floats, powers: Floats) -> None:
     """The frame's power in each bin, under a Hann window, by Goertzel's recurrence."""
     size = channel.frame_samples
-    turn = 2 * math.pi * channel.thinning / channel.rate / BINS_PER_HZ
+    turn = 2 * math.pi * channel.decimation / channel.rate / BINS_PER_HZ
     gains, newer, older = work[0], work[1], work[2]
     for k in range(BINS):
         gains[k], newer[k], older[k] = 2 * math.cos(turn * k), 0.0, 0.0
@@ -82,25 +79,67 @@ def smooth(powers: Floats, levels: Floats) -> None:
 
 
 @part
-def learn(channel: Any, levels: Floats, plan: Plan) -> None:
-    gathering, last = channel.gathered[0], channel.gathered[1]
+def learn_baseline(channel: Any, levels: Floats, plan: Plan) -> None:
+    present, last, baseline = channel.epoch_sums[0], channel.epoch_sums[1], channel.baseline
+    epoch, outlier = plan.tuning.epoch, plan.tuning.outlier
     for k in range(BINS):
-        gathering[k] += min(levels[k], channel.usual[k] + STRANGE) if channel.lessons else levels[k]
-    rise = levels[: channel.bins].mean() - channel.usual[: channel.bins].mean()
-    channel.deafened = channel.deafened + 1 if channel.lessons and rise > DEAFENING else 0
+        present[k] += min(levels[k], baseline[k] + outlier) if channel.epochs else levels[k]
+    rise = levels[: channel.bins].mean() - baseline[: channel.bins].mean()
+    is_overloaded = channel.epochs and rise > plan.tuning.overload
+    channel.overloaded = channel.overloaded + 1 if is_overloaded else 0
     channel.frames += 1
-    if channel.frames % LESSON:
+    if channel.frames % epoch:
         return
-    if channel.deafened >= 2 * LESSON:
-        channel.lessons, gathering[:] = 0, 0.0
+    if channel.overloaded >= 2 * epoch:
+        channel.epochs, present[:] = 0, 0.0
         return
     fall = 0.0
     for k in range(channel.bins):
-        fall += (channel.usual[k] - gathering[k] / LESSON) / channel.bins
-    channel.lessons = 1 if fall > STRANGE else channel.lessons + 1
-    # A channel's first lessons cannot wait, and one of them is then learned twice.
-    lesson = gathering if channel.lessons * LESSON <= plan.warm_up else last
-    pace = 1 / min(channel.lessons, max(1.0, plan.memory / LESSON))
+        fall += (baseline[k] - present[k] / epoch) / channel.bins
+    channel.epochs = 1 if fall > outlier else channel.epochs + 1
+    # During the warm-up each epoch is learned at once, so one of them is then learned twice.
+    sums = present if channel.epochs * epoch <= plan.warm_up else last
+    pace = 1 / min(channel.epochs, max(1.0, plan.memory / epoch))
     for k in range(BINS):
-        channel.usual[k] += pace * (lesson[k] / LESSON - channel.usual[k])
-        last[k], gathering[k] = gathering[k], 0.0
+        baseline[k] += pace * (sums[k] / epoch - baseline[k])
+        last[k], present[k] = present[k], 0.0
+
+
+@part
+def score(channel: Any, powers: Floats, rises: Floats, plan: Plan, gains: Floats) -> None:
+    """Fill `gains` with what each bin adds to a path: its rise, plus its height over its flanks."""
+    tuning, muscle = plan.tuning, 0.0
+    if channel.bins > tuning.muscle_from:
+        muscle = max(0.0, np.median(rises[tuning.muscle_from : channel.bins]))
+    blink = max(0.0, rises[1 : tuning.blink_below].mean() - tuning.blink_rise)
+    gains[:] = -tuning.most_loss
+    for k in range(plan.lowest, channel.bins):
+        if min(abs(k - channel.hum[0]), abs(k - channel.hum[1])) <= tuning.flank_near:
+            rises[k] = 0.0
+            continue
+        flanks = 0.0
+        for offset in range(tuning.flank_near, tuning.flank_far):
+            flanks += powers[max(k - offset, 0)] + powers[min(k + offset, channel.bins - 1)]
+        flanks /= 2 * (tuning.flank_far - tuning.flank_near)
+        peak = rises[k] + channel.baseline[k] - math.log(flanks)
+        rise = min(rises[k] - muscle * min(1.0, k / tuning.muscle_full), tuning.most_rise)
+        blink_share = (tuning.blink_end - k) / (tuning.blink_end - tuning.blink_full)
+        rise -= blink * min(1.0, max(0.0, blink_share))
+        gain = min(rise + peak - plan.rise, rises[k] - tuning.least_rise)
+        gains[k] = min(max(gain, -tuning.most_loss), tuning.most_gain)
+    if channel.bins > tuning.fast_from + tuning.fast_width:
+        fall = -rises[plan.lowest : tuning.slow_below].mean() - tuning.slow_fall
+        first = fast_stretch(channel, rises, tuning)
+        rise = rises[first : first + tuning.fast_width].mean() - tuning.fast_rise
+        gains[FALL_PATH] = min(max(2 * min(fall, rise), -tuning.most_loss), tuning.most_gain / 2)
+
+
+@part
+def fast_stretch(channel: Any, rises: Floats, tuning: RhythmTuning) -> int:
+    """The first bin of the stretch of fast bins that has risen most."""
+    best, most, width = tuning.fast_from, -math.inf, tuning.fast_width
+    for first in range(tuning.fast_from, channel.bins - width + 1, width // 2):
+        rise = rises[first : first + width].sum()
+        if rise > most:
+            best, most = first, rise
+    return best

@@ -7,7 +7,7 @@ import numpy as np
 
 from netcp_stream.detectors.findings import Finding
 from netcp_stream.detectors.registry import with_detector
-from netcp_stream.engine.migrations import level_from_1, power_from_1
+from netcp_stream.engine.migrations import detectors_from_1
 from netcp_stream.presets import PRESET_NAMES, Preset
 from netcp_stream.snapshots import Arrays
 
@@ -43,7 +43,9 @@ def migrate(old: State, old_arrays: Arrays) -> tuple[State, Arrays]:
     detector, spikes = _detector(arrays)
     preset = with_detector(Preset.model_validate(old["preset"]))
     if preset.conditioning.kind == "level":
-        arrays[_TABLE + "channel"] = level_from_1.rebuild(arrays[_TABLE + "channel"], preset)
+        arrays[_TABLE + "channel"] = detectors_from_1.level_channels(
+            arrays[_TABLE + "channel"], preset
+        )
     elif preset.conditioning.kind == "power":
         arrays |= _power_table(preset, detector["rates"], frontend["timelines"], arrays)
     samples = _sample_feed(frontend, rows) | {"detector": detector}
@@ -103,7 +105,7 @@ def _power_table(
         row: (arrays["samples"][slice(*timeline["values"])], ends_ns[row])
         for row, timeline in enumerate(timelines)
     }
-    table = power_from_1.relearned(preset, rates, latest)
+    table = detectors_from_1.power_table(preset, rates, latest)
     return {_TABLE + name: array for name, array in table.items()}
 
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from netcp_stream.engine.migrations import routes_from_2
+from netcp_stream.engine.migrations import detectors_from_2, routes_from_2
 from netcp_stream.snapshots import Arrays
 
 
 def migrate(state: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    return state, routes_from_2.renamed(arrays)
+    return state, detectors_from_2.renamed(state, routes_from_2.renamed(arrays))

@@ -39,13 +39,12 @@ def started(period=1, **settings):
 def raised(samples, period=1, detector=None, **settings):
     """Each change as it was last described, with how long it took to be raised first."""
     detector, changes = detector or started(period, **settings), {}
-    for k, sample in enumerate(np.asarray(samples, float)):
-        for found in detector.find(Batch.gather([0], [k * period * 10**9], [sample[None]])):
-            at = round(found.time_ns / period / 1e9)
-            if found.strength >= 1:
-                earlier = [changes.pop(old) for old in list(changes) if abs(old - at) < 5]
-                after = earlier[0].after if earlier else k + 1 - at
-                changes[at] = Raised(at, found.what, found.direction, after, found.shift)
+    for found in detector.find(Batch.gather([0], [0], [np.asarray(samples, float)])):
+        at, known = (round(each / period / 1e9) for each in (found.time_ns, found.known_ns))
+        if found.strength >= 1:
+            earlier = [changes.pop(old) for old in list(changes) if abs(old - at) < 5]
+            after = earlier[0].after if earlier else known - at
+            changes[at] = Raised(at, found.what, found.direction, after, found.shift)
     return list(changes.values())
 
 
@@ -86,16 +85,19 @@ def test_lone_wild_readings_raise_nothing_and_hide_nothing(wild):
     assert [(c.at, c.after) for c in raised(samples)] == [(200, 2)]
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_whatever_came_before_a_plain_step_is_found_after_twenty_clean_readings(seed):
-    random, samples = np.random.default_rng(seed), 1000 + normal(700, seed)
-    for first in random.integers(0, 620, 25):
-        spoilt = samples[first : first + random.integers(1, 30)]
-        faults = [0.0, np.nan, spoilt[0], 10.0 ** random.integers(3, 40) * normal(len(spoilt))]
-        spoilt[:] = faults[random.integers(4)]
-    late = [c for c in raised(samples + step(700, 670, 12)) if c.at > 660]
-    assert [(c.at, c.direction) for c in late] == [(670, "up")]
-    assert late[0].after <= 11
+def test_whatever_came_before_a_plain_step_is_found_after_twenty_clean_readings():
+    misdated = 0
+    for seed in range(400):
+        random, samples = np.random.default_rng(seed), 1000 + normal(700, seed)
+        for first in random.integers(0, 620, 25):
+            spoilt = samples[first : first + random.integers(1, 30)]
+            faults = [0.0, np.nan, spoilt[0], 10.0 ** random.integers(3, 40) * normal(len(spoilt))]
+            spoilt[:] = faults[random.integers(4)]
+        late = [c for c in raised(samples + step(700, 670, 12)) if c.at > 660]
+        assert [(c.direction, c.after <= 11) for c in late] == [("up", True)], seed
+        # The last reading before it can be high enough to pass for its start.
+        misdated += late[0].at != 670
+    assert misdated <= 4
 
 
 @pytest.mark.parametrize("correlation", [0, 0.7, 0.95])
@@ -136,9 +138,27 @@ def test_every_switch_of_a_state_is_raised(states):
     assert max(c.after for c in changes) <= 2
 
 
-def test_a_set_point_may_take_any_values():
-    dwells, levels = [200, 90, 400, 130, 75, 300, 180, 100], [70, 72.5, 60, 66, 80, 71, 50, 58]
+def test_a_state_on_a_timer_is_not_taken_for_a_held_reading():
+    samples = np.repeat(np.resize([5, 6, 7, 8], 40), 40)
+    assert [c.at for c in raised(samples)] == list(range(40, 1600, 40))
+
+
+def test_a_lone_wild_reading_of_a_state_is_no_switch():
+    samples = np.repeat(np.resize([20, 35], 10), 50)
+    samples[420] = 99
+    assert [c.at for c in raised(samples)] == list(range(50, 500, 50))
+
+
+def test_a_set_point_may_take_any_values_and_move_by_any_amount():
+    levels = [70, 72.5, 60, 66, 80, 71, 50, 58, 58.5, 90, 89, 40]
+    dwells = [200, 90, 400, 130, 75, 300, 180, 100, 150, 80, 110, 90]
     assert [c.at for c in raised(np.repeat(levels, dwells))] == np.cumsum(dwells)[:-1].tolist()
+
+
+def test_a_wander_across_a_hole_is_no_step():
+    walks = normal((20, 800)).cumsum(axis=1)
+    walks[:, 700:750] = np.nan
+    assert sum(745 < at < 755 for walk in walks for at, _ in onsets(walk)) <= 2
 
 
 def test_a_machine_that_is_mostly_off_is_seen_to_start_and_to_stop():
@@ -176,6 +196,14 @@ def test_among_many_small_bursts_only_a_large_one_is_raised():
     assert [at for at, _ in onsets(samples) if at > 450] == [2800, 2950]
 
 
+@pytest.mark.parametrize(("fall", "expected"), [(0, []), (1000, ["down"])])
+def test_the_way_back_from_a_burst_is_raised_only_if_it_goes_far_beyond(fall, expected):
+    samples = normal(800) - fall * np.clip((np.arange(800) - 620) / 20, 0, 1)
+    for k, size in enumerate([60, 55, 58, 62, 57, 150]):
+        samples[100 * (k + 1) :][:4] += size
+    assert [direction for at, direction in onsets(samples) if at >= 600] == ["up", *expected]
+
+
 @pytest.mark.parametrize("hold", [2, 2.5, 10, 100])
 def test_held_readings_are_judged_one_by_one(hold):
     readings = normal(120) + step(120, 100, 12)
@@ -187,6 +215,17 @@ def test_held_readings_are_judged_one_by_one(hold):
 @pytest.mark.parametrize("spread", [0.2, 0.5])
 def test_the_flicker_of_a_rounded_sensor_is_no_change(spread):
     assert onsets(np.round(20.1 + spread * normal(2000) + step(2000, 1900, 4))) == [(1900, "up")]
+
+
+def test_nor_is_it_where_a_reading_is_the_mean_of_several_samples():
+    samples = np.round(20.1 + 0.1 * normal(20_000) + 0.3 * np.sin(np.arange(20_000) / 3000))
+    assert raised(samples, period=0.1) == []
+
+
+@pytest.mark.parametrize(("at", "by"), [(15, 40), (300, 100)])
+def test_a_step_does_not_echo_on_later_days(at, by):
+    samples = 30 * (np.arange(720) % 24 > 8) + normal(720) + step(720, at, by)
+    assert {onset for onset, _ in onsets(samples, HOUR) if onset > 6 * 24} <= {at}
 
 
 @pytest.mark.parametrize("weekend", [1, 0.3])

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
-from netcp_stream.detectors.level import noise, splits
-from netcp_stream.detectors.level.state import CHANNEL, KEPT, SPREAD, STEP, TURN
+from netcp_stream.detectors.level import splits
+from netcp_stream.detectors.level.state import CHANNEL, KEPT, SPREAD, STEP, TURN, LevelTuning, Plan
+
+TUNING = LevelTuning()
 
 
 def normal(length, seed=0):
@@ -28,7 +31,7 @@ def channel_of(values):
     channel = np.zeros(1, CHANNEL).view(np.recarray)[0]
     channel.count = channel.regime = channel.segment = len(values)
     channel["values"][: len(values)] = values[::-1]
-    channel.jolts[: len(values) - 1] = np.diff(values)[::-1]
+    channel.differences[: len(values) - 1] = np.diff(values)[::-1]
     return channel
 
 
@@ -44,26 +47,44 @@ def test_every_split_is_scored_as_by_least_squares(kind, correlation):
         coefficients, residuals = regress(values, correlation, shape(kind, age, 80))
         gain = (unsplit @ unsplit - residuals @ residuals) / (2 * 2.0)
         assert (fits[kind, age], shifts[kind, age]) == pytest.approx((gain, coefficients[2]))
-        splits.leftover(values[::-1], correlation, kind, age, coefficients[2], left)
+        splits.residuals(values[::-1], correlation, kind, age, coefficients[2], left)
         np.testing.assert_allclose(left[::-1], residuals, atol=1e-8)
 
 
-def test_the_power_of_residuals_is_that_of_their_moving_sums():
+def test_the_variance_of_residuals_is_that_of_their_moving_sums():
     left = normal(50)
     sums = np.convolve(left, np.ones(8))[:50]
-    assert splits.power(left, 8) == pytest.approx(np.mean(sums**2) / 8)
+    assert splits.variance_of_sums(left, 8) == pytest.approx(np.mean(sums**2) / 8)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.8])
+def test_a_split_is_fitted_again_under_the_noise_that_it_leaves(correlation):
+    values = signal.lfilter([1], [1, -correlation], normal(KEPT)) + 30 * shape(STEP, 40, KEPT)
+    channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
+    channel.steps = TUNING.maturity
+    significance = splits.significance(channel, STEP, 40, KEPT, scratch, Plan(14.0, 0, 0, TUNING))
+
+    left = regress(values, 0.0, shape(STEP, 40, KEPT))[1]
+    lag_one = (left[1:] @ left[:-1] - left[0] ** 2 / 2) / (left @ left)
+    lag_one = max(lag_one + (4 * lag_one + 2) / KEPT, 0)
+    unsplit, left = regress(values, lag_one)[1], regress(values, lag_one, shape(STEP, 40, KEPT))[1]
+    slow = np.mean(np.convolve(left[::-1], np.ones(32))[: len(left)] ** 2) / 32
+    ratio = (unsplit @ unsplit - left @ left) / max(np.mean(left**2) * KEPT / (KEPT - 4), slow)
+    freedom = KEPT - TUNING.fitted_terms
+    assert 14 * significance == pytest.approx(freedom / 2 * np.log1p(ratio / freedom))
 
 
 def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
     values = normal(120) * np.repeat([1, 1.5], [90, 30])
-    channel, (fits, shifts) = channel_of(values), np.zeros((2, 3, KEPT))
-    channel.jitter, channel.floor = 3.0, 1e-18
-    squares = np.maximum(np.diff(values) ** 2, 3.0 / splits.QUIETEST)
+    channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
+    fits, shifts = scratch, scratch[splits.SHIFTS :]
+    channel.difference_variance, channel.floor = 3.0, 1e-18
+    squares = np.maximum(np.diff(values) ** 2, 3.0 / TUNING.quietest)
 
     def fit(*parts):
         return -sum(len(part) / 2 * np.log(part.mean()) for part in parts)
 
-    for age in range(1, splits.fit_spreads(channel, 120, np.zeros(KEPT), fits, shifts) + 1):
+    for age in range(1, splits.fit_spreads(channel, 120, scratch, TUNING) + 1):
         before, after = squares[:-age], squares[-age:]
         assert fits[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
         assert shifts[SPREAD, age] == pytest.approx(after.mean() / before.mean())
@@ -73,6 +94,6 @@ def test_the_noise_is_measured_past_a_drift_a_step_and_a_wild_value():
     values = normal(KEPT) + 3 * np.arange(KEPT) + 1000 * (np.arange(KEPT) > 100)
     values[40] = 1e6
     channel = channel_of(values)
-    noise.measure(channel, *np.zeros((2, KEPT)), False)
+    splits.measure_noise(channel, np.zeros((splits.SCRATCH_ROWS, KEPT)), TUNING)
     assert channel.drift == pytest.approx(3, abs=0.1)
-    assert noise.innovation(channel) == pytest.approx(1, abs=0.5)
+    assert splits.innovation(channel) == pytest.approx(1, abs=0.5)

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from netcp_stream.detectors.power import arrivals
+from netcp_stream.detectors.power import triggers
+from netcp_stream.detectors.power.detector import PowerDetector, _run
 from netcp_stream.detectors.power.state import (
     COLUMNS,
     HIGH_BANDS,
+    HIGH_PASSED,
     KEPT_SAMPLES,
     LOW_BANDS,
-    PLAIN,
     WIDE,
+    PowerTuning,
 )
 from tests.support.detectors import clock, feed, findings, noise, started
 
@@ -45,7 +47,7 @@ def test_a_steps_powers_are_those_of_scipys_filters():
     channel, plain = table["channel"][0], passed(samples - samples[0], 4)
     white = channel["whitened"][: len(samples)]
     expected = {
-        PLAIN: plain,
+        HIGH_PASSED: plain,
         WIDE: passed(samples - samples[0], 0.25),
         HIGH_BANDS: passed(plain, 36),
     }
@@ -69,7 +71,9 @@ def test_the_score_of_a_rise_is_a_likelihood_ratio_of_two_variances():
 
     totals = np.vstack([np.zeros(COLUMNS), powers.cumsum(axis=0)])
     expected = fit(newer) + fit(older) - fit(np.vstack([newer, older]))
-    assert arrivals.rise_score(channel, totals, age, age, 0, plan) == pytest.approx(expected)
+    assert triggers.rise_score(channel, totals, age, age, 0, plan.reference) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("rate", [20.0, 31.25, 100.0])
@@ -110,6 +114,33 @@ def test_a_one_sided_glitch_is_no_pulse(glitch, place):
     samples = noise(20, 250)
     samples[place : place + len(glitch)] += glitch
     assert times(samples[:4400], 250.0) == []
+
+
+def test_a_knock_is_seldom_an_arrival():
+    knock = np.where(np.abs(clock(20, 100) - 15.045) < 0.05, 6, 1)
+    assert sum(len(times(noise(20, 100, seed) * knock)) for seed in range(30)) <= 4
+
+
+def test_power_is_not_compared_across_a_long_gap():
+    detector = after(noise(30, 100))
+    detector.gap(0)
+    assert feed(detector, 8 * noise(20, 100, 1), start=3600) == []
+
+
+def test_a_slight_rise_is_no_change_however_many_samples_show_it():
+    assert times(noise(12, 48_000) * np.where(clock(12, 48_000) < 8, 1, 1.1), 48_000.0) == []
+
+
+def test_other_tuning_takes_effect_without_compiling_again():
+    class Strict(PowerDetector):
+        tuning = PowerTuning(pulse_balance=0.5)
+
+    samples, usual = noise(12, 250), started("seismic", 250.0)
+    samples[2500:2505] += ICEQUAKE
+    strict = Strict(usual.preset, usual.settings)
+    strict.start(0, "a", 250.0)
+    assert (len(feed(usual, samples)), len(feed(strict, samples))) == (1, 0)
+    assert len(_run.signatures) == 1
 
 
 @pytest.mark.parametrize("source", ["broadband", "gear", "shaft"])
