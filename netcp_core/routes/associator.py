@@ -76,10 +76,8 @@ class OnlineRates:
         channels["detectability"] = np.exp(self.log_detectability)
 
     def route_rates(self, assumed: Floats) -> Floats:
-        usual, seen = assumed.sum(), self.cascades.sum()
-        shares = (ASSOCIATION.cascades_prior * assumed / usual + self.cascades) / (
-            ASSOCIATION.cascades_prior + seen
-        )
+        usual, seen, prior = assumed.sum(), self.cascades.sum(), ASSOCIATION.cascades_prior
+        shares = (prior * assumed / usual + self.cascades) / (prior + seen)
         return shares * (1 + seen) / (1 / usual + self.elapsed)
 
 
@@ -145,9 +143,8 @@ class Associator:
         return quiet and self._touched == math.inf and not self._is_due_pruning(now)
 
     def _is_due_pruning(self, now: float) -> bool:
-        return (
-            self.state.pruned is None or abs(now - self.state.pruned) >= self.timing.max_delay / 2
-        )
+        pruned = self.state.pruned
+        return pruned is None or abs(now - pruned) >= self.timing.max_delay / 2
 
     def add(
         self,
@@ -194,6 +191,10 @@ class Associator:
                 background[: len(intensity)] += intensity
         return background
 
+    def _propose(self, background: Floats, anchor: int) -> tuple[Indices, Floats]:
+        most = ASSOCIATION.max_hypotheses
+        return propose(self.arrays, self.state.onsets, background, anchor, most)
+
     def _infer(
         self, background: Floats, route: Indices, start: Floats, held: Indices
     ) -> tuple[Hypotheses, CascadePosterior]:
@@ -207,14 +208,9 @@ class Associator:
         cascade.base, members = state.base, cascade.posterior.members
         if not fresh or cascade.probability < ASSOCIATION.firm or not len(members):
             return
-        if (
-            len(members) <= ASSOCIATION.young
-            or len(members) >= ASSOCIATION.growth * cascade.searched
-        ):
-            anchor = fresh[-1] if len(members) <= ASSOCIATION.young else int(members[-1])
-            more, starts = propose(
-                self.arrays, state.onsets, background, anchor, ASSOCIATION.max_hypotheses
-            )
+        is_young = len(members) <= ASSOCIATION.young
+        if is_young or len(members) >= ASSOCIATION.growth * cascade.searched:
+            more, starts = self._propose(background, fresh[-1] if is_young else int(members[-1]))
             route, start = np.concatenate((route, more)), np.concatenate((start, starts))
             cascade.hypotheses, cascade.posterior = self._infer(background, route, start, members)
             cascade.searched = len(cascade.posterior.members)
@@ -230,9 +226,7 @@ class Associator:
 
     def _start_from(self, place: int) -> None:
         state, background = self.state, self.background()
-        route, start = propose(
-            self.arrays, state.onsets, background, place, ASSOCIATION.max_hypotheses
-        )
+        route, start = self._propose(background, place)
         if not len(route):
             return
         new = Cascade(
@@ -241,17 +235,17 @@ class Associator:
         if new.probability < ASSOCIATION.faint:
             return
         members = set(new.members.tolist())
-        shared = [each for each in state.cascades if not members.isdisjoint(each.members.tolist())]
-        doubtful = [each for each in shared if each.probability < ASSOCIATION.firm]
+        doubtful = [
+            each
+            for each in state.cascades
+            if each.probability < ASSOCIATION.firm and not members.isdisjoint(each.members.tolist())
+        ]
         if any(each.probability > new.probability for each in doubtful):
             return
         if doubtful:
             new.number = doubtful[0].number
         state.next_number += 1
         state.cascades = [each for each in state.cascades if each not in doubtful] + [new]
-        if new.probability >= ASSOCIATION.firm and shared:
-            for each in [*(each for each in shared if each not in doubtful), new]:
-                self._reweigh(each, range(0))
         if len(state.cascades) > ASSOCIATION.max_cascades:
             state.cascades.remove(min(state.cascades, key=lambda each: each.probability))
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from netcp_core.arrays import Floats, Indices
+from netcp_core.arrays import Floats
 from netcp_core.routes.associator import Associator
 from netcp_core.routes.forecast import (
     CELLS,
@@ -139,12 +139,12 @@ def calibrate(replayed: Replay, routes: Routes, timing: Timing, threshold: float
     weight = 1 / repeats[occasion]
     calibration = Calibration(timely=_regress(terms[:, 2], terms, on_time, weight))
     opening = np.zeros(0, np.int64)
-    for _ in range(2):
-        # Users act on a warning's first revision, so those forecasts get most of the weight.
-        stress = weight + 3 * np.bincount(opening, minlength=len(weight))
+    for _ in range(2):  # The first pass finds the forecasts at which warnings would open.
+        stress = weight + CALIBRATION.first_weight * np.bincount(opening, minlength=len(weight))
         calibration = calibration._replace(within=_regress(terms[:, 1], terms, came, stress))
-        opens = score_warnings(arrivals, calibration, replayed.now, timing, threshold)["opens"]
-        opening = _first_of_each(np.flatnonzero(opens), occasion)
+        scores = score_warnings(arrivals, calibration, replayed.now, timing, threshold)
+        opens = np.flatnonzero(scores["opens"])
+        opening = opens[np.unique(occasion[opens], return_index=True)[1]]
     ranks = [
         np.interp(wait[k] / span, _EDGES, [0, *arrivals["cdf"][k]]) for k in opening if came[k]
     ]
@@ -155,21 +155,15 @@ def calibrate(replayed: Replay, routes: Routes, timing: Timing, threshold: float
     return calibration._replace(low=low, high=high)
 
 
-def _first_of_each(some: Indices, occasion: Indices) -> Indices:
-    return some[np.unique(occasion[some], return_index=True)[1]]
-
-
 def _regress(
     offset: Floats, terms: Floats, outcome: NDArray[np.bool_], weight: Floats
 ) -> tuple[float, ...]:
     """Ridge logistic regression with an offset, by damped Newton steps."""
-    weights = np.zeros(FEATURES)
+    weights, ridge = np.zeros(FEATURES), CALIBRATION.ridge
     for _ in range(10):
         said = expit(offset + terms @ weights)
-        slope = terms.T @ (weight * (outcome - said)) - CALIBRATION.ridge * weights
-        curve = (terms.T * (weight * said * (1 - said))) @ terms + CALIBRATION.ridge * np.eye(
-            FEATURES
-        )
+        slope = terms.T @ (weight * (outcome - said)) - ridge * weights
+        curve = (terms.T * (weight * said * (1 - said))) @ terms + ridge * np.eye(FEATURES)
         step = np.linalg.solve(curve, slope)
         weights += step / max(np.abs(step).max(), 1.0)
     return tuple(weights.tolist())

@@ -256,20 +256,11 @@ def features(arrivals: Records) -> Floats:
         odds = _logit(1 - (1 - each.chance) * math.exp(-each.others))
         timely, scarcity = _logit(each.chance * each.concentration), 1 / max(each.members, 1.0)
         reached, size, doubt = min(each.reached, 1.0), each.size / 3, 1 - each.probability
-        plain = (
-            1.0,
-            odds,
-            timely,
-            max(odds, 0.0),
-            scarcity,
-            math.sqrt(scarcity),
-            reached,
-            size,
-            doubt,
-        )
+        chances = 1.0, odds, timely, max(odds, 0.0)
+        plain = scarcity, math.sqrt(scarcity), reached, size, doubt
         mixed = odds * scarcity, odds * reached, odds * size, size * scarcity, each.level * scarcity
         rest = each.level, each.concentration, each.later, min(each.others, 1.0)
-        for place, term in enumerate(plain + mixed + rest):
+        for place, term in enumerate(chances + plain + mixed + rest):
             terms[index, place] = term
     return terms
 
@@ -292,14 +283,8 @@ def _score(
         )
         out.low = min(begin + _quantile(each.cdf, quantiles[0]) * (horizon + delay), each.time)
         out.high = max(begin + _quantile(each.cdf, quantiles[1]) * (horizon + delay), each.time)
-        distance = min(
-            max(
-                ((each.time - now[index]) / horizon - FORECAST.near)
-                / (FORECAST.far - FORECAST.near),
-                0.0,
-            ),
-            1.0,
-        )
+        ahead = (each.time - now[index]) / horizon
+        distance = min(max((ahead - FORECAST.near) / (FORECAST.far - FORECAST.near), 0.0), 1.0)
         # A channel that missed the cascade's first arrival needs a sure warning of a later one.
         caution = 1.0 if each.later > 0.5 > each.reached else distance
         out.opens = out.timely >= threshold + caution * max(FORECAST.sure - threshold, 0.0)

@@ -50,22 +50,19 @@ def _add_neighbours(
     entries: Records,
     cost: Floats,
 ) -> None:
-    used, usual, time = 0, math.inf, onsets[anchor].time
+    used, time = 0, onsets[anchor].time
     distance, heap = np.empty(len(onsets)), np.empty(len(onsets), np.int64)
     for index in range(len(onsets)):
-        distance[index], usual = abs(onsets[index].time - time), min(usual, background[index])
+        distance[index] = abs(onsets[index].time - time)
     heapify(distance, heap)
     for rank in range(len(onsets)):
         other = pop_lowest(distance, heap, rank)
         if used == ASSOCIATION.neighbours or distance[other] > routes.reach:
             break
-        if other != anchor and background[other] < max(
-            ASSOCIATION.explained / routes.spread, 4.0 * usual
-        ):
+        if other != anchor:
             onset, surprise = onsets[other], -math.log(background[other])
-            theirs = routes.entries[
-                routes.first_entry[onset.channel] : routes.first_entry[onset.channel + 1]
-            ]
+            first, stop = routes.first_entry[onset.channel], routes.first_entry[onset.channel + 1]
+            theirs = routes.entries[first:stop]
             used += _support(entries, theirs, onset.time - time, onset.kind, surprise, cost)
 
 
@@ -85,7 +82,7 @@ def _support(
             place += 1
             miss, variance = gap - (other.lag - entry.lag), other.spread**2 + entry.spread**2
             if miss * miss < 16.0 * variance and not _clash(other.kind, kind):
-                gain = max(gain, max(other.peak + surprise, 2.0) - 0.5 * miss * miss / variance)
+                gain = max(gain, other.peak + surprise - 0.5 * miss * miss / variance)
         cost[k] -= gain
     return shared
 
@@ -122,7 +119,7 @@ def infer(
     """
     hypotheses = likelihood(routes, channels, onsets, background, route, start)
     for k in range(len(route)):
-        if len(held) and hypotheses.membership[k][held].sum() < 0.4 * len(held):
+        if len(held) and hypotheses.membership[k][held].sum() < ASSOCIATION.kept * len(held):
             hypotheses.evidence[k] -= 1e3
     best = _best(hypotheses)
     weight = np.exp(best.evidence - best.evidence[0])
@@ -130,10 +127,8 @@ def infer(
     probability = 1.0 / (1.0 + math.exp(min(-log_odds, 50.0)))
     weight /= weight.sum()
     membership = np.minimum((best.membership * weight.reshape(-1, 1)).sum(axis=0), 1.0 - 1e-6)
-    intensity, members = (
-        probability * background * membership / (1.0 - membership),
-        np.flatnonzero(membership > 0.5),
-    )
+    intensity = probability * background * membership / (1.0 - membership)
+    members = np.flatnonzero(membership > 0.5)
     ends, level = best.start[0] + routes.last[best.route[0]], _level(channels, onsets, membership)
     return best, CascadePosterior(
         log_odds, probability, ends, level, weight, membership, intensity, members
@@ -148,9 +143,7 @@ def _best(hypotheses: Hypotheses) -> Hypotheses:
     heapify(cost, heap)
     for rank in range(len(route)):
         each = pop_lowest(cost, heap, rank)
-        is_wanted = (
-            count < ASSOCIATION.min_hypotheses or evidence[each] > evidence[k[0]] - ASSOCIATION.beam
-        )
+        is_wanted = count == 0 or evidence[each] > evidence[k[0]] - ASSOCIATION.beam
         for better in k[:count]:
             is_wanted &= route[better] != route[each]
         if is_wanted and count < ASSOCIATION.max_hypotheses:
@@ -168,10 +161,8 @@ def _level(channels: Records, onsets: Records, membership: Floats) -> float:
         channel = channels[onsets[index].channel]
         excess = (onsets[index].level - channel.level) / channel.level_spread
         if not math.isnan(excess):
-            total, count = (
-                total + membership[index] * min(max(excess, -3.0), 5.0),
-                count + membership[index],
-            )
+            total += membership[index] * min(max(excess, -3.0), 5.0)
+            count += membership[index]
     return total / count
 
 

@@ -68,8 +68,6 @@ class Learner:
         """Add routes, unless every burst is explained or has been tried."""
         need = np.bincount(self._burst, self._misfit)
         wanted = ~self._tried & (self._breadth >= self._timing.fewest) & (need >= 1.5)
-        # The longest bursts are often two cascades, so the share that is unexplained counts too.
-        need = need * need / np.bincount(self._burst)
         most = max(LEARNING.seeds, self._history.channels // 8)
         chosen = np.flatnonzero(wanted)[np.argsort(-need[wanted], kind="stable")[:most]]
         self._tried[chosen] = True
@@ -96,7 +94,7 @@ class Learner:
         behind = evidence - evidence.max(axis=1, keepdims=True).clip(0)
         members = np.array([len(each.members) for each in found])
         weight = np.exp(behind * np.minimum(LEARNING.tempering / members, 1)[:, None])
-        weight /= weight.sum(axis=1, keepdims=True).clip(1) ** 0.5
+        weight /= weight.sum(axis=1, keepdims=True).clip(1)
         share = np.exp(behind) / np.exp(behind).sum(axis=1, keepdims=True).clip(1)
         false_picks = np.bincount(
             history.onsets["channel"], self._owner == UNKNOWN, history.channels
@@ -126,7 +124,8 @@ class Learner:
         stops["channel"], stops["kind"] = onsets["channel"], onsets["kind"]
         known = self.routes.stops["spread"]
         usual = np.median(known) if len(known) else 0.08 * np.median(lag)
-        stops["spread"] = max(1.3 * usual, 2 * LEARNING.min_spread)
+        stops["spread"] = max(LEARNING.seed_spread * usual, 2 * LEARNING.min_spread)
+        # Later onsets of a burst are less sure to recur, so their odds start lower.
         stops["odds"] = np.exp(1 - np.arange(len(onsets)) / max(len(onsets) / 5, 6))
         stops["level"] = np.nan
         return stops
@@ -160,14 +159,13 @@ class Learner:
         slope = max(float(x @ y / (x @ x + 1)), 0.0)
         own = robust_spread(np.concatenate(scatter))
         gain += slope * size[known].mean() - gain[known].mean()
-        amplitudes = AmplitudeModel(slope, max(float(np.std(y - slope * x)), 0.1), 1.4 * own)
+        amplitudes = AmplitudeModel(slope, max(float(np.std(y - slope * x)), 0.1), own)
         return amplitudes, np.where(known, gain, slope * size)
 
     def _stops(self, route: int, weight: Floats) -> Records:
         history, timing, old = self._history, self._timing, self.routes.of(route)
         taken = np.flatnonzero(weight > 0.02)
-        usual = old["lag"][old["odds"] >= min(np.median(old["odds"]), 0.01)]
-        first, last = usual.min() - timing.max_delay, usual.max() + timing.max_delay
+        first, last = old["lag"].min() - timing.max_delay, old["lag"].max() + timing.max_delay
         start, size, near, watched = np.zeros(len(taken)), np.zeros(len(taken)), [], []
         for k, number in enumerate(taken):
             hypotheses = self.found[number].hypotheses
@@ -182,7 +180,6 @@ class Learner:
         lag, excess = onsets["time"] - start[cascade], onsets["level"] - self._gains[taken][cascade]
         order = np.lexsort((lag, onsets["channel"]))
         spread = float(np.average(old["spread"], weights=old["odds"] / (1 + old["odds"])))
-        spread *= 0.9
         penalty = np.log((last - first) / spread) + LEARNING.stop_penalty
         weights, stops = weight[taken] * np.array(watched).T, []
         for some in np.split(order, np.flatnonzero(np.diff(onsets["channel"][order])) + 1):
@@ -217,16 +214,14 @@ def _select_routes(evidence: Floats, routes: Routes) -> np.ndarray:
     """Drop routes, least useful first, until each has cascades that no other explains as well."""
     kept = np.ones(len(routes), bool)
     stops = np.bincount(routes.stops["route"], routes.stops["odds"] > 0.05, len(routes))
-    none = np.zeros((len(evidence), 2))
+    penalty, none = LEARNING.route_penalty * stops + 5, np.zeros((len(evidence), 2))
     while kept.any():
         ranked = np.c_[np.where(kept, evidence, -np.inf), none]
         best, top = ranked.argmax(axis=1), np.partition(ranked, -2, axis=1)[:, -2:]
         gain, greatest = top[:, 1] - top[:, 0], np.zeros(ranked.shape[1])
         # A route began as a copy of one cascade, so its best fit is left out of its gain.
         np.maximum.at(greatest, best, gain)
-        worth = (np.bincount(best, gain, len(greatest)) - greatest)[:-2] / (
-            LEARNING.route_penalty * stops + 5
-        )
+        worth = (np.bincount(best, gain, len(greatest)) - greatest)[:-2] / penalty
         worth[np.bincount(best, minlength=len(greatest))[:-2] < LEARNING.min_cascades] *= 0.01
         weakest = np.where(kept, worth, np.inf).argmin()
         if worth[weakest] >= 1:
@@ -267,7 +262,7 @@ def find_stops(
         stop.level = (weight * stack.excess[known]).sum() / weight.sum()
         count += 1
         # The tails of this peak must not pass for another.
-        near = np.abs(stack.lag - stop.lag) < max(min_gap, 3.0 * stop.spread)
+        near = np.abs(stack.lag - stop.lag) < max(min_gap, LEARNING.peak_width * stop.spread)
         free[(membership > 0.5) | (near & (stack.kind == stop.kind))] = 0.0
     return stops[:count]
 
@@ -309,9 +304,8 @@ def _fit_stop(stack: Stack, free: Floats, false_rate: float, stop: Records) -> t
         miss = stack.lag - stop["lag"]
         robust = share * np.array([robust_weight(x) for x in miss / stop["spread"]])
         stop["lag"] += (robust * miss).sum() / (robust.sum() + 1e-9)
-        variance = ((robust * miss**2).sum() + LEARNING.spread_prior * usual**2) / (
-            share.sum() + LEARNING.spread_prior
-        )
+        prior = LEARNING.spread_prior
+        variance = ((robust * miss**2).sum() + prior * usual**2) / (share.sum() + prior)
         stop["spread"] = max(math.sqrt(variance), LEARNING.min_spread)
         for _ in range(3):
             made = np.array([chance(math.exp(log_odds + size)) for size in stack.size])
@@ -319,5 +313,4 @@ def _fit_stop(stack: Stack, free: Floats, false_rate: float, stop: Records) -> t
             curve = (weight * made * (1.0 - made / MAX_CHANCE)).sum() + 1.0 / LEARNING.odds_prior**2
             log_odds += min(max(slope / curve, -1.0), 1.0)
     stop["odds"] = math.exp(log_odds)
-    stop["spread"] *= math.sqrt(1.0 + 1.0 / max(share.sum(), 0.5))  # for the error of the lag
     return gain, membership

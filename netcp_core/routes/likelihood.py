@@ -158,7 +158,7 @@ def _newton_step(
         if stop[index] != UNKNOWN:
             each = stops[stop[index]]
             miss = onsets[index].time - start - each.lag
-            odds = pairs.ratio[index] * max(each.odds, 0.3)
+            odds = pairs.ratio[index] * each.odds
             share = odds / (1.0 + odds) / each.spread**2
             weight = share * robust_weight(miss / each.spread)
             gradient, weights = gradient + weight * miss, weights + weight
@@ -251,7 +251,7 @@ def _over_levels(
             onset, weight = onsets[index], membership[index]
             channel = channels[onset.channel]
             # The channel's usual level is no baseline where another cascade may explain the onset.
-            if weight < 0.5 or background[index] > 4.0 * channel.false_rate:
+            if weight < 0.5 or background[index] > ASSOCIATION.contested * channel.false_rate:
                 continue
             excess = onset.level - routes.stops[stop[index]].level
             if math.isnan(excess + channel.level):

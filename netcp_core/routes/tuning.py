@@ -14,12 +14,13 @@ class AssociationTuning(NamedTuple):
     start_steps: int = 3
     # The search ranks routes by this many onsets nearest in time, which bounds its cost.
     neighbours: int = 12
-    # It skips an onset that other cascades would bring with this chance within one spread.
-    explained: float = 0.02
-    # A cascade keeps the hypotheses within `beam` nats of the best, between these two counts.
+    # A cascade keeps the hypotheses within `beam` nats of the best, up to a bound on its cost.
     beam: float = 8.0
-    min_hypotheses: int = 4
     max_hypotheses: int = 32
+    # A hypothesis with under this share of a cascade's members describes some other cascade.
+    kept: float = 0.4
+    # An onset's amplitude is ignored once other cascades multiply its background rate by this.
+    contested: float = 4.0
     # A cascade this probable competes for onsets, and is learned from when it ends.
     firm: float = 0.7
     # An onset whose membership of a firm cascade is this high does not start another.
@@ -69,6 +70,8 @@ class LearningTuning(NamedTuple):
     min_cascades: int = 3
     # Bursts copied as new routes in each round. A large network gets one for every 8 channels.
     seeds: int = 16
+    # A copy's lags come from one cascade, so its spread is the usual one times about the root of 2.
+    seed_spread: float = 1.3
     # Two channels are related if chance would bring them together so often with this p-value.
     burst_p_value: float = 0.01
     # An onset is paired with this many after it, which bounds the pairs in a large cascade.
@@ -88,6 +91,8 @@ class LearningTuning(NamedTuple):
     spread_prior: float = 3.0
     # The standard deviation of the prior on a stop's log odds, which covers the range of sizes.
     odds_prior: float = 3.0
+    # Onsets within this many spreads of a stop are its tails, and do not make another.
+    peak_width: float = 3.0
     # EM steps for one stop.
     stop_steps: int = 6
 
@@ -116,6 +121,8 @@ class CalibrationTuning(NamedTuple):
     max_held_out: int = 8_000
     # Forecasts recorded after each onset, unless another onset comes first.
     forecasts: int = 4
+    # Users act on a warning's first revision, so that forecast gets this much more weight.
+    first_weight: float = 3.0
     # The ridge penalty, which leaves the chances uncorrected where outcomes are few.
     ridge: float = 5.0
     # The belief that the intervals are already right has the weight of this many outcomes.

@@ -145,7 +145,7 @@ def _coordinates(table: _Table, spread: float) -> tuple[Floats, Floats, Floats]:
         scatter = np.sqrt(((robust * squared).sum(axis=0) + 10 * pooled) / (seen.sum(axis=0) + 10))
         weight = robust / np.maximum(scatter, LEARNING.min_spread) ** 2
     place = np.linalg.solve(root, (place[:, 1:] - centre).T).T
-    return place, loadings, scatter * np.sqrt(1 + 2 * VARIANTS.rank / seen.sum(axis=0))
+    return place, loadings, scatter
 
 
 def _odds(table: _Table, design: Floats, routes: int) -> tuple[Floats, Floats]:
@@ -160,9 +160,8 @@ def _odds(table: _Table, design: Floats, routes: int) -> tuple[Floats, Floats]:
             curve = watched * (expected * (1 - expected) + 1e-4)
             miss = watched * (made - expected)
             if by_route:
-                offset += ((miss @ on_route).T - VARIANTS.offset_precision * offset) / (
-                    (curve @ on_route).T + VARIANTS.offset_precision
-                )
+                prior = VARIANTS.offset_precision
+                offset += ((miss @ on_route).T - prior * offset) / ((curve @ on_route).T + prior)
             else:
                 target = linear @ design.T + miss / curve.clip(1e-9)
                 linear += (_ridge(design, curve, target, penalty)[0] - linear).clip(-1, 1)
