@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 import netcp_core as nc
 from benchmarks.forecasts import Alert, Onsets, Pairs, Published, any_between, run
-from netcp_core.simulation.changes import simulate_changes
-from netcp_core.simulation.signals import simulate_samples
+from netcp_core.simulation import simulate_changes, simulate_samples
 from netcp_stream.detectors.registry import detector_of, with_detector
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time

@@ -13,11 +13,11 @@ import numpy as np
 
 import netcp_core as nc
 from benchmarks.study import Key, data_set, first_sets, over
-from netcp_core.evidence.annealing import anneal_graph, log_mean_weight
+from netcp_core.evidence import anneal_graph, log_mean_weight
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
+from netcp_core.sampler.chain import focus_visits
 from netcp_core.sampler.lattice import build_lattice
-from netcp_core.sampler.pilot import focus_visits
 
 # The mean of (1 - rho) ** 6 for rho uniform up to 0.2.
 PRIOR_OF_NO_EDGES = (1 - 0.8**7) / 7 / 0.2

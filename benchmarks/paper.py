@@ -12,7 +12,7 @@ import netcp_core as nc
 from benchmarks.recordings import read_columns
 from benchmarks.samplers import effective_samples, particle_gibbs, single_site, trace_of
 from benchmarks.study import Key, data_set, first_sets, over
-from netcp_core.simulation.scenarios import LIKELIHOODS, SCENARIOS, scenario_adjacency
+from netcp_core.simulation import LIKELIHOODS, SCENARIOS, scenario_adjacency
 
 RIVALS = ("Yao", "G-CCP", "NG-CCP")
 PAIRS = ~np.eye(4, dtype=bool)

@@ -17,7 +17,7 @@ import netcp_core as nc
 from benchmarks.engine import fast_bocpd, speed_of
 from benchmarks.recordings import read_columns
 from netcp_core.arrays import Floats
-from netcp_core.simulation.changes import simulate_changes
+from netcp_core.simulation import simulate_changes
 from netcp_stream import Engine, EngineSettings, Message, Packet, Sender
 from netcp_stream.detectors.registry import with_detector
 from netcp_stream.graph.file import GraphFile, write_graph

@@ -8,12 +8,11 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 import netcp_core as nc
-from netcp_core.marginals import Sweeps
 from netcp_core.model.ticks import as_recordings
+from netcp_core.rivals import Sweeps
 from netcp_core.sampler.candidates import Candidates
-from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
+from netcp_core.sampler.chain import Schedule, focus_visits, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import build_lattice
-from netcp_core.sampler.pilot import focus_visits
 from netcp_core.sampler.random import new_random
 from netcp_core.single_site import dense_sweeps, flip_each
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import netcp_core as nc
 from benchmarks.recordings import data_folder
-from netcp_core.simulation.scenarios import LIKELIHOODS, SCENARIOS
+from netcp_core.simulation import LIKELIHOODS, SCENARIOS
 
 Key = tuple[str, str, int]  # likelihood, scenario and data set
 Result = TypeVar("Result")

@@ -14,7 +14,7 @@ import netcp_core as nc
 from benchmarks.recordings import read_columns
 from benchmarks.samplers import effective_samples, particle_gibbs, single_site, trace_of
 from netcp_core.batch.rounds import MOST_REVERSALS
-from netcp_core.marginals import Sweeps
+from netcp_core.rivals import Sweeps
 
 AUTHORS_MS = 1850  # their C++, measured on this class of machine
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import netcp_core as nc
-from netcp_core.model.draws import GraphDraws
+from netcp_core.model.graph import GraphDraws
 from netcp_stream import Engine, EngineSettings, Packet
 from netcp_stream.presets import get_preset
 from netcp_stream.wire import Decoder

@@ -15,18 +15,16 @@ from netcp_core.arrays import Floats
 from netcp_core.errors import InputError
 from netcp_core.impulses.geometric import Geometric
 from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.marginals import Marginals, Sweeps, gather
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.model.ticks import as_recordings
+from netcp_core.rivals import Marginals, Sweeps, gather
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import new_chain
 from netcp_core.sampler.graph_moves import Moves, update_graph
-from netcp_core.sampler.intrinsics import call_density
-from netcp_core.sampler.lattice import Lattice, build_lattice
+from netcp_core.sampler.lattice import Lattice, build_lattice, call_density
 from netcp_core.sampler.random import Random, logistic, new_random
-from netcp_core.state.network import Network, quiet_hazard, total_weight
-from netcp_core.state.paths import Paths
+from netcp_core.state import Network, Paths, quiet_hazard, total_weight
 
 Flags = NDArray[np.bool_]
 # Redraws one channel's row of the changes, given what `_fill_conditional` left.

@@ -8,7 +8,7 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_core.model.tags import to_tagged
-from netcp_core.simulation.scenarios import Simulation
+from netcp_core.simulation import Simulation
 from netcp_stream.files.atomic import write_atomically
 
 

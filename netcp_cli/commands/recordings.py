@@ -163,7 +163,7 @@ def simulate(
     seed: Seed = 0,
 ) -> None:
     """Draw data from the NetCP prior or one of the paper's scenarios, and write the truth too."""
-    from netcp_core.simulation.scenarios import CHANNELS, simulate_network, simulate_scenario
+    from netcp_core.simulation import CHANNELS, simulate_network, simulate_scenario
     from replay_tools.simulation_files import write_simulation
 
     if scenario == "prior":

@@ -11,18 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netcp_core.batch.chains import Chains, Progress, Sampler
-from netcp_core.batch.dispatch import Dispatcher
-from netcp_core.batch.parts import SplitChains
+from netcp_core.batch.distributed import Dispatcher, SplitChains
 from netcp_core.batch.posterior import Posterior
-from netcp_core.batch.problem import Problem
-from netcp_core.batch.rounds import Draw, State, run_round
-from netcp_core.checks import positive, whole
-from netcp_core.errors import InputError
+from netcp_core.batch.rounds import Draw, Problem, State, run_round
+from netcp_core.errors import InputError, positive, whole
 from netcp_core.impulses.base import Impulse
 from netcp_core.impulses.geometric import Geometric
 from netcp_core.impulses.listed import FAMILIES
-from netcp_core.model.draws import GraphDraws
-from netcp_core.model.graph import KnownGraph
+from netcp_core.model.graph import GraphDraws, KnownGraph
 from netcp_core.model.segments.autoregressive import AR
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.ticks import as_recordings

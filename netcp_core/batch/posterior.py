@@ -1,5 +1,6 @@
-"""The result of a fit."""
+"""The result of a fit: its probabilities, what each edge means, and its chains for ArviZ."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,13 +8,18 @@ from typing import Any
 import numpy as np
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.batch.chains import Stop
-from netcp_core.batch.problem import Problem
-from netcp_core.batch.record import ChainRecord
-from netcp_core.batch.responses import responses_of
+from netcp_core.batch.chains import ChainRecord, Stop
+from netcp_core.batch.rounds import Problem
 from netcp_core.diagnostics import Diagnostics
-from netcp_core.model.draws import GraphDraws
+from netcp_core.errors import InputError
+from netcp_core.model.graph import GraphDraws
 from netcp_core.sampler.lattice import node_ticks
+
+Pair = tuple[int, int]
+
+_LAGS = np.unique(np.geomspace(1, 1e6, 3000).round())  # every lag to 200, then steps of 0.5%
+_QUANTILES = np.array([0.5, 0.05, 0.95])
+_MOST_DRAWS = 100_000  # of all edges together; past this, each edge's are thinned
 
 
 @dataclass(frozen=True)
@@ -112,3 +118,67 @@ class Posterior:
         from netcp_core.plotting import plot_posterior
 
         return plot_posterior(self, *args, **options)
+
+
+def responses_of(draws: GraphDraws, pairs: Iterable[Pair]) -> dict[Pair, tuple[float, ...]]:
+    """The chance of following, then the delay's `_QUANTILES`, for the pairs that any draw holds."""
+    known = list(zip(draws.leader.tolist(), draws.follower.tolist(), strict=True))
+    wanted = set(pairs)
+    columns = np.array([k for k, pair in enumerate(known) if pair in wanted], np.int64)
+    held = draws.present[:, columns]
+    stride = 1 + np.count_nonzero(held) // _MOST_DRAWS
+    edge, draw = np.nonzero((held & ((held.cumsum(axis=0) - 1) % stride == 0)).T)
+    if edge.size == 0:
+        return {}
+    parameters, shares = draws.parameters[draw, columns[edge]], draws.shares()[draw, columns[edge]]
+    starts = np.flatnonzero(np.diff(edge, prepend=-1))
+    counts = np.diff(starts, append=edge.size)
+    lags = _LAGS[: np.searchsorted(_LAGS, draws.impulse.max_delay or np.inf) + 1]
+
+    def followed(places: Indices) -> Floats:
+        each = draws.impulse.delay_cdf(parameters, shares, np.repeat(lags[places], counts, axis=0))
+        return np.add.reduceat(each, starts) / counts[:, None]
+
+    # Bisection, of all edges at once.
+    high = np.full((starts.size, _QUANTILES.size), lags.size - 1)
+    low, ever = np.zeros_like(high), followed(high[:, :1])
+    while (low < high).any():
+        middle = (low + high) // 2
+        is_enough = followed(middle) >= ever * _QUANTILES
+        low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
+    figures = np.column_stack([ever, lags[high]]).tolist()
+    return {known[k]: tuple(row) for k, row in zip(columns[edge[starts]], figures, strict=True)}
+
+
+def to_arviz(posterior: Posterior, names: Sequence[str] | None = None) -> Any:
+    """An xarray DataTree whose `posterior` group has three variables by chain and draw.
+
+    `edge` is 1 where a candidate edge is present, `edges` counts those, and `changes` is each
+    channel's number of changes. Needs the `arviz` extra.
+
+    Args:
+        posterior: what `fit` returned.
+        names: labels for the channels.
+
+    >>> y = nc.simulate_scenario("S1", "ar", length=100).y
+    >>> sorted(nc.to_arviz(nc.fit(y, sweeps=50), list("abcd")).posterior.data_vars)
+    ['changes', 'edge', 'edges']
+    """
+    try:
+        from arviz_base import from_dict
+    except ImportError:
+        raise InputError("exporting to ArviZ needs an extra: pip install 'netcp[arviz]'") from None
+    channels = posterior.draws.channels
+    labels = [str(name) for name in (range(channels) if names is None else names)]
+    if len(labels) != channels:
+        raise InputError(f"{len(labels)} names for {channels} channels")
+    pairs = zip(posterior.leader, posterior.follower, strict=True)
+    variables: dict[str, Any] = {"changes": posterior.count_trace}
+    if posterior.leader.size:
+        present = posterior.edge_trace.astype(np.int8)
+        variables |= {"edge": present, "edges": present.sum(axis=2)}
+    return from_dict(
+        {"posterior": variables},
+        dims={"changes": ["channel"], "edge": ["pair"]},
+        coords={"channel": labels, "pair": [f"{labels[i]} -> {labels[j]}" for i, j in pairs]},
+    )

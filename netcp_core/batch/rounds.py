@@ -6,22 +6,39 @@ rounds were cut.
 
 from __future__ import annotations
 
+import threading
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.batch.problem import Problem
-from netcp_core.collapsed.guesses import guess_edges
-from netcp_core.collapsed.proposals import Memory, new_memory
+from netcp_core.collapsed.marginal import Nodes, lay_out
+from netcp_core.collapsed.proposals import Memory, guess_edges, new_memory
 from netcp_core.collapsed.sweep import Collapsed, collapse, run_collapsed
-from netcp_core.impulses.base import empty_network
-from netcp_core.sampler.chain import Chain, Schedule, Tally, new_chain, new_tally, run_sweeps
+from netcp_core.impulses.base import Impulse, empty_network
+from netcp_core.impulses.delayed import Delayed
+from netcp_core.model.segments.base import Segments
+from netcp_core.model.segments.onsets import FLAT
+from netcp_core.model.ticks import Ticks
+from netcp_core.sampler.candidates import Candidates
+from netcp_core.sampler.chain import (
+    Chain,
+    Schedule,
+    Tally,
+    focus_visits,
+    new_chain,
+    new_tally,
+    run_sweeps,
+)
+from netcp_core.sampler.lattice import Lattice, build_lattice
 from netcp_core.sampler.random import Random
-from netcp_core.state.network import Network
+from netcp_core.state import Network
+
+_building = threading.Lock()
 
 # A chain that starts in a minor mode should leave it during burn-in, so it tries harder then.
 BURN_IN_REVERSALS, MOST_REVERSALS = 0.3, 0.2
@@ -29,6 +46,44 @@ BURN_IN_REVERSALS, MOST_REVERSALS = 0.3, 0.2
 FIRST_POWER = 0.5
 GUESS_EVERY = 20  # sweeps of burn-in
 LEAST_MOVES = 10  # on a channel in each sweep, and one more for each four of its candidate edges
+
+
+@dataclass(eq=False)
+class Problem:
+    """What all chains share. It travels to other processes without its cached densities."""
+
+    recordings: list[Ticks]
+    segments: Segments
+    impulse: Impulse
+    candidates: Candidates
+    particles: int
+    learn_graph: bool
+    burn_in: int
+    _built: list[tuple[Lattice, Nodes | None]] = field(default_factory=list)
+
+    def lattice(self) -> Lattice:
+        return self._build()[0]
+
+    def nodes(self) -> Nodes | None:
+        """None unless the problem is of the kind that `netcp_core.collapsed` sweeps."""
+        return self._build()[1]
+
+    def _build(self) -> tuple[Lattice, Nodes | None]:
+        with _building:
+            if not self._built:
+                lattice, channels = (
+                    build_lattice(self.recordings, self.segments),
+                    self.candidates.channels,
+                )
+                focus_visits(lattice, channels)
+                is_free = self.learn_graph and self.candidates.both_ways
+                suits = is_free and lattice.density == FLAT and isinstance(self.impulse, Delayed)
+                nodes = lay_out(lattice, channels, self.impulse.max_delay) if suits else None
+                self._built.append((lattice, nodes))
+        return self._built[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_built": []}
 
 
 @dataclass(frozen=True, eq=False)

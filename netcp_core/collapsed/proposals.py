@@ -11,16 +11,26 @@ import numpy as np
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses.delayed import MAX_SPREAD, MIN_DELAY, MIN_SPREAD, to_coordinate, to_value
-from netcp_core.jit import inline, step
+from netcp_core.jit import inline, lean_kernel, step
+from netcp_core.sampler.graph_moves import guess_edge, observe_lags
 from netcp_core.sampler.random import Random, below, logistic, uniform
-from netcp_core.state.coordinates import MAX_COORDINATE, logistic_density, quantile_at
-from netcp_core.state.network import NONE, Network, Triple
+from netcp_core.state import (
+    MAX_COORDINATE,
+    NONE,
+    Network,
+    Paths,
+    Triple,
+    logistic_density,
+    quantile_at,
+)
 
 PRIOR_SHARE, GUESS_SHARE = 0.1, 0.25  # The rest of the places come from where an edge has been.
-LEAST_APPEAL = 0.04  # of an edge that was never held, against one that always was
+LEAST_PICK_WEIGHT = 0.04  # of an edge that was never held, against one that always was
 MOST_BUMPS, MOST_GUESSES, BUMPS_IN_ALL = 32, 12, 80_000
 MOST_SETS, SETS_IN_ALL, LARGEST_SET = 192, 8_000, 6
 WIDEST = 0.8
+
+TIGHT_SPREAD = 0.025
 
 
 class Memory(NamedTuple):
@@ -145,23 +155,23 @@ def remember(network: Network, memory: Memory, edge: int, chances: float, random
 
 
 @step
-def share_out(memory: Memory, first: int, stop: int, appeal: Floats) -> None:
+def set_pick_chances(memory: Memory, first: int, stop: int, pick_chance: Floats) -> None:
     """Give each of a channel's edges its chance of being proposed. The seldom held get extra."""
     total, most = 0.0, 1
     for edge in range(first, stop):
         most = max(most, memory.held[edge])
     for edge in range(first, stop):
-        appeal[edge] = LEAST_APPEAL + math.sqrt(memory.held[edge] / most)
-        total += appeal[edge]
+        pick_chance[edge] = LEAST_PICK_WEIGHT + math.sqrt(memory.held[edge] / most)
+        total += pick_chance[edge]
     for edge in range(first, stop):
-        appeal[edge] /= total
+        pick_chance[edge] /= total
 
 
 @step
-def pick_edge(appeal: Floats, first: int, stop: int, random: Random) -> int:
+def pick_edge(pick_chance: Floats, first: int, stop: int, random: Random) -> int:
     edge, left = first, uniform(random)
-    while edge < stop - 1 and left > appeal[edge]:
-        edge, left = edge + 1, left - appeal[edge]
+    while edge < stop - 1 and left > pick_chance[edge]:
+        edge, left = edge + 1, left - pick_chance[edge]
     return edge
 
 
@@ -194,3 +204,28 @@ def _mean_density(bumps: Floats, place: Triple) -> float:
         centre, widths = unpack(bumps[slot])
         total += bump_density(centre, widths, 1.0, place)
     return total / len(bumps)
+
+
+@lean_kernel
+def guess_edges(network: Network, paths: Paths, memory: Memory, lags: Floats) -> None:
+    """Guess each edge from its channels' lags. These depend on the paths, so only burn-in may.
+
+    An edge's first guess is that all its lags are of one kind. But they can fall in several tight
+    clusters, such as one for each phase, so the other guesses are tight and lie at their quantiles.
+    """
+    for edge in range(len(network.present)):
+        values, guesses = network.parameters[edge], memory.guesses[edge]
+        own, (centre, _) = (values[0], values[1], values[2]), guess_edge(network, paths, edge, lags)
+        chances, answered = observe_lags(network, paths, edge, lags)
+        for which in range(3):
+            values[which] = to_value(network, which, centre[which])
+        kept = min(answered, len(lags))
+        for slot in range(len(guesses)):
+            if slot > 0 and kept > 0:
+                delay, alike = lags[int((slot - 0.5) / (len(guesses) - 1) * kept)], 0
+                for lag in lags[:kept]:
+                    alike += abs(lag - delay) <= 2.0 * (1.0 + TIGHT_SPREAD * delay)
+                values[0] = (alike * answered / kept + 1.0) / (chances + 2.0)
+                values[1], values[2] = delay, TIGHT_SPREAD
+            keep(network, edge, float(chances), guesses[slot])
+        values[0], values[1], values[2] = own

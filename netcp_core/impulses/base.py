@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.state.network import Network, Traits, Triple
-from netcp_core.state.particles import Particles
-from netcp_core.state.paths import Paths
+from netcp_core.state import Network, Particles, Paths, Traits, Triple
 
 Memory = Any  # a family's own working arrays, as its `new_memory` made them
 # A parameter's name, its values, which of them are allowed, and the same rule in words.

@@ -15,8 +15,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from netcp_core.impulses.listed import FAMILIES
-from netcp_core.state.network import Network
-from netcp_core.state.particles import Particles
+from netcp_core.state import Network, Particles
 
 # Every family's working memory. Given these, a kernel receives its own family's.
 Memories = namedtuple("Memories", [family.name for family in FAMILIES])  # type: ignore[misc]

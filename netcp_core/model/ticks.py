@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from netcp_core.arrays import Indices
-from netcp_core.checks import whole
-from netcp_core.errors import InputError
+from netcp_core.errors import InputError, whole
 from netcp_core.model.segments.base import Floats, Segments
 
 MAX_MAGNITUDE = 1e100  # sums of squares must stay finite

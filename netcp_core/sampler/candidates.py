@@ -1,4 +1,11 @@
-"""The edges that a fit considers, and the graph that a chain starts from."""
+"""The edges that a fit considers, their prior, and the graph that a chain starts from.
+
+Each pair of channels is linked with probability rho ~ Uniform(0, 0.2), split evenly between its
+allowed directions. Where a pair may be linked both ways, each direction is a pair of its own, with
+rho ~ Uniform(0, 0.1), so an edge is as likely as before.
+
+The priors of an edge's parameters belong to the impulse family.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +14,27 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from netcp_core.arrays import Indices
+from netcp_core.arrays import Floats, Indices
 from netcp_core.errors import InputError
 from netcp_core.impulses.base import Impulse, empty_network
-from netcp_core.model.draws import GraphDraws
-from netcp_core.sampler.priors import MAX_DENSITY
-from netcp_core.state.network import NONE, Network
+from netcp_core.model.graph import GraphDraws
+from netcp_core.state import NONE, Network
+
+MAX_DENSITY = 0.2
 
 MAX_EDGES = 1_000_000
+
+
+def log_link_odds(pairs: int, most: float) -> Floats:
+    """`[n]` is the log prior odds that one more pair is linked, when n others are.
+
+    rho is integrated out, so it needs no sampling and cannot stall on a dense graph. The integral
+    of rho^n (1 - rho)^(pairs - n) up to `most` is a beta function times a binomial tail.
+    """
+    linked = np.arange(pairs + 1)
+    ratios = np.log((pairs + 1 - linked) / (linked + 1) * most / (1 - most))
+    log_tail = np.logaddexp.accumulate(np.cumsum(ratios)[::-1])[::-1]
+    return np.diff(log_tail) + np.log((linked[:-1] + 1) / (pairs - linked[:-1]))
 
 
 @dataclass(frozen=True, eq=False)

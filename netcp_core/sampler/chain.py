@@ -1,4 +1,10 @@
-"""One Markov chain: its state, how it starts, and the kernel that takes it on by whole sweeps."""
+"""One Markov chain: its state, how it starts, and the kernel that takes it on by whole sweeps.
+
+Before the chains start, a pilot run of a few exact passes with no edges finds the likely segments.
+Most ticks almost never hold a change, and a sweep that skips them is that much cheaper. And a long
+segment can look hopeless until hundreds of ticks have borne it out, so the filter must know not to
+drop it. Both only steer the sampler's effort: any values give the same posterior.
+"""
 
 from typing import NamedTuple
 
@@ -6,19 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses.base import empty_network
+from netcp_core.impulses.geometric import Geometric
 from netcp_core.jit import lean_kernel
-from netcp_core.sampler.births import MAX_LAGS
-from netcp_core.sampler.candidates import Candidates
+from netcp_core.model.segments.onsets import FLAT
+from netcp_core.sampler.candidates import Candidates, log_link_odds
 from netcp_core.sampler.filter import Workspace, new_workspace
-from netcp_core.sampler.graph_moves import Moves, update_graph
+from netcp_core.sampler.graph_moves import MAX_LAGS, Moves, update_graph
 from netcp_core.sampler.lattice import Lattice
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.priors import log_link_odds
-from netcp_core.sampler.random import Random, uniform
-from netcp_core.sampler.reversal import Trade, earned_rate, new_trade, reverse_edge
-from netcp_core.sampler.twins import swap_twins
-from netcp_core.state.network import Network
-from netcp_core.state.paths import Paths, changes_of, count_before, empty_paths
+from netcp_core.sampler.random import Random, new_random, uniform
+from netcp_core.sampler.swaps import Trade, attempt_rate, new_trade, reverse_edge, swap_twins
+from netcp_core.state import Network, Paths, changes_of, count_before, empty_paths
+
+PASSES, LEAST_PARTICLES = 3, 200
+MARGIN = 20.0  # an edge seldom makes a change more than this much likelier than it is with none
+LEAST_CHANCE = 0.025
 
 
 class Schedule(NamedTuple):
@@ -99,7 +108,7 @@ def run_sweeps(
             for _ in range(schedule.graph_updates):
                 update_graph(network, paths, moves)
             swap_twins(lattice, network, paths, work.particles, moves)
-            rate = min(max(earned_rate(trade), schedule.least_reversals), schedule.most_reversals)
+            rate = min(max(attempt_rate(trade), schedule.least_reversals), schedule.most_reversals)
             if uniform(work.random) < rate:
                 reverse_edge(lattice, network, paths, work, moves, trade, schedule.reversal_stages)
         for series in range(0 if schedule.smooth else len(paths.count)):
@@ -112,3 +121,23 @@ def run_sweeps(
                 tally.edges[sweep, edge] = network.present[edge]
             for series in range(len(paths.count)):
                 tally.counts[sweep, series % len(network.background)] += paths.count[series]
+
+
+def focus_visits(lattice: Lattice, channels: int) -> None:
+    """Set `lattice.visit_chance` and `reach`. Onset evidence is left alone: it is sparse."""
+    if lattice.density == FLAT:
+        return
+    alone = Candidates.among(channels, allowed=False)
+    network = empty_network(Geometric(), channels, alone.leader, alone.follower)
+    particles = max(len(lattice.levels) // len(lattice.tick), LEAST_PARTICLES)
+    chain = new_chain(lattice, alone, network, particles, new_random(0), exact=True)
+    tally = new_tally(lattice, network)
+    channel = np.repeat(np.arange(len(lattice.roots) - 1) % channels, np.diff(lattice.roots))
+    nodes = np.bincount(channel)
+    network.background[:, 1] = 0.02
+    for _ in range(PASSES):
+        tally.changes.fill(0.0)
+        run_sweeps(lattice, chain, Schedule(learn_graph=False, smooth=True), 1, tally)
+        network.background[:, 1] = (np.bincount(channel, tally.changes) + 1) / (nodes + 2)
+    np.clip(MARGIN * tally.changes, LEAST_CHANCE, 1.0, out=lattice.visit_chance)
+    lattice.reach[:] = tally.reach

@@ -4,6 +4,12 @@ Between resamplings no particle dies and one is born at each node, so a node cos
 of weights and levels.
 
 Follower terms are left unnormalised: normalising them, as the paper does, changes the posterior.
+
+Resampling is conditional, stratified and optimal (Fearnhead and Liu, 2007; Whiteley et al., 2011).
+A particle whose mass is above a threshold survives as it is. A lighter one survives with
+probability mass / threshold, and then has the threshold's mass, so nothing is biased and no
+particle is duplicated. The particle on the current path always survives, which makes the sweep
+exact with any number of particles.
 """
 
 import math
@@ -15,15 +21,19 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import inline, step
 from netcp_core.model.segments.onsets import FLAT
-from netcp_core.sampler.intrinsics import prefetch
-from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level
-from netcp_core.sampler.random import Random
-from netcp_core.sampler.resampling import resample
-from netcp_core.state.network import Network
-from netcp_core.state.particles import History, Particles, new_particles, rescale
-from netcp_core.state.paths import Paths, count_before
+from netcp_core.sampler.lattice import CHANGE_COST, Lattice, fresh_level, prefetch
+from netcp_core.sampler.random import Random, uniform
+from netcp_core.state import (
+    History,
+    Network,
+    Particles,
+    Paths,
+    count_before,
+    new_particles,
+    rescale,
+)
 
-PROMISING = 1e-3  # of the total mass: what a particle that has yet to prove itself counts as
+PROMISING = 1e-3  # of the total mass: the least importance of a young particle
 AHEAD = 3  # visits
 _REPAID = math.exp(CHANGE_COST)
 
@@ -80,7 +90,7 @@ def advance(
             inflow[able] = 0.0
         ahead = min(visit + AHEAD, history.visits[0] - 1)
         if lattice.density != FLAT and history.visited[ahead] > node + AHEAD:
-            _send_for(lattice, particles.node[:count], history.visited[visit : ahead + 1])
+            _prefetch_levels(lattice, particles.node[:count], history.visited[visit : ahead + 1])
         total = _masses(lattice, particles, node, inflow[:able])
         if by_hazard:
             for particle in range(count):
@@ -103,7 +113,7 @@ def _last_follower_tick(network: Network, paths: Paths, series: int) -> int:
 
 
 @inline
-def _send_for(lattice: Lattice, starts: Indices, coming: Indices) -> None:
+def _prefetch_levels(lattice: Lattice, starts: Indices, coming: Indices) -> None:
     """Levels outgrow the processor's cache, and it cannot foresee which nodes will be skipped.
 
     So fetch those that the last `coming` node will need, for the particles now and by then.
@@ -150,7 +160,7 @@ def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: in
         if node < lattice.reach[particles.node[particle]] and before[particle] > 0.0:
             before[particle] += PROMISING * total
         mass[particle] = before[particle]
-    # The youngest have had too little data to show their worth, and are left alone.
+    # The youngest have too little data to be judged on, so they all survive.
     old = max(count - history.block // 2, 0)
     held = count_before(particles.since[:old], reference)
     if held == old or particles.since[held] != reference or mass[held] == 0.0:
@@ -164,10 +174,56 @@ def thin(lattice: Lattice, work: Workspace, count: int, node: int, reference: in
     resample(mass[:old], history.limit - (count - old), floor, held, work.random)
     survivors = 0
     for particle in range(count):
-        # The dead are copied too, and then overwritten: which die is too random to branch on.
+        # Dropped particles are copied and then overwritten, since a branch would be mispredicted.
         particles.node[survivors] = particles.node[particle]
         particles.since[survivors] = particles.since[particle]
         gain = mass[particle] / before[particle] if mass[particle] > 0.0 else 0.0
         particles.weight[survivors] = particles.weight[particle] / total * gain
         survivors += mass[particle] > 0.0
     return survivors
+
+
+@step
+def resample(mass: Floats, limit: int, floor: float, reference: int, random: Random) -> None:
+    """Leave at most `limit` masses above 0, among them that of `reference`, unless it is -1.
+
+    The threshold is at least `floor`, so that negligible particles go even when there is room.
+    """
+    threshold = _threshold(mass, limit, floor)
+    # Systematic resampling of the light particles, at points one threshold apart.
+    point = uniform(random) * threshold
+    if reference >= 0 and mass[reference] < threshold:
+        before = 0.0
+        for particle in range(reference):
+            before += mass[particle] if mass[particle] < threshold else 0.0
+        point = (before + uniform(random) * mass[reference]) % threshold
+    for particle in range(len(mass)):
+        if mass[particle] < threshold:
+            point -= mass[particle]
+            # Rounding can move the point off a very light reference.
+            survives = point < 0.0 or particle == reference
+            point += threshold if survives else 0.0
+            mass[particle] = threshold if survives else 0.0
+
+
+@step
+def _threshold(mass: Floats, limit: int, floor: float) -> float:
+    """The least threshold, from `floor` up, at which `limit` or fewer survivors are expected."""
+    heavy, light_mass = _split(mass, floor)
+    if heavy + light_mass / floor <= limit:
+        return floor
+    threshold, counted = 1e300, -1
+    while True:
+        heavy, light_mass = _split(mass, threshold)
+        if heavy <= counted or heavy >= limit:
+            return threshold
+        threshold, counted = max(light_mass / (limit - heavy), floor), heavy
+
+
+@step
+def _split(mass: Floats, threshold: float) -> tuple[int, float]:
+    heavy, light_mass = 0, 0.0
+    for particle in range(len(mass)):
+        heavy += mass[particle] >= threshold
+        light_mass += mass[particle] if mass[particle] < threshold else 0.0
+    return heavy, light_mass

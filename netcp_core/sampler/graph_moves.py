@@ -1,4 +1,9 @@
-"""Redrawing the graph given the changes, by Metropolis moves that read only their times."""
+"""Redrawing the graph given the changes, by Metropolis moves that read only their times.
+
+A new edge's parameters are proposed from the lags that its two channels show. A well-observed delay
+has a far narrower posterior than prior, so a prior draw would almost never be accepted. The
+proposal is a mixture of the prior and a logistic bump on the estimate.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,18 +14,25 @@ from numpy.typing import NDArray
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import step, view
-from netcp_core.sampler.births import birth_log_ratio
 from netcp_core.sampler.random import Random, accepts, below, logistic, uniform
-from netcp_core.state.coordinates import (
+from netcp_core.state import (
     MAX_COORDINATE,
+    NONE,
+    Network,
+    Paths,
+    Triple,
+    change_at,
+    changes_of,
     logistic_density,
     weight_or_rate,
     weight_or_rate_coordinate,
 )
-from netcp_core.state.network import NONE, Network
-from netcp_core.state.paths import Paths
 
 BACKGROUND_STEP = 0.15  # as `Traits.finest_steps`
+
+PRIOR_SHARE = 0.25
+LONGEST_LAG = 32  # that informs the guess, in a family that has no `max_delay`
+MAX_LAGS = 64  # enough to place a median
 
 
 class Moves(NamedTuple):
@@ -141,3 +153,60 @@ def walk(network: Network, paths: Paths, channel: int, moves: Moves, edge: int, 
         moves.score[channel] = score
     else:
         values[which] = before
+
+
+@step
+def birth_log_ratio(
+    network: Network, paths: Paths, edge: int, draw: bool, lags: Floats, random: Random
+) -> float:
+    """log(prior / proposal) at the edge's parameters, which `draw` first draws afresh."""
+    centre, scale = guess_edge(network, paths, edge, lags)
+    informed = draw and uniform(random) > PRIOR_SHARE
+    bump_over_prior = 1.0
+    for which in range(network.traits.parameters):
+        if draw:
+            coordinate = logistic(random)
+            coordinate = centre[which] + scale[which] * coordinate if informed else coordinate
+            coordinate = min(max(coordinate, -MAX_COORDINATE), MAX_COORDINATE)
+            value = kernels.to_value(network, which, coordinate)
+            network.parameters[edge, which] = value
+        else:
+            value = network.parameters[edge, which]
+            coordinate = kernels.to_coordinate(network, which, value)
+        bump = logistic_density((coordinate - centre[which]) / scale[which]) / scale[which]
+        bump_over_prior *= bump / logistic_density(coordinate)
+    return -math.log(PRIOR_SHARE + (1.0 - PRIOR_SHARE) * bump_over_prior)
+
+
+@step
+def guess_edge(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[Triple, Triple]:
+    """The centre and scale of the proposal in each coordinate."""
+    chances, answered = observe_lags(network, paths, edge, lags)
+    if answered == 0:
+        return (0.0, 0.0, 0.0), (1.0, 1.0, 1.0)
+    return kernels.guess(network, lags[: min(answered, len(lags))], chances, answered)
+
+
+@step
+def observe_lags(network: Network, paths: Paths, edge: int, lags: Floats) -> tuple[int, int]:
+    """How many changes the leader made, and how many were answered. Sorts the first into `lags`."""
+    longest = network.max_delay if network.max_delay > 0 else LONGEST_LAG
+    chances, answered = 0, 0
+    for base in range(0, len(paths.count), len(network.background)):
+        causes = changes_of(paths, base + network.leader[edge])
+        answers, answer = changes_of(paths, base + network.follower[edge]), 0
+        chances += len(causes)
+        for index in range(len(causes)):
+            while change_at(answers, answer) <= causes[index]:
+                answer += 1
+            latest = min(causes[index] + longest, change_at(causes, index + 1))
+            if change_at(answers, answer) > latest:
+                continue
+            if answered < len(lags):
+                place, lag = answered, answers[answer] - causes[index]
+                while place > 0 and lags[place - 1] > lag:
+                    lags[place] = lags[place - 1]
+                    place -= 1
+                lags[place] = lag
+            answered += 1
+    return chances, answered

@@ -5,30 +5,35 @@ that may hold a change; and a terminal. A path is a chain of segments from root 
 
 A segment's density depends on neither the graph nor the other channels, so it is computed once.
 Densities span thousands of orders of magnitude, so what is kept is a *level*: the density of the
-best path that ends with this segment, over that of the best path of all. Levels fit in float32,
-and the rescaling cancels along a path. Those too long or too poor to be worth caching are computed
-when asked for.
+best path that ends with this segment, over that of the best path of all. Levels fit in float32, and
+the rescaling cancels along a path. Those too long or too poor to be worth caching are computed when
+asked for.
+
+The intrinsics at the end do what numba has no Python for: calls by address, and prefetching.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from netcp_core.arrays import Indices
+from netcp_core.arrays import Floats, Indices
 from netcp_core.elementary import exp
 from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.model.segments.base import Floats, Segments
+from netcp_core.model.segments.base import Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.model.ticks import Ticks
-from netcp_core.sampler.intrinsics import call_densities, call_density
 
 CHANGE_COST = 10.0  # what the best path pays for a change, in nats; any value gives the same answer
 MIN_LOG_LEVEL = -80.0  # a floor near the smallest float32
 WORTH_CACHING = math.exp(-30.0)
-GRACE = 48  # nodes; the filter's particles outlive their worth until they are next resampled
+GRACE = 48  # nodes; the filter keeps poor particles until it next resamples
 MAX_LOG_ODDS = 100.0
 MAX_BAND = 2048  # nodes in a cached segment
 MAX_CACHE_BYTES = 512 * 2**20
@@ -185,3 +190,53 @@ def _log_density(lattice: Lattice, start: int, node: int, scratch: Floats) -> fl
     for column in range(len(scratch)):
         scratch[column] = lattice.totals[node, column] - lattice.totals[start, column]
     return call_density(lattice.density, scratch, lattice.constants)
+
+
+def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Call the C function at the first argument on the others. An array must be contiguous."""
+    arguments = [
+        context.make_array(kind)(context, builder, value).data
+        if isinstance(kind, types.Array)
+        else value
+        for kind, value in zip(signature.args[1:], values[1:], strict=True)
+    ]
+    void = signature.return_type == types.void
+    kinds = [argument.type for argument in arguments]
+    function = ir.FunctionType(ir.VoidType() if void else ir.DoubleType(), kinds)
+    result = builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+    return context.get_dummy_value() if void else result
+
+
+@intrinsic
+def _call_density(typing: Any, address: Any, statistics: Any, constants: Any) -> Any:
+    return types.float64(types.int64, statistics, constants), _call
+
+
+@intrinsic
+def _call_densities(
+    typing: Any, address: Any, totals: Any, count: Any, constants: Any, out: Any
+) -> Any:
+    return types.void(types.int64, totals, types.int64, constants, out), _call
+
+
+call_density = cast(Callable[[int, Floats, Floats], float], _call_density)
+call_densities = cast(Callable[[int, Floats, int, Floats, Floats], None], _call_densities)
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array[index]` into the processor's cache. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        read, keep, not_code = (cgutils.int32_t(flag) for flag in (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, read, keep, not_code])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+prefetch = cast(Callable[[NDArray[Any], int], None], _prefetch)

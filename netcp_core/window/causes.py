@@ -11,10 +11,8 @@ import numpy as np
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.state.network import Network, quiet_hazard, total_weight
-from netcp_core.state.paths import NEVER
-from netcp_core.window.graphs import Graphs, network_of
-from netcp_core.window.store import LIKELY, Store, oldest_tick
+from netcp_core.state import NEVER, Network, quiet_hazard, total_weight
+from netcp_core.window.store import LIKELY, Graphs, Store, network_of, oldest_tick
 
 MAX_DRAWS = 32
 MAX_TICKS = 16  # that a leader's last change is spread over
@@ -34,13 +32,13 @@ class Cause(NamedTuple):
     tick: int
 
 
-class _Suspects(NamedTuple):
+class _Shares(NamedTuple):
     """By edge into the row and then by candidate for its leader's last change."""
 
     ticks: Indices
     chance: Floats
     hazard: Floats
-    blame: Floats  # by edge alone, as are the rest
+    credit: Floats  # by edge alone, as are the rest
     strongest: Floats
     when: Indices
 
@@ -52,38 +50,38 @@ def find_causes(store: Store, graphs: Graphs, row: int, first: int, last: int) -
     shape = leaders.size, MAX_TICKS
     by_tick = np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape)
     by_edge = np.zeros(leaders.size), np.zeros(leaders.size), np.zeros(leaders.size, np.int64)
-    suspects = _Suspects(*by_tick, *by_edge)
-    changes = _blame(store, graphs, row, first, last, suspects)
-    blame = suspects.blame / max(changes, 1.0)
+    shares = _Shares(*by_tick, *by_edge)
+    changes = _attribute(store, graphs, row, first, last, shares)
+    credit = shares.credit / max(changes, 1.0)
     return [
-        Cause(int(leaders[slot]), float(blame[slot]), int(suspects.when[slot]))
-        for slot in np.argsort(-blame, kind="stable")
-        if blame[slot] > LIKELY
+        Cause(int(leaders[slot]), float(credit[slot]), int(shares.when[slot]))
+        for slot in np.argsort(-credit, kind="stable")
+        if credit[slot] > LIKELY
     ]
 
 
 @lean_kernel
-def _blame(
-    store: Store, graphs: Graphs, row: int, first: int, last: int, suspects: _Suspects
+def _attribute(
+    store: Store, graphs: Graphs, row: int, first: int, last: int, shares: _Shares
 ) -> float:
-    """Returns the expected number of changes, which is what the suspects share."""
+    """Returns the expected number of changes, which the leaders and the background share."""
     edges, changes = graphs.edges, 0.0
     oldest, length = oldest_tick(store, row), store.probability.shape[1]
     for tick in range(max(first, oldest), min(last + 1, store.paths.end[row])):
         if store.probability[row, tick % length] < LIKELY:
             continue
         changes += store.probability[row, tick % length]
-        for slot in range(len(suspects.blame)):
+        for slot in range(len(shares.credit)):
             leader = edges.leader[edges.into[row] + slot]
-            _last_changes(store, leader, tick, suspects.ticks[slot], suspects.chance[slot])
+            _last_changes(store, leader, tick, shares.ticks[slot], shares.chance[slot])
             if edges.traits.ends_when_answered:
-                _discount_answered(store, row, first, suspects.ticks[slot], suspects.chance[slot])
+                _discount_answered(store, row, first, shares.ticks[slot], shares.chance[slot])
         probability = store.probability[row, tick % length]
         draws = min(len(graphs.present), MAX_DRAWS, 1 + int(2 * MAX_DRAWS * probability))
         for draw in range(draws):
             # Unlikely ticks take few draws, and each takes others.
             number = (draw * len(graphs.present) // draws + tick * 61) % len(graphs.present)
-            _share(network_of(graphs, number), row, tick, probability / draws, suspects)
+            _share(network_of(graphs, number), row, tick, probability / draws, shares)
     return changes
 
 
@@ -116,27 +114,25 @@ def _discount_answered(store: Store, row: int, first: int, ticks: Indices, chanc
 
 
 @step
-def _share(network: Network, row: int, tick: int, mass: float, suspects: _Suspects) -> None:
+def _share(network: Network, row: int, tick: int, mass: float, shares: _Shares) -> None:
     total = background = quiet_hazard(network, row, total_weight(network, row))
-    for slot in range(len(suspects.blame)):
+    for slot in range(len(shares.credit)):
         edge = network.into[row] + slot
         for index in range(MAX_TICKS if network.present[edge] else 0):
-            hazard, lag = 0.0, tick - suspects.ticks[slot, index]
-            if suspects.chance[slot, index] > 0.0:
+            hazard, lag = 0.0, tick - shares.ticks[slot, index]
+            if shares.chance[slot, index] > 0.0:
                 hazard = kernels.edge_hazard(network, edge, lag)
-            suspects.hazard[slot, index] = hazard
-            total += hazard * suspects.chance[slot, index]
-    for slot in range(len(suspects.blame)):
+            shares.hazard[slot, index] = hazard
+            total += hazard * shares.chance[slot, index]
+    for slot in range(len(shares.credit)):
         if not network.present[network.into[row] + slot]:
             continue
         others = total
         for index in range(MAX_TICKS):
-            others -= suspects.hazard[slot, index] * suspects.chance[slot, index]
+            others -= shares.hazard[slot, index] * shares.chance[slot, index]
         for index in range(MAX_TICKS):
-            hazard = suspects.hazard[slot, index]
-            blame = (
-                mass * suspects.chance[slot, index] * hazard / (hazard + max(others, background))
-            )
-            suspects.blame[slot] += blame
-            if blame > suspects.strongest[slot]:
-                suspects.strongest[slot], suspects.when[slot] = blame, suspects.ticks[slot, index]
+            hazard = shares.hazard[slot, index]
+            credit = mass * shares.chance[slot, index] * hazard / (hazard + max(others, background))
+            shares.credit[slot] += credit
+            if credit > shares.strongest[slot]:
+                shares.strongest[slot], shares.when[slot] = credit, shares.ticks[slot, index]

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.state.paths import FOREVER, NEVER, count_before
-from netcp_core.window.graphs import Graphs, network_of
-from netcp_core.window.store import Store, oldest_tick
+from netcp_core.state import FOREVER, NEVER, count_before
+from netcp_core.window.store import Graphs, Store, network_of, oldest_tick
 
 MOST_ROLLOUTS, FEWEST_ROLLOUTS = 128, 32  # powers of two
 BUSY = 200  # channels with a live impulse, past which the fewest are used

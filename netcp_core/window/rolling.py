@@ -9,17 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from netcp_core.arrays import Indices
-from netcp_core.checks import positive, whole
-from netcp_core.errors import InputError
+from netcp_core.errors import InputError, positive, whole
 from netcp_core.impulses.delayed import Delayed
 from netcp_core.impulses.geometric import Geometric
-from netcp_core.model.draws import GraphDraws
-from netcp_core.model.graph import DelayedGraph
+from netcp_core.model.graph import DelayedGraph, GraphDraws
 from netcp_core.model.segments.base import Floats, Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace, new_workspace
 from netcp_core.sampler.random import new_random
-from netcp_core.state.paths import NEVER
+from netcp_core.state import NEVER
 from netcp_core.window.causes import Cause, find_causes
 from netcp_core.window.forecast import (
     Forecast,
@@ -28,10 +26,23 @@ from netcp_core.window.forecast import (
     new_rollouts,
     quiet_probability,
 )
-from netcp_core.window.graphs import Graphs, graphs_on_rows
-from netcp_core.window.store import by_row, empty_store, read_probability, read_totals, write_ticks
-from netcp_core.window.sweeping import Plan, new_group, sweep_rows
-from netcp_core.window.weighing import BURN_IN, SWEEPS, neighbourhood
+from netcp_core.window.store import (
+    Graphs,
+    by_row,
+    empty_store,
+    graphs_on_rows,
+    read_probability,
+    read_totals,
+    write_ticks,
+)
+from netcp_core.window.sweeping import (
+    WEIGHING_BURN_IN,
+    WEIGHING_SWEEPS,
+    Plan,
+    neighbourhood,
+    new_group,
+    sweep_rows,
+)
 
 DRIVEN_SPANS = 8  # of one row
 _NEARLY_CERTAIN = 0.99
@@ -223,7 +234,9 @@ class Window:
         row, (graphs, *_, neighbours) = self._checked(row), self._sampler()
         if row not in neighbours:
             neighbours[row] = neighbourhood(graphs.edges, graphs.present.mean(axis=0), row)
-        return self._sweep(neighbours[row], Plan(SWEEPS, BURN_IN, int(first), int(last)))
+        return self._sweep(
+            neighbours[row], Plan(WEIGHING_SWEEPS, WEIGHING_BURN_IN, int(first), int(last))
+        )
 
     def causes(self, row: int, first: int, last: int) -> list[Cause]:
         """The leaders that may have caused a change in ticks `first` to `last`, likeliest first."""

@@ -1,17 +1,22 @@
-"""The recent ticks of every channel, in rings, and what is left of the ticks before them."""
+"""The recent ticks of every channel, in rings, and what is left of the ticks before them.
+
+Beside them the window holds a fit's draws of the graph, renumbered to its rows.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.arrays import Indices
-from netcp_core.jit import inline, lean_kernel, step
-from netcp_core.model.segments.base import Floats, Segments
-from netcp_core.state.paths import NEVER, Paths, change_at, changes_of, count_before, empty_paths
+from netcp_core.arrays import Floats, Indices
+from netcp_core.impulses.base import Impulse, empty_network
+from netcp_core.jit import inline, lean_kernel, step, view
+from netcp_core.model.graph import GraphDraws
+from netcp_core.model.segments.base import Segments
+from netcp_core.state import NEVER, Network, Paths, change_at, changes_of, count_before, empty_paths
 
-LIKELY = 1e-3  # a change less probable than this starts no forecast and takes no blame
-GIANT = 1e10  # times the latest statistics: sums that held this would round those away
+LIKELY = 1e-3  # a change less probable than this starts no forecast and is no cause
+OUTLIER_RATIO = 1e10  # times the latest statistics: sums that held this would round those away
 LATEST = 16  # ticks
 
 
@@ -98,10 +103,10 @@ def _extend(store: Store, row: int, head: int, missing: float) -> None:
 
 
 @step
-def drop_giants(store: Store, row: int) -> None:
+def drop_outliers(store: Store, row: int) -> None:
     """Make missing whatever dwarfs the row's latest ticks, as wild values do once they are over.
 
-    A segment's statistics are a difference of running sums, so one such tick would blind the row.
+    A segment's statistics are a difference of running sums, so one such tick would swamp the rest.
     """
     head, length, usual = store.paths.end[row], store.probability.shape[1], 0.0
     oldest = oldest_tick(store, row)
@@ -110,9 +115,9 @@ def drop_giants(store: Store, row: int) -> None:
     if usual == 0.0:
         return
     for tick in range(oldest, head - LATEST):
-        _drop_if_above(store.statistics[row, tick % length], GIANT * usual)
+        _drop_if_above(store.statistics[row, tick % length], OUTLIER_RATIO * usual)
     # What is carried may be the sum of very many ordinary ticks, and so is allowed more.
-    _drop_if_above(store.carried[row], 100 * GIANT * usual)
+    _drop_if_above(store.carried[row], 100 * OUTLIER_RATIO * usual)
 
 
 @inline
@@ -170,3 +175,58 @@ def read_probability(store: Store, rows: Indices, out: NDArray[np.float32]) -> N
         for place in range(start - first, out.shape[1]):
             out[index, place] = store.probability[row, slot]
             slot = slot + 1 if slot + 1 < length else 0
+
+
+class Graphs(NamedTuple):
+    """`edges` lists the edges; the rest have the draw as their first index."""
+
+    edges: Network
+    present: NDArray[np.bool_]
+    parameters: Floats
+    background: Floats
+
+
+def graphs_on_rows(
+    draws: GraphDraws | None, rows: Indices, drive: Floats, rate: float, idle: Impulse
+) -> Graphs:
+    """`rows[k]` is the row of the draws' channel k, or -1. Other rows change alone, at `rate`.
+
+    `drive` is by row, and is shared and not copied. `idle` is the family if there are no draws.
+    """
+    capacity = len(drive)
+    background = np.tile([1.0, rate], (1 if draws is None else len(draws), capacity, 1))
+    if draws is None:
+        none = np.zeros(0, np.int64)
+        edges = empty_network(idle, capacity, none, none)._replace(drive=drive)
+        return Graphs(edges, edges.present[None], edges.parameters[None], background)
+    draws, rows = draws.select(np.flatnonzero(rows >= 0)), rows[rows >= 0]
+    order = np.lexsort((rows[draws.leader], rows[draws.follower]))
+    leader, follower = rows[draws.leader[order]], rows[draws.follower[order]]
+    background[:, rows] = draws.background
+    return Graphs(
+        empty_network(draws.impulse, capacity, leader, follower)._replace(drive=drive),
+        np.ascontiguousarray(draws.present[:, order]),
+        np.ascontiguousarray(draws.parameters[:, order]),
+        background,
+    )
+
+
+@view
+def network_of(graphs: Graphs, draw: int) -> Network:
+    edges = graphs.edges
+    return Network(
+        edges.family,
+        edges.traits,
+        edges.max_delay,
+        edges.jitter,
+        edges.leader,
+        edges.follower,
+        edges.into,
+        edges.out,
+        edges.out_edges,
+        graphs.present[draw],
+        graphs.parameters[draw],
+        graphs.background[draw],
+        edges.coupling,
+        edges.drive,
+    )

@@ -5,8 +5,15 @@ statistics and the left edge is no change.
 
 Where every tick may hold a change, most sweeps are shallow. But a long segment can settle a change
 hundreds of ticks back, so now and then a sweep revisits the whole window.
+
+Most ticks have long been shown to hold no change. So a run of them, whose probabilities add up to
+less than the window's tolerance, becomes one node. One of its ticks stands for all, with the odds
+of all: the one that the path has a change at, or else one at random. That choice is a Gibbs step.
+What is approximate is that a run holds one change at most, and that its ticks share its probability
+evenly.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,24 +23,134 @@ from netcp_core.jit import inline, lean_kernel, step
 from netcp_core.model.segments.base import Segments
 from netcp_core.model.segments.onsets import FLAT
 from netcp_core.sampler.filter import Workspace
-from netcp_core.sampler.lattice import cache_levels, empty_lattice
+from netcp_core.sampler.lattice import MAX_LOG_ODDS, Lattice, cache_levels, empty_lattice
 from netcp_core.sampler.path_update import update_path
-from netcp_core.sampler.random import below
-from netcp_core.state.paths import NEVER, count_before
-from netcp_core.window.graphs import Graphs, network_of
-from netcp_core.window.nodes import Nodes, load_row, refine_guide, start_guide
-from netcp_core.window.store import LIKELY, Store, drop_giants, oldest_tick
+from netcp_core.sampler.random import Random, below
+from netcp_core.state import NEVER, Network, change_at, changes_of, count_before
+from netcp_core.window.store import (
+    LIKELY,
+    Graphs,
+    Store,
+    add_ticks,
+    drop_outliers,
+    network_of,
+    oldest_tick,
+    open_segment,
+)
+
+LONGEST_RUN = 24
+AGE_PER_TICK = 6  # New data say most about recent ticks, so a run grows by one for this much age.
+SPLIT_RATIO = 5.0  # A run that proves this many times the tolerance is taken apart.
 
 MAX_BAND = 1024  # nodes in a cached segment
 DEPTH = 96  # ticks that a shallow sweep takes before the first new one
 UNSETTLED = 32  # new data replace the probabilities of this many ticks before them
 REVISIT = 32  # the whole window is swept as the head passes each multiple of this
 THOROUGH = 4  # times as many sweeps as usual are made then, since their results are what lasts
-SHIELD = 1.5  # new data say little of a tick that this many changes are expected to follow
+SETTLING_CHANGES = 1.5  # new data say little of a tick that this many changes follow
 GROUP = 8  # rows that are loaded together, and then swept in turn
 MARGIN = 64  # ticks before a span that are swept with it
 FOCUS = 8  # further than this from a span, ticks are only its context
 COARSER = 10.0  # and are merged by this many times the tolerance
+
+WEIGHED_ROWS = 6
+WEIGHING_SWEEPS = 32
+WEIGHING_BURN_IN = 4  # of them
+WEAKEST_LINK = 0.05  # A tie is the chance that its edges are there, halved for each.
+
+
+class Nodes(NamedTuple):
+    """Working memory. The arrays beside the lattice are by its nodes, but for `guide`."""
+
+    lattice: Lattice
+    first: Indices  # the first of the ticks that a node stands for
+    count: Indices  # type: ignore[assignment]
+    mean: Floats  # the probability of a change in them
+    guide: Floats  # by tick, from the first that is swept: its probability so far
+    tolerance: float
+
+
+@step
+def start_guide(store: Store, row: int, first: int, guide: Floats) -> None:
+    length = store.probability.shape[1]
+    slot = first % length
+    for index in range(store.paths.end[row] - first):
+        guide[index] = store.probability[row, slot]
+        slot = slot + 1 if slot + 1 < length else 0
+
+
+@step
+def refine_guide(nodes: Nodes, series: int, probability: Floats) -> bool:
+    """Split each run that proved too probable, and its neighbours, into ticks. True if any was."""
+    root, terminal = nodes.lattice.roots[series], nodes.lattice.roots[series + 1] - 1
+    origin, was_split = nodes.first[root + 1], False
+    for node in range(root + 1, terminal):
+        if nodes.count[node] > 1 and probability[node - root] > SPLIT_RATIO * nodes.tolerance:
+            was_split = True
+            for tick in range(
+                nodes.first[max(node - 1, root + 1)], nodes.first[min(node + 2, terminal)]
+            ):
+                nodes.guide[tick - origin] = 1.0
+    return was_split
+
+
+@step
+def load_row(store: Store, row: int, first: int, nodes: Nodes, series: int, random: Random) -> None:
+    """Make one series of the lattice, after those before it, of the row's ticks from `first`."""
+    lattice, root = nodes.lattice, nodes.lattice.roots[series]
+    if lattice.density == FLAT:
+        terminal = _load_onsets(store, row, first, nodes, root + 1)
+    else:
+        terminal = _load_runs(store, row, first, nodes, root + 1, random)
+    lattice.tick[root] = first - 1
+    _place(nodes, terminal, store.paths.end[row], store.paths.end[row], 1, 1.0)
+    lattice.roots[series + 1] = terminal + 1
+
+
+@inline
+def _place(nodes: Nodes, node: int, tick: int, first: int, count: int, odds: float) -> None:
+    nodes.lattice.tick[node], nodes.lattice.odds[node] = tick, odds
+    nodes.first[node], nodes.count[node], nodes.mean[node] = first, count, 0.0
+
+
+@step
+def _load_onsets(store: Store, row: int, first: int, nodes: Nodes, node: int) -> int:
+    length = store.probability.shape[1]
+    slot = first % length
+    for tick in range(first, store.last_evidence[row] + 1):
+        if store.statistics[row, slot, 0] > -math.inf:
+            odds = math.exp(min(store.statistics[row, slot, 0], MAX_LOG_ODDS))
+            _place(nodes, node, tick, tick, 1, odds)
+            node += 1
+        slot = slot + 1 if slot + 1 < length else 0
+    return node
+
+
+@step
+def _load_runs(store: Store, row: int, first: int, nodes: Nodes, node: int, random: Random) -> int:
+    totals, changes = nodes.lattice.totals, changes_of(store.paths, row)
+    head, passed = store.paths.end[row], count_before(changes, first)
+    for column in range(totals.shape[1]):
+        totals[node - 1, column] = 0.0
+    open_segment(store, row, change_at(changes, passed - 1), first, totals[node])
+    start = summed = first
+    while start < head:
+        longest = min(1 + (store.fresh[row] - start) // AGE_PER_TICK, LONGEST_RUN)
+        stop = min(start + longest, head, change_at(changes, passed + 1))
+        count, mass = 1, nodes.guide[start - first]
+        while start + count < stop and mass + nodes.guide[start + count - first] < nodes.tolerance:
+            count, mass = count + 1, mass + nodes.guide[start + count - first]
+        if change_at(changes, passed) < start + count:
+            tick, passed = changes[passed], passed + 1
+        else:
+            tick = start + (below(random, count) if count > 1 else 0)
+        _place(nodes, node, tick, start, count, float(count))
+        add_ticks(store, row, summed, tick, totals[node])
+        for column in range(totals.shape[1]):
+            totals[node + 1, column] = totals[node, column]
+        start, summed, node = start + count, tick, node + 1
+    add_ticks(store, row, summed, head, totals[node])
+    return node
 
 
 class Plan(NamedTuple):
@@ -99,7 +216,7 @@ def _begin(
     """Load a row as this series and give it its first sweep, unless it can hold no change."""
     nodes, lattice = group.nodes, group.nodes.lattice
     if lattice.density != FLAT and store.paths.end[row] // REVISIT != store.fresh[row] // REVISIT:
-        drop_giants(store, row)
+        drop_outliers(store, row)
     first = _schedule(store, graphs, group, row, series, plan)
     wanted = store.last_evidence[row] >= first
     if wanted and lattice.density != FLAT:
@@ -132,7 +249,7 @@ def _schedule(store: Store, graphs: Graphs, group: Group, row: int, series: int,
     weighing, dense = plan.first != NEVER, group.nodes.lattice.density != FLAT
     if weighing or (dense and head // REVISIT != fresh // REVISIT):
         advance, settled = max(advance, REVISIT), fresh - store.probability.shape[1] // 2
-        settled = settled if alone else _shielded(store, row, settled)
+        settled = settled if alone else _last_settled(store, row, settled)
         first = max(first, plan.first - MARGIN)
         rounds *= 1 if weighing else THOROUGH
     elif dense:
@@ -144,12 +261,12 @@ def _schedule(store: Store, graphs: Graphs, group: Group, row: int, series: int,
 
 
 @inline
-def _shielded(store: Store, row: int, earliest: int) -> int:
-    """The last tick that SHIELD settled changes follow, if it is after `earliest`."""
+def _last_settled(store: Store, row: int, earliest: int) -> int:
+    """The last tick that SETTLING_CHANGES settled changes follow, if it is after `earliest`."""
     tick, mass = store.fresh[row] - UNSETTLED, 0.0
-    while tick > max(earliest, oldest_tick(store, row)) and mass < SHIELD:
+    while tick > max(earliest, oldest_tick(store, row)) and mass < SETTLING_CHANGES:
         mass, tick = mass + store.probability[row, tick % store.probability.shape[1]], tick - 1
-    return tick if mass >= SHIELD else earliest
+    return tick if mass >= SETTLING_CHANGES else earliest
 
 
 @inline
@@ -207,3 +324,25 @@ def _publish(store: Store, group: Group, series: int, plan: Plan) -> None:
         else:
             store.probability[row, slot] = 0.0
         slot = slot + 1 if slot + 1 < length else 0
+
+
+def neighbourhood(edges: Network, chance: Floats, row: int) -> Indices:
+    """The row, then those that are most surely linked to it. `chance` is each edge's.
+
+    `Window.weigh` sweeps these many times. A hop's probabilities rest on a few samples of the other
+    channels, and a rare sample can make a change look sure, which a threshold would pick out.
+    """
+    ties = {row: 1.0}
+    rows: list[int] = []
+    while ties and len(rows) < WEIGHED_ROWS:
+        nearest = max(ties, key=ties.__getitem__)
+        tie = ties.pop(nearest)
+        rows.append(nearest)
+        into = range(edges.into[nearest], edges.into[nearest + 1])
+        out = edges.out_edges[edges.out[nearest] : edges.out[nearest + 1]]
+        for edge in (*into, *out):
+            other = int(edges.leader[edge] + edges.follower[edge]) - nearest
+            onward = 0.5 * tie * chance[edge]
+            if other not in rows and onward > max(ties.get(other, 0.0), WEAKEST_LINK):
+                ties[other] = onward
+    return np.array(rows, np.int64)

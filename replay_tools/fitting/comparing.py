@@ -6,8 +6,7 @@ from typing import Any
 
 import netcp_core as nc
 from netcp_core.errors import InputError
-from netcp_core.evidence.annealing import Estimate
-from netcp_core.evidence.comparison import MEANINGS
+from netcp_core.evidence import MEANINGS, Estimate
 from netcp_stream.detectors.registry import detector_of
 from replay_tools.fitting.material import Watcher, prepare
 from replay_tools.fitting.settings import FitSettings

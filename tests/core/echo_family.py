@@ -7,9 +7,17 @@ import numpy as np
 
 from netcp_core.impulses.base import Impulse, Kernels
 from netcp_core.jit import step
-from netcp_core.state.coordinates import coordinate_of, quantile_at
-from netcp_core.state.network import NONE, Traits, background_rate, strength
-from netcp_core.state.paths import change_at, changes_of, count_before
+from netcp_core.state import (
+    NONE,
+    Traits,
+    background_rate,
+    change_at,
+    changes_of,
+    coordinate_of,
+    count_before,
+    quantile_at,
+    strength,
+)
 
 
 @step

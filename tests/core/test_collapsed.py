@@ -7,8 +7,13 @@ import pytest
 
 import netcp_core as nc
 from netcp_core.batch import fitting
-from netcp_core.collapsed.marginal import heed_followers, load_edge, new_sums, sum_paths
-from netcp_core.collapsed.nodes import lay_out
+from netcp_core.collapsed.marginal import (
+    lay_out,
+    load_edge,
+    new_sums,
+    sum_paths,
+    weight_by_followers,
+)
 from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
@@ -66,7 +71,7 @@ def test_the_sum_over_paths_is_the_sum_of_every_path(seed):
             paths.ticks[paths.start[series] :][: row.sum()] = np.flatnonzero(row)
     nodes, rate = lay_out(lattice, channels, network.max_delay), settings["background_rate"][0]
     sums = new_sums(nodes, 2, network.max_delay)
-    heed_followers(nodes, network, paths, 0, sums)
+    weight_by_followers(nodes, network, paths, 0, sums)
     for edge in range(2):
         load_edge(nodes, network, paths, edge, sums, edge)
     total, _ = sum_paths(nodes, 0, sums, np.arange(2), rate, False, new_random(0))

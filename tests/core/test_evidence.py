@@ -3,7 +3,7 @@ import pytest
 from scipy.special import beta
 
 import netcp_core as nc
-from netcp_core.evidence.annealing import Estimate, log_mean_weight
+from netcp_core.evidence import Estimate, log_mean_weight
 from tests.core import naive, problems
 
 NO_EDGES = next(naive.every_graph(4))[1]  # the prior probability

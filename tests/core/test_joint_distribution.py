@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import netcp_core as nc
-from netcp_core.collapsed.nodes import lay_out
+from netcp_core.collapsed.marginal import lay_out
 from netcp_core.collapsed.proposals import new_memory
 from netcp_core.collapsed.sweep import collapse, run_collapsed
 from netcp_core.impulses.base import empty_network
@@ -21,7 +21,7 @@ from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import Schedule, new_chain, new_tally, run_sweeps
 from netcp_core.sampler.lattice import build_lattice
 from netcp_core.sampler.random import new_random
-from netcp_core.simulation.signals import simulate_samples
+from netcp_core.simulation import simulate_samples
 from tests.core import naive
 
 CHANNELS, RECORDINGS, TICKS, MAX_DELAY = 4, 2, 12, 5

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import netcp_core as nc
-from netcp_core.batch import dispatch
-from netcp_core.batch.parts import assign_parts
+from netcp_core.batch import distributed
+from netcp_core.batch.distributed import assign_parts
 from tests.core import naive, problems
 
 
@@ -71,8 +71,8 @@ class ForgetfulWorker:
         if len(self.sizes) == self.restart:
             self.known = {}
         with self.monkeypatch.context() as inside:
-            inside.setattr(dispatch, "_known", self.known)
-            inside.setattr(dispatch, "_last_received", [])
+            inside.setattr(distributed, "_known", self.known)
+            inside.setattr(distributed, "_last_received", [])
             function, *arguments = pickle.loads(sent)
             future.set_result(function(*arguments))
         return future

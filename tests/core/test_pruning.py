@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import netcp_core as nc
+from netcp_core import state
 from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import new_chain
+from netcp_core.sampler.filter import resample
 from netcp_core.sampler.graph_moves import channel_score
 from netcp_core.sampler.lattice import build_lattice
 from netcp_core.sampler.random import new_random
-from netcp_core.sampler.resampling import resample
-from netcp_core.state import particles
 from tests.core import naive, problems
 
 # Called from Python, the random number generator wraps round with a warning.
@@ -44,7 +44,7 @@ def test_plain_onsets_are_all_found_by_the_first_sweep(strays):
 def test_replaying_blocks_gives_the_same_draws_as_keeping_them(impulse, monkeypatch):
     truth = nc.simulate_scenario("S1", "mean", 300)
     kept = nc.fit(truth.y, truth.segments, impulse=impulse, sweeps=50)
-    monkeypatch.setattr(particles, "MAX_INFLOW", 0)
+    monkeypatch.setattr(state, "MAX_INFLOW", 0)
     replayed = nc.fit(truth.y, truth.segments, impulse=impulse, sweeps=50)
     np.testing.assert_array_equal(replayed.change_probability, kept.change_probability)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import netcp_core as nc
-from netcp_core.simulation.signals import simulate_samples
+from netcp_core.simulation import simulate_samples
 from tests.core import naive, problems
 
 

@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from netcp_core.checks import positive, whole
 from netcp_core.elementary import log
-from netcp_core.errors import InputError
+from netcp_core.errors import InputError, positive, whole
 from netcp_core.model.segments.base import Floats, Segments, densities_address, density_address
 
 MAX_ORDER = 32

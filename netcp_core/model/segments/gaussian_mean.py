@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from netcp_core.checks import positive
+from netcp_core.errors import positive
 from netcp_core.model.segments.base import Floats, Segments, density_address
 
 

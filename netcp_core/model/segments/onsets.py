@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from netcp_core.checks import whole
+from netcp_core.errors import whole
 from netcp_core.model.segments.base import Floats, Segments
 
 FLAT = 0  # stands for the address of a density that is the same for every segment

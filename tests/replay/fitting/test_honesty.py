@@ -10,7 +10,7 @@ import pytest
 from numba.core.event import trigger_event
 
 import netcp_core as nc
-from netcp_core.batch.responses import responses_of
+from netcp_core.batch.posterior import responses_of
 from netcp_stream.graph.file import GraphEdge
 from replay_tools import FitSettings, fit_recordings, open_recording
 from replay_tools.fitting import budget, material, stopwatch

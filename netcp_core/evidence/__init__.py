@@ -1,1 +1,0 @@
-"""Model evidence, and so whether the data hold any lead-lag structure."""

@@ -1,1 +1,0 @@
-"""What kernels read and write: one graph, the changes, and a filter's particles."""
