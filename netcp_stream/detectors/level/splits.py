@@ -48,7 +48,9 @@ def measure_noise(channel: Any, scratch: Floats, tuning: LevelTuning) -> None:
     for age in range(count):
         moves[age] = min(max(moves[age], -limit), limit)
     squares, products = _dot(moves[:count], moves), _dot(moves[1:count], moves)
-    channel.difference_variance = squares / (count - 1)
+    latest = moves[: min(count, tuning.latest)]
+    grown = tuning.latest_share * _dot(latest, latest) / len(latest)
+    channel.difference_variance = max(squares / (count - 1), grown)
     # Successive differences of AR(1) noise have the correlation (φ - 1) / 2.
     margin = tuning.correlation_margin / math.sqrt(count)
     correlation = 1 + 2 * products / squares + margin if squares > 0 else 0.0

@@ -56,6 +56,10 @@ class LevelTuning(NamedTuple):
     # Differences are winsorised at this many times the fifth largest, so that a few changes or
     # spikes do not count.
     clip: float = 1.5
+    # Noise that has grown counts at once: the variance is at least this share of that of the latest
+    # so many differences, which allows for the error of so short an estimate.
+    latest_share: float = 0.7
+    latest: int = 32
     # Too low a correlation makes wander look like change, so it is raised by this many of 1 / √n.
     correlation_margin: float = 0.5
 
