@@ -37,7 +37,7 @@ def run(table: OnsetTable, graph=None, positions=None) -> list:
 
 def report(name: str, alerts: list, picks: list[Pick], table: OnsetTable) -> None:
     score = NetworkScore()
-    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for o in table.sightings()]
+    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.onsets()]
     score.add(alerts, picks, onsets)
     print(f"{name}: {score.summary()}")
 

@@ -1,12 +1,10 @@
 from .client import Sender as Sender
 from .client import subscribe as subscribe
-from .detectors.base import Candidate as Candidate
 from .detectors.base import Detector as Detector
 from .detectors.base import DetectorSettings as DetectorSettings
 from .detectors.base import Proposer as Proposer
 from .detectors.batch import Batch as Batch
 from .detectors.batch import TickBlock as TickBlock
-from .detectors.findings import Finding as Finding
 from .detectors.onset_detector import OnsetDetector as OnsetDetector
 from .detectors.picker import Picker as Picker
 from .detectors.picker import Recent as Recent
@@ -19,6 +17,7 @@ from .message import Message as Message
 from .onset import Clock as Clock
 from .onset import Onset as Onset
 from .packet import Packet as Packet
+from .pick import Finding as Finding
 from .presets import Preset as Preset
 from .presets import get_preset as get_preset
 from .snapshots import Kept as Kept

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import Protocol
 
 from netcp_core.errors import InputError
@@ -11,11 +10,12 @@ from netcp_stream.engine import Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import Message
 from netcp_stream.onset import Input
+from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset, choose_preset, get_preset
 from replay_tools.feed import Feed
 from replay_tools.onsets.table import OnsetTable
 
-_BATCH = 256  # packets; the alerts are the same for any size, and larger is faster
+_BATCH = 256  # packets of one channel; the alerts are the same for any size, and larger is faster
 
 
 class PacketSource(Protocol):
@@ -75,6 +75,12 @@ def run_engine(engine: Engine, packets: Iterable[Input]) -> Iterator[Message]:
 
 
 def _messages(engine: Engine, packets: Iterator[Input]) -> Iterator[Message]:
-    while batch := [(packet, None) for packet in islice(packets, _BATCH)]:
-        yield from engine.feed_many(batch)
+    batch: list[tuple[Input, None]] = []
+    size = 0
+    for item in packets:
+        batch.append((item, None))
+        if (size := size + (len(item.channels) if isinstance(item, Packet) else 1)) >= _BATCH:
+            yield from engine.feed_many(batch)
+            batch, size = [], 0
+    yield from engine.feed_many(batch)
     yield from engine.flush()

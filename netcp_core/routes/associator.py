@@ -270,7 +270,8 @@ class Associator:
         state.base += kept
         false_picks = gone["channel"][gone["time"] != WITHDRAWN]
         watching = self.channels["until"] > now - reach - self.timing.delay
-        state.rates.add_time(max(elapsed, 0.0), watching, false_picks)
+        # A leap may be a wrong clock's, and a year of seeming quiet would spoil every rate.
+        state.rates.add_time(min(max(elapsed, 0.0), reach), watching, false_picks)
         state.rates.apply(self.channels)
         self.arrays = self.arrays._replace(rate=state.rates.route_rates(self.routes.rate))
         return over

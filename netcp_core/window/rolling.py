@@ -52,6 +52,7 @@ class _Sampler(NamedTuple):
     """All that depends on the graph. It is rebuilt, when next needed, after any change to it."""
 
     graphs: Graphs
+    fitted: Graphs  # the same, with the background rates as they were given
     work: Workspace
     rollouts: Rollouts
     quiet: dict[int, Floats]  # for the last horizon asked
@@ -113,7 +114,7 @@ class Window:
         self._linked, self._drive = np.ones(1, bool), np.zeros((1, DRIVEN_SPANS, 3))
         self._group = new_group(segments, self.length, float(tolerance))
         self._draws: GraphDraws | None = None
-        self._graph_rows = np.zeros(0, np.int64)
+        self._graph_rows, self._least_rate = np.zeros(0, np.int64), 0.0
         self._built: _Sampler | None = None
 
     @classmethod
@@ -161,11 +162,16 @@ class Window:
         """An unlinked row, such as one whose clock is wrong, neither leads nor follows."""
         if self._linked[self._checked(row)] != linked:
             self._linked[row] = linked
-            if self._draws is not None:
+            if row in self._graph_rows:
                 self._built = None
 
-    def set_graph(self, draws: GraphDraws | None, rows: ArrayLike = ()) -> None:
-        """Run on these draws. `rows[k]` is the row of their channel k, or -1 if it has none."""
+    def set_graph(
+        self, draws: GraphDraws | None, rows: ArrayLike = (), least_rate: float = 0.0
+    ) -> None:
+        """Run on these draws. `rows[k]` is the row of their channel k, or -1 if it has none.
+
+        Sweeps take no background rate to be below `least_rate`, and forecasts take each as it is.
+        """
         places = np.array(() if draws is None else rows, np.int64)
         named = self._checked_rows(places[places != -1])
         if draws is not None and places.shape != (draws.channels,):
@@ -173,6 +179,7 @@ class Window:
         if np.unique(named).size < named.size:
             raise InputError("two channels of the graph have the same row")
         self._draws, self._graph_rows, self._built = draws, places, None
+        self._least_rate = least_rate
 
     def drive(self, row: int, spans: Sequence[tuple[int, int, float]]) -> None:
         """Let something other than an edge, such as a cascade on a route, raise a row's hazard.
@@ -245,10 +252,10 @@ class Window:
 
     def forecast(self, now: int, horizon: int) -> Forecast:
         """Each row's next change, up to `horizon` ticks after tick `now`."""
-        graphs, _, rollouts, quiet, _ = self._sampler()
+        graphs, fitted, _, rollouts, quiet, _ = self._sampler()
         if horizon not in quiet:
             quiet.clear()
-            quiet[horizon] = quiet_probability(graphs, whole("horizon", horizon, least=1))
+            quiet[horizon] = quiet_probability(fitted, whole("horizon", horizon, least=1))
         background = quiet[horizon][: self._rows]
         return make_forecast(self._store, graphs, rollouts, background, int(now), int(horizon))
 
@@ -296,10 +303,12 @@ class Window:
             rows = np.where(self._linked[self._graph_rows], self._graph_rows, -1)
             lattice = self._group.nodes.lattice
             idle = Delayed(1) if lattice.density == FLAT else Geometric()
-            graphs = graphs_on_rows(self._draws, rows, self._drive, self._rate, idle)
+            fitted = graphs_on_rows(self._draws, rows, self._drive, self._rate, idle)
+            background = np.maximum(fitted.background, (0.0, self._least_rate))
+            graphs = fitted._replace(background=background)
             lattice.roots[1:] = self.length + 2  # the most that a sweep may load for a row
             work = new_workspace(lattice, graphs.edges, self._particles, self._random, exact=True)
-            self._built = _Sampler(graphs, work, new_rollouts(capacity), {}, {})
+            self._built = _Sampler(graphs, fitted, work, new_rollouts(capacity), {}, {})
         return self._built
 
     def _checked(self, row: int) -> int:

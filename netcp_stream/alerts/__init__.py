@@ -1,1 +1,1 @@
-"""From the window's posterior to alerts: changes, warnings, lead-lag claims and events."""
+"""From picks, cascades, forecasts and faults to alerts. The `ledger` gives each its one life."""

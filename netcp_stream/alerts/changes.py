@@ -1,18 +1,26 @@
-"""`change` alerts: a candidate onset is published once the window believes in it."""
+"""`change` alerts: a pick is published once the window believes in it.
+
+A spike is a glitch that is over within a few samples. One by itself is a fault of its sensor, and
+raises nothing. Where stations have one in the same instant each is a `change`, from which a
+common-mode event can be made. The window never hears of it, so it starts no warning.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from netcp_stream.alerts.ledger import Body, Ledger
-from netcp_stream.detectors.base import Candidate, Proposer
+from netcp_stream.alerts.kinds import Body
+from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.channels.names import station_of
+from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock, tick_of
-from netcp_stream.detectors.findings import Finding
-from netcp_stream.message import format_time
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
@@ -21,204 +29,163 @@ if TYPE_CHECKING:
 
 PUBLISH_ABOVE = 0.5
 RETRACT_BELOW = 0.2
-# Less than this is not worth a revision.
-PROBABILITY_STEP = 0.15
-SIZE_FACTOR = 4.0
-AMPLITUDE_FACTOR = 1.3
-
-
-@dataclass(frozen=True, slots=True)
-class Change:
-    """One revision of a `change` alert. The window has it in `first_tick` to `last_tick`."""
-
-    row: int
-    time_ns: int
-    first_tick: int
-    last_tick: int
-    body: Body
-    unaided: float = 1.0  # its probability on its own evidence
-
-    @classmethod
-    def alone(
-        cls, ledger: Ledger, finding: Finding, name: str, tick_ns: int, issued_ns: int
-    ) -> Change:
-        """A finding that the window never hears of, at its own probability."""
-        tick = tick_of(finding.time_ns, tick_ns)
-        fields = _fields(finding, finding.probability)
-        body = ledger.open("change", name, finding.time_ns, issued_ns, **fields)
-        return cls(finding.row, finding.time_ns, tick, tick, body)
-
-    @property
-    def retracted(self) -> bool:
-        return bool(self.body.get("retracted"))
 
 
 class Changes(Part):
-    _published: Kept[dict[int, list[Change]]]  # by row, while still in the window
-    _heads: Kept[Integers]  # by row, at its last update
-    _asides_ns: Kept[dict[int, int]]  # by row, the time of the last one told
+    """Its methods return each pick whose alert they raised or revised, as that now has it.
 
-    def __init__(self, preset: Preset, ledger: Ledger, capacity: int) -> None:
-        self._tick_ns = preset.tick_ns
-        self._ledger = ledger
+    `names` and `heads_ns` are by row. A change is issued in its own channel's time.
+    """
+
+    _published: Kept[dict[int, list[Pick]]]  # by row, while still in the window
+    _heads: Kept[Integers]  # by row, at its last update
+    _spikes: Kept[dict[int, Pick]]  # by row, the latest, with an id once it is published
+
+    def __init__(self, preset: Preset, ledger: Ledger, proposer: Proposer, capacity: int) -> None:
+        self._ledger, self._proposer, self._tick_ns = ledger, proposer, preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
+        self._instant_ns = round(preset.network.same_instant * NS_PER_SECOND)
         self._length = preset.ticks(preset.window)
-        self._published, self._asides_ns = {}, {}
+        self._published, self._spikes, self._has_new_spike = {}, {}, True
         self._heads = np.zeros(capacity, np.int64)
-        self._agreed: dict[int, list[Candidate]] = {}  # by row, candidates that call for nothing
+        self._agreed: dict[int, list[tuple[Pick, float]]] = {}  # candidates that call for nothing
+
+    def reset(self, row: int, tick: int) -> None:
+        for each in (self._published, self._agreed, self._spikes):
+            each.pop(row, None)
+        self._heads[row] = tick
+
+    def take(self, block: TickBlock, names: Sequence[str], heads_ns: Integers) -> list[Pick]:
+        """Note a block. A pick that is too late or early for the window is a change at once."""
+        if block.findings:
+            for row, first in zip(block.rows.tolist(), block.first_ticks.tolist(), strict=True):
+                if row in block.findings:  # Look back as far as they lie, however late they came.
+                    self._heads[row] = min(self._heads[row], first + self._length // 2)
+        news = []
+        for pick in block.asides:
+            if pick.what == "spike":
+                self._spikes[pick.row], self._has_new_spike = pick, True
+            elif pick.probability >= PUBLISH_ABOVE:
+                news.append(self._open(pick, pick.probability, names, heads_ns))
+        return news
 
     def update(
-        self,
-        window: Window,
-        proposer: Proposer,
-        rows: Integers,
-        names: Sequence[str],
-        heads_ns: Integers,
-    ) -> list[Change]:
-        """New, revised and retracted changes of `rows`, which the window has just swept.
-
-        `names` and `heads_ns` are by row.
-        """
+        self, window: Window, rows: Integers, names: Sequence[str], heads_ns: Integers
+    ) -> list[Pick]:
+        """Call when the window has just swept these rows."""
         heads = window.head[rows]
         # Half a window after an onset its alert is final, so most rows need no look at all.
         since = np.minimum(heads, self._heads[rows]) - self._length // 2
         # What a gap has pushed out of the window has not been disproved.
         since = np.maximum(since, heads - self._length)
-        news: list[Change] = []
-        proposed = proposer.candidates(window, rows, since)
+        news: list[Pick] = []
+        proposed = self._proposer.candidates(window, rows, since)
         firsts = dict(zip(rows.tolist(), since.tolist(), strict=True)) if proposed else {}
         for row, candidates in proposed.items():
             if candidates != self._agreed.get(row):
-                first, issued_ns = firsts[row], int(heads_ns[row])
-                news += self._review(
-                    window, proposer, row, names[row], candidates, first, issued_ns
-                )
+                news += self._review(window, row, candidates, firsts[row], names, heads_ns)
         self._heads[rows] = heads
         return news
 
-    def reset(self, row: int, tick: int) -> None:
-        self._published.pop(row, None)
-        self._agreed.pop(row, None)
-        self._heads[row] = tick
-
-    def reopen(self, block: TickBlock) -> None:
-        """Look back as far as a block's new findings lie, however late they have come."""
-        for row, first in zip(block.rows.tolist(), block.first_ticks.tolist(), strict=True):
-            if row in block.findings:
-                self._heads[row] = min(self._heads[row], first + self._length // 2)
-
-    def tell_aside(self, finding: Finding, name: str, issued_ns: int) -> Change | None:
-        """An onset too late or too early for the window is still a change, but joins no claim."""
-        if (
-            finding.probability < PUBLISH_ABOVE
-            or self._asides_ns.get(finding.row) == finding.time_ns
-        ):
-            return None
-        self._asides_ns[finding.row] = finding.time_ns
-        return Change.alone(self._ledger, finding, name, self._tick_ns, issued_ns)
+    def shared_spikes(self, names: Sequence[str], heads_ns: Integers) -> list[Pick]:
+        if not self._has_new_spike:
+            return []
+        self._has_new_spike, news = False, []
+        spikes = sorted(self._spikes.values(), key=lambda spike: (spike.time_ns, spike.row))
+        apart = [b.time_ns - a.time_ns > self._instant_ns for a, b in pairwise(spikes)]
+        for first, end in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(spikes)]):
+            if len({station_of(names[spike.row]) for spike in spikes[first:end]}) > 1:
+                fresh = (spike for spike in spikes[first:end] if not spike.id)
+                news += [self._open(spike, spike.probability, names, heads_ns) for spike in fresh]
+        self._spikes |= {spike.row: spike for spike in news}
+        return news
 
     def _review(
         self,
         window: Window,
-        proposer: Proposer,
         row: int,
-        name: str,
-        candidates: list[Candidate],
+        candidates: list[tuple[Pick, float]],
         since: int,
-        issued_ns: int,
-    ) -> Iterator[Change]:
-        """Match one channel's candidates with what was published, and say what differs."""
-        oldest = since - self._length
-        unmatched = [old for old in self._published.get(row, ()) if old.last_tick >= oldest]
-        current = []
-        self._agreed[row] = candidates
-        for candidate in candidates:
-            old = self._take_nearest(unmatched, candidate.finding.time_ns)
-            news = self._news(window, proposer, old, candidate)
-            if new := news and self._publish(old, news, name, issued_ns):
-                yield new
-            if latest := new or old:
-                current.append(latest)
+        names: Sequence[str],
+        heads_ns: Integers,
+    ) -> Iterator[Pick]:
+        """Match one channel's candidates with what was published, and state what differs."""
+        oldest_ns = (since - self._length) * self._tick_ns
+        unmatched = [old for old in self._published.get(row, ()) if old.time_ns >= oldest_ns]
+        self._agreed[row], current = candidates, []
+        for pick, probability in candidates:
+            old = new = self._take_nearest(unmatched, pick.time_ns)
+            if self._is_news(old, pick, probability):
+                self._agreed.pop(row, None)
+                weighed = self._proposer.confirm(window, pick, probability, int(self._heads[row]))
+                if weighed is not None and self._is_news(old, pick, weighed):
+                    yield (new := self._state(old, pick, weighed, names, heads_ns))
+            current += [new] if new else []
         for old in unmatched:
             # The window has moved this change's probability elsewhere.
             if not old.retracted and tick_of(old.time_ns - self._gap_ns, self._tick_ns) > since:
-                body = self._ledger.retract(old.body, issued_ns, probability=0.0)
-                old = replace(old, body=body)
-                yield old
+                yield (old := self._state(old, old, 0.0, names, heads_ns))
             current.append(old)
         self._published[row] = current
 
-    def _take_nearest(self, changes: list[Change], time_ns: int) -> Change | None:
+    def _take_nearest(self, picks: list[Pick], time_ns: int) -> Pick | None:
         nearest, least_ns = None, self._gap_ns
-        for place, change in enumerate(changes):
-            if -least_ns < change.time_ns - time_ns < least_ns:
-                nearest, least_ns = place, abs(change.time_ns - time_ns)
-        return None if nearest is None else changes.pop(nearest)
+        for place, pick in enumerate(picks):
+            if -least_ns < pick.time_ns - time_ns < least_ns:
+                nearest, least_ns = place, abs(pick.time_ns - time_ns)
+        return None if nearest is None else picks.pop(nearest)
 
-    def _news(
-        self, window: Window, proposer: Proposer, old: Change | None, candidate: Candidate
-    ) -> Candidate | None:
-        """The candidate as it should be published, if it calls for a revision."""
-        if not self._differs(old, candidate):
-            return None
-        self._agreed.pop(candidate.finding.row, None)
-        last_head = int(self._heads[candidate.finding.row])
-        weighed = proposer.confirm(window, candidate, last_head)
-        return weighed if weighed and self._differs(old, weighed) else None
-
-    def _publish(
-        self, old: Change | None, candidate: Candidate, name: str, issued_ns: int
-    ) -> Change:
-        finding, first, last, probability = candidate
-        fields = _fields(finding, probability)
-        if old is None:
-            body = self._ledger.open("change", name, finding.time_ns, issued_ns, **fields)
-        elif probability < RETRACT_BELOW:
-            body = self._ledger.retract(old.body, issued_ns, probability=fields["probability"])
-            return replace(old, body=body)
-        else:
-            kept = {key: old.body[key] for key in old.body if key not in _NOT_CARRIED_OVER}
-            body = self._ledger.revise(kept, issued_ns, finding.time_ns, **fields)
-        return Change(finding.row, finding.time_ns, first, last, body, finding.probability)
-
-    def _differs(self, old: Change | None, candidate: Candidate) -> bool:
+    def _is_news(self, old: Pick | None, pick: Pick, probability: float) -> bool:
         if old is None or old.retracted:
-            return candidate.probability >= PUBLISH_ABOVE
-        size, told = _size(candidate.finding), old.body
+            return probability >= PUBLISH_ABOVE
+        if old.id not in self._ledger:  # Its alert is final.
+            return False
         return (
-            candidate.probability < RETRACT_BELOW
-            or abs(candidate.probability - told["probability"]) > PROBABILITY_STEP
-            or abs(old.time_ns - candidate.finding.time_ns) > 2 * self._tick_ns
-            or candidate.finding.what != told["what"]
-            or max(size, told["size"]) > SIZE_FACTOR * min(size, told["size"])
-            or _has_grown(candidate.finding, told)
+            probability < RETRACT_BELOW
+            or old.is_weak > pick.is_weak  # It can now open an event.
+            or self._ledger.is_news(old.id, _fields(pick, probability, old.channel), old.time_ns)
         )
 
+    def _state(
+        self,
+        old: Pick | None,
+        pick: Pick,
+        probability: float,
+        names: Sequence[str],
+        heads_ns: Integers,
+    ) -> Pick:
+        if old is None:
+            return self._open(pick, probability, names, heads_ns)
+        issued_ns = int(heads_ns[pick.row])
+        if probability < RETRACT_BELOW:
+            self._ledger.retract(old.id, issued_ns, probability=round(probability, 4))
+            return replace(old, revision=old.revision + 1, retracted=True)
+        self._ledger.revise(old.id, _fields(pick, probability, old.channel), issued_ns)
+        named = replace(pick, channel=old.channel, id=old.id, revision=old.revision + 1)
+        return replace(named, known_ns=issued_ns)
 
-_NOT_CARRIED_OVER = ("retracted", "shift", "band", "phase", "amplitude")
+    def _open(
+        self, pick: Pick, probability: float, names: Sequence[str], heads_ns: Integers
+    ) -> Pick:
+        name, issued_ns = names[pick.row], int(heads_ns[pick.row])
+        alert_id = self._ledger.open("change", _fields(pick, probability, name), issued_ns)
+        return replace(pick, channel=name, id=alert_id, known_ns=issued_ns)
 
 
-def _has_grown(finding: Finding, told: Body) -> bool:
-    """A shower that becomes a downpour is news to the channels that follow it."""
-    return abs(finding.amplitude or 0) > AMPLITUDE_FACTOR * abs(told.get("amplitude", 0))
-
-
-def _size(finding: Finding) -> float:
-    return float(f"{abs(finding.size):.3g}")
-
-
-def _fields(finding: Finding, probability: float) -> Body:
+def _fields(pick: Pick, probability: float, name: str) -> Body:
     fields = {
+        "channel": name,
+        "time": pick.time_ns,
         "probability": round(probability, 4),
-        "time_low": format_time(finding.low_ns),
-        "time_high": format_time(finding.high_ns),
-        "what": finding.what,
-        "direction": finding.direction,
-        "size": _size(finding),
+        "time_low": pick.low_ns,
+        "time_high": pick.high_ns,
+        "what": pick.what,
+        "direction": pick.direction,
+        "size": float(f"{abs(pick.size):.3g}"),
     }
-    if finding.has_shift:
-        fields["shift"] = float(f"{finding.shift:.4g}")
-    if finding.band_high:
-        fields["band"] = [round(finding.band_low, 3), round(finding.band_high, 3)]
-    given = {"phase": finding.phase, "amplitude": finding.amplitude}
+    if pick.has_shift:
+        fields["shift"] = float(f"{pick.shift:.4g}")
+    if pick.band_high:
+        fields["band"] = [round(pick.band_low, 3), round(pick.band_high, 3)]
+    given = {"phase": pick.phase, "amplitude": pick.amplitude}
     return fields | {key: value for key, value in given.items() if value is not None}

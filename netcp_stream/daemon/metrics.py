@@ -119,6 +119,8 @@ class DaemonMetrics:
         yield "engine_errors_total", "Internal faults that were logged and survived.", errors
         yield "sweeps_total", "Sweeps of the sampler.", figures.stats.get("sweeps", 0)
         yield "sweeps_shed_total", "Sweeps skipped under load.", figures.stats.get("sweeps_shed", 0)
+        shed = figures.stats.get("probabilities_shed", 0)
+        yield "probabilities_shed_total", "Stale `probabilities` messages that were dropped.", shed
         yield "shed_level", "0 is normal; 1 and 2 skip sweeps.", pipeline.governor.level
         yield "network_time_seconds", "The data's time.", data_ns and data_ns / NS_PER_SECOND
         yield "alerts_total", "Alerts and revisions.", _from_zero(KINDS, pipeline.alerts), "kind"

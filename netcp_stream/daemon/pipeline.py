@@ -14,7 +14,7 @@ from netcp_stream.daemon.inbox import Governor, Inbox
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus
-from netcp_stream.engine.sightings import Seen
+from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message
@@ -138,8 +138,8 @@ class Pipeline:
         self._show(await self._run(self.worker.set_graph, graph))
         self._view.verdict = None
 
-    async def take_seen(self) -> Seen:
-        return await self.on_engine_thread(self.worker.engine.take_seen)
+    async def take_picks(self) -> Recorded:
+        return await self.on_engine_thread(self.worker.engine.take_picks)
 
     async def tell_verdict(self, verdict: TrialVerdict) -> None:
         self._view.verdict = verdict.summary

@@ -151,7 +151,7 @@ class Service:
 
     def _begin(self) -> None:
         pipeline, saving = self.pipeline, self.config.checkpoint
-        hooks = pipeline.set_graph, pipeline.take_seen, pipeline.tell_verdict
+        hooks = pipeline.set_graph, pipeline.take_picks, pipeline.tell_verdict
         jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain]
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
@@ -218,7 +218,7 @@ def _engine_settings(config: Config) -> EngineSettings:
     positions = read_stations(own.stations) if own.stations else {}
     fields = own.model_dump(exclude={"stations"})
     return EngineSettings(
-        source=config.source, positions=positions, sightings=config.record.enabled, **fields
+        source=config.source, positions=positions, record_picks=config.record.enabled, **fields
     )
 
 

@@ -12,14 +12,13 @@ import orjson
 from netcp_core.errors import InputError
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
-from netcp_stream.daemon.state.continuity import Continuity
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.engine import ChannelStatus, Engine
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message, alert_message
 from netcp_stream.onset import Input
-from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog, throttle_factor
@@ -75,7 +74,6 @@ class Worker:
         self.engine = engine
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
-        self._continuity = Continuity(())
         self._errors = self._abandoned = self._signs_of_life = 0
         self._until_survey = 0  # calls of `tend`
         self._graph: Message | None = None
@@ -91,15 +89,14 @@ class Worker:
                 self.engine.restore(snapshot.engine, snapshot.arrays)
             except InputError as error:
                 checkpoints.refuse(str(error))
-                snapshot = None
             else:
                 preset = self.engine.preset.name if self.engine.preset else "not yet chosen"
-                text = "resumed %d channels, preset %s, from %s; delete it to start afresh"
+                text = "resumed %d channels, preset %s, from %s"
                 log.info(text, len(self.engine.channels()), preset, checkpoints.path)
         try:
             stored = self._journal.latest(_REMEMBERED_ALERTS)
             earlier: list[dict[str, Any]] = [orjson.loads(alert.payload) for alert in stored]
-            self._continuity = Continuity(earlier, snapshot.aliases if snapshot else None)
+            self.engine.recall(earlier)
         except (ValueError, LookupError, TypeError) as error:
             log.warning("the journal's last alerts are damaged, so ids may repeat: %r", error)
             return []
@@ -185,13 +182,11 @@ class Worker:
         return Message(message.levels, {**message.body, "refit": self._refit})
 
     def snapshot(self) -> Snapshot:
-        aliases = dict(self._continuity.aliases)
-        return Snapshot(*self.engine.snapshot(), aliases, self._decoder.memory())
+        return Snapshot(*self.engine.snapshot(), self._decoder.memory())
 
     def _finish(self, messages: Sequence[Message]) -> Result:
-        preset, messages = self.engine.preset, list(map(self._with_refit, messages))
-        same_ns = round(preset.min_gap * NS_PER_SECOND) if preset else 0
-        alerts = [self._continuity.reconcile(m, same_ns) for m in messages if m.is_alert]
+        messages = list(map(self._with_refit, messages))
+        alerts = [message for message in messages if message.is_alert]
         numbered = iter(self._journal.append(alerts) if alerts else ())
         ready = [
             next(numbered) if m.is_alert else (m, outgoing(self._network, m)) for m in messages

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 from netcp_stream.detectors.batch import Batch, Integers, TickBlock
-from netcp_stream.detectors.findings import Finding
+from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Part
 
 if TYPE_CHECKING:
@@ -97,25 +97,6 @@ class Detector(Part, ABC):
         """A new reader of the posterior that the window makes of these statistics."""
 
 
-class Candidate(NamedTuple):
-    """What a `Proposer` puts forward as a change.
-
-    Args:
-        finding: when it began, and what it is.
-        first_tick, last_tick: the ticks where the window has it.
-        probability: the window's belief in it.
-
-    >>> finding = ns.Finding(row=0, time_ns=10**9, low_ns=10**9, high_ns=10**9, strength=2.0)
-    >>> ns.Candidate(finding, first_tick=24, last_tick=26, probability=0.94).finding.what
-    'onset'
-    """
-
-    finding: Finding
-    first_tick: int
-    last_tick: int
-    probability: float
-
-
 class Proposer(Part, ABC):
     """A detector's agent after the window: says where in the posterior there may be a change.
 
@@ -140,32 +121,26 @@ class Proposer(Part, ABC):
         """By place in the block, the last tick worth judging without waiting for the hop."""
         return {}
 
-    def doubtful(self, window: Window, rows: Integers) -> dict[int, list[Candidate]]:
-        """By row, the recent findings that need help to be believed, at their own probability."""
+    def weak(self, window: Window, rows: Integers) -> dict[int, list[Pick]]:
+        """By row, the recent picks that need help to be believed."""
         return {}
+
+    def probability(self, window: Window, rows: Integers, ticks: int) -> NDArray[np.float32]:
+        """(rows, ticks): of a change in each tick before a row's head, as it is published."""
+        return window.probability(rows, ticks)
 
     @abstractmethod
     def candidates(
         self, window: Window, rows: Integers, since: Integers
-    ) -> dict[int, list[Candidate]]:
-        """By row and oldest first, from tick `since[i]` of `rows[i]`. Quiet rows are left out."""
+    ) -> dict[int, list[tuple[Pick, float]]]:
+        """By row and oldest first, each pick from tick `since[i]` of `rows[i]`, with its
+        probability given all the data. Quiet rows are left out."""
 
-    def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
-        """A closer look at a candidate that would be news. None puts it off until a later look.
+    def confirm(
+        self, window: Window, pick: Pick, probability: float, last_head: int
+    ) -> float | None:
+        """A closer look at the probability of a pick that would be news. None puts it off.
 
         `last_head` is where its row had got to at the previous look.
         """
-        return candidate
-
-
-def recent_probabilities(
-    window: Window, rows: Integers, since: Integers
-) -> Iterator[tuple[int, int, NDArray[np.float32]]]:
-    """Each row, its tick in `since`, and its probabilities from that tick on."""
-    if rows.size:
-        lengths = window.head[rows] - since
-        probabilities = window.probability(rows, width := int(lengths.max()))
-        for k, (row, first, length) in enumerate(
-            zip(rows.tolist(), since.tolist(), lengths.tolist(), strict=True)
-        ):
-            yield row, first, probabilities[k, width - length :]
+        return probability

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from netcp_stream.detectors.findings import Finding
+from netcp_stream.pick import Pick
 
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -67,8 +67,8 @@ class TickBlock(NamedTuple):
     first_ticks: Integers
     counts: Integers
     statistics: Floats
-    findings: Mapping[int, list[Finding]] = MappingProxyType({})
-    asides: Sequence[Finding] = ()
+    findings: Mapping[int, list[Pick]] = MappingProxyType({})
+    asides: Sequence[Pick] = ()
     faults: Sequence[tuple[int, str]] = ()
 
 

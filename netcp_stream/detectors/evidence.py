@@ -1,13 +1,13 @@
-"""Turns findings into evidence, tick by tick, and reads the window's verdict on them.
+"""Turns picks into evidence, tick by tick, and reads the window's verdict on them.
 
-A finding's odds, divided by the prior odds, are a Bayes factor, which is shared among the ticks
+A pick's odds, divided by the prior odds, are a Bayes factor, which is shared among the ticks
 where the onset may lie.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter, sub
 from typing import TYPE_CHECKING
@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.detectors.base import Candidate, Proposer, recent_probabilities
+from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_margin_ns, tick_of
-from netcp_stream.detectors.findings import SHARPNESS, Finding
+from netcp_stream.pick import SHARPNESS, Pick
 from netcp_stream.snapshots import Kept, Part
+from netcp_stream.spans import Spans, add_span, covers
 
 if TYPE_CHECKING:
     from netcp_core import Window
@@ -26,79 +27,91 @@ if TYPE_CHECKING:
 
 MAX_EVIDENCE = 30.0
 _EDGE_TICKS = 2  # at the window's old end, where a change could not be told from none
+# With no graph the window's posterior is a pick's own to within this, and is no lift.
+_ROUNDING = 0.01
 _NEVER = -(2**63)
 
 
-class _Spans:
-    """The first and last tick with evidence of each finding. No two findings share a tick."""
+class _Ticks:
+    """The first and last tick with evidence of each pick. No two picks share a tick."""
 
     def __init__(self, preset: Preset) -> None:
         self._tick_ns, self._margin_ns = preset.tick_ns, tick_margin_ns(preset.tick_ns)
         self._reach = (preset.ticks(preset.min_gap) - 1) // 2
 
-    def of(self, finding: Finding) -> tuple[int, int]:
+    def of(self, pick: Pick) -> tuple[int, int]:
         tick_ns, margin_ns = self._tick_ns, self._margin_ns
-        centre = (finding.time_ns + margin_ns) // tick_ns
-        first = max((finding.low_ns + margin_ns) // tick_ns, centre - self._reach)
-        return first, min((finding.high_ns + margin_ns) // tick_ns, centre + self._reach)
+        centre = (pick.time_ns + margin_ns) // tick_ns
+        first = max((pick.low_ns + margin_ns) // tick_ns, centre - self._reach)
+        return first, min((pick.high_ns + margin_ns) // tick_ns, centre + self._reach)
 
 
 class Evidence(Part):
-    """Keeps each row's recent findings, at most one in any `min_gap`, and makes blocks of them."""
+    """Keeps each row's recent picks, at most one in any `min_gap`, and makes blocks of them."""
 
-    findings: Kept[dict[int, list[Finding]]]  # by row, oldest first
-    _latest_ns: Kept[dict[int, int]]  # by row, of the onsets offered
+    findings: Kept[dict[int, list[Pick]]]  # by row, oldest first
+    _offered: Kept[dict[int, Spans]]  # by row
 
     def __init__(self, preset: Preset) -> None:
-        self._ticks, self._tick_ns = _Spans(preset), preset.tick_ns
+        self._ticks, self._tick_ns = _Ticks(preset), preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._window_ns = preset.ticks(preset.window) * preset.tick_ns
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
-        self.findings, self._latest_ns = {}, {}
+        self.findings, self._offered = {}, {}
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
-        self._asides: list[Finding] = []
+        self._asides: list[Pick] = []
 
     def forget(self, row: int) -> None:
         self.findings.pop(row, None)
-        self._latest_ns.pop(row, None)
+        self._offered.pop(row, None)
 
-    def admit(self, finding: Finding, now_ns: int) -> None:
-        """Put a finding in place of its weaker neighbours, as a better view of the same onset."""
-        row, oldest_ns = finding.row, now_ns - self._window_ns
+    def admit(self, pick: Pick, now_ns: int) -> None:
+        """Put a pick in place of its weaker neighbours, as a better view of the same onset."""
+        row, oldest_ns = pick.row, now_ns - self._window_ns
         recent = [old for old in self.findings.get(row, ()) if old.time_ns >= oldest_ns]
-        rivals = self._rivals(finding, recent)
-        if all(old.strength <= finding.strength for old in rivals):
+        rivals = self._rivals(pick, recent)
+        if all(old.strength <= pick.strength for old in rivals):
             if known := [old.known_ns for old in rivals if old.strength >= 1 and old.known_ns]:
-                finding = replace(finding, known_ns=min(known))  # A better view is no news.
-            others = (old for old in recent if abs(old.time_ns - finding.time_ns) >= self._gap_ns)
-            recent = sorted([finding, *others], key=attrgetter("time_ns"))
+                pick = replace(pick, known_ns=min(known))  # A better view is no news.
+            others = (old for old in recent if abs(old.time_ns - pick.time_ns) >= self._gap_ns)
+            recent = sorted([pick, *others], key=attrgetter("time_ns"))
         self.findings[row] = recent
-        first = min(self._ticks.of(each)[0] for each in (finding, *rivals))
+        first = min(self._ticks.of(each)[0] for each in (pick, *rivals))
         self._restated[row] = min(first, self._restated.get(row, first))
 
-    def offer(self, finding: Finding, now_ns: int) -> str | None:
-        """Admit an onset from a source that may repeat itself or be late. Else says why not."""
-        row, time_ns = finding.row, finding.time_ns
-        latest_ns = self._latest_ns.get(row, _NEVER)
-        rivals = self._rivals(finding, self.findings.get(row, ()))
-        # Of a P and an S too close to hold apart, the first is the change.
-        if any(old.strength >= finding.strength or old.phase != finding.phase for old in rivals):
-            return "duplicate" if any(old.time_ns == time_ns for old in rivals) else "merged"
-        if time_ns >= now_ns - self._window_ns + _EDGE_TICKS * self._tick_ns:
-            self.admit(finding, now_ns)
-        elif time_ns >= latest_ns + self._gap_ns:
-            self.set_aside(finding)
-        else:
+    def offer(self, pick: Pick, now_ns: int, in_step: bool = True) -> str | None:
+        """Admit a pick from a source that may repeat itself or be late, or else say why not.
+
+        It is set aside if the window has passed it, or its source's clock is not `in_step`.
+        """
+        rivals = self._rivals(pick, self.findings.get(pick.row, ()))
+        # Of a P and an S too close to hold apart, the first is the change, if it is one.
+        if any(
+            old.strength >= pick.strength or (old.phase != pick.phase and not old.is_weak)
+            for old in rivals
+        ):
+            return "duplicate" if any(old.time_ns == pick.time_ns for old in rivals) else "merged"
+        if in_step and pick.time_ns >= now_ns - self._window_ns + _EDGE_TICKS * self._tick_ns:
+            self.admit(pick, now_ns)
+        elif self.has_had(pick):
             return "old"
-        self._latest_ns[row] = max(latest_ns, time_ns)
+        else:
+            self.set_aside(pick)
+        if not pick.is_weak:
+            around = pick.time_ns - self._gap_ns + 1, pick.time_ns + self._gap_ns
+            add_span(self._offered.setdefault(pick.row, []), *around)
         return None
 
-    def set_aside(self, finding: Finding) -> None:
-        """Pass on a finding that the window is not to hear of."""
-        self._asides.append(finding)
+    def has_had(self, pick: Pick) -> bool:
+        """Whether a change was offered for this time before, as when a table is sent again."""
+        return covers(self._offered.get(pick.row, []), pick.time_ns)
+
+    def set_aside(self, pick: Pick) -> None:
+        """Pass on a pick that the window is not to hear of."""
+        self._asides.append(pick)
 
     def block(self, rows: Integers, firsts: list[int], ends: Sequence[int]) -> TickBlock:
-        """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new findings have changed."""
+        """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new picks have changed."""
         # Plain integers, because NumPy's cost for each call would outweigh a short packet's filter.
         restated, self._restated = self._restated, {}
         asides, self._asides = self._asides, []
@@ -115,22 +128,22 @@ class Evidence(Part):
         statistics = np.empty((len(counts), max(counts) if counts else 0, 1))
         statistics.fill(-np.inf)
         for place, held in painted:
-            for finding in held:
-                self._paint(finding, statistics[place, : counts[place], 0], firsts[place])
+            for pick in held:
+                self._paint(pick, statistics[place, : counts[place], 0], firsts[place])
         spans = np.array(firsts, np.int64), np.array(counts, np.int64)
         findings = {row: self.findings[row] for row in restated} if restated else {}
         return TickBlock(rows, *spans, statistics, findings, asides)
 
-    def _rivals(self, finding: Finding, others: Sequence[Finding]) -> list[Finding]:
-        return [old for old in others if abs(old.time_ns - finding.time_ns) < self._gap_ns]
+    def _rivals(self, pick: Pick, others: Sequence[Pick]) -> list[Pick]:
+        return [old for old in others if abs(old.time_ns - pick.time_ns) < self._gap_ns]
 
-    def _paint(self, finding: Finding, evidence: Floats, start: int) -> None:
-        """Write a finding's log Bayes factors into `evidence`, which begins at tick `start`."""
-        first, last = self._ticks.of(finding)
+    def _paint(self, pick: Pick, evidence: Floats, start: int) -> None:
+        """Write a pick's log Bayes factors into `evidence`, which begins at tick `start`."""
+        first, last = self._ticks.of(pick)
         if last < start:
             return
-        total = min(MAX_EVIDENCE, SHARPNESS * math.log(finding.strength) - self._prior_log_odds)
-        centre = tick_of(finding.time_ns, self._tick_ns)
+        total = min(MAX_EVIDENCE, SHARPNESS * math.log(pick.strength) - self._prior_log_odds)
+        centre = tick_of(pick.time_ns, self._tick_ns)
         weights = [1 / (1 + abs(tick - centre)) for tick in range(first, last + 1)]
         total -= math.log(sum(weights))
         for place, weight in enumerate(weights, first - start):
@@ -138,32 +151,32 @@ class Evidence(Part):
                 evidence[place] = total + math.log(weight)
 
 
-def _mass(probability: NDArray[np.float32], first: int, last: int) -> float:
-    return min(1.0, sum(probability[first : last + 1].tolist()))
+class PickProposer(Proposer):
+    """Each pick is a candidate, with the probability that the window puts on its ticks.
 
+    A graph only adds, so that is never less than the pick's own. The window alone can say less,
+    as when a leader's followers stay silent.
+    """
 
-class FindingProposer(Proposer):
-    """Each finding is a candidate, with the probability that the window puts on its ticks."""
-
-    _findings: Kept[dict[int, list[Finding]]]
+    _picks: Kept[dict[int, list[Pick]]]
 
     def __init__(self, preset: Preset) -> None:
-        self._ticks, self._tick_ns = _Spans(preset), preset.tick_ns
-        self._findings = {}
-        self._spans: dict[int, list[tuple[Finding, int, int]]] = {}  # with first and last ticks
-        self._latest = np.full(1, _NEVER)  # by row, the tick of its last finding
-        self._open_ticks = preset.ticks(preset.window) // 2  # An older finding's alert is final.
+        self._ticks, self._tick_ns = _Ticks(preset), preset.tick_ns
+        self._picks = {}
+        self._spans: dict[int, list[tuple[Pick, int, int]]] = {}  # with first and last ticks
+        self._latest = np.full(1, _NEVER)  # by row, the tick of its last pick
+        self._open_ticks = preset.ticks(preset.window) // 2  # An older pick's alert is final.
 
     def take(self, block: TickBlock) -> None:
-        for row, findings in block.findings.items():
-            self._note(row, findings)
+        for row, picks in block.findings.items():
+            self._note(row, picks)
 
     def forget(self, row: int) -> None:
         self._note(row, [])
 
     def restored(self) -> None:
-        for row, findings in self._findings.items():
-            self._note(row, findings)
+        for row, picks in self._picks.items():
+            self._note(row, picks)
 
     def promising(self, block: TickBlock) -> Mapping[int, int]:
         if not block.findings:
@@ -172,37 +185,55 @@ class FindingProposer(Proposer):
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
 
-    def doubtful(self, window: Window, rows: Integers) -> dict[int, list[Candidate]]:
+    def weak(self, window: Window, rows: Integers) -> dict[int, list[Pick]]:
         since = window.head[rows] - self._open_ticks
-        live = self._latest.take(rows, mode="clip") >= since
-        return {
-            row: weak
-            for row, start in zip(rows[live].tolist(), since[live].tolist(), strict=True)
-            if (
-                weak := [
-                    Candidate(finding, first, last, finding.probability)
-                    for finding, first, last in self._spans[row]
-                    if finding.strength < 1 and first >= start
-                ]
-            )
-        }
+        recent = (
+            (row, [pick for pick, first, _ in self._spans[row] if pick.is_weak and first >= start])
+            for _, row, start in self._with_picks(rows, since)
+        )
+        return {row: picks for row, picks in recent if picks}
+
+    def probability(self, window: Window, rows: Integers, ticks: int) -> NDArray[np.float32]:
+        probability = window.probability(rows, ticks)
+        for place, row, start in self._with_picks(rows, window.head[rows] - ticks):
+            for pick, first, last in self._spans[row]:
+                own = probability[place, max(first - start, 0) : max(last + 1 - start, 0)]
+                centre = tick_of(pick.time_ns, self._tick_ns)
+                if first >= start and centre < start + ticks:
+                    own[centre - first] += max(pick.probability - own.sum(), 0.0)
+        return probability
 
     def candidates(
         self, window: Window, rows: Integers, since: Integers
-    ) -> dict[int, list[Candidate]]:
+    ) -> dict[int, list[tuple[Pick, float]]]:
         live = self._latest.take(rows, mode="clip") >= since
-        return {
-            row: [
-                Candidate(finding, first, last, _mass(probability, first - start, last - start))
-                for finding, first, last in self._spans[row]
-                if first >= start
+        if not (rows := rows[live]).size:
+            return {}
+        heads, since, found = window.head[rows], since[live], {}
+        probabilities = window.probability(rows, width := int((heads - since).max()))
+        starts = (heads - width).tolist()
+        columns = rows.tolist(), since.tolist(), starts, probabilities
+        for row, oldest, start, ticks in zip(*columns, strict=True):
+            found[row] = [
+                (pick, _believed(pick, sum(ticks[first - start : last + 1 - start].tolist())))
+                for pick, first, last in self._spans[row]
+                if first >= oldest
             ]
-            for row, start, probability in recent_probabilities(window, rows[live], since[live])
-        }
+        return found
 
-    def _note(self, row: int, findings: list[Finding]) -> None:
+    def _with_picks(self, rows: Integers, since: Integers) -> Iterator[tuple[int, int, int]]:
+        """The place, row and tick in `since` of each row that has a pick from then on."""
+        places = np.flatnonzero(self._latest.take(rows, mode="clip") >= since)
+        return zip(places.tolist(), rows[places].tolist(), since[places].tolist(), strict=True)
+
+    def _note(self, row: int, picks: list[Pick]) -> None:
         if row + 1 >= len(self._latest):  # The last place stays free, and stands for all beyond.
             self._latest = np.r_[self._latest, np.full(row + 2, _NEVER)]
-        self._findings[row] = findings
-        self._spans[row] = [(finding, *self._ticks.of(finding)) for finding in findings]
-        self._latest[row] = findings[-1].time_ns // self._tick_ns if findings else _NEVER
+        self._picks[row] = picks
+        self._spans[row] = [(pick, *self._ticks.of(pick)) for pick in picks]
+        self._latest[row] = picks[-1].time_ns // self._tick_ns if picks else _NEVER
+
+
+def _believed(pick: Pick, posterior: float) -> float:
+    own = pick.probability
+    return min(posterior, 1.0) if posterior > own + _ROUNDING else own

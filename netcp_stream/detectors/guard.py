@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+import time
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -11,6 +12,9 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 MOST_STUCK = 64  # threads; past this, a call is given up without being tried
+_STALLED_SHARE = 0.05  # of the time, in the long run, that may go on waiting for calls that stall
+_LEAST_WAIT = 0.01  # of the patience
+_SLOWER = 4  # A call may always take this many times as long as the slowest recent one.
 
 _Job = tuple[Callable[[], Any], Future[Any]]
 
@@ -24,23 +28,38 @@ class Failed(Exception):
 
 
 class Guard:
-    """Calls run one at a time on a thread of the guard's. One that stalls is left behind on it."""
+    """Calls run one at a time on a thread of the guard's. One that stalls is left behind on it.
+
+    Stalls share one allowance of twice the patience, and each may use half of what is left. So
+    code that blocks on every channel holds the engine up little longer than if it blocked on one.
+    """
 
     def __init__(self, patience: float) -> None:
         self._patience = patience
+        self._allowance, self._counted_at = 2 * patience, time.monotonic()
+        self._slowest = 0.0
         self._stuck: list[threading.Thread] = []
         self._worker: tuple[threading.Thread, SimpleQueue[_Job | None]] | None = None
 
     def call(self, job: Callable[[], T]) -> T:
         thread, jobs = self._worker or self._hire()
         result: Future[T] = Future()
+        limit = self._limit(began := time.monotonic())
         jobs.put((job, result))
-        if not wait([result], self._patience).done:
+        if not wait([result], limit).done:
+            self._allowance -= min(limit, self._allowance)
             self._abandon(thread, jobs)
-            raise Stalled(f"it did not return within {self._patience:g} s")
+            raise Stalled(f"it did not return within {limit:.3g} s")
+        self._slowest = max(time.monotonic() - began, 0.99 * self._slowest)
         if error := result.exception():
             raise Failed(repr(error)) from error
         return result.result()
+
+    def _limit(self, now: float) -> float:
+        earned = _STALLED_SHARE * (now - self._counted_at)
+        self._allowance, self._counted_at = min(self._allowance + earned, 2 * self._patience), now
+        least = max(_LEAST_WAIT * self._patience, _SLOWER * self._slowest)
+        return min(max(self._allowance / 2, least), self._patience)
 
     def _hire(self) -> tuple[threading.Thread, SimpleQueue[_Job | None]]:
         self._stuck = [thread for thread in self._stuck if thread.is_alive()]

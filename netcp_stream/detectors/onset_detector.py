@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import netcp_core as nc
 from netcp_stream.detectors.base import Detector, Proposer
 from netcp_stream.detectors.batch import Batch, TickBlock, tick_margin_ns
-from netcp_stream.detectors.evidence import Evidence, FindingProposer
-from netcp_stream.detectors.findings import Finding
+from netcp_stream.detectors.evidence import Evidence, PickProposer
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
 
@@ -68,7 +68,7 @@ class OnsetDetector(Detector):
         self.rates[row] = rate
 
     @abstractmethod
-    def find(self, batch: Batch) -> Iterable[Finding]:
+    def find(self, batch: Batch) -> Iterable[Pick]:
         """What these samples show. A stronger finding near an earlier one replaces it."""
 
     def process(self, batch: Batch) -> TickBlock:
@@ -100,4 +100,4 @@ class OnsetDetector(Detector):
         return self.evidence.block(batch.rows, firsts, ends)
 
     def proposer(self) -> Proposer:
-        return FindingProposer(self.preset)
+        return PickProposer(self.preset)

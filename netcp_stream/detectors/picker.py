@@ -16,11 +16,11 @@ from pydantic import create_model
 from netcp_core.errors import InputError
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers, TickBlock
-from netcp_stream.detectors.findings import Finding
 from netcp_stream.detectors.guard import Failed, Guard, Stalled
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.onset import Onset, check_onset
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Samples
 
@@ -139,7 +139,7 @@ class PickerDetector(OnsetDetector):
         faults, self._faults = self._faults, []
         return block._replace(faults=faults)
 
-    def find(self, batch: Batch) -> Iterable[Finding]:
+    def find(self, batch: Batch) -> Iterable[Pick]:
         """Its onsets are offered and not returned, because a picker repeats itself."""
         for place, row in enumerate(batch.rows.tolist()):
             samples = batch.samples[batch.bounds[place] : batch.bounds[place + 1]]
@@ -147,7 +147,7 @@ class PickerDetector(OnsetDetector):
             end_ns = start_ns + round(len(samples) * NS_PER_SECOND / self.rates[row])
             for recent in self._due(row, start_ns, samples):
                 for onset in self._ask(row, recent):
-                    finding = Finding.from_onset(row, onset, self.preset.sensitivity)
+                    finding = Pick.from_onset(row, onset, self.preset.sensitivity)
                     span_ns = round(len(recent.samples) * NS_PER_SECOND / recent.rate)
                     self.evidence.offer(
                         replace(finding, known_ns=recent.start_ns + span_ns), end_ns

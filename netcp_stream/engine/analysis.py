@@ -1,33 +1,35 @@
-"""Steps in, messages out: the rolling window, and the alerts that are read from it.
+"""Steps in, messages out: the window, its sweeps, association, and the alerts that follow.
 
-Every channel that advanced is swept and judged once a hop. A packet that brings evidence of a new
-onset does not wait for that, and is judged at once. When an event reaches hundreds of channels,
-such packets are judged in ever larger groups, so the work in a hop stays bounded.
+A new onset does not wait for the hop. Its row is swept at once, and it goes on to be associated.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 import netcp_core as nc
-from netcp_stream.alerts.changes import Change, Changes
+from netcp_stream.alerts.changes import Changes
+from netcp_stream.alerts.events import Events
+from netcp_stream.alerts.health import Report, state_health
 from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.alerts.network import NetworkAlerts
-from netcp_stream.alerts.spikes import SharedSpikes
+from netcp_stream.alerts.warnings import Warnings
+from netcp_stream.association.choice import Associators
+from netcp_stream.association.values import Association, Network
 from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock
 from netcp_stream.engine import steps
 from netcp_stream.engine.graphs import GraphInUse
 from netcp_stream.engine.probabilities import Probabilities
-from netcp_stream.engine.settings import EngineSettings
+from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Seam
-from netcp_stream.message import Message, alert_message
+from netcp_stream.message import Message
+from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
@@ -37,21 +39,26 @@ if TYPE_CHECKING:
 SWEEPS = 2
 TOLERANCE = 0.01  # Neighbouring ticks with less probability than this in all are swept as one.
 _LONE_PASSES = 16  # in one hop, before packets with onsets are grouped
+_MOST_UNLINKED = 4  # picks of one row that wait for it to be linked
 _NEVER = -(2**62)
 
 
 class Analysis(Part):
     window: Kept[nc.Window]
-    network: Kept[NetworkAlerts]
+    ledger: Kept[Ledger]
     probabilities: Kept[Probabilities]
     _proposer: Kept[Proposer]
     _changes: Kept[Changes]
-    _spikes: Kept[SharedSpikes]
+    _associators: Kept[Associators]
+    _warnings: Kept[Warnings]
+    _events: Kept[Events]
     _graph: Kept[GraphInUse]
     _names: Kept[list[str]]  # by row, as are the arrays
     _heads_ns: Kept[Integers]
     _linked: Kept[NDArray[np.bool_]]
+    _sends_onsets: Kept[NDArray[np.bool_]]
     _alerted_until: Kept[Integers]  # Evidence before this tick is not news.
+    _unlinked: Kept[dict[int, list[Pick]]]  # by row, in case the network's time comes to theirs
     _time_ns: Kept[int | None]  # the network's, at the last hop
     _step_ns: Kept[int]
     _urgent: Kept[list[int]]
@@ -63,75 +70,96 @@ class Analysis(Part):
         segments: nc.Segments,
         proposer: Proposer,
         settings: EngineSettings,
+        graph: GraphFile | None,
         tally: Tally,
     ) -> None:
         self._preset, self._proposer, self._tally = preset, proposer, tally
-        self._publishes = settings.probabilities
-        ledger, capacity = Ledger(settings.source), settings.max_channels
+        self._publishes, self._timing = settings.probabilities, Timing.of(preset)
+        # Onset evidence assumes the preset's rate. Under a lower one, a quiet history would
+        # explain away changes that stand with no graph. The paper's model has its rates as fitted.
+        self._least_rate = preset.background_rate if isinstance(segments, nc.Onsets) else 0.0
+        self.ledger, capacity = Ledger(preset, settings.source), settings.max_channels
         length = preset.ticks(preset.window)
         self.window = nc.Window(
             segments, length, preset.background_rate, seed=settings.seed, tolerance=TOLERANCE
         )
-        self._changes = Changes(preset, ledger, capacity)
-        self._spikes = SharedSpikes(preset, ledger)
-        self.network = NetworkAlerts(preset, ledger, settings.positions)
-        self.probabilities = Probabilities(
-            preset, proposer.settles_slowly, settings.source, capacity
-        )
+        self._changes = Changes(preset, self.ledger, proposer, capacity)
+        self._associators = Associators(preset, settings.positions, graph)
+        self._warnings, self._events = Warnings(preset, self.ledger), Events(self.ledger)
+        self.probabilities = Probabilities(preset, proposer, settings.source, capacity)
         self.sweeps, self.hurries = SWEEPS, True
         self._graph = GraphInUse(preset, settings.source)
-        self._names, self._heads_ns = [], np.zeros(capacity, np.int64)
-        self._linked = np.zeros(capacity, bool)
+        self._names, self._heads_ns, self._unlinked = [], np.zeros(capacity, np.int64), {}
+        self._linked, self._sends_onsets = np.zeros((2, capacity), bool)
         self._alerted_until = np.full(capacity, _NEVER)
         self._time_ns, self._step_ns, self._urgent, self._passes = None, 0, [], 0
 
     def set_graph(self, graph: GraphFile) -> Message:
-        self.network.set_graph(graph)
+        if graph is not self._associators.graph:
+            self._associators.set_graph(graph)
         return self._graph.swap(graph)
+
+    def restored(self) -> None:
+        for row, name in enumerate(self._names):
+            self._associators.join(row, name)
 
     def take(self, step: steps.Step) -> Iterator[Message]:
         match step:
             case steps.Advanced():
-                yield from self._advance(step)
+                self._advance(step)
             case steps.Hop():
                 yield from self._hop(step)
             case steps.RoundEnded() if self._urgent:
-                yield from self._hurry()
-            case steps.Heard(row, time_ns) if self.hurries:
-                self._link(row, True)
-                if changes := self._judge(np.array([row], np.int64)):
-                    yield from self._tell(changes, time_ns)
+                self._hurry()
+            case steps.Heard(row, time_ns, linked):
+                self._link(row, linked)
+                self.ledger.now_ns = time_ns
+                picks = self._judge(np.array([row], np.int64)) if self.hurries else []
+                if picks:
+                    self._associate(picks, time_ns)
             case steps.Broke():
                 self._break(step)
             case steps.Joined():
                 self._join(step)
-            case steps.Left(row, health):
+            case steps.Left(row, report):
                 self._graph.leave(self._names[row])
                 self._link(row, False)
-                yield from map(alert_message, health)
+                yield from self.report([report])
+        yield from self.ledger.take()
+
+    def report(self, reports: Sequence[Report]) -> list[Message]:
+        for report in reports:
+            state_health(self.ledger, report)
+        return self.ledger.take()
+
+    def end(self) -> list[Message]:
+        """No more data is coming, so no event or warning stays open."""
+        if self._time_ns is not None:
+            now_ns = max(self._time_ns, self.ledger.now_ns or self._time_ns)
+            self._events.update(self._associators.end(now_ns), now_ns)
+            self._warnings.end_all(self._network(now_ns))
+            self.ledger.end_all(now_ns)
+        return self.ledger.take()
 
     def _join(self, joined: steps.Joined) -> None:
-        row, name, tick = joined
+        row, name, tick, self._sends_onsets[joined.row] = joined
         if row == len(self._names):
             self._names.append(name)
             self.window.add_channel(tick)
-        self._names[row], self._linked[row] = name, False
-        self.window.link(row, False)
+        self._names[row] = name
+        self._link(row, False)
         self._graph.join(name, row)
-        self._forget(row)
+        self._associators.join(row, name)
+        self._proposer.forget(row)
         self._restart(row, tick)
 
     def _break(self, broke: steps.Broke) -> None:
         row, tick, seam, linked = broke
         if seam is Seam.NEW_RATE:
-            self._forget(row)
+            self._proposer.forget(row)
         if seam is not Seam.GAP or tick - self.window.head[row] > self.window.length:
             self._restart(row, tick)
         self._link(row, linked)
-
-    def _forget(self, row: int) -> None:
-        self._proposer.forget(row)
-        self._spikes.forget(row)
 
     def _restart(self, row: int, tick: int) -> None:
         self.window.reset(row, tick)
@@ -139,18 +167,11 @@ class Analysis(Part):
         self.probabilities.begin(row, tick)
         self._alerted_until[row] = _NEVER
 
-    def _advance(self, advanced: steps.Advanced) -> Iterator[Message]:
+    def _advance(self, advanced: steps.Advanced) -> None:
         block, heads_ns, packet_of = advanced
         self._heads_ns[block.rows] = heads_ns
         self._proposer.take(block)
-        if block.findings:
-            self._changes.reopen(block)
-        for finding in block.asides:
-            name, head_ns = self._names[finding.row], int(self._heads_ns[finding.row])
-            if finding.what == "spike":
-                self._spikes.add(finding)
-            elif change := self._changes.tell_aside(finding, name, head_ns):
-                yield alert_message(change.body)
+        self._hold(self._changes.take(block, self._names, self._heads_ns))
         written = 0
         urgent = self._with_new_onsets(block) if packet_of else []
         for k, index in enumerate(urgent):
@@ -161,20 +182,26 @@ class Analysis(Part):
                 # Later packets stay out of the window, as they would had they come one by one.
                 self._write(block, written, end)
                 written = end
-                yield from self._hurry()
+                self._hurry()
         self._write(block, written, len(block.rows))
 
     def _hop(self, hop: steps.Hop) -> Iterator[Message]:
         self._time_ns, self._step_ns, self._urgent, self._passes = hop.time_ns, hop.step_ns, [], 0
+        self.ledger.now_ns = hop.time_ns
         for row in np.flatnonzero(hop.linked != self._linked[: len(hop.linked)]).tolist():
             self._link(row, bool(hop.linked[row]))
         yield from self._graph.roll_call(hop.pace_ns)
-        yield from map(alert_message, hop.health)
-        changes = self._judge(hop.rows) + self._spikes.update(self._names, self._heads_ns)
-        yield from self._tell(changes, hop.time_ns)
-        if self._publishes:
-            forecast = self.network.forecast
-            yield self.probabilities.message(self.window, hop.rows, self._names, forecast)
+        yield from self.report(hop.health)
+        picks = self._judge(hop.rows) + self._changes.shared_spikes(self._names, self._heads_ns)
+        chances = self._associate(
+            [*self._now_linked(hop.time_ns), *picks], hop.time_ns, True
+        ).chances
+        network = self._network(hop.time_ns)
+        self.ledger.expire({"warning": lambda told: self._warnings.lapsed(told, network)})
+        yield from self.ledger.take()
+        if self._publishes and hop.rows.size:
+            assert chances is not None
+            yield self.probabilities.message(self.window, hop.rows, self._names, chances)
 
     def _with_new_onsets(self, block: TickBlock) -> list[int]:
         promising = self._proposer.promising(block) if self.hurries else {}
@@ -184,46 +211,67 @@ class Analysis(Part):
         if end - first == len(block.rows):
             self.window.write(*block[:4])
         elif first < end:
-            some = slice(first, end)
-            self.window.write(
-                block.rows[some],
-                block.first_ticks[some],
-                block.counts[some],
-                block.statistics[some],
-            )
+            self.window.write(*(each[first:end] for each in block[:4]))
 
-    def _hurry(self) -> Iterator[Message]:
+    def _hurry(self) -> None:
         rows, self._urgent = np.array(self._urgent, np.int64), []
         self._passes += 1
-        changes = self._judge(rows)
-        if changes and self._time_ns is not None:
+        if (picks := self._judge(rows)) and self._time_ns is not None:
             # The vote was held a hop ago. Time has moved since, but by no more than another hop.
             latest_ns = min(int(self._heads_ns[rows].max()), self._time_ns + self._step_ns)
-            yield from self._tell(changes, max(self._time_ns, latest_ns), hurried=True)
-        else:
-            yield from (alert_message(change.body) for change in changes)
+            self._associate(picks, max(self._time_ns, latest_ns))
 
-    def _judge(self, rows: Integers) -> list[Change]:
+    def _judge(self, rows: Integers) -> list[Pick]:
+        """Sweep these rows, under the hazards that cascades give them, and raise their changes."""
         if rows_of_graph := self._graph.due():
-            self.window.set_graph(*rows_of_graph)
-        self.network.lift(self.window, self._proposer, rows, self._names, self._linked)
+            self.window.set_graph(*rows_of_graph, self._least_rate)
+        if self._associators.can_lift:
+            weak = self._proposer.weak(self.window, rows[self._linked[rows]])
+            for row, spans in self._associators.hazards(weak, self.window.head).items():
+                self.window.drive(row, spans)
         self.window.sweep(rows, self.sweeps)
         self._tally.counts["sweeps"] += self.sweeps * len(rows)
         self._tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)
-        changes = self._changes.update(
-            self.window, self._proposer, rows, self._names, self._heads_ns
+        picks, preset = (
+            self._changes.update(self.window, rows, self._names, self._heads_ns),
+            self._preset,
         )
-        preset = self._preset
-        for change in changes:
-            until = change.time_ns // preset.tick_ns + preset.ticks(preset.min_gap)
-            self._alerted_until[change.row] = max(until, self._alerted_until[change.row])
-        return changes
+        for pick in picks:
+            until = pick.time_ns // preset.tick_ns + preset.ticks(preset.min_gap)
+            self._alerted_until[pick.row] = max(until, self._alerted_until[pick.row])
+        return picks
 
-    def _tell(self, changes: list[Change], now_ns: int, hurried: bool = False) -> Iterator[Message]:
-        """The changes themselves, and what they mean for the network."""
-        yield from (alert_message(change.body) for change in changes)
-        linked = self._linked[: len(self._names)]
-        yield from self.network.update(self.window, changes, self._names, linked, now_ns, hurried)
+    def _associate(self, picks: Sequence[Pick], now_ns: int, is_hop: bool = False) -> Association:
+        """What these changes mean for the network. Those that are far from its time wait."""
+        self._hold([pick for pick in picks if not self._linked[pick.row]])
+        network = self._network(now_ns)
+        linked = [pick for pick in picks if self._linked[pick.row]]
+        association = self._associators.update(self.window, linked, network, is_hop)
+        self.ledger.now_ns = now_ns
+        self._warnings.update(association, network)
+        self._events.update(association, now_ns)
+        return association
+
+    def _hold(self, picks: Sequence[Pick]) -> None:
+        for pick in picks:
+            held = [each for each in self._unlinked.get(pick.row, ()) if each.id != pick.id]
+            self._unlinked[pick.row] = [*held[1 - _MOST_UNLINKED :], pick]
+
+    def _now_linked(self, now_ns: int) -> list[Pick]:
+        """The picks that waited on rows that are linked now, if they are still in the window."""
+        picks = (
+            pick
+            for row in [row for row in self._unlinked if self._linked[row]]
+            for pick in self._unlinked.pop(row)
+            if pick.channel == self._names[row]
+        )
+        window_ns, patience_ns = self._timing.window, self._timing.patience
+        return [pick for pick in picks if -window_ns <= pick.time_ns - now_ns <= patience_ns]
+
+    def _network(self, now_ns: int) -> Network:
+        rows = slice(len(self._names))
+        by_row = self._linked[rows], self._sends_onsets[rows], self.window.begin, self.window.head
+        return Network(int(now_ns), self._names, *by_row)
 
     def _link(self, row: int, linked: bool) -> None:
         self._linked[row] = linked

@@ -11,6 +11,7 @@ from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
+from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Arrays
 
@@ -32,6 +33,7 @@ def read(
     arrays: Arrays,
     settings: EngineSettings,
     running: Preset | None,
+    graph: GraphFile | None,
     tally: Tally,
 ) -> Stages | Opening:
     """`running` is the preset that the engine has started on, if it has."""
@@ -51,7 +53,7 @@ def read(
         graphs.check_suits(running or settings.preset, saved, "the checkpoint")
         if (running or saved).window != saved.window:
             raise InputError("the checkpoint was made with a window of another length")
-        stages = Stages(running or saved, settings, tally)
+        stages = Stages(running or saved, settings, graph, tally)
         _restore(stages, state, arrays, whole=version == VERSION)
     except InputError:
         raise

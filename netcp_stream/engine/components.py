@@ -12,9 +12,9 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from netcp_stream.detectors.batch import Batch, TickBlock
-from netcp_stream.detectors.findings import Finding
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
+from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
 
 PER_STATION = 2
@@ -39,8 +39,8 @@ class Components(Part):
 
     filter: Kept[OnsetDetector]
     timelines: Kept[dict[int, Timeline]]
-    _latest: Kept[dict[int, Finding]]  # by component
-    _waiting: Kept[dict[int, list[Finding]]]  # by the vertical's row, until it has caught up
+    _latest: Kept[dict[int, Pick]]  # by component
+    _waiting: Kept[dict[int, list[Pick]]]  # by the vertical's row, until it has caught up
 
     def __init__(
         self, vertical: OnsetDetector, new_timeline: Callable[[str, Chunk], Timeline]
@@ -53,7 +53,7 @@ class Components(Part):
         self._oldest_ns = (preset.ticks(preset.window) * preset.tick_ns) - self._gap_ns
         self.timelines, self._latest, self._waiting = {}, {}, {}
         self._batch: dict[int, tuple[int, Chunk]] = {}  # by component, with its packet's number
-        self._found: list[tuple[int, Finding]] = []  # likewise
+        self._found: list[tuple[int, Pick]] = []  # likewise
 
     def new_part(self) -> Timeline:
         return self._new_timeline("", Chunk.empty())
@@ -121,7 +121,7 @@ class Components(Part):
             found = self.filter.find(Batch.gather(list(queued), starts_ns, samples))
             self._found += [(queued[each.row][0], each) for each in found if each.what != "spike"]
 
-    def _wait(self, finding: Finding) -> None:
+    def _wait(self, finding: Pick) -> None:
         waiting = self._waiting.setdefault(finding.row // PER_STATION, [])
         waiting[:] = [*waiting[1 - TUNING.most_waiting :], finding]
 
@@ -132,7 +132,7 @@ class Components(Part):
             elif end_ns - finding.time_ns < self._oldest_ns:
                 self._admit(finding, row, end_ns)
 
-    def _admit(self, finding: Finding, row: int, now_ns: int) -> None:
+    def _admit(self, finding: Pick, row: int, now_ns: int) -> None:
         """A horizontal is no stronger than the other is, unless it follows a P wave."""
         self._latest[finding.row], other = finding, self._latest.get(finding.row ^ 1)
         held = self._vertical.evidence.findings.get(row, ())

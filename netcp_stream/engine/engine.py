@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +13,14 @@ import netcp_core as nc
 from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
-from netcp_stream.engine.arrivals import Arrivals
+from netcp_stream.engine.health import Arrivals, clock_condition
 from netcp_stream.engine.opening import Opening
+from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.sightings import Seen
 from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
-from netcp_stream.message import Message, alert_message
+from netcp_stream.message import Message
 from netcp_stream.onset import Input, check_input
 from netcp_stream.packet import NS_PER_SECOND, Packet, is_plain
 from netcp_stream.presets import Preset, get_preset
@@ -28,6 +29,10 @@ from netcp_stream.snapshots import Arrays
 
 if TYPE_CHECKING:
     from netcp_stream.graph.file import GraphFile
+
+# Of `probabilities` in what one call returns, each counted as its ticks and a hundred more for each
+# channel. A packet can span a thousand hops, and all but the newest are stale once it is read.
+_MOST_NUMBERS = 8_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,13 +74,14 @@ class Engine:
         self._tally = Tally()
         self._opening = Opening(self.settings, self._tally)
         self._stages: Stages | None = None
-        self._outbox: list[Message] = []
+        self._outbox = _Outbox(self._tally)
+        self._recalled: Sequence[Mapping[str, Any]] = ()
         self._arrivals = Arrivals()
         self._shed_level = 0
-        if isinstance(self.settings.preset, Preset):
-            self._start(self.settings.preset)
         if graph:
             self.set_graph(graph)
+        elif isinstance(self.settings.preset, Preset):
+            self._start(self.settings.preset)
 
     @staticmethod
     def compile(settings: EngineSettings | None = None, graph: GraphFile | None = None) -> None:
@@ -101,7 +107,7 @@ class Engine:
 
     @property
     def network_time_ns(self) -> int | None:
-        return self._stages.frontend.time_ns if self._stages else None
+        return self._stages.frontend.quorum.time_ns if self._stages else None
 
     @property
     def stats(self) -> dict[str, int]:
@@ -112,7 +118,7 @@ class Engine:
 
     @property
     def warning_outcomes(self) -> dict[str, int]:
-        return dict(self._stages.analysis.network.outcomes) if self._stages else {}
+        return dict(self._stages.analysis.ledger.outcomes) if self._stages else {}
 
     def feed(self, packet: Input, arrival_ns: int | None = None) -> list[Message]:
         """Take a Packet, an Onset or a Clock. Masked samples are missing ones.
@@ -133,35 +139,37 @@ class Engine:
             if self._opening.complete:
                 self._start(self._opening.choose())
         if self._stages:
-            self._outbox += self._stages.feed(items)
-        return self._collect()
+            self._outbox.extend(self._stages.feed(items))
+        return self._outbox.take()
 
     def poll(self, now_ns: int) -> list[Message]:
         """`health` alerts for channels that have stopped arriving, even if all of them have."""
         if not self._stages:
             return []
         feed = self._stages.frontend.samples
-        faults = self._arrivals.faults(
-            now_ns, feed.timelines, feed.timing.patience, feed.quorum.burst_ns
-        )
-        self._outbox += map(alert_message, feed.health.impose(faults, feed.heads_ns))
-        return self._collect()
+        bursts_ns, patience_ns = feed.quorum.burst_ns, feed.timing.patience
+        faults = self._arrivals.faults(now_ns, feed.timelines, patience_ns, bursts_ns)
+        self._outbox.extend(self._stages.analysis.report(feed.health.impose(faults, feed.heads_ns)))
+        return self._outbox.take()
 
     def flush(self) -> list[Message]:
-        """At the end of a recording: wait for nothing more, and end the hop."""
+        """At the end of a recording: wait for nothing more, and end every event and warning.
+
+        A sensor's fault that still lasts stays open.
+        """
         if not self._stages and self._opening.samples:
             self._start(self._opening.choose())
         if self._stages:
-            self._outbox += self._stages.flush()
-        return self._collect()
+            self._outbox.extend(self._stages.flush())
+        return self._outbox.take()
 
     def set_graph(self, graph: GraphFile) -> list[Message]:
         """Swap the graph between two packets. After an InputError the old one is still in use."""
         graphs.check_graph(self.settings, self.preset, graph)
-        stages = self._stages or self._start(graph.preset)
-        self.graph = graph
-        self._outbox.append(stages.set_graph(graph))
-        return self._collect()
+        self.graph, own = graph, self.settings.preset
+        stages = self._stages or self._start(own if isinstance(own, Preset) else graph.preset)
+        self._outbox.extend([stages.set_graph(graph)])
+        return self._outbox.take()
 
     def shed(self, level: int) -> None:
         """0 is normal. 1 sweeps once and not twice. 2 also makes alerts wait for longer hops."""
@@ -178,8 +186,13 @@ class Engine:
         sampled = np.array(list(feed.timelines), np.int64)
         unready = set(sampled[~feed.detector.ready(sampled)].tolist())
         heads_ns, arrivals_ns = feed.heads_ns[rows].tolist(), self._arrivals.latest_ns
-        offsets = (feed.quorum.offset_ns[rows] / NS_PER_SECOND).tolist()
-        columns = roster.rows.items(), heads_ns, offsets, feed.health.conditions(rows), currents
+        offsets_ns, conditions = feed.quorum.offset_ns[rows], feed.health.conditions(rows)
+        for place, name in enumerate(roster.rows if feed.quorum.reporters else ()):
+            if reporter := feed.quorum.reporters.get(name):
+                offsets_ns[place] = reporter.offset_ns
+                conditions[place] = clock_condition(reporter, feed.timing).name
+        offsets = (offsets_ns / NS_PER_SECOND).tolist()
+        columns = roster.rows.items(), heads_ns, offsets, conditions, currents
         return [
             ChannelStatus(
                 name,
@@ -194,10 +207,19 @@ class Engine:
             for (name, row), head_ns, offset, health, current in zip(*columns, strict=True)
         ]
 
-    def take_seen(self) -> Seen:
-        """With the setting `sightings`, the onsets and the spans watched since the last call."""
-        lookout = self._stages.lookout if self._stages else None
-        return lookout.hand_over() if lookout else Seen()
+    def take_picks(self) -> Recorded:
+        """With the setting `record_picks`, the picks and the coverage since the last call."""
+        recorder = self._stages.recorder if self._stages else None
+        return recorder.hand_over() if recorder else Recorded()
+
+    def recall(self, alerts: Sequence[Mapping[str, Any]]) -> None:
+        """Learn what earlier runs published, oldest first, so that no occurrence gets a second id.
+
+        Call it after `restore`. Alerts that those runs left open are ended by this one.
+        """
+        self._recalled = () if self._stages else alerts
+        if self._stages:
+            self._outbox.extend(self._stages.recall(alerts))
 
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """All that is needed to go on, as copies. The graph and the counters are not in it."""
@@ -206,15 +228,15 @@ class Engine:
     def restore(self, state: dict[str, Any], arrays: Arrays) -> None:
         """Go on from a snapshot. After an InputError the engine is as it was."""
         running = self._stages.untuned if self._stages else None
-        found = checkpoints.read(state, arrays, self.settings, running, self._tally)
+        found = checkpoints.read(state, arrays, self.settings, running, self.graph, self._tally)
         if isinstance(found, Stages):
             self._opening, self._stages = Opening(self.settings, self._tally), found
             if self.graph:
                 found.set_graph(self.graph)
             found.shed(self._shed_level)
-            self._outbox += found.drop_unchosen()
+            self._outbox.extend(found.drop_unchosen())
         elif self._stages:
-            self._outbox += self._stages.feed(found.release())
+            self._outbox.extend(self._stages.feed(found.release()))
         else:
             self._opening = found
 
@@ -239,11 +261,39 @@ class Engine:
             raise error
 
     def _start(self, preset: Preset) -> Stages:
-        self._stages = stages = Stages(preset, self.settings, self._tally)
+        self._stages = stages = Stages(preset, self.settings, self.graph, self._tally)
         stages.shed(self._shed_level)
-        self._outbox += stages.feed(self._opening.release())
+        self.recall(self._recalled)
+        self._outbox.extend(stages.feed(self._opening.release()))
         return stages
 
-    def _collect(self) -> list[Message]:
-        messages, self._outbox = self._outbox, []
+
+class _Outbox:
+    """Messages until a call returns them. Alerts are never dropped."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._tally, self._numbers = tally, 0
+        self._messages: dict[int, Message] = {}  # in order, by a count
+        self._sizes: deque[tuple[int, int]] = deque()  # each `probabilities`, by the same
+        self._count = 0
+
+    def extend(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self._count += 1
+            self._messages[self._count] = message
+            if message.levels == ("probabilities",):
+                self._bound(sum(100 + len(it["ticks"]) for it in message.body["channels"].values()))
+
+    def take(self) -> list[Message]:
+        messages, self._messages, self._numbers = list(self._messages.values()), {}, 0
+        self._sizes.clear()
         return messages
+
+    def _bound(self, size: int) -> None:
+        self._numbers += size
+        while self._sizes and self._numbers > _MOST_NUMBERS:
+            count, oldest = self._sizes.popleft()
+            del self._messages[count]
+            self._numbers -= oldest
+            self._tally.counts["probabilities_shed"] += 1
+        self._sizes.append((self._count, size))

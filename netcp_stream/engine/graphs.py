@@ -66,6 +66,7 @@ class GraphInUse(Part):
         self._source, self._stride_ns = source, Timing.of(preset).stride
         self._rows = {}
         self._graph: GraphFile | None = None
+        self._known: frozenset[str] = frozenset()
         self._changes: dict[str, Any] = {}
         self._applied = self._called = False  # since the graph or the rows last changed
         self._called_ns = 0  # the pace at the last roll call
@@ -73,18 +74,18 @@ class GraphInUse(Part):
 
     def join(self, name: str, row: int) -> None:
         self._rows[name] = row
-        self._applied = self._called = False
+        self._note_change(name)
 
     def leave(self, name: str) -> None:
         del self._rows[name]
-        self._applied = self._called = False
+        self._note_change(name)
 
     def swap(self, graph: GraphFile) -> Message:
         edges, before = graph.likely_edges(), self._graph.likely_edges() if self._graph else set()
         self._changes = {"added": _listed(edges - before), "removed": _listed(before - edges)}
-        self._graph, self._applied = graph, False
+        self._graph, self._known, self._applied = graph, frozenset(graph.channels), False
         if self._rows:
-            self._compare(graph)
+            self._compare()
         return self._message(graph)
 
     def due(self) -> tuple[GraphDraws, NDArray[np.int64]] | None:
@@ -103,12 +104,18 @@ class GraphInUse(Part):
         if not self._graph or self._called or abs(pace_ns - self._called_ns) <= self._stride_ns:
             return []
         self._called, self._called_ns = True, pace_ns
-        return [self._message(self._graph)] if self._compare(self._graph) else []
+        return [self._message(self._graph)] if self._compare() else []
 
-    def _compare(self, graph: GraphFile) -> bool:
-        known, watched = set(graph.channels), self._rows.keys()
+    def _note_change(self, name: str) -> None:
+        self._applied, self._called = self._applied and name not in self._known, False
+
+    def _compare(self) -> bool:
+        known, watched = self._known, self._rows.keys()
         before = self._mismatch
-        self._mismatch = {"unknown": sorted(watched - known), "absent": sorted(known - watched)}
+        self._mismatch = {
+            "unknown": sorted(watched - known),
+            "absent": sorted(known.difference(watched)),
+        }
         for key, names in self._mismatch.items():
             if names and names != before[key]:
                 log.warning("running without edges for %s: %s", _SAID[key], list_names(names))

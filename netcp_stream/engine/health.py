@@ -1,19 +1,21 @@
-"""`health` alerts. A channel has at most one condition, and its recovery is a revision."""
+"""Judges each channel's condition. It has at most one, and the ledger makes alerts of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.alerts.ledger import Body, Ledger
-from netcp_stream.engine.quorum import Delivery, Quorum, Rows
+from netcp_stream.alerts.health import Report
+from netcp_stream.engine.quorum import CLOCK, Delivery, Quorum, Reporter, Rows
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.settings import Timing
+from netcp_stream.engine.timeline import Timeline
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import Kept, Part
 
+SILENCE_NS = 60 * NS_PER_SECOND  # of arrival time
 _FEWEST_FLAT_SAMPLES = 30
 _LONGEST_WARM_UP = 250  # samples, for a channel so slow that they outlast the window
 
@@ -56,23 +58,19 @@ class Signs(NamedTuple):
 class Health(Part):
     """The arrays are by row."""
 
-    _open: Kept[dict[int, Body]]
-    _ended: Kept[dict[int, dict[str, Body]]]  # the last alert of each condition
+    _conditions: Kept[Rows]
     _on_time_ns: Kept[Rows]  # the pace when last in step
     _unready_ns: Kept[Rows]  # how much data it has delivered since it could last raise a change
     _warmed_up: Kept[NDArray[np.bool_]]
 
-    def __init__(
-        self, timing: Timing, quorum: Quorum, roster: Roster, ledger: Ledger, capacity: int
-    ) -> None:
-        self._timing, self._quorum, self._roster, self._ledger = timing, quorum, roster, ledger
-        self._open, self._ended = {}, {}
+    def __init__(self, timing: Timing, quorum: Quorum, roster: Roster, capacity: int) -> None:
+        self._timing, self._quorum, self._roster = timing, quorum, roster
         self._conditions, self._on_time_ns, self._unready_ns = np.zeros((3, capacity), np.int64)
         self._warmed_up = np.zeros(capacity, bool)
 
     @property
     def has_faults(self) -> bool:
-        return bool(self._open)
+        return bool(self._conditions[: self._quorum.size].any())
 
     def conditions(self, rows: Rows) -> list[str]:
         names = [condition.name for condition in Condition]
@@ -82,50 +80,57 @@ class Health(Part):
         self._on_time_ns[row] = self._quorum.pace_ns
         self._unready_ns[row] = self._warmed_up[row] = 0
 
-    def review(self, delivery: Delivery, signs: Signs, heads_ns: Rows) -> list[Body]:
+    def review(self, delivery: Delivery, signs: Signs, heads_ns: Rows) -> list[Report]:
         """After a hop. `heads_ns` is by row."""
         rows, quorum, patience = delivery.rows, self._quorum, self._timing.patience
         found = self._conditions[: quorum.size].copy()
         signal = self._judge_signal(signs, delivery.rates)
-        self._unready_ns[rows[signal > Condition.blind.value]] = (
-            0  # Its cause has been named already.
-        )
+        # A channel that is blind for a cause that has been named is not called blind too.
+        self._unready_ns[rows[signal > Condition.blind.value]] = 0
         signal = np.maximum(signal, self._judge_sight(delivery, signs))
         found[rows] = np.maximum(signal, self._judge_clock(rows))
         # Both tests, so that neither one channel's flood nor a jump of the network is enough.
         distance = np.abs(quorum.head_ns[: quorum.size] - float(quorum.time_ns or 0))
         found[quorum.idle_for(patience) & (distance > patience)] = Condition.silent
         found[quorum.retired()] = Condition.ok
-        bodies = []
+        reports = []
         for row in np.flatnonzero(found != self._conditions[: quorum.size]).tolist():
             condition, head_ns = Condition(found[row]), int(heads_ns[row])
             lasted_ns = self._lasted_ns(row, condition, delivery, signs)
-            bodies += self._report(row, condition, head_ns, lasted_ns)
-        return bodies
+            reports.append(self._report(row, condition, head_ns, lasted_ns))
+        return reports
 
-    def impose(self, faults: Iterable[tuple[int, Condition]], heads_ns: Rows) -> list[Body]:
+    def impose(self, faults: Iterable[tuple[int, Condition]], heads_ns: Rows) -> list[Report]:
         """For conditions that are known by arrival times."""
         return [
-            body
+            self._report(row, condition, int(heads_ns[row]))
             for row, condition in faults
             if self._conditions[row] != condition
-            for body in self._report(row, condition, int(heads_ns[row]))
         ]
+
+    def standing(self, heads_ns: Rows) -> list[Report]:
+        """Every fault that lasts, again."""
+        rows = np.flatnonzero(self._conditions).tolist()
+        faults = [(row, Condition(self._conditions[row])) for row in rows]
+        reports = [self._report(row, fault, int(heads_ns[row])) for row, fault in faults]
+        reporters = self._quorum.reporters.items()
+        return reports + [self.of_reporter(name) for name, each in reporters if each.is_faulty]
+
+    def of_reporter(self, name: str) -> Report:
+        """A channel of onsets, or the sender of clocks, can have no fault but its time."""
+        reporter, now_ns = self._quorum.reporters[name], self._quorum.time_ns or 0
+        condition = clock_condition(reporter, self._timing)
+        name = "clock" if name == CLOCK else name
+        return _report(name, condition, now_ns, now_ns, reporter.offset_ns)
 
     def silent(self) -> Rows:
         """The rows that are, the longest first."""
         rows = np.flatnonzero(self._conditions[: self._quorum.size] == Condition.silent)
         return rows[np.argsort(self._quorum.heard_ns[rows], kind="stable")]
 
-    def retire(self, row: int) -> list[Body]:
-        self._conditions[row], body = Condition.ok, self._open.pop(row, None)
-        self._ended.pop(row, None)
-        now_ns = self._quorum.time_ns or 0
-        return [self._ledger.revise(body, now_ns, status="retired")] if body else []
-
-    def restored(self) -> None:
-        for row, body in self._open.items():
-            self._conditions[row] = Condition[body["condition"]]
+    def retire(self, row: int) -> Report:
+        self._conditions[row], now_ns = Condition.ok, self._quorum.time_ns or 0
+        return Report(self._roster.names[row], "retired", now_ns, now_ns)
 
     def _judge_signal(self, signs: Signs, rates: NDArray[np.float64]) -> Rows:
         state, lasting = signs.quality, rates * (self._timing.stride / NS_PER_SECOND)
@@ -172,33 +177,50 @@ class Health(Part):
         count = signs.quality[place]["since_clip" if condition is Condition.clipped else "repeats"]
         return round(int(count) * NS_PER_SECOND / float(delivery.rates[place]))
 
-    def _report(
-        self, row: int, condition: Condition, head_ns: int, lasted_ns: int = 0
-    ) -> list[Body]:
-        quorum, bodies = self._quorum, []
+    def _report(self, row: int, condition: Condition, head_ns: int, lasted_ns: int = 0) -> Report:
+        self._conditions[row], quorum = condition, self._quorum
         now_ns = head_ns if quorum.time_ns is None else quorum.time_ns
-        if earlier := self._open.pop(row, None):
-            status = "recovered" if condition is Condition.ok else "superseded"
-            bodies.append(self._ledger.revise(earlier, now_ns, status=status))
-            self._ended.setdefault(row, {})[earlier["condition"]] = bodies[0]
-        self._conditions[row] = condition
-        if condition is Condition.ok:
-            return bodies
-        offset = float(quorum.offset_ns[row]) / NS_PER_SECOND
-        side = "ahead of" if offset > 0 else "behind"
-        body = self._ledger.open(
-            "health",
-            self._roster.names[row],
-            now_ns if condition in (Condition.late, Condition.wrong_clock) else head_ns - lasted_ns,
-            now_ns,
-            condition=condition.name,
-            status="open",
-            detail=_DETAILS[condition].format(distance=abs(offset), side=side),
-            offset=round(offset, 3),
-        )
-        # A fault that another had hidden, such as a flat line behind an outage, is the same one.
-        ended = self._ended.get(row, {}).get(condition.name)
-        if ended and ended["id"] == body["id"]:
-            body["revision"] = ended["revision"] + 1
-        self._open[row] = body
-        return [*bodies, body]
+        is_of_time = condition in (Condition.late, Condition.wrong_clock)
+        times_ns = now_ns if is_of_time else head_ns - lasted_ns, now_ns
+        return _report(self._roster.names[row], condition, *times_ns, quorum.offset_ns[row])
+
+
+def clock_condition(reporter: Reporter, timing: Timing) -> Condition:
+    if not reporter.is_faulty:
+        return Condition.ok
+    return Condition.late if -timing.latest <= reporter.offset_ns < 0 else Condition.wrong_clock
+
+
+def _report(name: str, condition: Condition, time_ns: int, now_ns: int, offset_ns: float) -> Report:
+    offset = float(offset_ns) / NS_PER_SECOND
+    side = "ahead of" if offset > 0 else "behind"
+    detail = _DETAILS.get(condition, "").format(distance=abs(offset), side=side)
+    return Report(name, condition.name, time_ns, now_ns, detail, round(offset, 3))
+
+
+class Arrivals:
+    """What only arrival times can show: that a channel has stopped, even if all have."""
+
+    def __init__(self) -> None:
+        self.latest_ns: dict[str, int] = {}  # by channel
+        # Where each channel's timeline stands, and the poll at which it was first seen there.
+        self._progress: dict[str, tuple[int, int]] = {}
+
+    def faults(
+        self, now_ns: int, timelines: Mapping[int, Timeline], patience_ns: int, bursts_ns: Rows
+    ) -> Iterator[tuple[int, Condition]]:
+        """The rows that nothing arrives for, and those of which all that arrives is dropped."""
+        latest, progress = self.latest_ns, self._progress
+        self.latest_ns, self._progress = {}, {}
+        limits_ns = (max(SILENCE_NS, patience_ns) + 2 * bursts_ns[[*timelines]]).tolist()
+        for (row, timeline), limit_ns in zip(timelines.items(), limits_ns, strict=True):
+            name = timeline.name
+            self.latest_ns[name] = latest_ns = latest.get(name, now_ns)
+            stood_ns, since_ns = progress.get(name, (None, now_ns))
+            if stood_ns != timeline.next_ns or not timeline.is_behind:
+                since_ns = now_ns
+            self._progress[name] = timeline.next_ns, since_ns
+            if now_ns - latest_ns > limit_ns:
+                yield row, Condition.silent
+            elif latest_ns - since_ns > limit_ns:
+                yield row, Condition.repeating

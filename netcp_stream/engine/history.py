@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from netcp_stream.snapshots import SampleBytes, Samples
+from netcp_stream.spans import Spans
 
 KEPT_SAMPLES = 1024
-KEPT_SPANS = 32
 FEWEST_COMPARED, _MOST_COMPARED = 8, 64  # samples, to tell a copy from new data
 _ALIKE = 0.9  # a correlation
 _WIDTH = 8  # bytes in a sample
@@ -22,7 +22,7 @@ class History:
     """
 
     values: SampleBytes = field(default_factory=bytearray)
-    spans: list[list[int]] = field(default_factory=list)
+    spans: Spans = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.values) // _WIDTH
@@ -64,14 +64,3 @@ class History:
             if self.ends_with(samples[:count]):
                 return count
         return 0
-
-    def add_span(self, first_ns: int, end_ns: int) -> None:
-        spans = self.spans
-        spans.append([first_ns, end_ns])
-        spans.sort()
-        if len(spans) > KEPT_SPANS:  # Forget the smallest hole.
-            k = min(range(len(spans) - 1), key=lambda k: spans[k + 1][0] - spans[k][1])
-            spans[k][1] = max(spans[k][1], spans.pop(k + 1)[1])
-
-    def covers(self, time_ns: int) -> bool:
-        return any(first <= time_ns < end for first, end in self.spans)

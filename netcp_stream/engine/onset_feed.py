@@ -1,136 +1,249 @@
 """The channels that send onsets: onsets and clocks in, steps out.
 
-Such channels are always watching, so they share one clock and all advance together. A hop is made
-only when input moves that clock, however far, so the cost follows the input and not the time.
+Such channels are always watching, so they all advance with the network's time, each less its own
+usual delay: a source that has not reported yet is not silent. A hop is made only when input moves
+that time, however far, so the cost follows the input and not the time.
 """
 
+import logging
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
-from netcp_stream.detectors.batch import Integers, tick_of
+from netcp_stream.detectors.batch import Integers, TickBlock, tick_of
 from netcp_stream.detectors.evidence import Evidence
-from netcp_stream.detectors.findings import Finding
-from netcp_stream.engine.onset_clock import Move, OnsetClock
+from netcp_stream.engine.health import Health
+from netcp_stream.engine.quorum import CLOCK, Quorum
 from netcp_stream.engine.roster import Roster
-from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.steps import Advanced, Heard, Hop, Joined, Step
+from netcp_stream.engine.settings import EngineSettings, Timing
+from netcp_stream.engine.steps import Advanced, Heard, Hop, Joined, Left, Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.onset import Clock, Onset
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Part
 
-_CLOCK = ""  # the source of `clock` messages; no channel has this name
+log = logging.getLogger("netcp_stream.engine")
+
+_DELAYS_KEPT = 8
+_QUIET_IN_A_HOP = 256  # rows with no recent onset that are published, in rotation
+_MISSED_ONSETS = 32  # of the others, before a silence can mean that a channel is gone
+_UNKNOWN = -1
+
+
+@dataclass(slots=True)
+class _Source:
+    heard_ns: int  # the network's time at its last onset,
+    count: int  # and how many onsets the network had then sent
+    delays_ns: list[int] = field(default_factory=list)
 
 
 class OnsetFeed(Part):
-    """Its hops say nothing of the other channels. The frontend adds that."""
-
-    clock: Kept[OnsetClock]
     _evidence: Kept[Evidence]
+    _sources: Kept[dict[int, _Source]]  # by row, the longest silent first
+    _recent: Kept[dict[int, int]]  # by row, the time of its last onset while that is in the window
+    _delays_ns: Kept[list[int]]  # of the latest onsets, whatever their channel
+    _delay_ns: Kept[Integers]  # by row: its usual delay, or _UNKNOWN
+    _out_of_step: Kept[NDArray[np.bool_]]
     _hopped_ns: Kept[int | None]
-    _pace_ns: Kept[int]
-    _samples_ns: Kept[int | None]  # the samples' time, unless they seem to have stopped
+    _count: Kept[int]
+    _next_quiet: Kept[int]
 
-    def __init__(self, preset: Preset, roster: Roster, tally: Tally) -> None:
-        self._preset, self._roster, self._tally = preset, roster, tally
-        self._timing = Timing.of(preset)
-        self.clock, self._evidence = OnsetClock(self._timing), Evidence(preset)
-        self._hopped_ns, self._pace_ns, self._samples_ns = None, 0, None
-
-    @property
-    def rows(self) -> Integers:
-        return np.array(self._roster.picked, np.int64)
+    def __init__(
+        self,
+        preset: Preset,
+        settings: EngineSettings,
+        roster: Roster,
+        quorum: Quorum,
+        health: Health,
+        tally: Tally,
+    ) -> None:
+        self._preset, self._timing = preset, Timing.of(preset)
+        self._roster, self._quorum, self._health, self._tally = roster, quorum, health, tally
+        self._retire_ns = settings.retire_ns(self._timing)
+        self._evidence, self._sources, self._recent, self._delays_ns = Evidence(preset), {}, {}, []
+        self._delay_ns = np.full(settings.max_channels, _UNKNOWN)
+        self._out_of_step = np.zeros(settings.max_channels, bool)
+        self._hopped_ns, self._count, self._next_quiet = None, 0, 0
 
     def feed(self, item: Onset | Clock) -> Iterator[Step]:
-        source = item.channel if isinstance(item, Onset) else _CLOCK
-        if isinstance(item, Onset) and not self._takes(source):
-            return
-        move = self._hear(source, item.time_ns)
-        if move is Move.BACK:
-            yield from self._step_back(source)
+        name = item.channel if isinstance(item, Onset) else CLOCK
+        if isinstance(item, Onset):
+            yield from self._make_room(name)
+            if not self._takes(item):
+                return
+        before_ns = self._quorum.time_ns
+        self._quorum.hear(name, item.time_ns)
+        yield from self._step_back(before_ns, name)
         # A channel of the graph can be warned before its first onset.
-        for name in [*self._roster.unheard(), *filter(None, [source])]:
-            if name not in self._roster.rows and self._roster.admits(name):
-                yield self._begin(self._roster.add(name, picked=True))
+        for each in [*filter(None, [name]), *self._roster.unheard()]:
+            if each not in self._roster.rows and self._roster.admits(each):
+                yield self._join(each)
         yield from self._hop(self._timing.hop)
-        if isinstance(item, Onset) and source in self._roster.rows:
-            yield from self._take(item, believed=move is not Move.REFUSED)
+        if isinstance(item, Onset):
+            yield from self._take(item)
 
-    def follow(self, time_ns: int) -> Iterator[Step]:
-        """Keep up with the channels of samples, whose quorum no onset can outvote."""
-        self._samples_ns, now_ns = time_ns, self.clock.now_ns
-        if now_ns is None:
-            return
-        if now_ns - time_ns > self._timing.patience:
-            self.clock.set(time_ns)
-            yield from self._step_back(_CLOCK)
-        self.clock.set(max(self._now_ns, time_ns))
-        self._hopped_ns = self._now_ns
-        yield self._advance(self.rows)
+    def follow(self, hop: Hop) -> Iterator[Step]:
+        """A hop of the channels of samples, as one of the whole network."""
+        if self._quorum.reporters:
+            yield from self._step_back(self._hopped_ns, CLOCK, hop.time_ns)
+            yield from self._advance_all(hop)
+        else:
+            yield hop
 
     def flush(self) -> Iterator[Step]:
         return self._hop(1)
 
+    def retire(self, row: int) -> Left:
+        report = self._health.retire(row)
+        self._quorum.forget(self._roster.names[row])
+        self._roster.retire(row)
+        self._sources.pop(row, None)
+        self._recent.pop(row, None)
+        self._evidence.forget(row)
+        return Left(row, report)
+
     @property
     def _now_ns(self) -> int:
-        assert self.clock.now_ns is not None
-        return self.clock.now_ns
+        assert self._quorum.time_ns is not None
+        return self._quorum.time_ns
 
-    def _takes(self, name: str) -> bool:
-        row = self._roster.rows.get(name)
-        if row is None:
-            return self._roster.admits(name)
-        if not self._roster.is_picked(row):
-            self._tally.note("onset_for_samples", name)
-        return self._roster.is_picked(row)
+    def _takes(self, onset: Onset) -> bool:
+        if (row := self._roster.rows.get(onset.channel)) is None:
+            return self._roster.admits(onset.channel)
+        if not self._roster.sends_onsets[row]:
+            self._tally.note("onset_for_samples", onset.channel)
+            return False
+        # A table that is sent again must not vote the time back.
+        is_old = not self._quorum.is_near(onset.time_ns) and self._evidence.has_had(
+            Pick.from_onset(row, onset, self._preset.sensitivity)
+        )
+        if is_old:
+            self._tally.note("old", onset.channel)
+        return not is_old
 
-    def _hear(self, source: str, time_ns: int) -> Move:
-        samples_ns = self._samples_ns
-        if samples_ns is not None and self.clock.now_ns is None:
-            self.clock.set(samples_ns)
-        if samples_ns is not None and time_ns - samples_ns > self._timing.patience:
-            self._samples_ns = None  # If no samples come before the next, it is they that stopped.
-            return Move.REFUSED
-        return self.clock.hear(source, time_ns)
+    def _step_back(self, from_ns: int | None, name: str, to_ns: int | None = None) -> list[Step]:
+        """If the time has been voted back, every row begins again."""
+        if from_ns is None or from_ns - (to_ns or self._now_ns) <= self._timing.patience:
+            return []
+        self._tally.note("clock_step", name or "clock")
+        self._hopped_ns, self._recent = None, {}
+        return [self._begin(row) for row in self._roster.onset_rows().tolist()]
 
-    def _step_back(self, source: str) -> Iterator[Step]:
-        self._tally.note("clock_step", source or "onsets")
-        self._hopped_ns = None
-        return map(self._begin, self._roster.picked)
+    def _join(self, name: str) -> Joined:
+        row = self._roster.add(name, sends_onsets=True)
+        self._sources[row] = _Source(self._now_ns, self._count)
+        self._delay_ns[row], self._out_of_step[row] = _UNKNOWN, False
+        return self._begin(row)
 
     def _begin(self, row: int) -> Joined:
         """A window ago, so that the onset that brought the channel lies inside it."""
         self._evidence.forget(row)
         tick = tick_of(self._now_ns - self._timing.window, self._preset.tick_ns)
-        return Joined(row, self._roster.names[row], tick)
+        return Joined(row, self._roster.names[row], tick, sends_onsets=True)
+
+    def _make_room(self, name: str) -> Iterator[Step]:
+        """Retire the channels that have long been silent while others went on. A full roster
+        gives up the longest silent for a new one, once its last onset has left the window."""
+        roster, now_ns = self._roster, self._quorum.time_ns or 0
+        needs_room = roster.is_full and name not in roster.rows and roster.chooses(name)
+        for row in list(islice(self._sources, 2)):  # faster than channels can join
+            source, other = self._sources[row], roster.names[row]
+            is_gone = now_ns - source.heard_ns > self._retire_ns
+            is_gone &= self._count - source.count >= _MISSED_ONSETS
+            if other == name or not (is_gone or (needs_room and row not in self._recent)):
+                return
+            del self._sources[row]
+            if roster.sends_onsets[row] and roster.is_known_to_exist(other):
+                self._sources[row] = _Source(now_ns, self._count, source.delays_ns)
+            elif roster.sends_onsets[row]:
+                log.info("retiring %r, which has long been silent", other)
+                needs_room = False
+                yield self.retire(row)
 
     def _hop(self, after_ns: int) -> Iterator[Step]:
-        if not self._roster.picked:
+        quorum = self._quorum
+        if not quorum.reporters:
             return
-        step_ns = after_ns if self._hopped_ns is None else self._now_ns - self._hopped_ns
-        if step_ns >= after_ns:
-            self._hopped_ns, rows = self._now_ns, self.rows
-            self._pace_ns += min(step_ns, self._timing.window)
+        is_due = self._hopped_ns is None or self._now_ns - self._hopped_ns >= after_ns
+        if is_due or quorum.has_changed:
             self._tally.counts["hops"] += 1
-            yield self._advance(rows)
-            yield Hop(rows, self._now_ns, 0, self._pace_ns, np.zeros(0, bool))
+            linked = quorum.linked[: quorum.size] & quorum.is_near(quorum.head_ns[: quorum.size])
+            no_rows = np.zeros(0, np.int64)
+            yield from self._advance_all(Hop(no_rows, self._now_ns, 0, quorum.pace_ns, linked))
 
-    def _take(self, onset: Onset, believed: bool) -> Iterator[Step]:
-        row = self._roster.rows[onset.channel]
-        finding = Finding.from_onset(row, onset, self._preset.sensitivity)
-        if not believed:
-            self._tally.note("onset_ahead", onset.channel)
-            self._evidence.set_aside(finding)
-        elif reason := self._evidence.offer(finding, self._now_ns):
+    def _advance_all(self, hop: Hop) -> Iterator[Step]:
+        """Every row advances, but only those with a recent onset need to be swept."""
+        roster, self._hopped_ns = self._roster, hop.time_ns
+        changed = self._quorum.take_changed()
+        for name in filter(roster.rows.__contains__, changed):
+            self._out_of_step[roster.rows[name]] = not self._quorum.reporters[name].in_step
+        oldest_ns = hop.time_ns - 2 * self._timing.window  # A row's head may be a window behind.
+        self._recent = {
+            row: time_ns
+            for row, time_ns in self._recent.items()
+            if time_ns > oldest_ns and roster.sends_onsets[row]
+        }
+        is_quiet = roster.sends_onsets[: len(roster.names)].copy()
+        linked = is_quiet & ~self._out_of_step[: len(is_quiet)]
+        linked[: len(hop.linked)] |= hop.linked
+        is_quiet[recent := np.array(list(self._recent), np.int64)] = False
+        quiet = np.flatnonzero(is_quiet)
+        if quiet.size:
+            nothing = np.full((len(quiet), 1, 1), -np.inf)
+            ticks = self._reported(quiet, hop.time_ns)
+            block = TickBlock(quiet, ticks, np.ones(len(quiet), np.int64), nothing)
+            yield Advanced(block, np.full(len(quiet), hop.time_ns))
+        if recent.size:
+            yield self._advance(recent, self._reported(recent, hop.time_ns).tolist(), hop.time_ns)
+        if len(quiet) > _QUIET_IN_A_HOP:
+            self._next_quiet = (self._next_quiet + _QUIET_IN_A_HOP) % len(quiet)
+            quiet = quiet.take(self._next_quiet + np.arange(_QUIET_IN_A_HOP), mode="wrap")
+        rows = np.sort(np.concatenate([hop.rows, recent, quiet]))
+        health = [*hop.health, *map(self._health.of_reporter, changed)]
+        yield hop._replace(rows=rows, linked=linked, health=health)
+
+    def _take(self, onset: Onset) -> Iterator[Step]:
+        row, now_ns = self._roster.rows[onset.channel], self._now_ns
+        in_step = self._quorum.reporters[onset.channel].in_step
+        pick = Pick.from_onset(row, onset, self._preset.sensitivity)
+        if reason := self._evidence.offer(pick, now_ns, in_step):
             self._tally.note(reason, onset.channel)
             return
         self._tally.counts["onsets"] += 1
-        yield self._advance(np.array([row], np.int64))
-        yield Heard(row, self._now_ns)
+        self._count += 1
+        delays_ns = self._sources.pop(row).delays_ns
+        self._sources[row] = _Source(now_ns, self._count, delays_ns)
+        if in_step:
+            self._recent[row] = max(onset.time_ns, self._recent.get(row, onset.time_ns))
+            self._delay_ns[row] = _usual(delays_ns, now_ns - onset.time_ns)
+            _usual(self._delays_ns, now_ns - onset.time_ns)
+        elif onset.time_ns > now_ns:
+            self._tally.note("onset_ahead", onset.channel)
+        rows = np.array([row], np.int64)
+        tick = int(self._reported(rows, now_ns)[0])
+        if in_step:
+            tick = max(tick, tick_of(onset.time_ns, self._preset.tick_ns))
+        yield self._advance(rows, [tick], max(now_ns, onset.time_ns))
+        yield Heard(row, now_ns, in_step)
 
-    def _advance(self, rows: Integers) -> Advanced:
-        """The ticks that are skipped hold no onset, so only the present one need be stated."""
-        tick, count = tick_of(self._now_ns, self._preset.tick_ns), len(rows)
-        block = self._evidence.block(rows, [tick] * count, [tick + 1] * count)
-        return Advanced(block, np.full(count, self._now_ns))
+    def _reported(self, rows: Integers, now_ns: int) -> Integers:
+        """The tick up to which each row's onsets should have come."""
+        delays_ns = self._delay_ns[rows]
+        delays_ns[delays_ns == _UNKNOWN] = _usual(self._delays_ns)
+        return np.asarray(tick_of(now_ns - delays_ns, self._preset.tick_ns))
+
+    def _advance(self, rows: Integers, ticks: list[int], now_ns: int) -> Advanced:
+        """The ticks that are skipped hold no onset, so only the last need be stated."""
+        block = self._evidence.block(rows, ticks[:], [tick + 1 for tick in ticks])
+        return Advanced(block, np.full(len(rows), now_ns))
+
+
+def _usual(delays_ns: list[int], latest_ns: int | None = None) -> int:
+    """Note the latest delay, and give the longest that is no outlier: the last but one."""
+    if latest_ns is not None:
+        delays_ns[:] = [*delays_ns[1 - _DELAYS_KEPT :], max(latest_ns, 0)]
+    return sorted(delays_ns)[-1 - (len(delays_ns) > 3)] if delays_ns else 0

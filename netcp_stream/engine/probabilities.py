@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.window.sweeping import REVISIT
+from netcp_stream.detectors.base import Proposer
 from netcp_stream.message import VERSION, Message, format_time
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Part
@@ -24,10 +25,10 @@ class Probabilities(Part):
     # By row: the first tick that a channel has, and the first that is not yet published.
     ticks: Kept[NDArray[np.int64]]
 
-    def __init__(self, preset: Preset, settles_slowly: bool, source: str, capacity: int) -> None:
+    def __init__(self, preset: Preset, proposer: Proposer, source: str, capacity: int) -> None:
         self._preset, self._source = preset, source
         self._recent = min(preset.ticks(preset.min_gap), preset.ticks(preset.window))
-        self._settles_slowly = settles_slowly
+        self._proposer = proposer
         self.ticks = np.zeros((capacity, 2), np.int64)
 
     def begin(self, row: int, tick: int) -> None:
@@ -35,7 +36,7 @@ class Probabilities(Part):
 
     def current(self, window: Window, rows: NDArray[np.int64]) -> NDArray[np.float64]:
         """The chance of a change within the last `min_gap`, which can hold only one."""
-        return self._mass(window.probability(rows, self._recent))
+        return self._mass(self._proposer.probability(window, rows, self._recent))
 
     def message(
         self,
@@ -47,12 +48,12 @@ class Probabilities(Part):
         preset, heads = self._preset, window.head[rows]
         first, unpublished = self.ticks[rows].T
         since = np.maximum(first, unpublished - RESTATED_TICKS)
-        if self._settles_slowly:
+        if self._proposer.settles_slowly:
             since = np.where(heads // REVISIT == unpublished // REVISIT, since, first)
         counts = (heads - since).clip(0, preset.ticks(preset.window))
         self.ticks[rows, 1] = heads
         width = max(int(counts.max()), self._recent)
-        ticks = window.probability(rows, width)
+        ticks = self._proposer.probability(window, rows, width)
         columns = zip(
             rows.tolist(),
             self._mass(ticks[:, -self._recent :]).tolist(),

@@ -5,9 +5,13 @@ from bisect import insort
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import station_of, vertical_name
 from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.channels.stations import listed_as
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
 from netcp_stream.presets import Preset, default_channels
@@ -21,10 +25,11 @@ class Roster(Part):
 
     names: Kept[list[str]]  # by row, with those retired
     rows: Kept[dict[str, int]]  # without them
-    picked: Kept[list[int]]  # the rows that take onsets and not samples
+    sends_onsets: Kept[NDArray[np.bool_]]  # by row; the others send samples
 
     def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
-        self.names, self.rows, self.picked = [], {}, []
+        self.names, self.rows = [], {}
+        self.sends_onsets = np.zeros(settings.max_channels, bool)
         self.wanted: Collection[str] = ()  # the graph's channels, which no default leaves out
         self._vacant: list[int] = []
         self._unheard: list[str] = []
@@ -66,27 +71,24 @@ class Roster(Part):
             self._tally.note("channel_limit", name)
         return not self.is_full
 
-    def add(self, name: str, picked: bool = False) -> int:
+    def add(self, name: str, sends_onsets: bool = False) -> int:
         """A channel that was taken for one of onsets keeps its row when it sends samples."""
         if name in self.rows:
-            self.picked.remove(row := self.rows[name])
+            row = self.rows[name]
         elif (row := len(self.names)) < self._settings.max_channels:
             self.names.append(name)
         else:
             self.names[row := self._vacant.pop()] = name
-        self.rows[name] = row
-        if picked:
-            self.picked.append(row)
-        else:
+        self.rows[name], self.sends_onsets[row] = row, sends_onsets
+        if not sends_onsets:
             self._stations[station_of(name)].append(name)
         return row
 
     def retire(self, row: int) -> None:
         name = self.names[row]
-        if self.is_picked(row):
-            self.picked.remove(row)
-        else:
+        if not self.sends_onsets[row]:
             self._stations[station_of(name)].remove(name)
+        self.sends_onsets[row] = False
         insort(self._vacant, self.rows.pop(name))
 
     def unchosen(self) -> list[int]:
@@ -94,12 +96,15 @@ class Roster(Part):
         return [
             row
             for name, row in self.rows.items()
-            if not self.chooses(name, None if self.is_picked(row) else ())
+            if not self.chooses(name, None if self.sends_onsets[row] else ())
         ]
 
-    def is_picked(self, row: int) -> bool:
-        name = self.names[row]
-        return name not in self._stations.get(station_of(name), ())
+    def onset_rows(self) -> NDArray[np.int64]:
+        return np.flatnonzero(self.sends_onsets[: len(self.names)])
+
+    def is_known_to_exist(self, name: str) -> bool:
+        """Whether the graph or the list of stations has it."""
+        return name in self.wanted or listed_as(name, self._settings.positions) is not None
 
     def spares_beside(self, name: str) -> list[int]:
         """The rows of horizontal components that came before this, their station's vertical."""
@@ -126,7 +131,7 @@ class Roster(Part):
         if len(self.names) > self._settings.max_channels:
             raise InputError("the checkpoint has more channels than max_channels allows")
         self._vacant = sorted({*range(len(self.names))} - {*self.rows.values()})
-        for row in sorted({*self.rows.values()} - {*self.picked}):
+        for row in sorted({*self.rows.values()} - {*self.onset_rows().tolist()}):
             self._stations[station_of(self.names[row])].append(self.names[row])
 
     def _is_spare(self, name: str, arriving: Sequence[str]) -> bool:

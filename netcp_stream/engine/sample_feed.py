@@ -11,8 +11,6 @@ from itertools import accumulate
 
 import numpy as np
 
-from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
 from netcp_stream.detectors.onset_detector import OnsetDetector
@@ -39,34 +37,36 @@ _FLOAT = np.dtype(np.float64)
 
 class SampleFeed(Part):
     timelines: Kept[dict[int, Timeline]]  # by row
-    quorum: Kept[Quorum]
     quality: Kept[Quality]
     detector: Kept[Detector]
     components: Kept[Components | None]
     hops: Kept[HopCounter]
-    health: Kept[Health]
     heads_ns: Kept[Integers]  # by row, as far as the detector has got
     _bursts_ns: Kept[Integers]
     _round: Kept[set[int]]
     _expired_at: Kept[int]  # the pace at which holes were last looked at
 
     def __init__(
-        self, detector: Detector, settings: EngineSettings, roster: Roster, tally: Tally
+        self,
+        detector: Detector,
+        settings: EngineSettings,
+        roster: Roster,
+        quorum: Quorum,
+        health: Health,
+        tally: Tally,
     ) -> None:
         capacity = settings.max_channels
         self.detector, self._roster, self._tally = detector, roster, tally
         self._tick_ns = detector.preset.tick_ns
         self.timing = timing = Timing.of(detector.preset)
-        self._retire_ns = max(round(settings.retire_after * NS_PER_SECOND), timing.window)
-        self.timelines = {}
-        self.quorum = Quorum(timing, capacity, lambda row: station_of(roster.names[row]))
+        self._retire_ns = settings.retire_ns(timing)
+        self.timelines, self.quorum, self.health = {}, quorum, health
         self.quality = Quality(capacity)
         self.components = None
         if isinstance(detector, OnsetDetector) and detector.hears_horizontals:
             self.components = Components(detector, self._timeline)
         self.hops = HopCounter(timing)
         self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
-        self.health = Health(timing, self.quorum, roster, Ledger(settings.source), capacity)
         self._round, self._expired_at = set(), 0
         self._waiting: set[int] = set()  # rows that hold packets back
         self._batch: list[_Entry] = []
@@ -177,6 +177,7 @@ class SampleFeed(Part):
 
     def _add_channel(self, name: str, first: Chunk) -> int:
         self._detect()
+        self.quorum.forget(name)
         row = self._roster.add(name)
         self.detector.start(row, name, first.rate)
         self.timelines[row] = self._timeline(name, first)

@@ -32,7 +32,7 @@ class EngineSettings:
         probabilities: whether to build the `probabilities` messages.
         detector: a name, or a `Detector` or `Picker` class. None keeps the preset's.
         detector_settings: that detector's own settings, by name.
-        sightings: whether to keep onsets for `Engine.take_seen`.
+        record_picks: whether to keep picks and coverage for `Engine.take_picks`.
         retire_after: the seconds of silence, beside channels that go on, after which a channel is
             forgotten.
     """
@@ -49,7 +49,7 @@ class EngineSettings:
     probabilities: bool = True
     detector: str | type | None = None
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
-    sightings: bool = False
+    record_picks: bool = False
     retire_after: float = 86_400.0
 
     def __post_init__(self) -> None:
@@ -83,6 +83,9 @@ class EngineSettings:
                 f"a minimum duration of {self.min_duration:g} s is too long: under the "
                 f"{preset.name} preset it can be at most {longest:g} s"
             )
+
+    def retire_ns(self, timing: Timing) -> int:
+        return max(round(self.retire_after * NS_PER_SECOND), timing.window)
 
     def _with_alert_settings(self, preset: Preset) -> Preset:
         tuned = preset.replace(sensitivity=self.sensitivity, min_duration=self.min_duration)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine.analysis import SWEEPS, Analysis
 from netcp_stream.engine.frontend import Frontend
-from netcp_stream.engine.lookout import Lookout
+from netcp_stream.engine.pick_recorder import PickRecorder
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.steps import Step
 from netcp_stream.engine.tally import Tally
@@ -27,27 +27,32 @@ class Stages(Part):
     frontend: Kept[Frontend]
     analysis: Kept[Analysis]
 
-    def __init__(self, preset: Preset, settings: EngineSettings, tally: Tally) -> None:
+    def __init__(
+        self, preset: Preset, settings: EngineSettings, graph: GraphFile | None, tally: Tally
+    ) -> None:
         settings.check_fits(preset)
         self.untuned, self.preset = preset, settings.tuned(preset)
         self.frontend = Frontend(self.preset, settings, tally)
         segments, detector = detector_of(self.preset).segments(), self.frontend.samples.detector
-        self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, tally)
+        self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, graph, tally)
         self._unfinished: Iterator[Step] = iter(())
         self._settings = settings
         self.restored()
 
     def restored(self) -> None:
-        settings, names = self._settings, self.frontend.names
-        wanted = settings.sightings and self.frontend.samples.detector.takes_onsets
-        self.lookout = Lookout(self.preset, names, settings.max_channels) if wanted else None
+        wanted = self._settings.record_picks and self.frontend.samples.detector.takes_onsets
+        self.recorder = PickRecorder(self.frontend) if wanted else None
 
     def feed(self, items: Iterable[Input]) -> Iterator[Message]:
         return self._analyse(self.frontend.feed(items))
 
     def flush(self) -> Iterator[Message]:
         yield from self._analyse(self.frontend.flush())
-        yield from self.analysis.network.flush()
+        yield from self.analysis.end()
+
+    def recall(self, alerts: Sequence[Mapping[str, Any]]) -> list[Message]:
+        self.analysis.ledger.recall(alerts)
+        return self.analysis.report(self.frontend.health.standing(self.frontend.samples.heads_ns))
 
     def drop_unchosen(self) -> Iterator[Message]:
         return self._analyse(self.frontend.drop_unchosen())
@@ -66,6 +71,6 @@ class Stages(Part):
         for remaining in (self._unfinished, steps):
             self._unfinished = remaining
             for step in remaining:
-                if self.lookout:
-                    self.lookout.take(step)
+                if self.recorder:
+                    self.recorder.take(step)
                 yield from self.analysis.take(step)

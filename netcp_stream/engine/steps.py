@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.alerts.ledger import Body
+from netcp_stream.alerts.health import Report
 from netcp_stream.detectors.batch import Integers, TickBlock
 from netcp_stream.engine.timeline import Seam
 
@@ -17,13 +17,14 @@ class Joined(NamedTuple):
     row: int
     channel: str
     tick: int
+    sends_onsets: bool = False
 
 
 class Left(NamedTuple):
     """A row's channel is no longer watched, which ends any `health` alert that it had."""
 
     row: int
-    health: Sequence[Body] = ()
+    health: Report
 
 
 class Broke(NamedTuple):
@@ -52,6 +53,7 @@ class Heard(NamedTuple):
 
     row: int
     time_ns: int
+    linked: bool
 
 
 class Hop(NamedTuple):
@@ -62,7 +64,7 @@ class Hop(NamedTuple):
     step_ns: int  # how far this hop went
     pace_ns: int  # how far all hops have gone, whatever the stamps said
     linked: NDArray[np.bool_]  # by row: near enough to the network's time for lead-lag claims
-    health: Sequence[Body] = ()
+    health: Sequence[Report] = ()
 
 
 Step = Joined | Left | Broke | Advanced | RoundEnded | Heard | Hop

@@ -7,7 +7,7 @@ log = logging.getLogger("netcp_stream.engine")
 
 _REPLAY_HINT = "If this is a recording played again, `netcp replay --restamp` gives it new times"
 
-WORK = ("samples", "onsets", "hops", "sweeps", "sweeps_shed", "gaps")
+WORK = ("samples", "onsets", "hops", "sweeps", "sweeps_shed", "probabilities_shed", "gaps")
 
 # One count is one channel's part of one packet.
 REFUSALS = {

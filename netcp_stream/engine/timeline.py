@@ -19,6 +19,7 @@ from netcp_stream.engine.tally import Tally
 from netcp_stream.pacing import follow
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import ByName, Kept, Part, Samples
+from netcp_stream.spans import add_span, covers
 
 RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate differs by more
 MAX_JITTER_NS = 250_000_000
@@ -170,7 +171,7 @@ class Timeline(Part):
 
     def _take(self, chunk: Chunk, seam: Seam = Seam.NONE) -> Chunk:
         if seam:
-            self._history.add_span(self._span_ns, self.next_ns)
+            add_span(self._history.spans, self._span_ns, self.next_ns)
             self._span_ns = chunk.start_ns
             self._tally.counts["gaps"] += seam is Seam.GAP
         if abs(chunk.rate - self.rate) > RATE_TOLERANCE * self.rate:
@@ -236,7 +237,7 @@ class Timeline(Part):
 
     def _why_behind(self, chunk: Chunk, repeated: int) -> str:
         middle_ns = min((chunk.start_ns + chunk.end_ns) // 2, self.next_ns - 1)
-        if middle_ns < self._span_ns and not self._history.covers(middle_ns):
+        if middle_ns < self._span_ns and not covers(self._history.spans, middle_ns):
             return "late"  # Whatever its values: a rounded reading nearly always has a twin.
         if repeated >= len(chunk.samples) and self._history.contains(chunk.samples):
             return "duplicate"

@@ -18,6 +18,9 @@ class Worth(BaseModel):
     lead: FiniteFloat | None = None  # median seconds from a right warning to its change
     error: FiniteFloat | None = None  # median seconds between that change and the time expected
     gain: FiniteFloat
+    onsets: int | None = Field(default=None, ge=0)  # in those cascades that are likely
+    unwarned: int | None = Field(default=None, ge=0)  # of those, with no warning before them
+    lost: int | None = Field(default=None, ge=0)  # of those, that raised no change at all
 
 
 class TrialVerdict(BaseModel):

@@ -42,3 +42,13 @@ class NetworkSettings(BaseModel):
 
     same_instant: float = Field(default=0.03, ge=0, allow_inf_nan=False)
     """Changes on most stations within this time are a common-mode glitch."""
+
+    @property
+    def faded_probability(self) -> float:
+        """A warning lapses below this. It is well under what opens one, so that none flaps."""
+        return self.warning_probability / 4
+
+    @property
+    def faded_link(self) -> float:
+        """Likewise, a lead-lag claim stands down to this."""
+        return self.lead_lag_probability / 5

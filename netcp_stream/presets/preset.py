@@ -12,10 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from netcp_core.errors import InputError
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import SHARPNESS
 from netcp_stream.presets.network import NetworkSettings
-
-# A finding's odds are its score over the threshold, to this power: see `detectors.findings`.
-SHARPNESS = 4.0
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -91,20 +89,6 @@ class Preset(BaseModel):
     def threshold(self, usual: float) -> float:
         """A filter's threshold, moved to multiply every onset's odds by `sensitivity`."""
         return float(usual / self.sensitivity ** (1 / SHARPNESS))
-
-    def segments(self) -> Any:
-        """The segment model of its detector."""
-        return self._detector().segments()
-
-    def impulse(self) -> Any:
-        """The impulse family of its detector."""
-        return self._detector().impulse()
-
-    def _detector(self) -> Any:
-        # The one look upwards: version 0.1 offered these on a preset. NetCP asks the detector.
-        from netcp_stream.detectors.registry import detector_of
-
-        return detector_of(self)
 
     def replace(self, **settings: Any) -> Preset:
         """A copy with other settings. Those given as None stay as they are."""

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from netcp_stream.engine.sightings import Seen
+from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.onset_archive import FILE_NAME
 from netcp_stream.refresh.onset_keeper import OnsetKeeper
@@ -15,13 +15,13 @@ from netcp_stream.refresh.settings import RecordSettings
 from netcp_stream.transports.throttle import throttle_factor
 
 # Gives what the engine has seen since it was last asked.
-Collect = Callable[[], Awaitable[Seen]]
+Collect = Callable[[], Awaitable[Recorded]]
 
 _BACKLOG_CHECK_SECONDS = 0.2
 
 
-async def nothing_seen() -> Seen:
-    return Seen()
+async def nothing_recorded() -> Recorded:
+    return Recorded()
 
 
 class Archives:
@@ -31,7 +31,7 @@ class Archives:
         self.recorder = Recorder(state / "record", settings)
         self.onsets = OnsetKeeper(state / FILE_NAME, settings.max_onsets)
         self._settings = settings
-        self._collect: Collect = nothing_seen
+        self._collect: Collect = nothing_recorded
         self._writing = asyncio.Lock()  # A later view of an onset must reach the disk later.
 
     @property

@@ -6,12 +6,17 @@ month does not age it.
 """
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.engine.sightings import Seen, Sighting, Watch
+from netcp_stream.engine.pick_recorder import Coverage
+from netcp_stream.files.sqlite import readable_rows
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 
 VERSION = 1
 FILE_NAME = "onsets.sqlite"
@@ -35,9 +40,36 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
-_INSERT = f"INSERT INTO onsets (rowid, {', '.join(Sighting._fields)}) VALUES (?{', ?' * 8})"
+_INSERT = "INSERT INTO onsets (rowid, channel, time_ns, low_ns, high_ns, known_ns, probability, "
+_INSERT += f"phase, amplitude) VALUES (?{', ?' * 8})"
 _RIVALS = "FROM onsets WHERE channel = ? AND time_ns > ? AND time_ns < ?"
 _TOUCHING = "FROM watches WHERE channel = ? AND start_ns <= ? AND end_ns >= ?"
+
+# A row of the table `onsets`, which is also what a table of onsets holds.
+Row = tuple[str, int, int, int, int, float | None, str | None, float | None]
+
+
+def row_of(pick: Pick) -> Row:
+    """A detector's pick is stored as a picker's would be, with its direction and size as labels."""
+    times_ns = pick.time_ns, pick.low_ns, pick.high_ns, pick.known_ns or pick.time_ns
+    return pick.channel, *times_ns, pick.probability, pick.label, pick.magnitude
+
+
+def salvage(path: Path) -> tuple[list[Row], list[Coverage]]:
+    """All that can be read of a damaged archive."""
+
+    def first_from(table: str, times: int, rowid: int) -> Iterator[tuple[int, Any]]:
+        query = f"SELECT rowid, * FROM {table} WHERE rowid >= ? ORDER BY rowid LIMIT 1"
+        for found, *row in db.execute(query, (rowid,)).fetchall():
+            # SQLite has no checksums, so a damaged page can also give rows of nonsense.
+            if [*map(type, row[: 1 + times])] != [str, *[int] * times]:
+                raise sqlite3.DatabaseError("a row is damaged")
+            yield found, tuple(row)
+
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+        db.text_factory = lambda text: text.decode(errors="replace")
+        rows = list(readable_rows(partial(first_from, "onsets", 4)))
+        return rows, list(map(Coverage._make, readable_rows(partial(first_from, "watches", 2))))
 
 
 class OnsetArchive:
@@ -55,24 +87,33 @@ class OnsetArchive:
             self.close()
             raise
 
-    def add(self, seen: Seen, keep: int | None = None) -> None:
-        """Adding the same again changes nothing. Past `keep` onsets, the first to come go."""
+    def add(
+        self,
+        rows: Iterable[Row],
+        coverage: Iterable[Coverage],
+        gap_ns: int,
+        keep: int | None = None,
+    ) -> None:
+        """A row replaces any within `gap_ns` of it on its channel, so the same again changes
+        nothing. Past `keep` onsets, the first to come go."""
         with self._db:
             self._db.execute("BEGIN IMMEDIATE")
-            for onset in seen.onsets:
-                self._put(onset, seen.gap_ns)
-            for watch in seen.watches:
-                self._join(watch, seen.gap_ns)
+            for row in rows:
+                self._put(row, gap_ns)
+            for span in coverage:
+                self._join(span, gap_ns)
             if keep is not None:
                 self._prune(keep)
 
-    def onsets(self, newest: int | None = None) -> Iterator[Sighting]:
+    def onsets(self, newest: int | None = None) -> Iterator[Row]:
         """All of them, or those that came last."""
         query = "SELECT * FROM onsets ORDER BY rowid DESC LIMIT ?"
-        return map(Sighting._make, self._db.execute(query, (-1 if newest is None else newest,)))
+        return self._db.execute(query, (-1 if newest is None else newest,))
 
-    def watches(self) -> list[Watch]:
-        return list(map(Watch._make, self._db.execute("SELECT * FROM watches ORDER BY start_ns")))
+    def coverage(self) -> list[Coverage]:
+        return list(
+            map(Coverage._make, self._db.execute("SELECT * FROM watches ORDER BY start_ns"))
+        )
 
     def count(self) -> int:
         return self._one("SELECT count(*) FROM onsets")
@@ -105,23 +146,23 @@ class OnsetArchive:
                 f"{VERSION}: upgrade NetCP, or use another state folder"
             )
 
-    def _put(self, onset: Sighting, gap_ns: int) -> None:
+    def _put(self, row: Row, gap_ns: int) -> None:
         """A new view of an onset takes the old one's row, because retention counts rows."""
-        near = onset.channel, onset.time_ns - gap_ns, onset.time_ns + gap_ns
+        near = row[0], row[1] - gap_ns, row[1] + gap_ns
         (rowid,) = self._db.execute(f"SELECT min(rowid) {_RIVALS}", near).fetchone()
         self._db.execute(f"DELETE {_RIVALS}", near)
-        self._db.execute(_INSERT, (rowid, *onset))
+        self._db.execute(_INSERT, (rowid, *row))
 
-    def _join(self, watch: Watch, gap_ns: int) -> None:
+    def _join(self, span: Coverage, gap_ns: int) -> None:
         """Make one span of this and all those that it touches."""
-        near = watch.channel, watch.end_ns + gap_ns, watch.start_ns - gap_ns
+        near = span.channel, span.end_ns + gap_ns, span.start_ns - gap_ns
         found = self._db.execute(f"SELECT rowid, start_ns, end_ns {_TOUCHING}", near).fetchall()
-        rowids, starts, ends = zip(*found, (None, *watch[1:]), strict=True)
+        rowids, starts, ends = zip(*found, (None, *span[1:]), strict=True)
         if len(found) > 1:
             self._db.execute(f"DELETE {_TOUCHING}", near)
         self._db.execute(
             "INSERT OR REPLACE INTO watches (rowid, channel, start_ns, end_ns) VALUES (?, ?, ?, ?)",
-            (rowids[0], watch.channel, min(starts), max(ends)),
+            (rowids[0], span.channel, min(starts), max(ends)),
         )
 
     def _prune(self, keep: int) -> None:

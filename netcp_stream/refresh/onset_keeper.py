@@ -4,13 +4,13 @@ import logging
 import sqlite3
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from netcp_core.errors import InputError
-from netcp_stream.engine.sightings import Seen
-from netcp_stream.files.sqlite import is_corruption, set_aside
-from netcp_stream.refresh.onset_archive import OnsetArchive
+from netcp_stream.engine.pick_recorder import Recorded
+from netcp_stream.files.sqlite import is_corruption, replace_damaged
+from netcp_stream.refresh.onset_archive import OnsetArchive, row_of, salvage
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +32,16 @@ class OnsetKeeper:
         self.is_filled = True  # until the file is open, and known to lack what the record holds
         self._keep = keep
         self._archive: OnsetArchive | None = None
-        self._pending: list[Seen] = []
+        self._pending: list[Recorded] = []
         self._writable = True
         self._lock = threading.Lock()
 
-    def write(self, seen: Seen | None = None, filled: bool = False) -> None:
+    def write(self, recorded: Recorded | None = None, filled: bool = False) -> None:
         """With `filled`, also note that the archive holds all that the record could give it."""
         with self._lock:
-            if seen and (seen.onsets or seen.watches):
-                self._queue(seen)
-                self.dropped += seen.dropped
+            if recorded and (recorded.picks or recorded.coverage):
+                self._queue(recorded)
+                self.dropped += recorded.dropped
             try:
                 self._write_pending(filled)
             except (sqlite3.Error, OSError, InputError) as error:
@@ -55,18 +55,19 @@ class OnsetKeeper:
         with self._lock:
             self._close()
 
-    def _queue(self, seen: Seen) -> None:
-        if sum(len(each.onsets) + len(each.watches) for each in self._pending) < MAX_PENDING:
-            self._pending.append(seen)
+    def _queue(self, recorded: Recorded) -> None:
+        if sum(len(each.picks) + len(each.coverage) for each in self._pending) < MAX_PENDING:
+            self._pending.append(recorded)
         else:
-            self.dropped += len(seen.onsets)
+            self.dropped += len(recorded.picks)
 
     def _write_pending(self, filled: bool) -> None:
         if not (self._pending or filled or self._archive is None):
             return
         archive = self._archive = self._archive or OnsetArchive(self.path, writing=True)
         while self._pending:
-            archive.add(self._pending[0], self._keep)
+            picks, coverage, gap_ns, _ = self._pending[0]
+            archive.add(map(row_of, picks), coverage, gap_ns, self._keep)
             del self._pending[0]
             self.writes += 1
         if filled:
@@ -81,9 +82,16 @@ class OnsetKeeper:
         self._writable = False
         self._close()
         if is_corruption(error):
-            with suppress(OSError):
-                kept = set_aside(self.path, f"corrupt-{int(time.time())}")
-                log.error("the damaged archive is kept as %s; the record fills a new one", kept)
+            with suppress(OSError, sqlite3.Error):
+                kept, saved = replace_damaged(self.path, f"corrupt-{int(time.time())}", self._copy)
+                log.error("%d onsets were saved from the damaged archive, now %s", saved, kept)
+
+    def _copy(self, draft: Path) -> int:
+        """The new archive is not marked as filled, so the record gives it what it can too."""
+        rows, coverage = salvage(self.path)
+        with closing(OnsetArchive(draft, writing=True)) as archive:
+            archive.add(rows, coverage, gap_ns=1)
+        return len(rows)
 
     def _close(self) -> None:
         if self._archive:

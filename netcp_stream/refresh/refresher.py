@@ -15,7 +15,7 @@ from netcp_stream.graph.file import GraphFile, read_graph, write_graph
 from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.packet import Packet
 from netcp_stream.refresh.fit_child import FitOptions
-from netcp_stream.refresh.history import Archives, Collect, nothing_seen
+from netcp_stream.refresh.history import Archives, Collect, nothing_recorded
 from netcp_stream.refresh.metrics import RefreshMetrics
 from netcp_stream.refresh.refitter import Refitter, Refused
 from netcp_stream.refresh.schedule import RefitSchedule
@@ -87,7 +87,7 @@ class GraphRefresh:
     async def run(
         self,
         on_graph: OnGraph,
-        collect: Collect = nothing_seen,
+        collect: Collect = nothing_recorded,
         on_verdict: OnVerdict | None = None,
     ) -> None:
         """Until cancelled; then a running fit is ended, and the history is written out."""

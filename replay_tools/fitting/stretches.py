@@ -4,6 +4,7 @@ Only ticks that could hold a change are kept, and a recording is cut wherever ev
 long gap. So an archive costs by its activity, and the time between its files costs nothing.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,8 +16,8 @@ from netcp_core.errors import InputError
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset
-from replay_tools.fitting.painting import paint
 from replay_tools.fitting.preprocessing import Prepared
+from replay_tools.fitting.rasterising import rasterise
 from replay_tools.onsets.finding import Scan
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.tick_table import Span, TickTable
@@ -60,7 +61,7 @@ def read_stretches(
             )
             found.append(scan.onsets())
         if picks is not None:
-            found.append(paint(picks, preset, table))
+            found.append(rasterise(picks, preset, table))
         room -= table.kept * table.width
         onsets.append(found[0] if len(found) == 1 else OnsetTable.joined(found))
         for first, end in table.stretches(gap=preset.ticks(max(preset.window, preset.max_delay))):
@@ -68,7 +69,29 @@ def read_stretches(
                 stretches.append(Stretch(source, span, _cut(table, names, span, preset), picks))
     if not stretches:
         raise InputError("there are no samples to fit: check --start, --end and --channels")
+    if isinstance(detector_of(preset).segments(), nc.Onsets):
+        _weigh_by_own_rates(stretches, onsets, names, preset)
     return stretches, onsets
+
+
+def _weigh_by_own_rates(
+    stretches: Sequence[Stretch], tables: Sequence[OnsetTable], names: Sequence[str], preset: Preset
+) -> None:
+    """Make each channel's evidence relative to its own rate of onsets, where that is the lower.
+
+    Evidence is an onset's odds over the preset's prior. Against the far lower rates of a quiet
+    history that would say that every onset is false, though their odds say that most are not.
+    """
+    expected, ticks = dict.fromkeys(names, 1.0), sum(each.ticks.length for each in stretches)
+    for table in tables:
+        chances = np.nan_to_num(table.rows["probability"], nan=1.0)
+        sums = np.bincount(table.rows["channel"], chances, len(table.names))
+        for name, count in zip(table.names, sums.tolist(), strict=True):
+            expected[name] = expected.get(name, 1.0) + count
+    for channel, name in enumerate(names):
+        if (ratio := preset.background_rate * ticks / expected[name]) > 1:
+            for evidence in (stretch.ticks.statistics[channel] for stretch in stretches):
+                evidence += math.log(ratio)
 
 
 def seconds_of(stretches: Iterable[Stretch], preset: Preset) -> float:

@@ -28,7 +28,7 @@ from replay_tools.fitting import verdicts
 from replay_tools.fitting.stopwatch import stopwatch
 from replay_tools.onsets.cascades import CascadeSpan, find_cascades
 from replay_tools.onsets.table import OnsetTable
-from replay_tools.scoring.forecasts import judge_warnings, worth_of
+from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_of
 
 FEWEST_LEARNED = 5  # cascades
 FEWEST_HELD = 3
@@ -78,10 +78,13 @@ class Exam:
         with stopwatch() as elapsed:
             messages = run_engine(Engine(settings, graph), items)
             alerts = [each.body for each in messages if each.is_alert]
-        judged = judge_warnings(alerts, self.first(reached).onsets)
+        judged = judge_warnings(alerts, onsets := self.first(reached).onsets)
         which = np.searchsorted(firsts[1:reached], [each.issued_ns for each in judged], "right")
         gains = np.bincount(which, [each.gain for each in judged], reached)
-        return Marks(worth_of(judged, reached), gains.astype(np.float64))
+        worth = worth_of(judged, reached).model_copy(
+            update=count_misses(alerts, onsets, graph.preset)
+        )
+        return Marks(worth, gains.astype(np.float64))
 
     def first(self, count: int) -> Exam:
         if count == len(self.cascades):
@@ -158,7 +161,10 @@ def _unseen_by(rival: GraphFile | None, cascades: Sequence[CascadeSpan]) -> int:
         return len(cascades)
     since_ns, until_ns = parse_time(rival.verdict.since), parse_time(rival.verdict.until)
     seen = (k for k, each in enumerate(cascades[::-1]) if since_ns <= each.first_ns <= until_ns)
-    return next(seen, len(cascades))
+    # A wrong clock may have put `until` in the future, but the rival cannot have seen more than it
+    # counted.
+    more = sum(each.first_ns >= since_ns for each in cascades) - rival.verdict.cascades
+    return max(next(seen, len(cascades)), more)
 
 
 def _set_exam(

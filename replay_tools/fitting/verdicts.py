@@ -25,6 +25,7 @@ def too_few(cascades: int, unseen: int, to_learn: int, to_hold: int) -> str:
 def tried(outcome: Outcome, worth: Worth, rival: Worth | None, forgotten: int) -> str:
     sentences = [
         f"On {worth.cascades:,} recent cascades that were held out, the fit {_told(worth)}.",
+        _missed(worth),
         f"The graph in use {_told(rival)}." if rival else "",
         _CONCLUSIONS[outcome]
         + (", and no worse than the graph in use." if rival and outcome == "success" else "."),
@@ -44,6 +45,13 @@ def _told(worth: Worth) -> str:
         f"{raised}, of which {worth.right / worth.warnings:.0%} came true, typically {when} "
         f"and to within {format_duration(worth.error)}"
     )
+
+
+def _missed(worth: Worth) -> str:
+    if not worth.onsets:
+        return ""
+    lost = f", and {worth.lost:,} raised no change" if worth.lost else ""
+    return f"Of their {_count(worth.onsets, 'onset')}, {worth.unwarned:,} came unwarned{lost}."
 
 
 def _count(number: int, noun: str) -> str:

@@ -5,11 +5,12 @@ from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
 from netcp_stream.engine import EngineSettings, Frontend
-from netcp_stream.engine.lookout import Lookout
-from netcp_stream.engine.sightings import Sighting
+from netcp_stream.engine.pick_recorder import PickRecorder
 from netcp_stream.engine.steps import Advanced
 from netcp_stream.packet import Packet
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
+from netcp_stream.refresh.onset_archive import row_of
 from replay_tools.onsets.table import MAX_ONSETS, OnsetTable
 
 PACKET_TICKS = 125  # Longer packets than the daemon's give the same ticks for less work.
@@ -25,7 +26,7 @@ class Scan:
         channels = 3 * len(names)  # A horizontal has a row until its vertical comes.
         self._frontend = Frontend(preset, EngineSettings(preset, max_channels=channels))
         self._frontend.roster.want(names)
-        self._lookout = Lookout(preset, self._frontend.names, channels, MAX_ONSETS, prompt=True)
+        self._recorder = PickRecorder(self._frontend, MAX_ONSETS, live=False)
         self.packet_seconds = min(max(PACKET_TICKS * preset.tick, 0.01), 3600)
 
     @property
@@ -35,20 +36,19 @@ class Scan:
 
     def blocks(self, packets: Iterable[Packet]) -> Iterator[TickBlock]:
         for step in chain(self._frontend.feed(packets), self._frontend.flush()):
-            self._lookout.take(step)
+            self._recorder.take(step)
             if isinstance(step, Advanced):
                 yield step.block
 
     def onsets(self) -> OnsetTable:
         """The last view of each onset in the blocks that were taken."""
-        seen, views = self._lookout.hand_over(), dict[str, list[Sighting]]()
-        for onset in seen.onsets:
-            own = views.setdefault(onset.channel, [])
+        picks, coverage, gap_ns, _ = self._recorder.hand_over()
+        views: dict[str, list[Pick]] = {name: [] for name in self._frontend.roster.wanted}
+        for pick in (pick for pick in picks if pick.channel in views):
+            own = views[pick.channel]
             own[-_RECENT:] = [
-                o for o in own[-_RECENT:] if abs(o.time_ns - onset.time_ns) >= seen.gap_ns
+                it for it in own[-_RECENT:] if abs(it.time_ns - pick.time_ns) >= gap_ns
             ]
-            own.append(onset)
-        wanted = self._frontend.roster.wanted
-        onsets = (each for each in chain(*views.values()) if each.channel in wanted)
-        watches = [each for each in seen.watches if each.channel in wanted]
-        return OnsetTable.from_sightings(onsets, watches)
+            own.append(pick)
+        coverage = [each for each in coverage if each.channel in views]
+        return OnsetTable.from_stored(map(row_of, chain(*views.values())), coverage)

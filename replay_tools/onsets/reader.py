@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
-from netcp_stream.engine.sightings import Watch
+from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.files.zones import NO_TIME, Times
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.catalogue import check_channel_count
@@ -82,7 +82,7 @@ class _Reader:
         self._table = table
         self._names: dict[str, int] = {}
         self._phases = {"": 0}
-        self._watches: list[Watch] = []
+        self._watches: list[Coverage] = []
 
     def read(self) -> OnsetTable:
         batches, count = [np.empty(0, ROW)], 0
@@ -109,7 +109,7 @@ class _Reader:
         ends = self._other_times(spans, "until", starts)
         for row, start_ns, end_ns in zip(spans, starts.tolist(), ends.tolist(), strict=True):
             self._channel(row)
-            self._watches.append(Watch(table.name(row), start_ns, end_ns))
+            self._watches.append(Coverage(table.name(row), start_ns, end_ns))
         return [row for row in rows if table.text(row, "kind") != "watched"]
 
     def _records(self, rows: Sequence[Row]) -> NDArray[np.void]:

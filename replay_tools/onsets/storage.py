@@ -1,5 +1,6 @@
 """A table of onsets to and from a daemon's archive, and out to CSV."""
 
+import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -9,11 +10,13 @@ from statistics import median_low
 import numpy as np
 
 from netcp_core.errors import InputError
-from netcp_stream.engine.sightings import Seen
 from netcp_stream.files.atomic import write_atomically
-from netcp_stream.refresh.onset_archive import MAGIC, OnsetArchive
+from netcp_stream.files.sqlite import is_corruption
+from netcp_stream.refresh.onset_archive import MAGIC, OnsetArchive, salvage
 from replay_tools.exports.tables import csv_bytes
 from replay_tools.onsets.table import OnsetTable
+
+log = logging.getLogger(__name__)
 
 COLUMNS = (
     *("kind", "channel", "time", "time_low", "time_high", "issued"),
@@ -31,18 +34,25 @@ def is_archive(path: Path) -> bool:
 def read_archive(path: Path, newest: int | None = None) -> OnsetTable:
     """The archive, or its `newest` onsets. A daemon may be writing to it meanwhile."""
     with _opened(path, writing=False) as archive:
-        onsets = list(archive.onsets(newest))
-        table = OnsetTable.from_sightings(onsets, archive.watches())
-    if len(onsets) != newest:
+        try:
+            rows, coverage = list(archive.onsets(newest)), archive.coverage()
+        except sqlite3.Error as error:
+            if not is_corruption(error):
+                raise
+            rows, coverage = salvage(path)
+            log.warning("%s is damaged, and %d of its onsets could be read", path, len(rows))
+            rows = rows[::-1][:newest]
+    table = OnsetTable.from_stored(rows, coverage)
+    if len(rows) != newest:
         return table
     # The time before these must not pass for quiet. A median, because one clock may be wrong.
-    return table.part(median_low(each.time_ns for each in onsets[-1 - newest // 1000 :]), None)
+    return table.part(median_low(row[1] for row in rows[-1 - newest // 1000 :]), None)
 
 
 def add_to_archive(path: Path, table: OnsetTable, gap_ns: int) -> None:
     """Onsets less than `gap_ns` apart on one channel are one onset."""
     with _opened(path, writing=True) as archive:
-        archive.add(Seen(list(table.sightings()), table.all_watches(), gap_ns))
+        archive.add(table.stored(), table.all_watches(), gap_ns)
 
 
 def write_table(path: Path, table: OnsetTable) -> None:
@@ -51,10 +61,7 @@ def write_table(path: Path, table: OnsetTable) -> None:
         ("watched", name, _stamp(start_ns), *[None] * 6, _stamp(end_ns))
         for name, start_ns, end_ns in table.all_watches()
     ]
-    onsets = [
-        ("onset", each.channel, *map(_stamp, each[1:5]), *each[5:], None)
-        for each in table.sightings()
-    ]
+    onsets = [("onset", row[0], *map(_stamp, row[1:5]), *row[5:], None) for row in table.stored()]
     write_atomically(path, csv_bytes([COLUMNS, *watched, *onsets]))
 
 

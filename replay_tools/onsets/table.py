@@ -12,10 +12,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.engine.sightings import Sighting, Watch
+from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, preset_for_onsets
+from netcp_stream.refresh.onset_archive import Row
 
 log = logging.getLogger(__name__)
 
@@ -57,32 +58,26 @@ class OnsetTable:
     names: list[str]
     rows: NDArray[np.void]
     phases: Sequence[str] = ("",)
-    watches: Sequence[Watch] = ()
+    watches: Sequence[Coverage] = ()
     notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, onsets: Iterable[Onset]) -> Self:
         """A table of these onsets, in any order. Each is known a quarter of a second late."""
-        return cls.from_sightings(
-            Sighting(
-                *(each.channel, each.time_ns, each.time_ns, each.time_ns),
-                *(each.time_ns + KNOWN_AFTER_NS, each.probability, each.phase, each.amplitude),
-            )
-            for each in onsets
-        )
+        return cls.from_stored(map(_as_stored, onsets))
 
     @classmethod
-    def from_sightings(cls, onsets: Iterable[Sighting], watches: Sequence[Watch] = ()) -> Self:
+    def from_stored(cls, rows: Iterable[Row], watches: Sequence[Coverage] = ()) -> Self:
         names = {name: k for k, name in enumerate({watch.channel for watch in watches})}
         phases = {"": 0}
         records = [
             (
-                names.setdefault(each.channel, len(names)),
-                *each[1:6],
-                phases.setdefault(each.phase or "", len(phases)),
-                each.amplitude,
+                names.setdefault(name, len(names)),
+                *numbers,
+                phases.setdefault(phase or "", len(phases)),
+                amplitude,
             )
-            for each in onsets
+            for name, *numbers, phase, amplitude in rows
         ]
         return cls.from_rows(list(names), np.array(records, ROW), list(phases), watches)
 
@@ -92,7 +87,7 @@ class OnsetTable:
         names: Sequence[str],
         rows: NDArray[np.void],
         phases: Sequence[str],
-        watches: Sequence[Watch] = (),
+        watches: Sequence[Coverage] = (),
     ) -> Self:
         """Puts names and rows in one order, whatever order they came in, and drops repeats."""
         rows = rows.copy()
@@ -111,10 +106,8 @@ class OnsetTable:
     @classmethod
     def joined(cls, tables: Sequence["OnsetTable"]) -> Self:
         """All the tables' onsets and watches in one."""
-        onsets = chain.from_iterable(table.sightings() for table in tables)
-        return cls.from_sightings(
-            onsets, [each for table in tables for each in table.all_watches()]
-        )
+        onsets = chain.from_iterable(table.stored() for table in tables)
+        return cls.from_stored(onsets, [each for table in tables for each in table.all_watches()])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -160,7 +153,7 @@ class OnsetTable:
         """The same table, as if it had been watched only from `start_ns` up to `end_ns`."""
         low, high = -_FAR if start_ns is None else start_ns, _FAR if end_ns is None else end_ns
         watches = [
-            Watch(name, max(start, low), min(end, high))
+            Coverage(name, max(start, low), min(end, high))
             for name, start, end in self.all_watches()
             if start < high and end > low
         ]
@@ -170,17 +163,17 @@ class OnsetTable:
         rows = self.rows.copy()
         for column in ("time_ns", "low_ns", "high_ns", "known_ns"):
             rows[column] += by_ns
-        watches = [Watch(name, start + by_ns, end + by_ns) for name, start, end in self.watches]
+        watches = [Coverage(name, start + by_ns, end + by_ns) for name, start, end in self.watches]
         return replace(self, rows=rows, watches=watches)
 
     def sure(self) -> Self:
         """Only the onsets that are at least as likely as not."""
         return replace(self, rows=self.rows[~(self.rows["probability"] < 0.5)])
 
-    def all_watches(self) -> Sequence[Watch]:
+    def all_watches(self) -> Sequence[Coverage]:
         if self.watches or not len(self):
             return self.watches
-        return [Watch(name, self.start_ns, self.end_ns) for name in self.names]
+        return [Coverage(name, self.start_ns, self.end_ns) for name in self.names]
 
     def spans_of(self, name: str) -> list[Span]:
         """When a channel was watched."""
@@ -193,8 +186,9 @@ class OnsetTable:
             spans[name].append((start_ns, end_ns))
         return spans
 
-    def sightings(self) -> Iterator[Sighting]:
-        return map(self._sighting, _records(self.rows))
+    def stored(self) -> Iterator[Row]:
+        """The rows as an archive or a file holds them."""
+        return map(self._stored, _records(self.rows))
 
     def between(self, start_ns: int | None, end_ns: int | None) -> NDArray[np.void]:
         """The rows whose time is from `start_ns` up to `end_ns`."""
@@ -206,8 +200,9 @@ class OnsetTable:
         self, start_ns: int | None = None, end_ns: int | None = None
     ) -> Iterator[tuple[int, Onset]]:
         """Each onset between two times, after the time at which it became known."""
-        for each in map(self._sighting, _records(self.between(start_ns, end_ns))):
-            yield each.known_ns, each.as_onset()
+        for record in _records(self.between(start_ns, end_ns)):
+            channel, time_ns, _, _, known_ns, probability, phase, amplitude = self._stored(record)
+            yield known_ns, Onset(channel, time_ns, probability, phase, amplitude)
 
     def timed(
         self, start_ns: int | None = None, end_ns: int | None = None
@@ -229,14 +224,19 @@ class OnsetTable:
         """What `detect` feeds to the engine, and `replay` sends to a daemon."""
         return (item for _, item in self.timed(start_ns, end_ns))
 
-    def _sighting(self, record: tuple[Any, ...]) -> Sighting:
+    def _stored(self, record: tuple[Any, ...]) -> Row:
         channel, time_ns, low_ns, high_ns, known_ns, probability, phase, amplitude = record
-        return Sighting(
+        return (
             *(self.names[channel], time_ns, low_ns, high_ns, known_ns),
             None if isnan(probability) else probability,
             self.phases[phase] or None,
             None if isnan(amplitude) else amplitude,
         )
+
+
+def _as_stored(onset: Onset) -> Row:
+    times_ns = onset.time_ns, onset.time_ns, onset.time_ns, onset.time_ns + KNOWN_AFTER_NS
+    return onset.channel, *times_ns, onset.probability, onset.phase, onset.amplitude
 
 
 def _records(rows: NDArray[np.void]) -> Iterator[tuple[Any, ...]]:

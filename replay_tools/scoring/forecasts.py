@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from netcp_stream.graph.worth import Worth
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.presets import Preset
 from replay_tools.onsets.table import OnsetTable
 
 _SUREST = 0.99  # No one warning's failure may outweigh all the others.
@@ -55,6 +56,29 @@ def worth_of(judged: Iterable[Judged], cascades: int) -> Worth:
     return Worth(
         cascades=cascades, warnings=len(judged), right=len(came), lead=lead, error=error, gain=gain
     )
+
+
+def count_misses(
+    alerts: Iterable[Mapping[str, Any]], table: OnsetTable, preset: Preset
+) -> dict[str, int]:
+    """The likely onsets, those that no warning came before, and those that raised no change."""
+    last = {alert["id"]: alert for alert in alerts}.values()
+    warned = {it["change_id"] for it in last if it.get("outcome") == "confirmed"}
+    changes: dict[str, list[tuple[int, bool]]] = {name: [] for name in table.names}
+    for it in last:
+        if it["kind"] == "change" and not it.get("retracted") and it["channel"] in changes:
+            changes[it["channel"]].append((parse_time(it["time"]), it["id"] in warned))
+    counts = {"onsets": 0, "unwarned": 0, "lost": 0}
+    gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
+    for name, times_ns in table.sure().times().items():
+        for time_ns in times_ns.tolist():
+            near = [
+                is_warned for at_ns, is_warned in changes[name] if abs(at_ns - time_ns) < gap_ns
+            ]
+            counts["onsets"] += 1
+            counts["unwarned"] += not any(near)
+            counts["lost"] += not near
+    return counts
 
 
 def _judge(alert: Mapping[str, Any], rows: NDArray[np.void], rate: float) -> Judged:

@@ -206,7 +206,7 @@ def score_onsets(
     alerts = [each.body for each in detect(table, settings, graph) if each.is_alert]
     spans = dict.fromkeys(table.names, (table.start_ns, table.end_ns))
     score.add(picks, first_published(alerts), spans)
-    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for o in table.sure().sightings()]
+    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.sure().onsets()]
     score.network.add(alerts, picks, onsets)
     return score
 

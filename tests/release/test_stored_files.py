@@ -13,12 +13,14 @@ import numpy as np
 import pytest
 from pydantic import SecretStr
 
+from netcp_core import InputError
 from netcp_stream import Engine, read_graph, write_graph
 from netcp_stream.daemon import load_config
 from replay_tools import detect, open_onsets, open_recording
 from tests.release.releases import RELEASES, SECOND
 from tests.release.session import alerts_of, latest, load_checkpoint, new_engine
 from tests.release.streams import CUT_FRONT, FRONTS, SEISMIC, START_NS, STUCK, seconds
+from tests.support.broker import make_certificate
 from tests.support.commands import netcp
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
@@ -299,5 +301,11 @@ def test_the_configs_pass_the_check(release, tmp_path):
     (tmp_path / "secret.txt").write_text("example\n")
     (tmp_path / "hook.txt").write_text("http://127.0.0.1:18081/hook\n")
     (tmp_path / "stations.csv").write_text("name,x,y\nSY.S0,0,0\nSY.S1,6,1\n")
+    # It sent its password in clear, in spite of its certificate. This is its upgrade step.
+    with pytest.raises(InputError, match="use mqtts://"):
+        netcp("check-config", config := tmp_path / "netcp.toml")
+    config.write_text(config.read_text().replace("mqtt://", "mqtts://"))
+    for name in ("ca", "client"):
+        make_certificate(tmp_path, name)
     for name in ("netcp.toml", "secrets.toml"):
         assert "is valid" in netcp("check-config", tmp_path / name)

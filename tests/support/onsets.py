@@ -5,13 +5,17 @@ from collections import defaultdict
 import numpy as np
 
 import netcp_core as nc
-from netcp_stream.alerts.changes import Change
+from netcp_stream.alerts.events import Events
 from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.alerts.network import NetworkAlerts
+from netcp_stream.alerts.warnings import Warnings
+from netcp_stream.association.choice import Associators
+from netcp_stream.association.values import Network
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import GraphFile
-from netcp_stream.message import format_time, parse_time
+from netcp_stream.message import parse_time
+from netcp_stream.pick import Pick
 from netcp_stream.presets import get_preset
+from netcp_stream.snapshots import Kept, Part
 
 START_NS = 1_700_000_000 * 10**9
 SEISMIC = get_preset("seismic")
@@ -40,6 +44,29 @@ def final(alerts, kind):
     return [alert for alert in last.values() if not alert.get("retracted")]
 
 
+class NetworkAlerts(Part):
+    """All that follows the changes."""
+
+    ledger: Kept[Ledger]
+    associators: Kept[Associators]
+    warnings: Kept[Warnings]
+    events: Kept[Events]
+
+    def __init__(self, names, graph):
+        self.ledger, self.associators = Ledger(SEISMIC, "main"), Associators(SEISMIC, {}, graph)
+        self.warnings, self.events = Warnings(SEISMIC, self.ledger), Events(self.ledger)
+        for row, name in enumerate(names):
+            self.associators.join(row, name)
+
+    def update(self, window, picks, network):
+        association = self.associators.update(window, picks, network, is_hop=True)
+        self.ledger.now_ns = network.now_ns
+        self.warnings.update(association, network)
+        self.events.update(association, network.now_ns)
+        self.ledger.expire({"warning": lambda told: self.warnings.lapsed(told, network)})
+        return [message.body for message in self.ledger.take()]
+
+
 class Rig:
     """Schedule onsets, then `run` to a time in seconds. Each is reported soon after it begins."""
 
@@ -58,25 +85,16 @@ class Rig:
         self.network = self.new_network()
 
     def new_network(self):
-        network = NetworkAlerts(SEISMIC, Ledger("main"))
-        network.set_graph(self.graph)
-        return network
+        return NetworkAlerts(self.names, self.graph)
 
     def onset(self, row, at, reported=None, what="power", first_at=None, retracted=False):
         """With `first_at`, this revises the onset that was first reported at that time."""
         time_ns = START_NS + round(at * 1e9)
-        tick = time_ns // SEISMIC.tick_ns
-        body = {
-            "id": f"{row}@{at if first_at is None else first_at}",
-            "channel": self.names[row],
-            "what": what,
-            "retracted": retracted,
-            "issued": format_time(START_NS + round((reported or at + REPORT_DELAY) * 1e9)),
-            **dict.fromkeys(["time_low", "time_high"], format_time(time_ns)),
-        }
-        change = Change(row, time_ns, tick - 3, tick + 3, body)
-        reported_ns = START_NS + round((reported or at + REPORT_DELAY) * 1e9)
-        self._due[-(-reported_ns // self._hop_ns)].append(change)
+        known_ns = START_NS + round((reported or at + REPORT_DELAY) * 1e9)
+        named = {"channel": self.names[row], "id": f"{row}@{at if first_at is None else first_at}"}
+        told = {"known_ns": known_ns, "revision": int(first_at is not None), "retracted": retracted}
+        pick = Pick(row, time_ns, time_ns, time_ns, 10.0, what, **named, **told)
+        self._due[-(-known_ns // self._hop_ns)].append(pick)
 
     def run(self, until):
         hop = SEISMIC.ticks(SEISMIC.hop)
@@ -90,8 +108,10 @@ class Rig:
                 evidence = np.full((1, 1, 1), -np.inf if change.retracted else 30.0)
                 self._write(np.array([change.row]), change.time_ns // SEISMIC.tick_ns, evidence)
             self.window.sweep(self._rows)
-            messages = self.network.update(self.window, changes, self.names, self.linked, now_ns)
-            self.alerts += [message.body for message in messages]
+            window, no = self.window, np.zeros(len(self.names), bool)
+            network = Network(now_ns, self.names, self.linked, no, window.begin, window.head)
+            picks = [pick for pick in changes if self.linked[pick.row]]
+            self.alerts += self.network.update(window, picks, network)
         return self.alerts
 
     @property

@@ -13,11 +13,11 @@ from unittest import mock
 
 import numpy as np
 
-from netcp_stream import Sender
+from netcp_stream import Sender, get_preset
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.daemon import Config, Service
 from netcp_stream.engine import ChannelStatus
-from netcp_stream.message import Message, alert_message
+from netcp_stream.message import Message
 from netcp_stream.packet import Packet
 from tests.support.daemon import Probe, free_port
 
@@ -54,7 +54,7 @@ class ScriptedEngine:
         self.gate = threading.Event()  # Cleared, it holds the engine up.
         self.gate.set()
         self.levels = set()
-        self._ledger = Ledger(settings.source)
+        self._ledger = Ledger(get_preset("seismic"), settings.source)
         self._counts = Counter(samples=0, hops=0)
         self._names = {}
         self._outbox = []
@@ -80,9 +80,13 @@ class ScriptedEngine:
         self._counts.update(samples=packet.samples.size, hops=1)
         self._names[name := packet.channels[0]] = None
         if packet.samples[0, 0] == ALERT:
-            yield alert_message(self._ledger.open("change", name, packet.start_ns, packet.end_ns))
+            self._ledger.open("change", {"channel": name, "time": packet.start_ns}, packet.end_ns)
+            yield from self._ledger.take()
         if packet.samples[0, 0] == BULKY:
             yield Message(("probabilities",), {"padding": "x" * 2**18})
+
+    def recall(self, alerts):
+        pass
 
     def shed(self, level):
         self.levels.add(level)

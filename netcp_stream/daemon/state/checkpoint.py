@@ -28,7 +28,6 @@ _HEADER = "header.json"
 class Snapshot(NamedTuple):
     engine: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
-    aliases: dict[str, str]
     sensors: dict[str, Any] | None = None  # The decoder's memory.
 
 
@@ -82,8 +81,7 @@ class Checkpoints:
 def _pack(snapshot: Snapshot) -> bytes:
     # The zip's own list of parts has no checksum, and damage to it can hide one.
     parts = list(snapshot.arrays)
-    header = {"v": VERSION, "engine": snapshot.engine, "aliases": snapshot.aliases, "parts": parts}
-    header["sensors"] = snapshot.sensors
+    header = {"v": VERSION, "engine": snapshot.engine, "parts": parts, "sensors": snapshot.sensors}
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, orjson.dumps(header, option=orjson.OPT_SERIALIZE_NUMPY))
@@ -105,4 +103,8 @@ def _unpack(path: Path) -> Snapshot:
             name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
             for name in header["parts"]
         }
-    return Snapshot(header["engine"], arrays, header["aliases"], header.get("sensors"))
+    engine = orjson.dumps(header["engine"])
+    # Up to 0.2 the engine could know an alert by another id than the one that was published.
+    for own, published in header.get("aliases", {}).items():
+        engine = engine.replace(orjson.dumps(own), orjson.dumps(published))
+    return Snapshot(orjson.loads(engine), arrays, header.get("sensors"))

@@ -11,7 +11,6 @@ from typing import Any
 
 from netcp_core.jit import step
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.findings import WEAKEST
 from netcp_stream.detectors.level import readings, splits
 from netcp_stream.detectors.level.splits import SHIFTS, Split
 from netcp_stream.detectors.level.state import (
@@ -24,6 +23,7 @@ from netcp_stream.detectors.level.state import (
     LevelTuning,
     Plan,
 )
+from netcp_stream.pick import WEAKEST
 
 
 @step

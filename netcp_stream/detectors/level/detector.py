@@ -10,12 +10,12 @@ from pydantic import PositiveFloat
 from netcp_core.jit import lean_kernel, step
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
-from netcp_stream.detectors.findings import Finding
 from netcp_stream.detectors.level import changes, readings, splits
 from netcp_stream.detectors.level.state import CHANNEL, KEPT, REPORT, RUNS, WHAT, LevelTuning, Plan
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.detectors.table import Table, packed
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
 
@@ -71,7 +71,7 @@ class LevelDetector(OnsetDetector):
         often_does = lengths[:, 1:].sum(axis=1) >= tuning.sluggish_run * holds * ended
         return np.asarray(is_resting | often_does | (lengths[:, 0] < RUNS * holds))
 
-    def find(self, batch: Batch) -> list[Finding]:
+    def find(self, batch: Batch) -> list[Pick]:
         findings = []
         for report in self.advance(batch):
             finding = _finding(report, self.preset.tick_ns, self.rates[report["row"]])
@@ -89,7 +89,7 @@ class LevelDetector(OnsetDetector):
         return reports[: _run(channels, batch, self._packed_plan, self._scratch, reports)]
 
 
-def _finding(report: Any, tick_ns: int, rate: float) -> Finding:
+def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
     row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, amplitude = report.tolist()
     # The tick of the last calm reading is no place for the onset. If it were, two channels that
     # change together could be pulled a tick apart, and either be said to lead.
@@ -97,7 +97,7 @@ def _finding(report: Any, tick_ns: int, rate: float) -> Finding:
     amplitude = float(f"{amplitude:.4g}") or None
     known_ns = int(report["known_ns"]) + round(NS_PER_SECOND / rate)
     found = row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift
-    return Finding(*found, amplitude=amplitude, known_ns=known_ns)
+    return Pick(*found, amplitude=amplitude, known_ns=known_ns)
 
 
 @lean_kernel

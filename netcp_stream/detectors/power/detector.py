@@ -11,11 +11,11 @@ from netcp_core.jit import exact_step, kernel
 from netcp_stream.detectors import waveform
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers
-from netcp_stream.detectors.findings import RECORD, SPIKE, Finding
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.detectors.power import filters, triggers
 from netcp_stream.detectors.power.state import BLOCK, CHANNEL, COLUMNS, WIDE, Plan, PowerTuning
 from netcp_stream.detectors.table import Table, packed
+from netcp_stream.pick import RECORD, SPIKE, Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
 
@@ -101,10 +101,10 @@ class PowerDetector(OnsetDetector):
         proved = np.maximum(earliest, self._plan.warm_up) + self._plan.shortest
         return np.asarray(channels["steps"][rows] >= proved)
 
-    def find(self, batch: Batch) -> list[Finding]:
+    def find(self, batch: Batch) -> list[Pick]:
         channels, powers = self.table["channel"], self.table["powers"]
         records = _run(channels, powers, batch, self._packed_plan, self._totals)
-        return Finding.from_records(records) if len(records) else []
+        return Pick.from_records(records) if len(records) else []
 
     def _prepare(self, channel: Any, rate: float) -> None:
         size = max(1, math.ceil(self.settings.step * rate - 0.25))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netcp_stream.detectors.findings import RECORD
 from netcp_stream.detectors.waveform import SCREEN
+from netcp_stream.pick import RECORD
 
 
 class PowerTuning(NamedTuple):

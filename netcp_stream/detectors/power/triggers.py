@@ -10,7 +10,6 @@ from typing import Any
 
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.findings import POWER, PULSE, SPECTRUM, SPIKE, WEAKEST
 from netcp_stream.detectors.power.filters import power_before, power_between
 from netcp_stream.detectors.power.state import (
     BLOCK,
@@ -24,6 +23,7 @@ from netcp_stream.detectors.power.state import (
     WIDE,
     Plan,
 )
+from netcp_stream.pick import POWER, PULSE, SPECTRUM, SPIKE, WEAKEST
 
 _MEDIAN_LAG = BLOCK * (BLOCKS + 1) // 2  # steps
 

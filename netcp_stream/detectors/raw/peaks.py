@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.jit import lean_kernel, step
-from netcp_stream.detectors.base import Candidate, Proposer
+from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Floats, Integers
-from netcp_stream.detectors.findings import Finding
+from netcp_stream.pick import Pick
 
 if TYPE_CHECKING:
     from netcp_core import Window
@@ -42,29 +42,29 @@ class PeakProposer(Proposer):
 
     def candidates(
         self, window: Window, rows: Integers, since: Integers
-    ) -> dict[int, list[Candidate]]:
+    ) -> dict[int, list[tuple[Pick, float]]]:
         if not rows.size:
             return {}
-        lengths, tick_ns, reach = window.head[rows] - since, self._preset.tick_ns, self._gap // 2
+        lengths, tick_ns = window.head[rows] - since, self._preset.tick_ns
         recent = window.probability(rows, int(lengths.max()))
         peaks, masses = find_peaks(recent, lengths, self._gap, self._min_duration)
         owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
         sizes = _power_ratios(window, owners, ticks[:, 0], 2 * self._gap)
         chances = self._with_sensitivity(masses).round(4).tolist()
-        found: dict[int, list[Candidate]] = {row: [] for row in rows.tolist()}
-        for peak in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
-            found[peak[0]].append(_candidate(peak, tick_ns, reach))
+        found: dict[int, list[tuple[Pick, float]]] = {row: [] for row in rows.tolist()}
+        for *peak, chance in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
+            found[peak[0]].append((_pick(*peak, tick_ns), chance))
         return found
 
-    def confirm(self, window: Window, candidate: Candidate, last_head: int) -> Candidate | None:
+    def confirm(
+        self, window: Window, pick: Pick, probability: float, last_head: int
+    ) -> float | None:
         """A hop's two sweeps are too noisy to publish, so a peak is sampled again."""
-        row, first, last = candidate.finding.row, candidate.first_tick, candidate.last_tick
-        before, now = (max(head - last, 1) for head in (last_head, int(window.head[row])))
+        row, tick, reach = pick.row, pick.time_ns // self._preset.tick_ns, self._gap // 2
+        before, now = (max(head - tick - reach, 1) for head in (last_head, int(window.head[row])))
         if before > 1 and int(math.log(before, TUNING.ageing)) == int(math.log(now, TUNING.ageing)):
             return None
-        return candidate._replace(
-            probability=self._with_sensitivity(window.weigh(row, first, last))
-        )
+        return float(self._with_sensitivity(window.weigh(row, tick - reach, tick + reach)))
 
     def _with_sensitivity(self, chance: Any) -> Any:
         sensitivity = self._preset.sensitivity
@@ -72,12 +72,8 @@ class PeakProposer(Proposer):
 
 
 @lru_cache(maxsize=4096)  # Most peaks are as they were a hop ago.
-def _candidate(
-    peak: tuple[int, int, int, int, float, float], tick_ns: int, reach: int
-) -> Candidate:
-    row, tick, low, high, size, chance = peak
-    finding = Finding(row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size)
-    return Candidate(finding, tick - reach, tick + reach, chance)
+def _pick(row: int, tick: int, low: int, high: int, size: float, tick_ns: int) -> Pick:
+    return Pick(row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size)
 
 
 def _power_ratios(window: Window, rows: Integers, ticks: Integers, span: int) -> list[float]:

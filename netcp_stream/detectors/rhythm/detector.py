@@ -15,7 +15,6 @@ from netcp_core.jit import kernel, part
 from netcp_stream.detectors import waveform
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers
-from netcp_stream.detectors.findings import RECORD, SPECTRUM, WEAKEST, Finding
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.detectors.rhythm import spectra
 from netcp_stream.detectors.rhythm.state import (
@@ -29,6 +28,7 @@ from netcp_stream.detectors.rhythm.state import (
     RhythmTuning,
 )
 from netcp_stream.detectors.table import Table, packed
+from netcp_stream.pick import RECORD, SPECTRUM, WEAKEST, Pick
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept
 
@@ -90,8 +90,8 @@ class RhythmDetector(OnsetDetector):
         warm &= channels["epochs"][rows] > 0
         return warm & (channels["run"][rows] >= channels["frame_samples"][rows])
 
-    def find(self, batch: Batch) -> list[Finding]:
-        return Finding.from_records(_run(self.table["channel"], batch, self._packed_plan))
+    def find(self, batch: Batch) -> list[Pick]:
+        return Pick.from_records(_run(self.table["channel"], batch, self._packed_plan))
 
 
 @kernel

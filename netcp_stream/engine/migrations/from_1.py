@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from netcp_stream.detectors.findings import Finding
 from netcp_stream.detectors.registry import with_detector
 from netcp_stream.engine.migrations import detectors_from_1
+from netcp_stream.pick import Pick
 from netcp_stream.presets import PRESET_NAMES, Preset
 from netcp_stream.snapshots import Arrays
 
@@ -81,14 +81,14 @@ def _renamed(arrays: Arrays) -> Iterable[tuple[str, Any]]:
         yield from ((new + name.removeprefix(old), array) for new in news)
 
 
-def _detector(arrays: Arrays) -> tuple[State, dict[int, Finding]]:
+def _detector(arrays: Arrays) -> tuple[State, dict[int, Pick]]:
     """The detector's state, and each row's last spike. Its arrays are changed in place."""
     if (recent := arrays.pop(_TABLE + "recent", None)) is not None:
         arrays[_TABLE + "last_statistics"] = recent[:, -1]
         return {}, {}
-    findings: dict[int, list[Finding]] = {}
+    findings: dict[int, list[Pick]] = {}
     spikes = {}
-    for finding in Finding.from_records(arrays.pop(_TABLE + "onsets")):
+    for finding in Pick.from_records(arrays.pop(_TABLE + "onsets")):
         if finding.what == "spike":
             spikes[finding.row] = finding
         else:
@@ -139,7 +139,7 @@ def _timeline(name: str, old: State) -> State:
     }
 
 
-def _analysis(old: State, spikes: dict[int, Finding]) -> State:
+def _analysis(old: State, spikes: dict[int, Pick]) -> State:
     published: dict[int, list[State]] = {}
     for change in old["detector"]["published"]:
         fields = _named("row time_ns first_tick last_tick body", change)

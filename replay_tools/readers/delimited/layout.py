@@ -1,4 +1,4 @@
-"""Finding the tables in a grid, among titles, comments, units and blank rows.
+"""Pick the tables in a grid, among titles, comments, units and blank rows.
 
 A file may hold several, one below another, as InfluxDB and the USGS write them. Tables under the
 same header are one table, and a header with other columns begins a new one.

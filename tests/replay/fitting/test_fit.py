@@ -7,6 +7,7 @@ import pytest
 
 import netcp_core as nc
 from netcp_core.errors import InputError
+from netcp_stream.detectors.registry import detector_of
 from netcp_stream.presets import get_preset
 from replay_tools import open_recording
 from replay_tools.fitting import FitSettings, Watcher, fit_recordings, stretches
@@ -145,5 +146,5 @@ def test_a_warm_start_renumbers_the_channels_or_says_why_it_cannot(caplog):
     draws = starting_draws(earlier, ["new", "b", "a"], earlier.preset, earlier.draws.impulse)
     assert (draws.channels, draws.leader.tolist(), draws.follower.tolist()) == (3, [2], [1])
     eeg = get_preset("eeg")
-    assert starting_draws(earlier, "abc", eeg, eeg.impulse()) is None
+    assert starting_draws(earlier, "abc", eeg, detector_of(eeg).impulse()) is None
     assert "another tick" in caplog.text

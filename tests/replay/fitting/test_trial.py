@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from netcp_stream import Onset
-from netcp_stream.engine.sightings import Watch
+from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.message import format_time
 from netcp_stream.presets import get_preset
 from replay_tools import FitSettings, OnsetTable, fit_recordings
@@ -26,7 +26,7 @@ SEISMIC = get_preset("seismic")
 
 
 def watched(onsets, days):
-    watches = [Watch(name, START_NS, START_NS + round(days * DAY * 1e9)) for name in NAMES]
+    watches = [Coverage(name, START_NS, START_NS + round(days * DAY * 1e9)) for name in NAMES]
     return replace(OnsetTable.of(onsets), watches=watches)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from netcp_stream import Engine, EngineSettings
-from netcp_stream.engine.sightings import Sighting, Watch
+from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.refresh.onset_keeper import OnsetKeeper
 from replay_tools import FitSettings, OnsetTable, open_onsets, open_recording
 from replay_tools.fitting.material import Watcher, prepare
@@ -29,14 +29,14 @@ def evidence(source, sensitivity):
 def test_a_fit_has_the_same_evidence_from_an_export_as_from_the_samples(tmp_path, sensitivity):
     network = wave_network(3, 100, 50, amplitude=(3, 6))
     recording = open_recording(network.write(tmp_path / "waves"))
-    engine = Engine(EngineSettings("seismic", sensitivity=sensitivity, sightings=True))
+    engine = Engine(EngineSettings("seismic", sensitivity=sensitivity, record_picks=True))
     keeper = OnsetKeeper(tmp_path / "onsets.sqlite", keep=1000)
     for count, packet in enumerate(recording.packets()):
         engine.feed(packet)
         if count % 7 == 0:
-            keeper.write(engine.take_seen())
+            keeper.write(engine.take_picks())
     engine.flush()
-    keeper.write(engine.take_seen())
+    keeper.write(engine.take_picks())
     write_table(tmp_path / "export.csv", open_onsets(keeper.path))
     keeper.close()
 
@@ -55,22 +55,22 @@ def test_a_fit_has_the_same_evidence_from_an_export_as_from_the_samples(tmp_path
 
 def test_names_gaps_and_silent_channels_survive_an_export(tmp_path):
     at = START_NS + 123
-    onsets = [Sighting("=A1+1", at, at - 5, at + 7, at + 9, None, "Pn", -3.0)]
+    onsets = [("=A1+1", at, at - 5, at + 7, at + 9, None, "Pn", -3.0)]
     watches = [
-        Watch("=A1+1", at - 10, at + 10),
-        Watch("quiet", at, at + 4),
-        Watch("quiet", at + 6, at + 8),
+        Coverage("=A1+1", at - 10, at + 10),
+        Coverage("quiet", at, at + 4),
+        Coverage("quiet", at + 6, at + 8),
     ]
-    write_table(tmp_path / "export.csv", OnsetTable.from_sightings(onsets, watches))
+    write_table(tmp_path / "export.csv", OnsetTable.from_stored(onsets, watches))
     assert ",'=A1+1," in (tmp_path / "export.csv").read_text()
     table = open_onsets(tmp_path / "export.csv")
-    assert (list(table.sightings()), table.watches, table.notes) == (onsets, watches, [])
+    assert (list(table.stored()), table.watches, table.notes) == (onsets, watches, [])
 
 
 def test_the_time_before_the_newest_onsets_does_not_pass_for_quiet(tmp_path):
-    onsets = [Sighting("a", at, at, at, at, 0.9, None, None) for at in range(100, 900, 100)]
+    onsets = [("a", at, at, at, at, 0.9, None, None) for at in range(100, 900, 100)]
     add_to_archive(
-        tmp_path / "a.sqlite", OnsetTable.from_sightings(onsets, [Watch("a", 0, 999)]), 1
+        tmp_path / "a.sqlite", OnsetTable.from_stored(onsets, [Coverage("a", 0, 999)]), 1
     )
     table = read_archive(tmp_path / "a.sqlite", newest=3)
-    assert (list(table.sightings()), table.watches) == (onsets[-3:], [Watch("a", 600, 999)])
+    assert (list(table.stored()), table.watches) == (onsets[-3:], [Coverage("a", 600, 999)])

@@ -142,9 +142,10 @@ def test_an_event_of_2000_stations_is_published_in_linear_space():
     rig = Rig(stations(2000))
     for row in range(2000):
         rig.onset(row, 2 + row / 100)
-    alerts = rig.run(25)
+    alerts = rig.run(40)
     assert len({alert["id"] for alert in alerts}) == 1
-    assert alerts[-1]["stations"] == 2000
+    assert (alerts[-1]["stations"], alerts[-1]["status"]) == (2000, "open")
+    assert len(alerts) <= 20
     assert sum(len(alert["members"]) for alert in alerts) < 6 * 2000
 
 

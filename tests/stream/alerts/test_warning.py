@@ -35,10 +35,10 @@ def test_an_arrival_confirms_its_warning_through_a_lead_lag_alert():
     for row, at in enumerate([10.02, 11.07, 12.0]):
         rig.onset(row, at)
     alerts = rig.run(20)
-    first, nearer, last = history(alerts, "warning", C)
+    first, last = history(alerts, "warning", C)  # B's change, when it was due, is no news.
     (claim,) = history(alerts, "lead_lag", C)
-    assert first["id"] == nearer["id"] == last["id"] == claim["warning_id"]
-    assert (first["leader"], nearer["leader"], claim["leader"]) == (A, B, B)
+    assert first["id"] == last["id"] == claim["warning_id"]
+    assert (first["leader"], claim["leader"]) == (A, B)
     assert (last["status"], last["lead_lag_id"], last["lead_time"]) == (
         "confirmed",
         claim["id"],
@@ -50,7 +50,16 @@ def test_an_arrival_confirms_its_warning_through_a_lead_lag_alert():
         "1@11.07",
     )
     assert claim["probability"] > 0.95
-    assert +rig.network.outcomes == {"confirmed": 2, "expired": 1}
+    assert +rig.network.ledger.outcomes == {"confirmed": 2, "expired": 1}
+
+
+def test_a_warning_is_revised_when_the_front_proves_slower():
+    rig = chain(delay=2.0, spread=0.12)
+    rig.onset(0, 10.02)
+    rig.onset(1, 12.6)
+    first, *_, nearer = history(rig.run(13), "warning", C)
+    assert (first["id"], first["leader"], nearer["leader"]) == (nearer["id"], A, B)
+    assert seconds(nearer["time"]) == pytest.approx(14.6, abs=0.08)
 
 
 def test_warnings_expire_once_the_front_has_died_out():
@@ -135,9 +144,9 @@ def test_a_warning_that_outlasts_a_gap_is_not_made_over_to_the_next_front(heard_
 
 def test_revisions_do_not_grow_with_the_length_of_the_path():
     names = stations(40)
-    rig = Rig(names, delayed_graph(names, [(k, k + 1) for k in range(39)], 0.99, delay=0.4))
+    rig = Rig(names, delayed_graph(names, [(k, k + 1) for k in range(39)], 0.99, delay=0.5))
     for row in range(40):
-        rig.onset(row, 10.02 + 0.4 * row)
+        rig.onset(row, 10.02 + 0.5 * row)
     warnings = final(rig.run(30), "warning")
     assert [warning["status"] for warning in warnings] == ["confirmed"] * 39
     assert max(warning["revision"] for warning in warnings) <= 8
@@ -155,7 +164,7 @@ def test_a_busy_network_forecasts_less_often_between_hops_and_warns_all_the_same
         return {(each["channel"], each["status"]) for each in warnings}, len(calls)
 
     warned, forecasts = warned_and_forecasts()
-    monkeypatch.setattr("netcp_stream.alerts.network._BUSY", 2)
+    monkeypatch.setattr("netcp_stream.association.edges._BUSY", 2)
     busy_warned, busy_forecasts = warned_and_forecasts()
     assert len(warned) == 28 and busy_warned == warned
     assert busy_forecasts < forecasts - 10

@@ -47,7 +47,8 @@ def test_a_daemon_learns_from_rare_onsets_across_a_kill_and_keeps_its_graph(tmp_
             {key: alert[key] for key in alert.keys() - {"journal"}} for alert in daemon.alerts()
         ]
         assert len(live) >= 30
-        assert live == list(map(json.loads, offline))
+        *same, closing = map(json.loads, offline)  # Only a recording's end closes the last event.
+        assert live == same and closing["status"] == "closed"
 
         wait_until(lambda: daemon.metric("netcp_archive_onsets") == 24)
         daemon.kill()

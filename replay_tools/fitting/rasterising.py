@@ -6,7 +6,7 @@ import numpy as np
 
 from netcp_stream.detectors.batch import tick_of
 from netcp_stream.detectors.evidence import Evidence
-from netcp_stream.detectors.findings import Finding
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.tick_table import TickTable
@@ -15,15 +15,18 @@ from replay_tools.tick_table import TickTable
 LONGEST_QUIET = 2**24  # ticks
 
 
-def paint(onsets: OnsetTable, preset: Preset, ticks: TickTable) -> OnsetTable:
+def rasterise(onsets: OnsetTable, preset: Preset, ticks: TickTable) -> OnsetTable:
     """Write the onsets into `ticks`. Returns those that the engine would hold apart."""
     rows, gap = {name: k for k, name in enumerate(onsets.names)}, preset.ticks(preset.min_gap)
     evidence, kept = Evidence(preset), np.zeros(len(onsets), bool)
     last: dict[int, tuple[int, int]] = {}  # by row, the time and the place of its last onset
-    for place, each in sorted(enumerate(onsets.sightings()), key=lambda pair: pair[1].time_ns):
-        row = rows[each.channel]
-        finding = Finding.from_onset(row, each.as_onset(), preset.sensitivity)
-        if evidence.offer(replace(finding, low_ns=each.low_ns, high_ns=each.high_ns), each.time_ns):
+    picked = [onset for _, onset in onsets.onsets()]
+    intervals = onsets.rows[["low_ns", "high_ns"]].tolist()
+    for place in np.argsort(onsets.rows["time_ns"], kind="stable").tolist():
+        each, (low_ns, high_ns) = picked[place], intervals[place]
+        pick = Pick.from_onset(row := rows[each.channel], each, preset.sensitivity)
+        pick = replace(pick, low_ns=low_ns, high_ns=high_ns)
+        if evidence.offer(pick, each.time_ns):
             continue
         if row in last and each.time_ns - last[row][0] < gap * preset.tick_ns:
             kept[last[row][1]] = False

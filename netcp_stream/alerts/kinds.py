@@ -1,0 +1,194 @@
+"""What the ledger needs to know of each kind of alert. Times are nanoseconds.
+
+A new kind is one more class here: when it is worth a revision, how it ends if nothing renews it,
+and how it is recognised when it is raised again after a crash.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from netcp_stream.message import parse_time
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.presets import Preset
+
+Body = dict[str, Any]
+
+OUTCOMES = ("confirmed", "late", "unattributed", "expired", "unobserved", "retracted")
+# These fields are nanoseconds in the ledger, and ISO 8601 once published.
+TIMES = ("time", "issued", "time_low", "time_high", "leader_time", "first_issued")
+_OF_THE_JOURNAL = ("seq", "journal", "durable")
+
+
+def in_nanoseconds(alert: Mapping[str, Any]) -> Body:
+    """A published alert as the ledger holds it."""
+    fields = ((key, value) for key, value in alert.items() if key not in _OF_THE_JOURNAL)
+    return {key: parse_time(value) if key in TIMES else value for key, value in fields}
+
+
+@dataclass(frozen=True)
+class RevisionRules:
+    """How far something must move before it could change what someone does."""
+
+    change_probability: float = 0.3
+    change_ticks: int = 2  # An onset is not timed better than this.
+    size_factor: float = 4.0
+    amplitude_factor: float = 1.3  # A shower that becomes a downpour is news to its followers.
+    link_probability: float = 0.3
+    # A warning that fades ends soon after, so a fall must be larger than a rise.
+    warning_rise: float = 0.12
+    warning_fall: float = 0.4
+    warning_time: float = 0.06  # of the horizon
+    most_warning_revisions: int = 7  # before its end, so that alerts grow linearly with channels
+    # With less than this left nobody can act, and the change itself is about to be told. Where
+    # cascades are quicker than that, it is this share of the time since the cascade began.
+    seconds_to_act: float = 0.75
+    share_to_act: float = 1 / 3
+    event_growth: float = 0.5  # of its stations; a revision lists them all
+
+
+RULES = RevisionRules()
+
+
+class Kind:
+    """The defaults suit an alert about one instant, which has no status and so nothing to end."""
+
+    ending: ClassVar[Body] = {}  # the last revision's fields, if its lease runs out
+    lasts: ClassVar[bool] = False  # whether it stays open with no renewal, once stated in this run
+
+    def __init__(self, preset: Preset) -> None:
+        self._preset = preset
+        self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
+        self._settle_ns = round(preset.network.settle * NS_PER_SECOND)
+        # Late data can revise it for a window, and is itself up to a window late.
+        self.lease_ns = self.memory_ns = round(2 * preset.window * NS_PER_SECOND)
+
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        return False
+
+    def is_worth_holding(self, told: Body, fields: Body) -> bool:
+        """Whether what is no news is to be published if nothing follows it for a while."""
+        return False
+
+    def tells_apart(self, fields: Body, issued_ns: int) -> Any:
+        """Whatever, beside its channel and time, goes into its id."""
+        return None
+
+    def subjects(self, fields: Body) -> Iterable[str]:
+        """Two statements of one occurrence share at least one of these."""
+        return [fields["channel"]]
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        return bool(abs(told["time"] - fields["time"]) < self._gap_ns)
+
+
+class Change(Kind):
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        sizes, amplitudes = ([each.get(key, 0) for each in (told, fields)] for key in _MEASURES)
+        return bool(
+            abs(fields["probability"] - told["probability"]) > RULES.change_probability
+            or abs(fields["time"] - told["time"]) > RULES.change_ticks * self._preset.tick_ns
+            or fields["what"] != told["what"]
+            or max(sizes) > RULES.size_factor * min(sizes)
+            or abs(amplitudes[1]) > RULES.amplitude_factor * abs(amplitudes[0])
+        )
+
+
+_MEASURES = ("size", "amplitude")
+
+
+class LeadLag(Kind):
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        """Leaders that saw one front share the credit, so which is ahead can be mere noise."""
+        gain = fields["probability"] - told["probability"]
+        if fields["leader"] != told["leader"]:
+            return bool(gain > RULES.link_probability)
+        is_moved = abs(fields["lag"] - told["lag"]) > RULES.change_ticks * self._preset.tick
+        is_named = fields["leader_change_id"] != told["leader_change_id"]
+        return bool(abs(gain) > RULES.link_probability or is_moved or is_named)
+
+
+class Warning(Kind):
+    ending: ClassVar[Body] = {"status": "expired", "outcome": "unobserved", "change_id": None}
+
+    def __init__(self, preset: Preset) -> None:
+        super().__init__(preset)
+        self.lease_ns = self._settle_ns + round(preset.min_duration * NS_PER_SECOND)
+
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        moved = abs(fields["time"] - told["time"]) / NS_PER_SECOND / told["horizon"]
+        rise = fields["probability"] - told["probability"]
+        return bool(
+            (moved > RULES.warning_time or not -RULES.warning_fall < rise < RULES.warning_rise)
+            and told["revision"] < RULES.most_warning_revisions
+            and leaves_time_to_act(fields["time"], fields["leader_time"], issued_ns)
+        )
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        """The time expected moves as a cascade goes on, and as the wait for it does."""
+        apart_ns = max(
+            told["time_low"] - fields["time_high"], fields["time_low"] - told["time_high"]
+        )
+        has_same_leader = told["leader"] == fields["leader"] and (
+            abs(told["leader_time"] - fields["leader_time"]) < self._gap_ns
+        )
+        return bool(
+            told.get("phase") == fields.get("phase")
+            and apart_ns <= has_same_leader * self._settle_ns
+        )
+
+
+class Event(Kind):
+    ending: ClassVar[Body] = {"status": "closed"}
+
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        grown = abs(fields["stations"] - told["stations"])
+        return bool(
+            grown >= max(int(RULES.event_growth * told["stations"]), 1)
+            or any(fields[key] != told[key] for key in ("channel", "common_mode"))
+            or _has_moved(told.get("origin"), fields.get("origin"))
+        )
+
+    def is_worth_holding(self, told: Body, fields: Body) -> bool:
+        return bool(fields["stations"] != told["stations"] or fields["basis"] != told["basis"])
+
+    def subjects(self, fields: Body) -> Iterable[str]:
+        return [member["change_id"] for member in fields["members"]]
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        return True
+
+
+class Health(Kind):
+    ending: ClassVar[Body] = {"status": "recovered"}
+    lasts = True
+
+    def __init__(self, preset: Preset) -> None:
+        super().__init__(preset)
+        self.lease_ns *= 15  # for one from an earlier run: long enough for any fault to show again
+
+    def tells_apart(self, fields: Body, issued_ns: int) -> Any:
+        """A fault that another hid, such as a flat line behind an outage, has the same `time`."""
+        return [fields["condition"], issued_ns]
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        lasts = told["status"] == "open" or issued_ns <= told["issued"]
+        return bool(told["condition"] == fields["condition"] and lasts)
+
+
+def leaves_time_to_act(time_ns: int, begun_ns: int, issued_ns: int) -> bool:
+    least_ns = min(RULES.seconds_to_act * NS_PER_SECOND, RULES.share_to_act * (time_ns - begun_ns))
+    return time_ns - issued_ns >= least_ns
+
+
+def kinds_for(preset: Preset) -> Mapping[str, Kind]:
+    kinds = {"change": Change, "lead_lag": LeadLag, "warning": Warning, "event": Event}
+    return {name: kind(preset) for name, kind in (kinds | {"health": Health}).items()}
+
+
+def _has_moved(told: Body | None, origin: Body | None) -> bool:
+    """Whether an origin has appeared, or has left the error that was stated for it."""
+    if not (told and origin):
+        return bool(origin)
+    return math.hypot(origin["x"] - told["x"], origin["y"] - told["y"]) > told["horizontal_error"]

@@ -1,0 +1,226 @@
+"""`warning` alerts from forecasts, whichever associator gave them, and `lead_lag` from links.
+
+A warning is of one arrival, and a channel has at most one open. If the arrival passes the channel
+by, the warning ends, and a later phase or cascade gets one of its own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from netcp_stream.alerts.kinds import Body, leaves_time_to_act
+from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.association.values import Association, Forecast, Link, Network
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
+from netcp_stream.snapshots import Kept, Part
+
+if TYPE_CHECKING:
+    from netcp_stream.presets import Preset
+
+# Of the probability that a claim needs, its leader must have this by itself. Two leaders can then
+# share the credit, but a change that could be due to any of many is not said to follow one.
+_LEADERS_SHARE = 0.8
+
+
+@dataclass(slots=True)
+class _Awaited:
+    """What an open warning rests on, beside what it says."""
+
+    warning_id: str
+    row: int
+    cascade: str
+    change_id: str | None = None  # of a change on its channel that was not the arrival
+
+
+class Warnings(Part):
+    _awaited: Kept[dict[str, _Awaited]]  # by channel
+    _claims: Kept[dict[str, str]]  # the id of each change's `lead_lag` alert, oldest first
+
+    def __init__(self, preset: Preset, ledger: Ledger) -> None:
+        self._preset, self._ledger = preset, ledger
+        self._same_ns = round(preset.min_gap / 2 * NS_PER_SECOND)
+        self._patience_ns = round((preset.network.settle + preset.min_duration) * NS_PER_SECOND)
+        self._awaited, self._claims = {}, {}
+
+    def update(self, association: Association, network: Network) -> None:
+        now_ns = network.now_ns
+        if void := [pick for pick in association.picks if pick.is_void]:
+            self._withdraw(void, now_ns)
+        picks = {pick.id: pick for pick in association.picks if not pick.is_void}
+        new = {pick.id for pick in picks.values() if not pick.revision}
+        picks |= {pick.id: pick for pick, link in association.links if link}
+        met = {
+            pick.id: told
+            for pick in picks.values()
+            if (told := self._met(pick, pick.id in new, association))
+        }
+        for pick, link in association.links:
+            self._claim(pick, link, met[pick.id]["id"] if pick.id in met else None, now_ns)
+        for pick in picks.values():
+            self._answer(pick, pick.id in met, now_ns)
+        for forecast in association.forecasts:
+            self._warn(forecast, network)
+
+    def lapsed(self, told: Body, network: Network, waits: bool = True) -> Body | None:
+        """How a warning ends that nothing has fulfilled. A late channel is waited for."""
+        awaited = self._awaited.get(told["channel"])
+        if not awaited or awaited.warning_id != told["id"]:
+            return _ending("unobserved")
+        heard_ns, now_ns = int(network.head[awaited.row]) * self._preset.tick_ns, network.now_ns
+        if awaited.change_id:
+            return _ending("unattributed", change_id=awaited.change_id)
+        if heard_ns >= (
+            min(told["time_high"], now_ns - self._patience_ns) if waits else told["time"]
+        ):
+            return _ending("expired")
+        is_in_time = now_ns - heard_ns <= self._preset.window * NS_PER_SECOND
+        return None if waits and is_in_time else _ending("unobserved")
+
+    def end_all(self, network: Network) -> None:
+        for told in self._ledger.still_open("warning"):
+            self._lapse(told, network)
+
+    def _open_on(self, channel: str) -> Body | None:
+        told = self._ledger.latest("warning", channel)
+        return told if told and told["status"] == "open" else None
+
+    def _lapse(self, told: Body, network: Network) -> None:
+        ending = self.lapsed(told, network, waits=False)
+        self._ledger.end(told["id"], ending or {}, network.now_ns)
+
+    def _withdraw(self, void: list[Pick], now_ns: int) -> None:
+        """Retract the warnings whose leader turned out not to have changed."""
+        times_ns = {pick.channel: pick.time_ns for pick in void}
+        for told in self._ledger.still_open("warning"):
+            if abs(times_ns.get(told["leader"], 2**63) - told["leader_time"]) <= self._same_ns:
+                self._ledger.end(told["id"], _ending("retracted", retracted=True), now_ns)
+
+    def _met(self, pick: Pick, is_new: bool, association: Association) -> Body | None:
+        """The open warning that a pick fulfils, by its time or by being of the same cascade."""
+        told = self._open_on(pick.channel)
+        if not told or pick.time_ns < told["time_low"] - self._patience_ns:
+            return None
+        if not is_new and pick.time_ns <= told["first_issued"]:
+            return None  # It was known when the warning was given, so that is of another arrival.
+        awaited = self._awaited.get(pick.channel)
+        is_caused = awaited and awaited.cascade in association.causes.get(pick.id, ())
+        is_due = told["time_low"] <= pick.time_ns <= told["time_high"]
+        return told if is_due or is_caused else None
+
+    def _answer(self, pick: Pick, is_met: bool, now_ns: int) -> None:
+        if not (told := self._open_on(pick.channel)):
+            return
+        if is_met:
+            lead_ns = pick.time_ns - told["first_issued"]
+            fields: Body = {"change_id": pick.id, "lead_time": round(lead_ns / NS_PER_SECOND, 6)}
+            if claim := self._standing_claim(pick):
+                fields["lead_lag_id"] = claim["id"]
+            ending = _ending("confirmed" if lead_ns > 0 else "late", **fields)
+            self._ledger.end(told["id"], ending, now_ns)
+        elif pick.time_ns > told["time_high"]:
+            self._ledger.end(told["id"], _ending("unattributed", change_id=pick.id), now_ns)
+        elif pick.time_ns > told["first_issued"] and pick.channel in self._awaited:
+            self._awaited[pick.channel].change_id = pick.id
+
+    def _warn(self, forecast: Forecast, network: Network) -> None:
+        channel, now_ns = network.names[forecast.row], network.now_ns
+        told = self._ledger.latest("warning", channel)
+        is_open = told is not None and told["status"] == "open"
+        opens = forecast.is_worth_warning
+        # A slow detector tells of a change long after it began, and a warning comes before that.
+        seen_ns = min(forecast.since_ns, now_ns)
+        opens &= leaves_time_to_act(forecast.time_ns, forecast.leader_known_ns, seen_ns)
+        if not (is_open or opens):
+            return
+        later_ns = forecast.time_ns - told["time"] if told else 0
+        if told and is_open and forecast.leader_ns > told["time_high"] + self._patience_ns:
+            # It has outlasted a gap in the data, and must not be made over to the next cascade.
+            self._lapse(told, network)
+            if not opens:
+                return
+        elif told and is_open and later_ns > 2 * forecast.slack_ns:
+            if not opens or forecast.since_ns < told["time"] + forecast.slack_ns:
+                return
+            self._lapse(told, network)
+        elif told and is_open:
+            fields = self._fields(forecast, channel, told["first_issued"])
+            self._ledger.revise(told["id"], fields, now_ns)
+            self._await(channel, told["id"], forecast)
+            return
+        elif told and abs(later_ns) <= 2 * forecast.slack_ns and self._was_of(told, forecast):
+            return
+        fields = self._fields(forecast, channel, now_ns)
+        self._await(channel, self._ledger.open("warning", fields, now_ns), forecast)
+
+    def _was_of(self, told: Body, forecast: Forecast) -> bool:
+        """Whether a warning that has ended was of this arrival, which is warned of only once."""
+        return bool(
+            told["leader"] == forecast.leader
+            and abs(told["leader_time"] - forecast.leader_ns) <= self._same_ns
+            and told.get("phase") == forecast.details.get("phase")
+            and not told.get("retracted")
+        )
+
+    def _await(self, channel: str, warning_id: str, forecast: Forecast) -> None:
+        awaited = self._awaited.get(channel)
+        if awaited and awaited.warning_id == warning_id:
+            awaited.cascade = forecast.cascade
+        else:
+            self._awaited[channel] = _Awaited(warning_id, forecast.row, forecast.cascade)
+
+    def _fields(self, forecast: Forecast, channel: str, first_issued_ns: int) -> Body:
+        return {
+            "channel": channel,
+            "time": forecast.time_ns,
+            "probability": round(forecast.probability, 4),
+            "time_low": forecast.low_ns,
+            "time_high": forecast.high_ns,
+            "horizon": self._preset.horizon,
+            "leader": forecast.leader,
+            "lag": round(max(forecast.time_ns - forecast.leader_ns, 0) / NS_PER_SECOND, 6),
+            "leader_time": forecast.leader_ns,
+            "via": forecast.via,
+            **forecast.details,
+            "status": "open",
+            "first_issued": first_issued_ns,
+        }
+
+    def _standing_claim(self, pick: Pick) -> Body | None:
+        told = self._ledger.get(self._claims.get(pick.id, ""))
+        return told if told and not told.get("retracted") else None
+
+    def _claim(self, pick: Pick, link: Link | None, warning_id: str | None, now_ns: int) -> None:
+        """A claim that stands needs less than a new one, so that none flaps."""
+        settings, standing = self._preset.network, self._standing_claim(pick)
+        least = settings.faded_link if standing else settings.lead_lag_probability
+        if not link or link.total < least or link.probability < _LEADERS_SHARE * least:
+            if standing:
+                self._ledger.retract(standing["id"], now_ns)
+            return
+        told = self._ledger.get(self._claims.get(pick.id, ""))
+        fields = {
+            "channel": pick.channel,
+            "time": pick.time_ns,
+            "probability": round(link.probability, 4),
+            "time_low": pick.low_ns,
+            "time_high": pick.high_ns,
+            "leader": link.leader,
+            "lag": round((pick.time_ns - link.leader_ns) / NS_PER_SECOND, 6),
+            "leader_time": link.leader_ns,
+            "leader_change_id": link.leader_id,
+            "change_id": pick.id,
+            "warning_id": told["warning_id"] if told else warning_id,
+        }
+        if told:
+            self._ledger.revise(told["id"], fields, now_ns)
+            return
+        while self._claims and self._claims[first := next(iter(self._claims))] not in self._ledger:
+            del self._claims[first]
+        self._claims[pick.id] = self._ledger.open("lead_lag", fields, now_ns)
+
+
+def _ending(outcome: str, **fields: Any) -> Body:
+    status = "confirmed" if outcome == "confirmed" else "expired"
+    return {"status": status, "outcome": outcome, "change_id": None} | fields

@@ -1,0 +1,433 @@
+"""Association along routes: learned ones, and those that the stations' positions imply.
+
+`netcp_core.routes` does the inference, in ticks and numbered sites. This gives it the picks, says
+which of its cascades are sure enough to be events, and puts its results in terms of picks.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from netcp_core.routes import associator as core
+from netcp_core.routes.forecast import expected_arrivals, score_warnings, timely_within
+from netcp_core.routes.hazard import added_rate, cascades_due
+from netcp_core.routes.locating import PHASES, Medium, Origin
+from netcp_core.routes.table import ONSET, UNKNOWN
+from netcp_core.routes.tuning import FORECAST
+from netcp_stream.association.route_table import RouteTable
+from netcp_stream.association.values import (
+    Association,
+    Cascade,
+    Forecast,
+    Hazards,
+    Network,
+    in_order,
+    is_stale,
+)
+from netcp_stream.channels.names import station_of
+from netcp_stream.detectors.batch import tick_of
+from netcp_stream.graph.routes import level_of, usual_delay
+from netcp_stream.pick import LEAST_DOUBT, Pick
+from netcp_stream.snapshots import Arrays, Kept, Part
+
+if TYPE_CHECKING:
+    from netcp_core.arrays import Floats, Indices
+    from netcp_stream.presets import Preset
+
+_DIRECTIONS = ("up", "down")
+
+
+@dataclass(frozen=True)
+class RouteRules:
+    """The first four are the log odds at which a cascade is sure enough to be an event."""
+
+    sure_if_learned: float = 3.0
+    # False picks come in bunches, and a grid can fit almost any few, so it is asked for more.
+    sure_on_grid: float = 7.0
+    for_the_sites: float = 2.6  # times their log, if that is more: each brings more bunches
+    for_a_pair: float = 2.0  # more for each station's second pick, which a grid can call S
+    delays_kept: int = 32  # picks, from which their usual delay is learned
+    rare_stop: float = 0.01  # of the odds of its route's likeliest: it is not named as the `via`
+
+
+RULES = RouteRules()
+
+
+@dataclass(slots=True)
+class _Event:
+    """A cascade that has been sure enough, as it was last described."""
+
+    members: list[int] = field(default_factory=list)  # the core's numbers for its picks
+    edits: int = 0
+    edited: float = 0.0
+    described: Cascade | None = None
+
+
+class _Saved:
+    """The core's state and the medium. Those of a checkpoint wait here for a route table."""
+
+    def __init__(self) -> None:
+        self.live: tuple[RouteTable, core.Associator] | None = None
+        self.waiting: Arrays = {}
+
+    def snapshot(self) -> Arrays:
+        if self.waiting or not self.live:
+            return dict(self.waiting)
+        table, associator = self.live
+        arrays = core.state_to_arrays(associator.state)
+        arrays["table"] = np.array(table.fingerprint, "S")
+        arrays["watched"] = np.array([associator.channels["since"], associator.channels["until"]])
+        if locator := table.locator:
+            for name, medium in (("medium", locator.medium), ("drawn", locator.drawn)):
+                arrays[name] = np.vstack([medium.mean, medium.precision])
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        self.waiting = arrays
+
+
+class RouteAssociator(Part):
+    """It does nothing until it has a `table`."""
+
+    _saved: Kept[_Saved]
+    _picks: Kept[dict[int, Pick]]  # by the core's number
+    _events: Kept[dict[int, _Event]]  # by the cascade's number
+    _is_afresh: Kept[bool]  # whether it has begun again since the last update
+    _delays: Kept[list[float]]  # ticks from the latest picks' onsets to their alerts
+    _looked: Kept[float]  # the tick of the last update
+    _chances: Kept[dict[int, float]]  # by site, where a cascade then threatened it
+    # Inference is dear, so a row's hazards stand until its weak picks or their cascades change.
+    _grounds: Kept[dict[int, list[int]]]
+    _hazards: Kept[Hazards]
+
+    def __init__(self, preset: Preset) -> None:
+        self._preset, self._tick_ns, self._saved = preset, preset.tick_ns, _Saved()
+        self._picks, self._events, self._delays, self._looked, self._chances = {}, {}, [], 0.0, {}
+        self._grounds, self._hazards, self._is_afresh = {}, {}, False
+        self._numbers: dict[str, int] = {}  # by a pick's id
+        self.table: RouteTable | None = None
+
+    def use(self, table: RouteTable | None) -> None:
+        """Go on from the saved state if it is of this table, and else from the recent picks."""
+        self.table = table
+        if not table:
+            self._saved.live = None
+            return
+        saved, self._saved.waiting = self._saved.snapshot(), {}
+        if table.locator and "medium" in saved:
+            table.locator.medium = Medium(saved["medium"][0], saved["medium"][1:])
+            table.locator.draw(Medium(saved["drawn"][0], saved["drawn"][1:]))
+        patience = self._preset.ticks(self._preset.window)
+        self._core = core.Associator(table.routes(), table.timing, patience)
+        self._saved.live = table, self._core
+        self._retime()
+        routes = self._core.routes
+        rates = np.r_[routes.onset_rate, self._preset.background_rate]  # the last is for UNKNOWN
+        self._unprompted = -np.expm1(-rates * table.timing.horizon)
+        if "table" in saved and saved["table"].item().decode() == table.fingerprint:
+            self._core.resume(core.state_from_arrays(saved))
+            self._core.channels["since"], self._core.channels["until"] = saved["watched"]
+            self._numbers = {pick.id: number for number, pick in self._picks.items()}
+            return
+        recent, self._is_afresh = list(self._picks.values()), True
+        self._picks, self._numbers, self._events, self._chances = {}, {}, {}, {}
+        for pick in recent:
+            self._add(table, pick)
+
+    def restored(self) -> None:
+        if self.table and self._saved.waiting:
+            self.use(self.table)
+
+    def update(self, picks: Sequence[Pick], network: Network, fewest: int) -> Association:
+        """Take new and revised picks. A void one is taken back. Events need `fewest` stations."""
+        if not (table := self.table):
+            is_afresh, self._events = bool(self._events), {}
+            return Association(is_afresh=is_afresh)
+        now, is_news = network.now_ns / self._tick_ns, False
+        for pick in picks:
+            is_news |= self._take(table, pick)
+        # Silence alone is slow to change anything, and need not be weighed at every hop.
+        if (
+            not (is_news or self._is_afresh)
+            and abs(now - self._looked) < FORECAST.every * table.timing.horizon
+        ):
+            return Association(self._described())
+        self._looked, over = now, self._associate(table, network, now)
+        causes = {pick.id: self._causes(pick) for pick in picks}
+        forecasts = self._forecast(table, network, now)
+        claimed, closed = self._review(table, over, fewest, now)
+        self._forget()
+        is_afresh, self._is_afresh = self._is_afresh, False
+        cascades = self._described() + closed
+        return Association(cascades, forecasts, (), causes, claimed, is_afresh=is_afresh)
+
+    def end(self, fewest: int) -> list[Cascade]:
+        """Every event as it stands, for the last time."""
+        if not (table := self.table):
+            return []
+        over, self._core.state.cascades = self._core.state.cascades, []
+        return self._review(table, over, fewest, self._looked)[1]
+
+    def chances(self) -> Floats:
+        """By row, of a change within the horizon."""
+        assert self.table
+        by_site = self._unprompted.copy()
+        by_site.put([*self._chances], [*self._chances.values()], mode="clip")
+        return by_site[self.table.sites_by_row]
+
+    def hazards(self, weak: Mapping[int, list[Pick]], heads: Indices) -> Hazards:
+        """What the cascades under way add at these weak picks, by row, where that has changed."""
+        if not (table := self.table) or not self._core.state.cascades:
+            return {}
+        changed, reach = {}, (self._preset.ticks(self._preset.min_gap) - 1) // 2
+        for row, picks in weak.items():
+            site = int(table.sites_by_row[row])
+            due = [self._cascades_due(table, site, pick) for pick in picks]
+            grounds = [picks[-1].time_ns]
+            grounds += [
+                n for some in due for each in some for n in (each.number, len(each.members))
+            ]
+            if grounds == self._grounds.get(row):
+                continue
+            # What is too old to be weighed again must keep the hazard that it was judged under.
+            oldest = int(heads[row]) - self._preset.ticks(self._preset.window)
+            end = tick_of(picks[0].time_ns, self._tick_ns) - reach
+            spans = [span for span in self._hazards.get(row, ()) if oldest <= span[1] < end]
+            for pick, some in zip(picks, due, strict=True):
+                if some:
+                    kind, time = self._core.routes.kind(table.label(pick)), self._time(pick)
+                    rate = added_rate(self._core, some, site, time, kind)
+                    tick = tick_of(pick.time_ns, self._tick_ns)
+                    spans.append((tick - reach, tick + reach, rate / (1 + rate)))
+            self._grounds[row], self._hazards[row], changed[row] = grounds, spans, spans
+        return changed
+
+    def _cascades_due(self, table: RouteTable, site: int, pick: Pick) -> list[core.Cascade]:
+        """A grid can fit almost any few picks, so its cascades must first have become events."""
+        due = cascades_due(self._core, site, self._time(pick))
+        return [each for each in due if table.is_learned(each) or each.number in self._events]
+
+    def _take(self, table: RouteTable, pick: Pick) -> bool:
+        number = self._numbers.get(pick.id)
+        if number is not None and not pick.is_void and _marks(self._picks[number]) == _marks(pick):
+            return False
+        if number is not None:
+            self._core.remove(number)
+            del self._picks[number], self._numbers[pick.id]
+        elif not pick.is_void:
+            delay = ((pick.known_ns or pick.time_ns) - pick.time_ns) / self._tick_ns
+            self._delays = [*self._delays[1 - RULES.delays_kept :], delay]
+            self._retime()
+        if not pick.is_void:
+            self._add(table, pick)
+        return True
+
+    def _add(self, table: RouteTable, pick: Pick) -> None:
+        kind = self._core.routes.kind(table.label(pick))
+        site, kind, time, level, noise = self._onset(table, pick, kind)
+        if site != UNKNOWN and not self._is_repeat(pick, site):
+            self._numbers[pick.id] = number = self._core.add(site, time, kind, level, noise)
+            self._picks[number] = pick
+
+    def _onset(
+        self, table: RouteTable, pick: Pick, kind: int
+    ) -> tuple[int, int, float, float, float]:
+        """An ONSET record. A pick that had to be lifted says little for the cascade that did so."""
+        odds_against = 1 / max(pick.probability, LEAST_DOUBT) - 1 if pick.is_weak else 0.0
+        noise, level = self._preset.background_rate * odds_against, level_of(pick.magnitude)
+        return table.site_of(pick.channel), kind, self._time(pick), level, noise
+
+    def _is_repeat(self, pick: Pick, site: int) -> bool:
+        """Whether another channel of the same site has had this arrival already."""
+        onsets, base = self._core.state.onsets, self._core.state.base
+        near = abs(onsets["time"] - self._time(pick)) < self._core.timing.min_gap
+        others = (np.flatnonzero(near & (onsets["channel"] == site)) + base).tolist()
+        return any(self._picks.get(number, pick).channel != pick.channel for number in others)
+
+    def _retime(self) -> None:
+        assert self.table
+        timing = self.table.timing
+        delay = usual_delay([*self._delays, *[timing.delay] * 3])
+        self._core.timing = timing._replace(delay=delay)
+
+    def _time(self, pick: Pick) -> float:
+        return pick.time_ns / self._tick_ns
+
+    def _associate(self, table: RouteTable, network: Network, now: float) -> list[core.Cascade]:
+        """Returns the cascades that are over."""
+        associator, rows = self._core, np.maximum(table.rows_by_site, 0)
+        if associator.is_idle(now) or not len(network.linked):
+            return []
+        # The head of a channel of onsets is behind by its own delay already, to within a tick.
+        delay = np.where(network.sends_onsets[rows], 0.5, associator.timing.delay)
+        until = np.minimum(network.head[rows], now) - delay
+        is_watched = (table.rows_by_site != UNKNOWN) & network.linked[rows]
+        associator.channels["until"] = np.where(is_watched, until, -np.inf)
+        associator.channels["since"] = network.begin[rows]
+        return associator.update(now)
+
+    def _forget(self) -> None:
+        state = self._core.state
+        needed = min([state.base, *(each.base for each in state.cascades)])
+        while self._picks and (number := next(iter(self._picks))) < needed:
+            del self._numbers[self._picks.pop(number).id]
+
+    def _causes(self, pick: Pick) -> list[str]:
+        number = self._numbers.get(pick.id, -1)
+        return [
+            _key(each.number)
+            for each in self._core.state.cascades
+            if 0 <= number - each.base < len(each.posterior.membership)
+            and each.posterior.membership[number - each.base] > 0.5
+        ]
+
+    def _forecast(self, table: RouteTable, network: Network, now: float) -> list[Forecast]:
+        associator, settings, tick_ns = self._core, self._preset.network, self._tick_ns
+        timing, self._chances = associator.timing, {}
+        if not len(arrivals := expected_arrivals(associator, now)):
+            return []
+        threshold = settings.warning_probability
+        scores = score_warnings(arrivals, table.calibration, now, timing, threshold)
+        sites = arrivals["channel"]
+        self._chances = dict(zip(sites.tolist(), scores["probability"].tolist(), strict=True))
+        rows = table.rows_by_site[sites]
+        live = (scores["probability"] >= settings.faded_probability) & (rows != UNKNOWN)
+        live &= network.linked[rows] & table.covers[rows]
+        since_ns = round((now - timing.delay) * tick_ns)
+        slack_ns = round(timely_within(associator.routes.spread, timing.horizon) * tick_ns)
+        kinds, names, forecasts = [*associator.routes.kinds, None], network.names, []
+        for cascade in associator.state.cascades:
+            own = np.flatnonzero(live & (arrivals["cascade"] == cascade.number))
+            picks = filter(None, map(self._picks.get, cascade.members.tolist()))
+            if not own.size or not (leader := min(picks, key=in_order, default=None)):
+                continue
+            key, (times, passed) = _key(cascade.number), self._path(table, cascade)
+            columns = rows[own], arrivals["kind"][own], arrivals["time"][own], scores[own]
+            for row, kind, time, score in zip(*(each.tolist() for each in columns), strict=True):
+                probability, timely, low, high, opens = score
+                earlier = reversed(passed[: bisect_left(times, time)])
+                via = next((names[other] for other in earlier if other != row), leader.channel)
+                details = {"timely": round(timely, 4)}
+                if label := kinds[kind]:
+                    details["direction" if label in _DIRECTIONS else "phase"] = label
+                time_ns, low_ns, high_ns = (round(each * tick_ns) for each in (time, low, high))
+                when = time_ns, low_ns, high_ns, since_ns, slack_ns
+                whence = leader.channel, leader.time_ns, leader.known_ns or leader.time_ns, via
+                forecasts.append(Forecast(row, key, probability, opens, *when, *whence, details))
+        return forecasts
+
+    def _path(self, table: RouteTable, cascade: core.Cascade) -> tuple[list[float], list[int]]:
+        """When the cascade should reach each row on its likeliest route, and the rows, in order."""
+        stops = self._core.routes.of(cascade.hypotheses.route[0])
+        lags, odds, rows = stops["lag"], stops["odds"], table.rows_by_site[stops["channel"]]
+        usual = np.flatnonzero((odds > RULES.rare_stop * odds.max()) & (rows != UNKNOWN))
+        order = usual[lags[usual].argsort(kind="stable")]
+        return (cascade.hypotheses.start[0] + lags[order]).tolist(), rows[order].tolist()
+
+    def _review(
+        self, table: RouteTable, over: Sequence[core.Cascade], fewest: int, now: float
+    ) -> tuple[list[str], list[Cascade]]:
+        """The ids of the picks that have joined events, and the events that are over."""
+        events, claimed, closed = {}, [], []
+        settle = self._preset.ticks(self._preset.network.settle)
+        for cascade in (*self._core.state.cascades, *over):
+            event = self._events.get(cascade.number) if cascade.probability >= 0.5 else None
+            if not (event or self._is_sure(table, cascade, fewest)):
+                continue
+            event = event or _Event()
+            if (members := cascade.members.tolist()) != event.members:
+                joined = sorted({*members} - {*event.members})
+                claimed += [self._picks[each].id for each in joined if each in self._picks]
+                event.edits += len({*members} ^ {*event.members})
+                event.members, event.edited = members, now
+            if cascade in over:
+                closed.append(self._describe(table, cascade, fewest, is_over=True))
+                continue
+            is_quiet = event.edits and abs(now - event.edited) >= settle
+            if is_quiet or is_stale(event.edits, len(members)):
+                event.edits, event.described = 0, self._describe(table, cascade, fewest)
+            events[cascade.number] = event
+        self._events = events
+        return claimed, list(filter(None, closed))
+
+    def _described(self) -> list[Cascade]:
+        return [event.described for event in self._events.values() if event.described]
+
+    def _is_sure(self, table: RouteTable, cascade: core.Cascade, fewest: int) -> bool:
+        is_learned = table.is_learned(cascade)
+        on_grid = max(RULES.sure_on_grid, RULES.for_the_sites * math.log(len(table.sites)))
+        spare = cascade.posterior.log_odds - (RULES.sure_if_learned if is_learned else on_grid)
+        if spare < 0 or len(cascade.posterior.members) < fewest:
+            return False
+        picks = [pick for pick, _ in self._arrivals(cascade)]
+        pairs = len(picks) - _stations(picks)
+        is_unaided = _stations([pick for pick in picks if not pick.is_weak]) >= fewest
+        return is_unaided and (is_learned or spare >= RULES.for_a_pair * pairs)
+
+    def _arrivals(self, cascade: core.Cascade) -> list[tuple[Pick, str | None]]:
+        """In time order, each pick with the kind of arrival that its stop expects."""
+        routes = self._core.routes
+        stops, kinds = cascade.hypotheses.stop[0, cascade.posterior.members], [*routes.kinds, None]
+        numbers = np.where(stops == UNKNOWN, UNKNOWN, routes.stops["kind"][stops]).tolist()
+        picks = map(self._picks.get, cascade.members.tolist())
+        arrivals = [(pick, kinds[k]) for pick, k in zip(picks, numbers, strict=True) if pick]
+        return sorted(arrivals, key=lambda arrival: in_order(arrival[0]))
+
+    def _describe(
+        self, table: RouteTable, cascade: core.Cascade, fewest: int, is_over: bool = False
+    ) -> Cascade | None:
+        """An event that is over also teaches the locator what it can of the waves' speeds."""
+        arrivals = self._arrivals(cascade)
+        if _stations([pick for pick, _ in arrivals]) < fewest:
+            return None
+        origin, arrivals = self._locate(table, cascade, arrivals)
+        picks = tuple(
+            replace(pick, phase=kind) if kind in PHASES and not pick.phase else pick
+            for pick, kind in arrivals
+        )
+        route, place = int(cascade.hypotheses.route[0]), origin and table.describe(origin)
+        if origin and is_over and table.locator and table.locator.learn(origin):
+            self._core.set_routes(table.routes())
+        return Cascade(_key(cascade.number), "route", picks, is_over, route=route, origin=place)
+
+    def _locate(
+        self, table: RouteTable, cascade: core.Cascade, arrivals: list[tuple[Pick, str | None]]
+    ) -> tuple[Origin | None, list[tuple[Pick, str | None]]]:
+        """Its origin if the positions can tell, and its arrivals with the phases that fit that."""
+        if not (locator := table.locator):
+            return None, arrivals
+        numbered = {name: k for k, name in enumerate(PHASES)}
+        marks = [(pick, numbered.get(pick.phase or "", UNKNOWN)) for pick, _ in arrivals]
+        onsets = np.array([self._onset(table, pick, kind) for pick, kind in marks], ONSET)
+        nodes, weight = cascade.hypotheses.route - table.learned, cascade.posterior.weight
+        if nodes[0] >= 0:
+            phases = np.array([numbered.get(kind or "", UNKNOWN) for _, kind in arrivals])
+            nodes, weight = nodes[nodes >= 0], weight[nodes >= 0]
+        elif found := locator.search(onsets, self._core.channels):
+            nodes, weight, phases = found
+        else:
+            return None, arrivals
+        if np.unique(onsets["channel"][phases != UNKNOWN]).size < 3:
+            return None, arrivals
+        named = [*PHASES, None]
+        arrivals = [(pick, named[k]) for (pick, _), k in zip(arrivals, phases, strict=True)]
+        return locator.locate(onsets, phases, nodes, weight), arrivals
+
+
+def _key(number: int) -> str:
+    return f"route {number}"
+
+
+def _stations(picks: Sequence[Pick]) -> int:
+    return len({station_of(pick.channel) for pick in picks})
+
+
+def _marks(pick: Pick) -> tuple[int, str | None, float | None, bool]:
+    """All that the core is told of a pick."""
+    return pick.time_ns, pick.label, pick.magnitude, pick.is_weak

@@ -1,0 +1,167 @@
+"""A pick: one channel's possible change, from its detector to its alert and the archive.
+
+A filter scores a pick by a likelihood ratio under Gaussian noise. Real noise has far heavier
+tails: the rate at which it reaches a score falls as a power of that score, not exponentially. So
+the odds of a real onset are taken to be its score over the threshold, to the power SHARPNESS.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netcp_stream.onset import Onset
+
+SHARPNESS = 4.0
+# Picks down to this share of the threshold are passed on, for a leader's change to lift.
+WEAKEST = 0.4
+LEAST_DOUBT = 1e-6  # left to an onset that is given as sure, so that its odds are finite
+
+WHAT = ("power", "spectrum", "spike", "level", "variance", "pulse")
+POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE, PULSE = range(len(WHAT))
+
+# As much of a Pick as a detector's kernels write, with `what` an index into WHAT.
+RECORD = np.dtype(
+    [
+        *((name, "i8") for name in ("row", "time_ns", "low_ns", "high_ns")),
+        ("strength", "f8"),
+        ("what", "i8"),
+        *((name, "f8") for name in ("size", "shift", "band_low", "band_high")),
+        ("known_ns", "i8"),
+    ]
+)
+# A whole Pick. Each of `_TEXTS` is an index into a list that goes with the batch.
+_TEXTS = ("what", "phase", "channel", "id")
+BATCH = np.dtype(
+    [
+        *RECORD.descr,
+        *(("phase", "i8"), ("amplitude", "f8"), ("channel", "i8"), ("id", "i8")),
+        *(("revision", "i8"), ("retracted", "?")),
+    ]
+)
+
+
+def as_batch(picks: Iterable["Pick"]) -> tuple[NDArray[np.void], list[str | None]]:
+    """Plain records and their texts, for compiled code or the wire. See `Pick.from_records`."""
+    texts: dict[str | None, int] = {}
+    blanks = {"amplitude": math.nan, "known_ns": 0}
+
+    def number(name: str, value: Any) -> Any:
+        if name in _TEXTS:
+            return texts.setdefault(value, len(texts))
+        return blanks[name] if value is None else value
+
+    names = BATCH.names or ()
+    rows = [tuple(number(name, getattr(pick, name)) for name in names) for pick in picks]
+    return np.array(rows, BATCH), list(texts)
+
+
+def strength_of(probability: float | None) -> float:
+    """The strength of a pick with this probability. None stands for nearly sure."""
+    chance = 1.0 if probability is None else probability
+    return float((max(chance, LEAST_DOUBT) / max(1 - chance, LEAST_DOUBT)) ** (1 / SHARPNESS))
+
+
+@dataclass(frozen=True, slots=True)
+class Pick:
+    """A change that may have begun on one channel. See `OnsetDetector` for an example.
+
+    A detector gives the fields up to `known_ns`, and the engine fills in the rest.
+
+    Args:
+        row: its channel's row.
+        time_ns: its onset, in nanoseconds since 1970.
+        low_ns, high_ns: a 90% interval for that.
+        strength: 1 if it is as likely as not. Its odds are the fourth power of this.
+        what: the sort of change, as its alert will say.
+        size: power or variance after, over that before; for other sorts, signed standard
+            deviations.
+        shift: a level's step, in the channel's units.
+        band_low, band_high: where the power rose most, in Hz.
+        phase, amplitude: as for `Onset`.
+        known_ns: when the samples that showed it ended, if that was before its packet did. A fit
+            reads long packets, and learns from this how soon onsets are known.
+        channel: its channel's name.
+        id, revision, retracted: those of its `change` alert, once it has one.
+    """
+
+    row: int
+    time_ns: int
+    low_ns: int
+    high_ns: int
+    strength: float
+    what: str = "onset"
+    size: float = 1.0
+    shift: float = 0.0
+    band_low: float = 0.0
+    band_high: float = 0.0
+    phase: str | None = None
+    amplitude: float | None = None
+    known_ns: int | None = None
+    channel: str = ""
+    id: str = ""
+    revision: int = 0
+    retracted: bool = False
+
+    @classmethod
+    def from_records(
+        cls, records: NDArray[np.void], texts: Sequence[str | None] = WHAT
+    ) -> list[Self]:
+        """From RECORD or BATCH records."""
+        picks = []
+        for values in records.tolist():
+            fields: dict[str, Any] = dict(zip(records.dtype.names or (), values, strict=True))
+            fields |= {name: texts[fields[name]] for name in _TEXTS if name in fields}
+            fields["known_ns"] = fields.get("known_ns") or None
+            if math.isnan(fields.get("amplitude", 0.0)):
+                del fields["amplitude"]
+            picks.append(cls(**fields))
+        return picks
+
+    @classmethod
+    def from_onset(cls, row: int, onset: Onset, sensitivity: float) -> Self:
+        time_ns = int(onset.time_ns)
+        strength = strength_of(onset.probability) * sensitivity ** (1 / SHARPNESS)
+        labels: Any = {"phase": onset.phase, "amplitude": onset.amplitude}
+        return cls(row, time_ns, time_ns, time_ns, strength, channel=onset.channel, **labels)
+
+    @property
+    def probability(self) -> float:
+        """On its own evidence."""
+        return float(1 / (1 + self.strength**-SHARPNESS))
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether it can be a change only with the help of other channels."""
+        return self.strength < 1
+
+    @property
+    def is_void(self) -> bool:
+        """Whether it is withdrawn or a spike, and so leads nothing."""
+        return self.retracted or self.what == "spike"
+
+    @property
+    def has_shift(self) -> bool:
+        """Whether `size` is signed standard deviations, and not a ratio."""
+        return self.what in ("level", "slope")
+
+    @property
+    def direction(self) -> str:
+        return "up" if self.size >= (0 if self.has_shift else 1) else "down"
+
+    @property
+    def label(self) -> str | None:
+        """What sort of arrival it is: its phase, or the way that a measured change went."""
+        return self.phase or (None if self.what == "onset" else self.direction)
+
+    @property
+    def magnitude(self) -> float | None:
+        """How large it is, in a unit that is steady for its channel."""
+        measured = None if self.what == "onset" else abs(self.shift or self.size)
+        return measured if self.amplitude is None else self.amplitude
+
+
+Finding = Pick  # its name in the interface for detectors
