@@ -29,7 +29,7 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_core import Window
     from netcp_core.arrays import Indices
-    from netcp_stream.channels.stations import Position
+    from netcp_stream.channels.stations import Place
     from netcp_stream.graph.file import GraphFile
     from netcp_stream.presets import Preset
 
@@ -76,7 +76,7 @@ class Associators(Part):
     _aged_ns: Kept[int | None]
 
     def __init__(
-        self, preset: Preset, stations: Mapping[str, Position], graph: GraphFile | None
+        self, preset: Preset, stations: Mapping[str, Place], graph: GraphFile | None
     ) -> None:
         self._preset, self._stations = preset, stations
         self._settle_ns = round(preset.network.settle * NS_PER_SECOND)

@@ -12,7 +12,7 @@ import numpy as np
 from netcp_core.routes.locating import PHASES, Locator, Medium, Origin, aperture, make_grid
 from netcp_core.routes.table import UNKNOWN, Calibration, Routes, new_channels
 from netcp_stream.channels.names import station_of
-from netcp_stream.channels.stations import Position, listed_as, on_the_globe
+from netcp_stream.channels.stations import Place, Positions, listed_as, on_the_globe
 from netcp_stream.graph.routes import route_timing
 from netcp_stream.message import format_time
 
@@ -44,9 +44,10 @@ class RouteTable:
     """
 
     def __init__(
-        self, preset: Preset, graph: GraphFile | None, stations: Mapping[str, Position]
+        self, preset: Preset, graph: GraphFile | None, stations: Mapping[str, Place]
     ) -> None:
-        self._preset, self._stations = preset, stations or (graph.positions if graph else {})
+        self._preset = preset
+        self._stations = Positions.of(stations or (graph.positions if graph else {}))
         self.fitted = graph.routes if graph else None
         known = graph.channels if graph and self.fitted else ()
         listed = [listed_as(name, self._stations) for name in known]

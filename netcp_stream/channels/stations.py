@@ -26,13 +26,14 @@ from netcp_stream.files.values import (
 
 from .selection import list_names
 
-Position = tuple[float, float]  # east and north, in km
+Place = tuple[float, float]  # east and north, in km
 
 EARTH_RADIUS_KM = 6371.0
 
 
 _NAMES = ("name", "station", "code", "sensor", "channel", "id", "seed_id")  # The first is used.
-_ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y")
+_ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y", "elevation")
+_METRES_PER_UNIT = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
 _CODE = re.compile(r"(?!TOTAL)[A-Z]{3,5}")  # A station may be called SUM.
@@ -43,26 +44,46 @@ _SAME_PLACE_DEGREES = 0.001  # About 100 m.
 _log = logging.getLogger(__name__)
 
 
+class Position(tuple[float, float]):
+    """A `Place` that also has an `elevation`, in metres above sea level.
+
+    It unpacks and compares as (east, north), which is what the public `positions` hold.
+    """
+
+    elevation: float
+
+    def __new__(cls, east: float, north: float, elevation: float = 0.0) -> "Position":
+        position = super().__new__(cls, (east, north))
+        position.elevation = elevation
+        return position
+
+    def __getnewargs__(self) -> tuple[float, ...]:
+        return (*self, self.elevation)
+
+
 class Positions(dict[str, Position]):
     """Positions by name. `centre` is the latitude and longitude of (0, 0), where known."""
 
-    centre: tuple[float, float] | None = None
+    def __init__(
+        self, places: Mapping[str, Place], centre: tuple[float, float] | None = None
+    ) -> None:
+        super().__init__(
+            (name, at if isinstance(at, Position) else Position(*at)) for name, at in places.items()
+        )
+        self.centre = centre
 
     @classmethod
-    def like(cls, model: Mapping[str, Position], places: Mapping[str, Position]) -> "Positions":
-        """These places, on the same map as `model`."""
-        positions = cls(places)
-        positions.centre = centre_of(model)
-        return positions
+    def of(cls, places: Mapping[str, Place]) -> "Positions":
+        return places if isinstance(places, Positions) else cls(places)
+
+    def on_the_map(self) -> dict[str, list[float]]:
+        """East and north by name, for JSON."""
+        return {name: list(place) for name, place in self.items()}
 
 
-def centre_of(positions: Mapping[str, Position]) -> tuple[float, float] | None:
-    return positions.centre if isinstance(positions, Positions) else None
-
-
-def on_the_globe(place: Position, among: Mapping[str, Position]) -> tuple[float, float] | None:
+def on_the_globe(place: Place, among: Mapping[str, Place]) -> tuple[float, float] | None:
     """The latitude and longitude of a place on the map of `among`, if it has a centre."""
-    if (centre := centre_of(among)) is None:
+    if (centre := Positions.of(among).centre) is None:
         return None
     latitude, longitude = map(math.radians, centre)
     angle, bearing = math.hypot(*place) / EARTH_RADIUS_KM, math.atan2(*place)
@@ -73,7 +94,7 @@ def on_the_globe(place: Position, among: Mapping[str, Position]) -> tuple[float,
     return math.degrees(math.atan2(up, math.hypot(east, out))), math.degrees(turned)
 
 
-def read_stations(path: Path | str) -> dict[str, Position]:
+def read_stations(path: Path | str) -> Positions:
     """Read StationXML, or a table of names with latitude and longitude, or with x and y.
 
     x and y are in km unless a heading such as `x (m)`, a row of units or a cell differs. A name
@@ -108,23 +129,26 @@ def read_stations(path: Path | str) -> dict[str, Position]:
                 for a, unit in zip(axes, units, strict=True)
             ]
         )
+        heights = np.zeros(len(rows))
+        if (column := columns.get("elevation")) is not None:
+            heights = np.nan_to_num(numbers.measure([row[column] for row in rows])[0])
+            heights *= _METRES_PER_UNIT.get(split_heading(header[column])[1], 1.0)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if axes == ("x", "y"):
-        return _by_name(names, places, path)
-    places, centre = _flatten(*np.radians(places.T))
-    positions = Positions(_by_name(names, places, path))
-    positions.centre = centre
-    return positions
+    centre = None
+    if axes != ("x", "y"):
+        places, centre = _flatten(*np.radians(places.T))
+    return Positions(_by_name(names, np.column_stack([places, heights]), path), centre)
 
 
-def locate(channels: Iterable[str], stations: Mapping[str, Position]) -> dict[str, Position]:
+def locate(channels: Iterable[str], stations: Mapping[str, Place]) -> Positions:
     """The position of each channel that has one."""
     keys = {channel: listed_as(channel, stations) for channel in channels}
-    return Positions.like(stations, {name: stations[key] for name, key in keys.items() if key})
+    places = {name: stations[key] for name, key in keys.items() if key}
+    return Positions(places, Positions.of(stations).centre)
 
 
-def listed_as(channel: str, stations: Mapping[str, Position]) -> str | None:
+def listed_as(channel: str, stations: Mapping[str, Place]) -> str | None:
     """The name under which a channel's position is listed.
 
     `BP.FROB..BP1` is found under its whole name, `BP.FROB.`, `BP.FROB` or `FROB`, in that order.
@@ -214,8 +238,8 @@ def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, t
 
 def _by_name(names: Sequence[str], places: np.ndarray, path: Path | str) -> dict[str, Position]:
     stations: dict[str, Position] = {}
-    for name, (east, north) in zip(names, places.tolist(), strict=True):
-        if math.dist(stations.setdefault(name, (east, north)), (east, north)) > 0.1:
+    for name, place in zip(names, places.tolist(), strict=True):
+        if math.dist(stations.setdefault(name, Position(*place)), place[:2]) > 0.1:
             raise InputError(f"{path} lists {name!r} twice, at different places")
     return stations
 
@@ -224,6 +248,7 @@ class _Epoch(NamedTuple):
     start: str
     latitude: str
     longitude: str
+    elevation: str
 
 
 def is_station_xml(head: bytes) -> bool:
@@ -242,11 +267,11 @@ def read_station_xml(path: Path) -> TextTable:
     if moved:
         _log.warning("%s: these have moved, and get their last place: %s", path, list_names(moved))
     rows = [
-        [name, epoch.latitude, epoch.longitude]
+        [name, *epoch[1:]]
         for name, epoch in latest.items()
         if name.count(".") < 3 or _apart(epoch, latest.get(name.rsplit(".", 2)[0], epoch))
     ]
-    return TextTable(["name", "latitude", "longitude"], rows)
+    return TextTable(["name", "latitude", "longitude", "elevation"], rows)
 
 
 def _read_epochs(path: Path) -> dict[str, list[_Epoch]]:
@@ -270,15 +295,13 @@ def _read_epochs(path: Path) -> dict[str, list[_Epoch]]:
 
 
 def _epoch(element: Element) -> _Epoch:
-    latitude, longitude = (
-        element.findtext(f"{{*}}{axis}", "") for axis in ("Latitude", "Longitude")
-    )
-    return _Epoch(element.get("startDate", ""), latitude.strip(), longitude.strip())
+    place = (element.findtext(f"{{*}}{tag}", "") for tag in ("Latitude", "Longitude", "Elevation"))
+    return _Epoch(element.get("startDate", ""), *map(str.strip, place))
 
 
 def _apart(one: _Epoch, other: _Epoch) -> bool:
     try:
-        pairs = zip(one[1:], other[1:], strict=True)
+        pairs = zip(one[1:3], other[1:3], strict=True)
         return any(abs(float(a) - float(b)) > _SAME_PLACE_DEGREES for a, b in pairs)
     except ValueError:
         return False  # A station's own position is checked with the rest of the table.

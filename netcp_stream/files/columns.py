@@ -43,6 +43,7 @@ SYNONYMS = {
     "longitude": "lon long lng stlo",
     "x": "east easting",
     "y": "north northing",
+    "elevation": "elev altitude alt height stel",
 }
 
 _HEADER_ROWS = 1000  # A header is looked for in this many.

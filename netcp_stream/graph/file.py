@@ -18,7 +18,7 @@ import orjson
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.stations import Positions, centre_of
+from netcp_stream.channels.stations import Position, Positions
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.worth import TrialVerdict
 
@@ -112,14 +112,16 @@ class GraphFile:
 
     def summary(self) -> dict[str, Any]:
         """Everything but the draws and the preset's settings, ready for JSON."""
+        positions = Positions.of(self.positions)
         return {
             "created": self.created,
             "preset": self.preset.name,
             "tick": self.preset.tick,
             "channels": list(self.channels),
             "edges": [edge.model_dump() for edge in self.edges],
-            "positions": {name: list(place) for name, place in self.positions.items()},
-            "map_centre": centre_of(self.positions),
+            "positions": positions.on_the_map(),
+            "elevations": {name: at.elevation for name, at in positions.items() if at.elevation},
+            "map_centre": positions.centre,
             "route_count": len(self.routes.routes) if self.routes else 0,
             "diagnostics": self.diagnostics.model_dump() if self.diagnostics else None,
             "verdict": self.verdict.model_dump() if self.verdict else None,
@@ -135,6 +137,7 @@ class _Stored(BaseModel):
     preset: dict[str, Any]
     diagnostics: FitDiagnostics | None = None
     positions: dict[str, tuple[FiniteFloat, FiniteFloat]] = {}
+    elevations: dict[str, FiniteFloat] = {}
     created: str | None = None
     preprocessing: dict[str, Any] | None = None
     verdict: TrialVerdict | None = None
@@ -245,7 +248,9 @@ def _build(stored: _Stored) -> GraphFile:
     routes = FittedRoutes.from_dict(stored.routes) if stored.routes else None
     if routes and len(routes.routes.channels) != len(known):
         raise InputError(f"it lists {len(known)} channels, but its routes have another number")
-    given, positions = dict(stored), Positions(stored.positions)
-    positions.centre = given.pop("map_centre")
+    given = dict(stored)
+    heights = given.pop("elevations")
+    places = {name: Position(*at, heights.get(name, 0.0)) for name, at in stored.positions.items()}
+    positions = Positions(places, given.pop("map_centre"))
     given.update(draws=draws, preset=preset, positions=positions, routes=routes)
     return GraphFile(**given)

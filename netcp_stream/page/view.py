@@ -13,7 +13,7 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from netcp_stream.channels.stations import Position, locate
+from netcp_stream.channels.stations import Place, locate
 from netcp_stream.message import Message
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
@@ -44,7 +44,7 @@ class LiveView:
     def __init__(
         self,
         source: str = "main",
-        positions: Mapping[str, Position] | None = None,
+        positions: Mapping[str, Place] | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.source, self.positions = source, positions or {}
@@ -98,7 +98,7 @@ class LiveView:
             "channels": [[lane.name, lane.probability is not None] for lane in lanes],
             "complete": not self._lanes.unshown_packets,
             # The two tables may have different origins, so they are never mixed.
-            "positions": placed or self._graph.get("positions") or {},
+            "positions": placed.on_the_map() or self._graph.get("positions") or {},
             "has_graph": bool(self._graph.get("channels")),
             "edges": edges[:MAX_EDGES],
             "routes": self._graph.get("route_count", 0),

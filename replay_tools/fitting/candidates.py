@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import answers_to, list_names
-from netcp_stream.channels.stations import Position
+from netcp_stream.channels.stations import Place
 from replay_tools.fitting.settings import FitSettings
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ MAX_CANDIDATES = 100_000
 
 
 def candidate_edges(
-    names: Sequence[str], positions: Mapping[str, Position], settings: FitSettings
+    names: Sequence[str], positions: Mapping[str, Place], settings: FitSettings
 ) -> tuple[Pairs, Pairs]:
     """(allowed, required). A required edge may be any distance long, but not also forbidden."""
     forbidden = _matching(names, settings.forbid, "--forbid")
@@ -64,7 +64,7 @@ def _matching(names: Sequence[str], rules: Sequence[str], flag: str) -> Pairs:
     return pairs
 
 
-def _near(names: Sequence[str], positions: Mapping[str, Position], settings: FitSettings) -> Pairs:
+def _near(names: Sequence[str], positions: Mapping[str, Place], settings: FitSettings) -> Pairs:
     """The pairs that are near enough to link. A channel with no position may link with any."""
     near = np.ones((len(names), len(names)), bool)
     neighbours, reach = settings.neighbours, settings.max_distance

@@ -10,7 +10,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import vertical_name
 from netcp_stream.channels.selection import ChannelFilter, list_names
-from netcp_stream.channels.stations import Position, locate
+from netcp_stream.channels.stations import Positions, locate
 from netcp_stream.detectors.registry import detector_of, with_detector
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
@@ -53,7 +53,7 @@ class Material:
 
     preset: Preset
     names: list[str]
-    positions: dict[str, Position]
+    positions: Positions
     allowed: Pairs
     required: Pairs
     stretches: list[Stretch]
@@ -137,7 +137,7 @@ def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[
     return preset, names
 
 
-def _positions(names: Sequence[str], settings: FitSettings) -> dict[str, Position]:
+def _positions(names: Sequence[str], settings: FitSettings) -> Positions:
     table = settings.positions or (settings.warm_start.positions if settings.warm_start else {})
     positions = locate(names, table)
     if settings.positions and not positions:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.stations import Position
+from netcp_stream.channels.stations import Place
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 from replay_tools.fitting.preprocessing import Preprocessing
@@ -40,7 +40,7 @@ class FitSettings:
     end: str | None = None
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
 
-    positions: Mapping[str, Position] = field(default_factory=dict)
+    positions: Mapping[str, Place] = field(default_factory=dict)
     neighbours: int | None = None
     max_distance: float | None = None
     forbid: Sequence[str] = ()

@@ -15,7 +15,7 @@ import orjson
 
 from netcp_stream import page
 from netcp_stream.channels.selection import list_names
-from netcp_stream.channels.stations import Position
+from netcp_stream.channels.stations import Place, Positions
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_duration, parse_time
@@ -107,7 +107,7 @@ class Report:
     parts: Sequence[ReportPart]
     steps: Preprocessing
     graph: GraphFile | None
-    positions: Mapping[str, Position]
+    positions: Mapping[str, Place]
     record: Mapping[str, Any] | None = None
     outages: Sequence[Outage] = ()
 
@@ -168,7 +168,7 @@ def _data(report: Report) -> dict[str, Any]:
     return {
         "tick": 1e3 * report.tick_ns / NS_PER_SECOND,
         "channels": list(report.channels),
-        "positions": dict(report.positions),
+        "positions": Positions.of(report.positions).on_the_map(),
         "edges": [edge.model_dump() for edge in edges if edge.probability > 0.5],
         "heat": [[index[edge.leader], index[edge.follower], edge.probability] for edge in edges],
         "record": report.record,

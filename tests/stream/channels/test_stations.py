@@ -83,7 +83,8 @@ def test_degrees_as_people_write_them(tmp_path, text):
 def test_an_fdsn_station_list(tmp_path):
     header = "#Network|Station|Latitude|Longitude|Elevation|SiteName\n"
     rows = "BP|FROB|35.91|-120.48|231|Froelich\nBP|CCRB|35.95|-120.55|595|Cholame Creek\n"
-    assert list(read(tmp_path, header + rows)) == ["BP.FROB", "BP.CCRB"]
+    heights = {name: at.elevation for name, at in read(tmp_path, header + rows).items()}
+    assert heights == {"BP.FROB": 231, "BP.CCRB": 595}
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.stations import Position
 from netcp_stream.graph.file import read_graph, write_graph
 from tests.support.graphs import known_graph
 
@@ -12,7 +13,7 @@ NAMES = ["a", 'b "/#\n', "ç"]
 
 @pytest.fixture
 def path(tmp_path):
-    graph = known_graph(NAMES, [NAMES[:2]], positions={"a": (1.0, -2.0)})
+    graph = known_graph(NAMES, [NAMES[:2]], positions={"a": Position(1.0, -2.0, 350.0)})
     write_graph(tmp_path / "graph.json", graph)
     return tmp_path / "graph.json"
 
@@ -22,6 +23,7 @@ def test_round_trip(path):
     assert (graph.channels, graph.edges) == (written.channels, written.edges)
     assert graph.preset == written.preset
     assert graph.positions == {"a": (1.0, -2.0)}
+    assert graph.positions["a"].elevation == 350
     np.testing.assert_array_equal(graph.draws.parameters, written.draws.parameters)
 
 
