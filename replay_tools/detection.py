@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.sites import check_listed
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
@@ -42,6 +43,7 @@ def detect(
 
 def settings_for(feed: Feed, settings: EngineSettings, graph: GraphFile | None) -> EngineSettings:
     """With a table, the preset is chosen from all the data, and not from whatever comes first."""
+    check_listed(feed.names, settings.positions)
     if not feed.onsets:
         return settings
     preset = graph.preset if graph else settings.preset

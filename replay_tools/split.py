@@ -17,7 +17,7 @@ from pathlib import Path
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import station_of
-from netcp_stream.channels.stations import locate
+from netcp_stream.channels.sites import locate
 from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphEdge, GraphFile, write_graph
 

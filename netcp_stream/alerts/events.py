@@ -4,10 +4,11 @@ An event is known by its members. A new cascade that is mostly the picks of an o
 that event over, as when a route explains what began as a coincidence.
 """
 
+from collections.abc import Callable
+
 from netcp_stream.alerts.kinds import Body, Event
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.association.values import Association, Cascade
-from netcp_stream.channels.names import station_of
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
@@ -17,8 +18,8 @@ from netcp_stream.snapshots import Kept, Part
 class Events(Part):
     _ids: Kept[dict[str, str]]  # by the key of the cascade that each follows
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._ids = ledger, {}
+    def __init__(self, ledger: Ledger, site_of: Callable[[str], str]) -> None:
+        self._ledger, self._site_of, self._ids = ledger, site_of, {}
         self._stated: dict[str, Cascade] = {}  # by key, so that the same is not worked out again
 
     def update(self, association: Association, now_ns: int) -> None:
@@ -39,7 +40,8 @@ class Events(Part):
                 self._ledger.retract(event_id, now_ns)
 
     def _state(self, cascade: Cascade, now_ns: int) -> None:
-        fields, event_id = _fields(cascade), self._ids.get(cascade.key) or self._like(cascade)
+        fields = _fields(cascade, self._site_of)
+        event_id = self._ids.get(cascade.key) or self._like(cascade)
         if event_id is None:
             event_id = self._ledger.open("event", fields, now_ns, self._ids.values())
         elif not cascade.is_over:
@@ -58,12 +60,10 @@ class Events(Part):
         return None
 
 
-def _fields(cascade: Cascade) -> Body:
+def _fields(cascade: Cascade, site_of: Callable[[str], str]) -> Body:
     firsts: dict[str, Pick] = {}
     later = [
-        pick
-        for pick in cascade.picks
-        if firsts.setdefault(station_of(pick.channel), pick) is not pick
+        pick for pick in cascade.picks if firsts.setdefault(site_of(pick.channel), pick) is not pick
     ]
     first = cascade.picks[0]
     fields = {

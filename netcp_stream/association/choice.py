@@ -18,10 +18,9 @@ from numpy.typing import NDArray
 from netcp_stream.association.coincidence import CoincidenceAssociator, Criteria
 from netcp_stream.association.common_mode import CommonMode
 from netcp_stream.association.edges import EdgeAssociator
-from netcp_stream.association.route_table import RouteTable
+from netcp_stream.association.route_table import RouteTable, sites_for
 from netcp_stream.association.routes import RouteAssociator
 from netcp_stream.association.values import Association, Cascade, Hazards, Network, in_order
-from netcp_stream.channels.names import station_of
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
@@ -79,11 +78,12 @@ class Associators(Part):
         self, preset: Preset, stations: Mapping[str, Place], graph: GraphFile | None
     ) -> None:
         self._preset, self._stations = preset, stations
+        self.site_of = sites_for(preset, stations, graph).site_of
         self._settle_ns = round(preset.network.settle * NS_PER_SECOND)
         self._window_ns = round(preset.window * NS_PER_SECOND)
-        self._glitches, self._routes = CommonMode(preset), RouteAssociator(preset)
+        self._glitches, self._routes = CommonMode(preset, self.site_of), RouteAssociator(preset)
         self._edges = EdgeAssociator(preset, lambda ns: self._glitches.at(ns) is not None)
-        self._coincidence = CoincidenceAssociator(preset)
+        self._coincidence = CoincidenceAssociator(preset, self.site_of)
         self._waiting, self._aged_ns = {}, None
         self._names: list[str] = []  # by row
         self._is_live = np.zeros(0, bool)
@@ -211,10 +211,10 @@ class Associators(Part):
 
     def _is_coda(self, pick: Pick, cascades: Sequence[Cascade]) -> bool:
         """Whether it came while one of these was passing over its station."""
-        station = station_of(pick.channel)
+        station = self.site_of(pick.channel)
         return any(
             each.picks[0].time_ns <= pick.time_ns <= each.picks[-1].time_ns + self._settle_ns
-            and any(station_of(other.channel) == station for other in each.picks)
+            and any(self.site_of(other.channel) == station for other in each.picks)
             for each in cascades
         )
 

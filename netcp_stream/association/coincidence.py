@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, insort
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from operator import attrgetter
@@ -26,7 +26,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from netcp_stream.association.values import Cascade, in_order, is_stale
-from netcp_stream.channels.names import station_of
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
@@ -159,7 +158,8 @@ class CoincidenceAssociator(Part):
     _roots: Kept[dict[str, str]]  # by id, the pick that began its chain of leaders, if another
     _watched: Kept[float]  # seconds
 
-    def __init__(self, preset: Preset) -> None:
+    def __init__(self, preset: Preset, site_of: Callable[[str], str]) -> None:
+        self._site_of = site_of
         self._settings = settings = preset.network
         self._settle_ns = round(settings.settle * NS_PER_SECOND)
         self._hold_ns = round(settings.hold * NS_PER_SECOND)
@@ -177,7 +177,8 @@ class CoincidenceAssociator(Part):
         return len(self._live_stations)
 
     def set_graph(self, graph: GraphFile) -> None:
-        if (regions := _find_regions(graph, self._settings.min_stations)) == self._regions:
+        regions = _find_regions(graph, self._settings.min_stations, self._site_of)
+        if regions == self._regions:
             return
         waiting = [pick for pool in self._pools.values() for pick in pool.picks]
         self._regions, self._pools, self._watched = regions, {}, 0.0
@@ -189,7 +190,7 @@ class CoincidenceAssociator(Part):
 
     def set_live(self, channel: str, is_live: bool) -> None:
         """A channel has begun or ceased to send."""
-        station, step = station_of(channel), 1 if is_live else -1
+        station, step = self._site_of(channel), 1 if is_live else -1
         self._live_stations[station] += step
         if self._live_stations[station] == is_live:
             self._live[self._regions.get(station, REST)] += step
@@ -230,7 +231,7 @@ class CoincidenceAssociator(Part):
             for pick in list(pool.picks):
                 if pick.time_ns < now_ns - self._hold_ns and pick.id not in pool.counted:
                     pool.counted[pick.id] = None
-                    pool.rates.count(station_of(pick.channel))
+                    pool.rates.count(self._site_of(pick.channel))
                 if abs(now_ns - pick.time_ns) > self._keep_ns:
                     self._remove(pick.id)
         clusters, self._clusters, over = self._clusters, [], []
@@ -273,7 +274,7 @@ class CoincidenceAssociator(Part):
                 continue
             if abs(time_ns - first_ns) > self._settle_ns and _are_brief(members.values()):
                 continue
-            if member := members.get(station_of(pick.channel)):
+            if member := members.get(self._site_of(pick.channel)):
                 # Slower phases fall further behind, the further the front has come.
                 echo_ns = self._hold_ns + member.time_ns - first_ns
                 if -before_ns <= time_ns - member.time_ns <= echo_ns:
@@ -290,7 +291,7 @@ class CoincidenceAssociator(Part):
         pool, fewest, basis, core = self._pool(region), criteria.fewest, "graph", [pick]
         if root := self._roots.get(pick.id):
             core = [each for each in pool.picks if self._roots.get(each.id, each.id) == root]
-        if len({station_of(each.channel) for each in core}) < max(fewest, 2):
+        if len({self._site_of(each.channel) for each in core}) < max(fewest, 2):
             widest_ns = min(criteria.widest_ns, self._settle_ns if _are_brief([pick]) else math.inf)
             chance, core = self._rarest(pick, region, fewest, widest_ns)
             share = max(self._live[region], 1) / max(self.live_stations, 1)
@@ -316,7 +317,7 @@ class CoincidenceAssociator(Part):
         first = last = pick.time_ns
         log_rates, best, size = 0.0, math.inf, 0
         for near in islice(pool.nearest(pick), RULES.neighbours):
-            if (station := station_of(near.channel)) in chosen:
+            if (station := self._site_of(near.channel)) in chosen:
                 continue
             if max(first - near.time_ns, near.time_ns - last) > self._max_gap_ns:
                 break
@@ -350,7 +351,7 @@ class CoincidenceAssociator(Part):
         """Another component or a later phase of a station leaves the members as they are."""
         self._picks[pick.id], self._homes[pick.id] = pick, cluster
         cluster.ids.append(pick.id)
-        member = cluster.members.get(station := station_of(pick.channel))
+        member = cluster.members.get(station := self._site_of(pick.channel))
         if member is None or pick.time_ns < member.time_ns:
             cluster.members[station], cluster.edits = pick, cluster.edits + 1
             cluster.first_ns = min(cluster.first_ns, pick.time_ns)
@@ -372,12 +373,12 @@ class CoincidenceAssociator(Part):
         self._roots.pop(pick_id, None)
         if (cluster := self._homes.pop(pick_id, None)) is None:
             self._pool(self._region(pick)).remove(pick)
-        elif cluster.members.get(station := station_of(pick.channel)) == pick:
+        elif cluster.members.get(station := self._site_of(pick.channel)) == pick:
             del cluster.members[station]
             cluster.edits += 1
 
     def _region(self, pick: Pick) -> int:
-        return self._regions.get(station_of(pick.channel), REST)
+        return self._regions.get(self._site_of(pick.channel), REST)
 
     def _pool(self, region: int) -> Pool:
         if region not in self._pools:
@@ -391,11 +392,11 @@ def _are_brief(picks: Collection[Pick]) -> bool:
     return 2 * sum(each.what == "pulse" for each in picks) > len(picks)
 
 
-def _find_regions(graph: GraphFile, fewest: int) -> dict[str, int]:
+def _find_regions(graph: GraphFile, fewest: int, site_of: Callable[[str], str]) -> dict[str, int]:
     """The region of each station that is not in `REST`. A region has at least `fewest`."""
-    if len(set(map(station_of, graph.channels))) <= RULES.one_region:
+    if len(set(map(site_of, graph.channels))) <= RULES.one_region:
         return {}
-    ends = [station_of(channel) for edge in graph.likely_edges() for channel in edge]
+    ends = [site_of(channel) for edge in graph.likely_edges() for channel in edge]
     names, places = np.unique(ends, return_inverse=True)
     links = coo_array((np.ones(len(ends) // 2), (places[::2], places[1::2])), (len(names),) * 2)
     parts = connected_components(links, directed=False)[1]

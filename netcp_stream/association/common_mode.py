@@ -1,10 +1,9 @@
 """Finds glitches: changes on most stations in one instant, which no travelling wave could cause."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from netcp_stream.association.values import Cascade, in_order
-from netcp_stream.channels.names import station_of
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
@@ -17,7 +16,8 @@ class CommonMode(Part):
     _glitches: Kept[dict[int, dict[str, Pick]]]  # by time, their picks by id
     _slots: Kept[dict[int, dict[str, Pick]]]
 
-    def __init__(self, preset: Preset) -> None:
+    def __init__(self, preset: Preset, site_of: Callable[[str], str]) -> None:
+        self._site_of = site_of
         self._instant_ns = round(preset.network.same_instant * NS_PER_SECOND)
         self._reach_ns = self._instant_ns + preset.tick_ns  # allows for rounding to ticks
         self._window_ns = round(preset.window * NS_PER_SECOND)
@@ -97,9 +97,9 @@ class CommonMode(Part):
         picks, first = sorted(picks, key=in_order), 0
         stations: Counter[str] = Counter()
         for last, pick in enumerate(picks):
-            stations[station_of(pick.channel)] += 1
+            stations[self._site_of(pick.channel)] += 1
             while pick.time_ns - picks[first].time_ns > self._instant_ns:
-                station = station_of(picks[first].channel)
+                station = self._site_of(picks[first].channel)
                 stations[station] -= 1
                 if not stations[station]:
                     del stations[station]

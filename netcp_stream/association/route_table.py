@@ -11,10 +11,11 @@ import numpy as np
 
 from netcp_core.routes.locating import PHASES, Locator, Medium, Origin, aperture, make_grid
 from netcp_core.routes.table import UNKNOWN, Calibration, Routes, new_channels
-from netcp_stream.channels.names import station_of
-from netcp_stream.channels.stations import Place, Positions, listed_as, on_the_globe
+from netcp_stream.channels.sites import Sites
+from netcp_stream.channels.stations import Place, on_the_globe
 from netcp_stream.graph.routes import route_timing
 from netcp_stream.message import format_time
+from netcp_stream.presets.choice import is_seismic
 
 if TYPE_CHECKING:
     from netcp_core.routes.associator import Cascade
@@ -37,6 +38,11 @@ class TableRules:
 RULES = TableRules()
 
 
+def sites_for(preset: Preset, stations: Mapping[str, Place], graph: GraphFile | None) -> Sites:
+    positions = stations or (graph.positions if graph else {})
+    return Sites(positions, by_place=is_seismic(preset))
+
+
 class RouteTable:
     """A site is a channel of the graph, or a listed station that has none. Routes stop at sites.
 
@@ -47,11 +53,15 @@ class RouteTable:
         self, preset: Preset, graph: GraphFile | None, stations: Mapping[str, Place]
     ) -> None:
         self._preset = preset
-        self._stations = Positions.of(stations or (graph.positions if graph else {}))
+        self.listing = sites_for(preset, stations, graph)
+        self._stations = self.listing.positions
         self.fitted = graph.routes if graph else None
         known = graph.channels if graph and self.fitted else ()
-        listed = [listed_as(name, self._stations) for name in known]
-        self.sites = [*known, *sorted(self._stations.keys() - set(listed))]
+        listed = list(map(self._entry, known))
+        self.sites = [
+            *known,
+            *sorted({*map(self.listing.first_at_site, self._stations)} - {*listed}),
+        ]
         self._number = {name: k for k, name in enumerate(self.sites)}
         self._by_listing = {**self._number, **{key: k for k, key in enumerate(listed) if key}}
         nowhere, keys = (np.nan, np.nan), [*listed, *self.sites[len(known) :]]
@@ -61,7 +71,7 @@ class RouteTable:
         self.learned = len(self.fitted.routes) if self.fitted else 0  # the first routes are these
         self.calibration = self.fitted.calibration if self.fitted else Calibration()
         delay = self.fitted.delay if self.fitted else preset.ticks(preset.network.settle) / 3
-        self.timing = route_timing(preset, len(set(map(station_of, self.sites))), delay)
+        self.timing = route_timing(preset, len(set(map(self.listing.site_of, self.sites))), delay)
         lags = self.fitted.routes.stops["lag"].tobytes() if self.fitted else b""
         content = repr(self.sites).encode() + places.tobytes() + lags
         self.fingerprint = hashlib.blake2b(content, digest_size=8).hexdigest()
@@ -114,7 +124,7 @@ class RouteTable:
     def site_of(self, channel: str) -> int:
         if channel in self._number:
             return self._number[channel]
-        return self._by_listing.get(listed_as(channel, self._stations) or "", UNKNOWN)
+        return self._by_listing.get(self._entry(channel) or "", UNKNOWN)
 
     def label(self, pick: Pick) -> str | None:
         """A grid expects phases, and would take a direction for the wrong one."""
@@ -142,6 +152,10 @@ class RouteTable:
             "depth_error": round(_SIGMAS_90 * origin.depth_error, 3),
             "speeds": dict(zip(PHASES, speeds.round(2).tolist(), strict=True)),
         }
+
+    def _entry(self, channel: str) -> str | None:
+        entry = self.listing.listed_as(channel)
+        return entry and self.listing.first_at_site(entry)
 
     def _locator(self, places: np.ndarray) -> Locator | None:
         preset = self._preset

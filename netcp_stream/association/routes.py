@@ -30,7 +30,6 @@ from netcp_stream.association.values import (
     in_order,
     is_stale,
 )
-from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.batch import tick_of
 from netcp_stream.graph.routes import level_of, usual_delay
 from netcp_stream.pick import LEAST_DOUBT, Pick
@@ -366,8 +365,8 @@ class RouteAssociator(Part):
         if spare < 0 or len(cascade.posterior.members) < fewest:
             return False
         picks = [pick for pick, _ in self._arrivals(cascade)]
-        pairs = len(picks) - _stations(picks)
-        is_unaided = _stations([pick for pick in picks if not pick.is_weak]) >= fewest
+        pairs = len(picks) - _stations(table, picks)
+        is_unaided = _stations(table, [pick for pick in picks if not pick.is_weak]) >= fewest
         return is_unaided and (is_learned or spare >= RULES.for_a_pair * pairs)
 
     def _arrivals(self, cascade: core.Cascade) -> list[tuple[Pick, str | None]]:
@@ -384,7 +383,7 @@ class RouteAssociator(Part):
     ) -> Cascade | None:
         """An event that is over also teaches the locator what it can of the waves' speeds."""
         arrivals = self._arrivals(cascade)
-        if _stations([pick for pick, _ in arrivals]) < fewest:
+        if _stations(table, [pick for pick, _ in arrivals]) < fewest:
             return None
         origin, arrivals = self._locate(table, cascade, arrivals)
         picks = tuple(
@@ -424,8 +423,8 @@ def _key(number: int) -> str:
     return f"route {number}"
 
 
-def _stations(picks: Sequence[Pick]) -> int:
-    return len({station_of(pick.channel) for pick in picks})
+def _stations(table: RouteTable, picks: Sequence[Pick]) -> int:
+    return len({table.listing.site_of(pick.channel) for pick in picks})
 
 
 def _marks(pick: Pick) -> tuple[int, str | None, float | None, bool]:

@@ -6,6 +6,14 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 _SEED = re.compile(r"(?P<station>[\w-]*\.[\w-]+)\.[\w-]*\.\w\w(?P<axis>\w)")
+# As pickers and tables shorten those: IV.ARRO..HH, IV.ARRO.00, IV.ARRO.HHZ and ARRO.HHZ. Only
+# capitals and a seismometer's codes count, so that a plant's dotted tags are not taken for them.
+_SENSOR = r"[BC-HLMS][HLNP]"
+_SHORT_SEED = re.compile(
+    rf"(?P<station>[A-Z\d]{{0,2}}\.[A-Z\d]{{1,5}})"
+    rf"(\.(\d\d|--)?|\.[A-Z\d-]{{0,2}}\.{_SENSOR}[?*]?|\.{_SENSOR}[ZNE123?*])"
+)
+_NO_NETWORK = re.compile(rf"(?P<station>[A-Z\d]{{3,5}})(\.(\d\d)?)?\.{_SENSOR}[ZNE123]")
 _ACCELEROMETER = re.compile(r"(?P<station>.+)[./](?P<axis>[xyz])")
 _ELECTRODE = re.compile(r"e[ex]g|\b(fp|af|fc|ft|cp|tp|po|[fcpto])(z|10|[1-9])\b", re.IGNORECASE)
 _AUXILIARY = re.compile(  # What OpenBCI's boards record beside the EEG.
@@ -59,7 +67,7 @@ def is_auxiliary(name: str) -> bool:
 
 
 def station_of(name: str) -> str:
-    """What a station's components share. Any other channel is a station by itself."""
+    """What a station's sensors and components share. Any other channel is a station by itself."""
     return _split(name)[0]
 
 
@@ -84,4 +92,7 @@ def vertical_name(name: str) -> str | None:
 @lru_cache(maxsize=2**15)
 def _split(name: str) -> tuple[str, str]:
     match = _SEED.fullmatch(name) or _ACCELEROMETER.fullmatch(name)
-    return (match["station"], match["axis"]) if match else (name, "")
+    if match:
+        return match["station"], match["axis"]
+    short = _SHORT_SEED.fullmatch(name) or _NO_NETWORK.fullmatch(name)
+    return short["station"] if short else name, ""

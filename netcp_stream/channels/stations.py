@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
@@ -30,16 +30,18 @@ Place = tuple[float, float]  # east and north, in km
 
 EARTH_RADIUS_KM = 6371.0
 
-
-_NAMES = ("name", "station", "code", "sensor", "channel", "id", "seed_id")  # The first is used.
-_ROLES = (*_NAMES, "network", "latitude", "longitude", "x", "y", "elevation")
-_METRES_PER_UNIT = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+_NAMES = ("code", "station", "seed_id", "name")  # A station answers to each of these columns,
+_OTHER_NAMES = ("sensor", "channel", "id")  # or else to the first of these.
+_ROLES = (*_NAMES, *_OTHER_NAMES, "network", "latitude", "longitude", "x", "y", "elevation")
+_METRES_PER_UNIT = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
+_METRES_PER_UNIT |= dict.fromkeys(("", "m", "metres", "meters"), 1.0)
+_ABOVE_SEA = re.compile(r" ?(a\.?m?\.?s\.?l\.?|above (mean )?sea level)$")
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
 _CODE = re.compile(r"(?!TOTAL)[A-Z]{3,5}")  # A station may be called SUM.
 _UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[nsew]?)[)\]]?|-", re.IGNORECASE)
 
-_SAME_PLACE_DEGREES = 0.001  # About 100 m.
+_SAME_PLACE = (0.001, 0.001, 100.0)  # About 100 m: in latitude, in longitude and in elevation.
 
 _log = logging.getLogger(__name__)
 
@@ -62,7 +64,10 @@ class Position(tuple[float, float]):
 
 
 class Positions(dict[str, Position]):
-    """Positions by name. `centre` is the latitude and longitude of (0, 0), where known."""
+    """Positions by name. `centre` is the latitude and longitude of (0, 0), where known.
+
+    `aliases` gives the name that each other name of a station stands for.
+    """
 
     def __init__(
         self, places: Mapping[str, Place], centre: tuple[float, float] | None = None
@@ -71,6 +76,7 @@ class Positions(dict[str, Position]):
             (name, at if isinstance(at, Position) else Position(*at)) for name, at in places.items()
         )
         self.centre = centre
+        self.aliases: dict[str, str] = {}
 
     @classmethod
     def of(cls, places: Mapping[str, Place]) -> "Positions":
@@ -97,90 +103,67 @@ def on_the_globe(place: Place, among: Mapping[str, Place]) -> tuple[float, float
 def read_stations(path: Path | str) -> Positions:
     """Read StationXML, or a table of names with latitude and longitude, or with x and y.
 
-    x and y are in km unless a heading such as `x (m)`, a row of units or a cell differs. A name
-    listed again, as each epoch of a station is, must be at the same place to within 100 m.
+    x and y are in km and elevations in m, unless a heading such as `x (m)`, a row of units or a
+    cell differs. A name listed again, as each epoch of a station is, must be at the same place to
+    within 100 m.
     """
-    header, rows = _read_rows(Path(path))
-    columns = _find_columns(header, path)
+    path = Path(path)
+    table = read_station_xml(path) if is_station_xml(read_head(path)) else read_table(path, _ROLES)
+    try:
+        return _positions(*table, path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _positions(header: list[str], rows: list[list[str]], path: Path) -> Positions:
+    columns = find_roles(header, _ROLES)
     axes = ("longitude", "latitude") if {"longitude", "latitude"} <= set(columns) else ("x", "y")
-    if not {"name", *axes} <= set(columns):
+    naming = [role for role in _NAMES if role in columns]
+    if naming in ([], ["seed_id"]):
+        naming += [role for role in _OTHER_NAMES if role in columns][:1]
+    if not (naming and set(axes) <= set(columns)):
         raise InputError(
-            f"{path} needs the columns name, latitude and longitude, or name, x and y; "
+            "it needs the columns name, latitude and longitude, or name, x and y; "
             f"it has {', '.join(header)}"
         )
-    units = [split_heading(header[columns[axis]])[1] for axis in axes]
+    units = {role: split_heading(header[column])[1] for role, column in columns.items()}
     if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
         below = rows.pop(0)
-        units = [
-            below[columns[a]].strip("-()[]") or own for a, own in zip(axes, units, strict=True)
-        ]
-    if rows and is_total(last := rows[-1][columns["name"]]) and not _CODE.fullmatch(last):
+        units = {role: below[columns[role]].strip("-()[]") or own for role, own in units.items()}
+    if rows and any(_is_total(rows[-1][columns[role]]) for role in naming):
         _log.warning("%s: skipped the row of totals", path)
         rows.pop()
     if not rows:
-        raise InputError(f"{path} lists no stations")
-    names = [_name(row, columns, path) for row in rows]
-    cells = {axis: [row[columns[axis]] for row in rows] for axis in axes}
-    try:
-        numbers = NumberColumn(_decimal_mark(cells))
-        places = np.transpose(
-            [
-                _coordinates(numbers, cells[a], a, unit, names)
-                for a, unit in zip(axes, units, strict=True)
-            ]
-        )
-        heights = np.zeros(len(rows))
-        if (column := columns.get("elevation")) is not None:
-            heights = np.nan_to_num(numbers.measure([row[column] for row in rows])[0])
-            heights *= _METRES_PER_UNIT.get(split_heading(header[column])[1], 1.0)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    centre = None
+        raise InputError("it lists no stations")
+    cells = {role: [row[column] for row in rows] for role, column in columns.items()}
+    namings = [_names(cells[role], cells.get("network", ())) for role in naming]
+    labels = [next(filter(None, names), "") for names in zip(*namings, strict=True)]
+    if "" in labels:
+        raise InputError(f"the row {', '.join(rows[labels.index('')])} has no name")
+    numbers = NumberColumn(_decimal_mark({axis: cells[axis] for axis in axes}))
+    places = np.transpose([_coordinates(numbers, cells[a], a, units[a], labels) for a in axes])
+    centre, heights = None, np.zeros(len(rows))
     if axes != ("x", "y"):
         places, centre = _flatten(*np.radians(places.T))
-    return Positions(_by_name(names, np.column_stack([places, heights]), path), centre)
+    if "elevation" in cells:
+        heights = _elevations(numbers, cells["elevation"], units["elevation"])
+    if unknown := [labels[k] for k in np.flatnonzero(np.isnan(heights))]:
+        _log.warning("%s: no elevation in m, km or ft, so 0 for %s", path, list_names(unknown))
+    rows_placed = np.column_stack([places, np.nan_to_num(heights)]).tolist()
+    return _by_name([labels, *namings], [Position(*row) for row in rows_placed], centre)
 
 
-def locate(channels: Iterable[str], stations: Mapping[str, Place]) -> Positions:
-    """The position of each channel that has one."""
-    keys = {channel: listed_as(channel, stations) for channel in channels}
-    places = {name: stations[key] for name, key in keys.items() if key}
-    return Positions(places, Positions.of(stations).centre)
+def _is_total(name: str) -> bool:
+    return is_total(name) and not _CODE.fullmatch(name)
 
 
-def listed_as(channel: str, stations: Mapping[str, Place]) -> str | None:
-    """The name under which a channel's position is listed.
-
-    `BP.FROB..BP1` is found under its whole name, `BP.FROB.`, `BP.FROB` or `FROB`, in that order.
-    """
-    ends = [match.start() for match in re.finditer(r"[./]", channel)]
-    keys = [channel, *(channel[:end] for end in reversed(ends))]
-    if channel.count(".") == 3:
-        keys[-1] = channel.split(".")[1]  # The network's code alone names no station.
-    return next((key for key in keys if key in stations), None)
-
-
-def _read_rows(path: Path) -> TextTable:
-    if is_station_xml(read_head(path)):
-        return read_station_xml(path)
-    return read_table(path, _ROLES)
-
-
-def _find_columns(header: Sequence[str], path: Path | str) -> dict[str, int]:
-    try:
-        found = find_roles(header, _ROLES)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    names = [found[role] for role in _NAMES if role in found]
-    return found | {"name": names[0]} if names else found
-
-
-def _name(row: Sequence[str], columns: Mapping[str, int], path: Path | str) -> str:
-    name = clean_name(row[columns["name"]])
-    if not name or is_error_cell(name):
-        raise InputError(f"{path}: the row {', '.join(row)} has no name")
-    network = row[columns["network"]].strip() if "network" in columns else ""
-    return f"{network}.{name}" if network and "." not in name else name
+def _names(cells: Sequence[str], networks: Sequence[str]) -> list[str]:
+    """Each with its network's code in front. A cell that shows an error is empty."""
+    names = ["" if is_error_cell(cell) else clean_name(cell) for cell in cells]
+    return [
+        f"{network}.{name}" if network and name and "." not in name else name
+        for name, network in zip_longest(names, networks)
+    ]
 
 
 def _decimal_mark(cells: Mapping[str, Sequence[str]]) -> str:
@@ -219,6 +202,14 @@ def _scale(axis: str, unit: str) -> float:
     return -1.0 if degrees["towards"] in ("s", "w") else 1.0
 
 
+def _elevations(numbers: NumberColumn, cells: Sequence[str], unit: str) -> np.ndarray:
+    """In metres. NaN where there is none, or a code for none such as -99999."""
+    values, _, own_units = numbers.measure(cells)
+    units = [(own or unit).lower() for own in own_units or [""] * len(cells)]
+    metres = values * [_METRES_PER_UNIT.get(_ABOVE_SEA.sub("", each), np.nan) for each in units]
+    return np.where((metres > -12_000) & (metres < 9_000), metres, np.nan)
+
+
 def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
     """Azimuthal equidistant projection about the middle: right at the poles and the date line."""
     cos_latitude = np.cos(latitude)
@@ -236,12 +227,27 @@ def _flatten(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, t
     return EARTH_RADIUS_KM * flat / np.sinc(angle / np.pi)[:, None], centre
 
 
-def _by_name(names: Sequence[str], places: np.ndarray, path: Path | str) -> dict[str, Position]:
-    stations: dict[str, Position] = {}
-    for name, place in zip(names, places.tolist(), strict=True):
-        if math.dist(stations.setdefault(name, Position(*place)), place[:2]) > 0.1:
-            raise InputError(f"{path} lists {name!r} twice, at different places")
-    return stations
+def _by_name(
+    namings: Sequence[Sequence[str]], places: Sequence[Position], centre: tuple[float, float] | None
+) -> Positions:
+    """The first column that gives each name one place is the key, and the others are aliases."""
+    moved = [_at_two_places(names, places) for names in namings]
+    usable = (names for names, own in zip(namings, moved, strict=True) if all(names) and not own)
+    if not (keys := next(usable, None)):
+        raise InputError(f"it lists {min(moved[0])!r} twice, at different places")
+    positions = Positions({}, centre)
+    for key, place in zip(keys, places, strict=True):
+        positions.setdefault(key, place)
+    for names, own in zip(namings, moved, strict=True):
+        pairs = zip(names, keys, strict=True)
+        positions.aliases |= {name: key for name, key in pairs if name and name not in own}
+    return positions
+
+
+def _at_two_places(names: Sequence[str], places: Sequence[Position]) -> set[str]:
+    firsts: dict[str, Position] = {}
+    pairs = zip(names, places, strict=True)
+    return {name for name, at in pairs if math.dist(firsts.setdefault(name, at), at) > 0.1}
 
 
 class _Epoch(NamedTuple):
@@ -301,7 +307,7 @@ def _epoch(element: Element) -> _Epoch:
 
 def _apart(one: _Epoch, other: _Epoch) -> bool:
     try:
-        pairs = zip(one[1:3], other[1:3], strict=True)
-        return any(abs(float(a) - float(b)) > _SAME_PLACE_DEGREES for a, b in pairs)
+        pairs = zip(one[1:], other[1:], _SAME_PLACE, strict=True)
+        return any(abs(float(a) - float(b)) > most for a, b, most in pairs)
     except ValueError:
         return False  # A station's own position is checked with the rest of the table.

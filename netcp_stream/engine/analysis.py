@@ -85,7 +85,8 @@ class Analysis(Part):
         )
         self._changes = Changes(preset, self.ledger, proposer, capacity)
         self._associators = Associators(preset, settings.positions, graph)
-        self._warnings, self._events = Warnings(preset, self.ledger), Events(self.ledger)
+        self._warnings = Warnings(preset, self.ledger)
+        self._events = Events(self.ledger, self._associators.site_of)
         self.probabilities = Probabilities(preset, proposer, settings.source, capacity)
         self.sweeps, self.hurries = SWEEPS, True
         self._graph = GraphInUse(preset, settings.source)

@@ -146,7 +146,8 @@ class Engine:
         """`health` alerts for channels that have stopped arriving, even if all of them have."""
         if not self._stages:
             return []
-        feed = self._stages.frontend.samples
+        feed, roster = self._stages.frontend.samples, self._stages.frontend.roster
+        roster.unplaced.remind(roster.rows, now_ns)
         bursts_ns, patience_ns = feed.quorum.burst_ns, feed.timing.patience
         faults = self._arrivals.faults(now_ns, feed.timelines, patience_ns, bursts_ns)
         self._outbox.extend(self._stages.analysis.report(feed.health.impose(faults, feed.heads_ns)))

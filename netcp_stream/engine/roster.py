@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import station_of, vertical_name
 from netcp_stream.channels.selection import ChannelFilter
-from netcp_stream.channels.stations import listed_as
+from netcp_stream.channels.sites import Sites, Unplaced
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
 from netcp_stream.presets import Preset, default_channels
@@ -38,6 +38,8 @@ class Roster(Part):
         self._stations: defaultdict[str, list[str]] = defaultdict(list)  # their sampled channels
         self._passed_over: set[str] = set()  # only a cache
         self._told_of_spares = False
+        self._sites = Sites(settings.positions)
+        self.unplaced = Unplaced(self._sites)
         self._packet: Sequence[str] = ()
         self._packet_spares: set[str] = set()
 
@@ -73,6 +75,8 @@ class Roster(Part):
 
     def add(self, name: str, sends_onsets: bool = False) -> int:
         """A channel that was taken for one of onsets keeps its row when it sends samples."""
+        if name not in self.rows:
+            self._tally.counts["no_position"] += self.unplaced.note(name)
         if name in self.rows:
             row = self.rows[name]
         elif (row := len(self.names)) < self._settings.max_channels:
@@ -104,7 +108,7 @@ class Roster(Part):
 
     def is_known_to_exist(self, name: str) -> bool:
         """Whether the graph or the list of stations has it."""
-        return name in self.wanted or listed_as(name, self._settings.positions) is not None
+        return name in self.wanted or self._sites.listed_as(name) is not None
 
     def spares_beside(self, name: str) -> list[int]:
         """The rows of horizontal components that came before this, their station's vertical."""
@@ -130,6 +134,7 @@ class Roster(Part):
     def restored(self) -> None:
         if len(self.names) > self._settings.max_channels:
             raise InputError("the checkpoint has more channels than max_channels allows")
+        self._tally.counts["no_position"] += sum(map(self.unplaced.note, self.rows))
         self._vacant = sorted({*range(len(self.names))} - {*self.rows.values()})
         for row in sorted({*self.rows.values()} - {*self.onset_rows().tolist()}):
             self._stations[station_of(self.names[row])].append(self.names[row])

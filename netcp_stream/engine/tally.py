@@ -30,6 +30,7 @@ FAULTS = {
     "non_finite": "took NaN or infinite samples as missing",
     "merged": "dropped an onset that was closer to another than the preset's min_gap",
     "onset_ahead": "kept an onset out of the network's time, of which it is far ahead",
+    "no_position": "found no position for a channel in the list of stations",
     "detector_error": "the plug-in detector raised an exception",
     "detector_stall": "the plug-in detector stalled, so this channel is rested",
 }

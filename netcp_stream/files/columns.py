@@ -48,7 +48,7 @@ SYNONYMS = {
 
 _HEADER_ROWS = 1000  # A header is looked for in this many.
 _UNIT = re.compile(
-    r"\s*[(\[](?P<bracketed>.*)[)\]]$|[\s_]+(?P<bare>utc|[mun]?s|[kcm]?m|deg(rees)?|°[nsew]?)$"
+    r"\s*[(\[](?P<bracketed>.*)[)\]]$|[\s_]+(?P<bare>utc|[mun]?s|[kcm]?m|ft|masl|deg(rees)?|°[nsew]?)$"
 )
 
 

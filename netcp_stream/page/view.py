@@ -13,7 +13,8 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from netcp_stream.channels.stations import Place, locate
+from netcp_stream.channels.sites import locate
+from netcp_stream.channels.stations import Place
 from netcp_stream.message import Message
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet

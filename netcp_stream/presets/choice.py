@@ -65,7 +65,10 @@ def _is_level(samples: NDArray[Any]) -> bool:
     return not are_counts and _LEAST_LEVEL < abs(values.mean()) / values.std() < _MOST_LEVEL
 
 
+def is_seismic(preset: Preset) -> bool:
+    return preset.name == "seismic"
+
+
 def default_channels(preset: Preset, names: Iterable[str]) -> list[str]:
     """The channels to watch when none are named: `seismic` prefers a station's vertical."""
-    is_seismic = preset.name == "seismic"
-    return kinds.without_horizontals(names) if is_seismic else list(dict.fromkeys(names))
+    return kinds.without_horizontals(names) if is_seismic(preset) else list(dict.fromkeys(names))

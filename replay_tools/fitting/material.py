@@ -10,7 +10,8 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_stream.channels.names import vertical_name
 from netcp_stream.channels.selection import ChannelFilter, list_names
-from netcp_stream.channels.stations import Positions, locate
+from netcp_stream.channels.sites import check_listed, locate
+from netcp_stream.channels.stations import Positions
 from netcp_stream.detectors.registry import detector_of, with_detector
 from netcp_stream.message import format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
@@ -139,12 +140,8 @@ def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[
 
 def _positions(names: Sequence[str], settings: FitSettings) -> Positions:
     table = settings.positions or (settings.warm_start.positions if settings.warm_start else {})
+    check_listed(names, settings.positions)
     positions = locate(names, table)
-    if settings.positions and not positions:
-        raise InputError(
-            f"--stations names none of the channels: it has {list_names(list(table))}, "
-            f"and the channels are {list_names(names)}"
-        )
     if table and (lost := [name for name in names if name not in positions]):
         log.warning("no position for %s, which may link with any channel", list_names(lost))
     return positions

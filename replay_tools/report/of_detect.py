@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.stations import locate
+from netcp_stream.channels.sites import locate
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import EngineSettings
 from netcp_stream.graph.file import GraphFile

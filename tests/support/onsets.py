@@ -54,7 +54,8 @@ class NetworkAlerts(Part):
 
     def __init__(self, names, graph):
         self.ledger, self.associators = Ledger(SEISMIC, "main"), Associators(SEISMIC, {}, graph)
-        self.warnings, self.events = Warnings(SEISMIC, self.ledger), Events(self.ledger)
+        self.warnings = Warnings(SEISMIC, self.ledger)
+        self.events = Events(self.ledger, self.associators.site_of)
         for row, name in enumerate(names):
             self.associators.join(row, name)
 

@@ -159,4 +159,4 @@ def test_places_on_the_map_go_back_to_their_degrees(tmp_path):
     stations = read_stations(tmp_path / "s.csv")
     for name, expected in degrees.items():
         assert on_the_globe(stations[name], stations) == pytest.approx(expected)
-    assert on_the_globe((0, 0), Positions()) is None
+    assert on_the_globe((0, 0), Positions({})) is None

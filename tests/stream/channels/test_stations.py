@@ -5,7 +5,8 @@ import openpyxl
 import pytest
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.stations import locate, read_stations
+from netcp_stream.channels.sites import locate
+from netcp_stream.channels.stations import read_stations
 from tests.support.waveforms import obspy
 
 
@@ -159,3 +160,58 @@ def test_station_xml_gives_the_places_that_a_table_does(tmp_path, caplog):
     assert "last place: BP.VARB" in caplog.text
     with pytest.raises(InputError, match="StationXML is damaged"):
         read(tmp_path, (tmp_path / "a.xml").read_text()[:-99])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "station,name,x,y\nELMS,Elm Street,1,2",
+        "name,code,x,y\nElm Street,ELMS,1,2",
+        "station,code,x,y\nElm Street,ELMS,1,2",
+        "Station name,station_id,code,x,y\nElm Street,7,ELMS,1,2",
+    ],
+)
+def test_a_table_is_keyed_by_the_code_and_answers_to_the_name_too(tmp_path, text):
+    stations = read(tmp_path, text)
+    assert stations == {"ELMS": (1, 2)}
+    assert len(locate(["XX.ELMS..HHZ", "Elm Street"], stations)) == 2
+
+
+@pytest.mark.parametrize("second", ["north", ""])
+def test_a_name_serves_where_the_code_is_shared_or_missing(tmp_path, second):
+    stations = read(tmp_path, f"name,station,x,y\na,north,1,2\nb,{second},3,4\n")
+    assert locate("ab", stations) == {"a": (1, 2), "b": (3, 4)}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,x,y,elevation\nA,1,2,1524",
+        "name,x,y,Elev (km)\nA,1,2,1.524",
+        "name,x,y,elevation_ft\nA,1,2,5000",
+        "name,x,y,Altitude (m a.s.l.)\nA,1,2,1524",
+        "name,x,y,elevation\n,km,km,ft\nA,1,2,5000",
+        "name,x,y,elevation\nA,1,2,1.524 km",
+        'name,lat,lon,elevation\nA,1.5,2.5,"1,524"',
+        "name;lat;lon;elevation\nA;1,5;2,5;1.524",
+    ],
+)
+def test_elevations_are_in_metres(tmp_path, text):
+    assert read(tmp_path, text)["A"].elevation == pytest.approx(1524)
+
+
+@pytest.mark.parametrize("cell", ["", "#N/A", "-99999", "3 storeys"])
+def test_an_elevation_that_cannot_be_read_is_named_and_loses_nothing_else(tmp_path, cell, caplog):
+    stations = read(tmp_path, f"name,x,y,elevation\nA,1,2,-2500\nB,3,4,{cell}\n")
+    assert [at.elevation for at in stations.values()] == [-2500, 0]
+    assert "so 0 for B" in caplog.text
+
+
+def test_a_borehole_sensor_in_station_xml_has_its_own_elevation(tmp_path):
+    inventory = obspy.core.inventory
+    heights = {"": 510, "10": 200}
+    channels = [inventory.Channel("HHZ", at, 36, -120, m, 510 - m) for at, m in heights.items()]
+    network = inventory.Network("BP", [inventory.Station("FROB", 36, -120, 510, channels)])
+    obspy.Inventory([network]).write(str(tmp_path / "a.xml"), "STATIONXML")
+    placed = locate([f"BP.FROB.{at}.HHZ" for at in heights], read_stations(tmp_path / "a.xml"))
+    assert [at.elevation for at in placed.values()] == [510, 200]
