@@ -14,6 +14,7 @@ _SHORT_SEED = re.compile(
     rf"(\.(\d\d|--)?|\.[A-Z\d-]{{0,2}}\.{_SENSOR}[?*]?|\.{_SENSOR}[ZNE123?*])"
 )
 _NO_NETWORK = re.compile(rf"(?P<station>[A-Z\d]{{3,5}})(\.(\d\d)?)?\.{_SENSOR}[ZNE123]")
+_STATION = re.compile(r"([A-Z\d]{0,2}\.)?[A-Z\d]{1,5}")
 _ACCELEROMETER = re.compile(r"(?P<station>.+)[./](?P<axis>[xyz])")
 _ELECTRODE = re.compile(r"e[ex]g|\b(fp|af|fc|ft|cp|tp|po|[fcpto])(z|10|[1-9])\b", re.IGNORECASE)
 _AUXILIARY = re.compile(  # What OpenBCI's boards record beside the EEG.
@@ -69,6 +70,17 @@ def is_auxiliary(name: str) -> bool:
 def station_of(name: str) -> str:
     """What a station's sensors and components share. Any other channel is a station by itself."""
     return _split(name)[0]
+
+
+def seed_codes(name: str) -> list[str] | None:
+    """The network, station, location and channel in a name such as `IV.ARRO`. Some may be empty."""
+    station = station_of(name)
+    if not _STATION.fullmatch(station) or _ACCELEROMETER.fullmatch(name):
+        return None
+    rest = name[len(station) + 1 :].split(".")
+    if len(rest) == 1:
+        rest = ["", *rest] if len(rest[0]) == 3 else [*rest, ""]
+    return ["", *station.split(".")][-2:] + rest
 
 
 def without_horizontals(names: Iterable[str]) -> list[str]:

@@ -80,10 +80,22 @@ def _checked_time(text: str) -> str:
 _Time = Annotated[str, AfterValidator(_checked_time)]
 
 
+@with_config(ConfigDict(extra="allow"))
 class _Member(TypedDict):
     channel: str
     time: _Time
     change_id: str
+    residual: NotRequired[float]
+    distance: NotRequired[float]
+    azimuth: NotRequired[float]
+
+
+@with_config(ConfigDict(extra="allow"))
+class _Origin(TypedDict):
+    time: _Time
+    depth: float
+    depth_error: NotRequired[float]
+    horizontal_error: NotRequired[float]
 
 
 @with_config(ConfigDict(extra="allow"))
@@ -105,6 +117,9 @@ class _Alert(TypedDict):
     direction: NotRequired[str | None]
     condition: NotRequired[str | None]
     members: NotRequired[Annotated[list[_Member], Field(min_length=1)]]
+    later: NotRequired[list[_Member]]
+    origin: NotRequired[_Origin]
+    apparent_speed: NotRequired[float]
 
 
 class _Ticks(TypedDict):
