@@ -130,7 +130,7 @@ def _positions(header: list[str], rows: list[list[str]], path: Path) -> Position
     if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
         below = rows.pop(0)
         units = {role: below[columns[role]].strip("-()[]") or own for role, own in units.items()}
-    if rows and any(_is_total(rows[-1][columns[role]]) for role in naming):
+    if rows and _is_total([rows[-1][columns[r]] for r in (*naming, "network") if r in columns]):
         _log.warning("%s: skipped the row of totals", path)
         rows.pop()
     if not rows:
@@ -153,8 +153,8 @@ def _positions(header: list[str], rows: list[list[str]], path: Path) -> Position
     return _by_name([labels, *namings], [Position(*row) for row in rows_placed], centre)
 
 
-def _is_total(name: str) -> bool:
-    return is_total(name) and not _CODE.fullmatch(name)
+def _is_total(names: Sequence[str]) -> bool:
+    return any(names) and all(is_total(it) and not _CODE.fullmatch(it) for it in names if it)
 
 
 def _names(cells: Sequence[str], networks: Sequence[str]) -> list[str]:
@@ -162,7 +162,7 @@ def _names(cells: Sequence[str], networks: Sequence[str]) -> list[str]:
     names = ["" if is_error_cell(cell) else clean_name(cell) for cell in cells]
     return [
         f"{network}.{name}" if network and name and "." not in name else name
-        for name, network in zip_longest(names, networks)
+        for name, network in zip_longest(names, (clean_name(it).rstrip(".") for it in networks))
     ]
 
 

@@ -75,7 +75,7 @@ class GraphFile:
         draws: the posterior's graphs, which number the channels as `channels` lists them.
         preset: the settings that it is valid under.
         diagnostics: whether its chains `agreed`, and why the fit stopped.
-        positions: (east, north) in km, by channel.
+        positions: (east, north) in km, by channel. Each that is read has an `elevation` in m.
         created: when it was fitted, in ISO 8601.
         preprocessing: what was done to the samples in batch, if anything.
         verdict: how its warnings did on cascades that were held out.

@@ -215,3 +215,9 @@ def test_a_borehole_sensor_in_station_xml_has_its_own_elevation(tmp_path):
     obspy.Inventory([network]).write(str(tmp_path / "a.xml"), "STATIONXML")
     placed = locate([f"BP.FROB.{at}.HHZ" for at in heights], read_stations(tmp_path / "a.xml"))
     assert [at.elevation for at in placed.values()] == [510, 200]
+
+
+def test_a_row_of_totals_is_told_from_a_station_by_all_its_names(tmp_path):
+    table = "network,station,name,x,y\nXX.,A,Elm,1,2\nXX,B,Count,3,4\n"
+    assert list(read(tmp_path, table)) == list(read(tmp_path, table + "Total,,,4,6\n"))
+    assert list(read(tmp_path, table)) == ["XX.A", "XX.B"]
