@@ -61,17 +61,8 @@ def fit_routes(
         return None
     if len(history.onsets) > LEARNING.max_onsets:
         history = history.between(history.times[-LEARNING.max_onsets], np.inf)
-    cut = _gap_before(
-        history, min(int(CALIBRATION.held_out * len(history.onsets)), CALIBRATION.max_held_out)
-    )
-    older, newer = history.between(-np.inf, cut), history.between(cut, np.inf)
-    learner = Learner(older, timing)
-    broad, calibration = learner.learn(LEARNING.rounds, should_stop), Calibration()
-    if len(broad):
-        tried = with_variants(broad, older, learner.cascades(broad))
-        replayed = replay(tried, newer, timing, should_stop)
-        calibration = calibrate(replayed, tried, timing, threshold)
-    learner = Learner(history, timing, broad if len(broad) else None)
+    broad, calibration = _calibrated(history, timing, threshold, should_stop)
+    learner = Learner(history, timing, broad)
     broad = learner.learn(LEARNING.final_rounds, should_stop)
     if not len(broad):
         return None
@@ -79,9 +70,37 @@ def fit_routes(
     return FittedRoutes(with_variants(broad, history, found), calibration, timing.delay, len(found))
 
 
-def _gap_before(history: History, after: int) -> float:
-    """A time between two cascades, with about this many onsets after it."""
-    times = history.times[-after - after // 4 - 1 : len(history.times) - after + after // 4 + 1]
+def _calibrated(
+    history: History, timing: Timing, threshold: float, should_stop: Callable[[], bool]
+) -> tuple[Routes | None, Calibration]:
+    """Routes from all but the newest onsets, and the calibration that those onsets give.
+
+    A short history has too few outcomes in one part, so older parts are held out in turn.
+    """
+    count, last = len(history.onsets), np.inf
+    part = max(min(int(CALIBRATION.held_out * count), CALIBRATION.max_held_out), 1)
+    learned, replays = [], []
+    for after in range(part, min(count, max(CALIBRATION.enough, part)) + 1, part):
+        first = _gap_before(history, after, part) if after + part <= count else -np.inf
+        rest = history.without(first, last)
+        learner = Learner(rest, timing)
+        if len(broad := learner.learn(LEARNING.rounds, should_stop)):
+            tried = with_variants(broad, rest, learner.cascades(broad))
+            replays.append(replay(tried, history.between(first, last), timing, should_stop))
+            replays[-1].arrivals["cascade"] += after  # Each replay numbers its own from 0.
+            learned.append((broad, tried))
+        if should_stop():
+            break
+        last = first
+    if not learned:
+        return None, Calibration()
+    (broad, tried), replayed = learned[0], Replay(*map(np.concatenate, zip(*replays, strict=True)))
+    return broad, calibrate(replayed, tried, timing, threshold)
+
+
+def _gap_before(history: History, after: int, part: int) -> float:
+    """A time between two cascades, with this many onsets after it to within a quarter of `part`."""
+    times = history.times[-after - part // 4 - 1 : len(history.times) - after + part // 4 + 1]
     return float(times[np.diff(times).argmax() + 1])
 
 

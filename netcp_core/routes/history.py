@@ -47,6 +47,11 @@ class History:
         spans["since"], spans["until"] = spans["since"].clip(first), spans["until"].clip(None, last)
         return replace(self, onsets=self.onsets[self.near(first, last)], spans=spans)
 
+    def without(self, first: float, last: float) -> History:
+        before, after = self.between(-np.inf, first), self.between(last, np.inf)
+        onsets, spans = np.r_[before.onsets, after.onsets], np.r_[before.spans, after.spans]
+        return replace(self, onsets=onsets, spans=spans)
+
     def near(self, first: float, last: float) -> slice:
         return slice(*self.times.searchsorted((first, last)).tolist())
 

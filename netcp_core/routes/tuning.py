@@ -119,6 +119,8 @@ class CalibrationTuning(NamedTuple):
     # The newest share of the onsets is held out, up to a bound on the time that replaying takes.
     held_out: float = 0.25
     max_held_out: int = 8_000
+    # Older parts are held out too, one at a time, until this many onsets have been.
+    enough: int = 2_000
     # Forecasts recorded after each onset, unless another onset comes first.
     forecasts: int = 4
     # Users act on a warning's first revision, so that forecast gets this much more weight.
