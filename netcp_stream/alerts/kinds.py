@@ -31,10 +31,11 @@ def in_nanoseconds(alert: Mapping[str, Any]) -> Body:
 class RevisionRules:
     """How far something must move before it could change what someone does."""
 
+    # Sweeps are noisy, so a change's probability must move this much further at each revision.
     change_probability: float = 0.3
     change_ticks: int = 2  # An onset is not timed better than this.
     size_factor: float = 4.0
-    amplitude_factor: float = 1.3  # A shower that becomes a downpour is news to its followers.
+    amplitude_factor: float = 1.3  # Routes forecast from amplitudes, which grow after an onset.
     link_probability: float = 0.3
     # A warning that fades ends soon after, so a fall must be larger than a rise.
     warning_rise: float = 0.12
@@ -86,8 +87,9 @@ class Kind:
 class Change(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
         sizes, amplitudes = ([each.get(key, 0) for each in (told, fields)] for key in _MEASURES)
+        least_move = RULES.change_probability * (1 + told["revision"])
         return bool(
-            abs(fields["probability"] - told["probability"]) > RULES.change_probability
+            abs(fields["probability"] - told["probability"]) > least_move
             or abs(fields["time"] - told["time"]) > RULES.change_ticks * self._preset.tick_ns
             or fields["what"] != told["what"]
             or max(sizes) > RULES.size_factor * min(sizes)

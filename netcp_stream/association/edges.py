@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 KEY = "edges"  # Edges do not tell one cascade from another.
 
 
-# A forecast costs by the channels that have changed lately or are warned. With n times this many,
-# one between hops waits for n² picks, or all the time would go on the same forecast.
+# A forecast's cost grows with the channels that have changed lately or are warned. So with n times
+# this many, forecasts between hops are made only once in n² picks.
 _BUSY = 256
 
 

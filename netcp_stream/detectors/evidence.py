@@ -19,7 +19,6 @@ from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_margin_ns, tick_of
 from netcp_stream.pick import SHARPNESS, Pick
 from netcp_stream.snapshots import Kept, Part
-from netcp_stream.spans import Spans, add_span, covers
 
 if TYPE_CHECKING:
     from netcp_core import Window
@@ -30,6 +29,7 @@ _EDGE_TICKS = 2  # at the window's old end, where a change could not be told fro
 # With no graph the window's posterior is a pick's own to within this, and is no lift.
 _ROUNDING = 0.01
 _NEVER = -(2**63)
+_REMEMBERED = 2**14  # changes, by which a table that is sent again is known
 
 
 class _Ticks:
@@ -50,24 +50,25 @@ class Evidence(Part):
     """Keeps each row's recent picks, at most one in any `min_gap`, and makes blocks of them."""
 
     findings: Kept[dict[int, list[Pick]]]  # by row, oldest first
-    _offered: Kept[dict[int, Spans]]  # by row
+    _offered: Kept[Integers]  # a ring of the rows and times of the latest changes
+    _offers: Kept[int]
 
     def __init__(self, preset: Preset) -> None:
         self._ticks, self._tick_ns = _Ticks(preset), preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._window_ns = preset.ticks(preset.window) * preset.tick_ns
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
-        self.findings, self._offered = {}, {}
+        self.findings, self._offered, self._offers = {}, np.full((_REMEMBERED, 2), -1), 0
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
         self._asides: list[Pick] = []
 
     def forget(self, row: int) -> None:
         self.findings.pop(row, None)
-        self._offered.pop(row, None)
 
     def admit(self, pick: Pick, now_ns: int) -> None:
         """Put a pick in place of its weaker neighbours, as a better view of the same onset."""
-        row, oldest_ns = pick.row, now_ns - self._window_ns
+        # A late source's row is as far behind as its picks, and still needs its earlier ones.
+        row, oldest_ns = pick.row, min(now_ns, pick.time_ns) - self._window_ns
         recent = [old for old in self.findings.get(row, ()) if old.time_ns >= oldest_ns]
         rivals = self._rivals(pick, recent)
         if all(old.strength <= pick.strength for old in rivals):
@@ -98,13 +99,14 @@ class Evidence(Part):
         else:
             self.set_aside(pick)
         if not pick.is_weak:
-            around = pick.time_ns - self._gap_ns + 1, pick.time_ns + self._gap_ns
-            add_span(self._offered.setdefault(pick.row, []), *around)
+            self._offered[self._offers % _REMEMBERED] = pick.row, pick.time_ns
+            self._offers += 1
         return None
 
     def has_had(self, pick: Pick) -> bool:
         """Whether a change was offered for this time before, as when a table is sent again."""
-        return covers(self._offered.get(pick.row, []), pick.time_ns)
+        rows, times_ns = self._offered[: self._offers].T
+        return pick.row in rows[times_ns == pick.time_ns]
 
     def set_aside(self, pick: Pick) -> None:
         """Pass on a pick that the window is not to hear of."""

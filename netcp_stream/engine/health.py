@@ -118,7 +118,8 @@ class Health(Part):
 
     def of_reporter(self, name: str) -> Report:
         """A channel of onsets, or the sender of clocks, can have no fault but its time."""
-        reporter, now_ns = self._quorum.reporters[name], self._quorum.time_ns or 0
+        now_ns = self._quorum.time_ns or 0
+        reporter = self._quorum.reporters.get(name) or Reporter(now_ns, 0)  # One gone has no fault.
         condition = clock_condition(reporter, self._timing)
         name = "clock" if name == CLOCK else name
         return _report(name, condition, now_ns, now_ns, reporter.offset_ns)

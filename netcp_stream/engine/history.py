@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from netcp_stream.engine.spans import Spans
 from netcp_stream.snapshots import SampleBytes, Samples
-from netcp_stream.spans import Spans
 
 KEPT_SAMPLES = 1024
 FEWEST_COMPARED, _MOST_COMPARED = 8, 64  # samples, to tell a copy from new data

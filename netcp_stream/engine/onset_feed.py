@@ -88,7 +88,7 @@ class OnsetFeed(Part):
 
     def follow(self, hop: Hop) -> Iterator[Step]:
         """A hop of the channels of samples, as one of the whole network."""
-        if self._quorum.reporters:
+        if self._quorum.reporters or self._quorum.has_changed:
             yield from self._step_back(self._hopped_ns, CLOCK, hop.time_ns)
             yield from self._advance_all(hop)
         else:
@@ -149,8 +149,12 @@ class OnsetFeed(Part):
         """Retire the channels that have long been silent while others went on. A full roster
         gives up the longest silent for a new one, once its last onset has left the window."""
         roster, now_ns = self._roster, self._quorum.time_ns or 0
+        clock = self._quorum.reporters.get(CLOCK)
+        is_idle = clock and now_ns - (clock.head_ns - clock.offset_ns) > self._retire_ns
+        if clock and is_idle and self._quorum.turns_since(clock) >= _MISSED_ONSETS:
+            self._quorum.forget(CLOCK)
         needs_room = roster.is_full and name not in roster.rows and roster.chooses(name)
-        for row in list(islice(self._sources, 2)):  # faster than channels can join
+        for row in list(islice(self._sources, 2)):  # An onset adds at most one channel.
             source, other = self._sources[row], roster.names[row]
             is_gone = now_ns - source.heard_ns > self._retire_ns
             is_gone &= self._count - source.count >= _MISSED_ONSETS
@@ -180,7 +184,8 @@ class OnsetFeed(Part):
         roster, self._hopped_ns = self._roster, hop.time_ns
         changed = self._quorum.take_changed()
         for name in filter(roster.rows.__contains__, changed):
-            self._out_of_step[roster.rows[name]] = not self._quorum.reporters[name].in_step
+            reporter = self._quorum.reporters.get(name)
+            self._out_of_step[roster.rows[name]] = bool(reporter and not reporter.in_step)
         oldest_ns = hop.time_ns - 2 * self._timing.window  # A row's head may be a window behind.
         self._recent = {
             row: time_ns

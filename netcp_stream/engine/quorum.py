@@ -30,7 +30,8 @@ Rows = NDArray[np.int64]
 # Between groups of equal size, one dated from 1980 to 2100 wins.
 _PLAUSIBLE_NS = (315_532_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)
 _LONG_AGO = -(2**61)
-_WITNESSES = 3  # reporters that confirm a leap: an onset and a clock can share one fault
+_WITNESSES = 3  # the fewest reporters that confirm a leap: an onset and a clock can share one fault
+_RECENT_TURNS = 64  # Most of those who spoke within so many turns must confirm it too.
 
 CLOCK = ""  # the reporter of `clock` messages; no channel has this name
 
@@ -156,8 +157,9 @@ class Quorum(Part):
         if loyal := int(np.count_nonzero(self.linked[voters])):
             grace_ns = self._timing.reorder + 2 * _median(self.burst_ns[voters])
             self._samples = _Regulars(loyal, self._turn, self.time_ns + self.step_ns, grace_ns)
-            self._outvoted_turn = None
             self._judge_unproved()
+        if 2 * loyal > len(voters):
+            self._outvoted_turn = None
         return self.time_ns
 
     def hear(self, name: str, time_ns: int) -> None:
@@ -189,15 +191,21 @@ class Quorum(Part):
         changed, self._changed = list(self._changed), {}
         return changed
 
+    def turns_since(self, reporter: Reporter) -> int:
+        return self._turn - reporter.turn
+
     def forget(self, name: str) -> None:
-        for each in (self.reporters, self._dissenters, self._changed):
-            each.pop(name, None)
+        self.reporters.pop(name, None)
+        if self._dissenters.pop(name, None):
+            self._changed[name] = None  # so that its fault is ended
         self._unproved = [other for other in self._unproved if other != name]
 
     @property
     def confirmed_ns(self) -> int | None:
-        """The time that has surely been reached, since a leap by one or two may yet be undone."""
-        witnesses = list(islice((each for _, each in self._loyal()), _WITNESSES))
+        """The time that has surely been reached, since a leap by a minority may yet be undone."""
+        loyal = [each for _, each in islice(self._loyal(), _RECENT_TURNS)]
+        recent = sum(each.turn > self._turn - _RECENT_TURNS for each in loyal)
+        witnesses = loyal[: max(_WITNESSES, recent // 2 + 1)]
         if self._samples or not witnesses or witnesses[-1].turn >= self._leap_turn:
             return self.time_ns
         return witnesses[-1].head_ns
@@ -246,7 +254,7 @@ class Quorum(Part):
             reporter.is_faulty, self._changed[name] = True, None
 
     def _judge_unproved(self) -> None:
-        """Someone has just spoken in step, so whoever spoke before cannot have been much later."""
+        """A source has just confirmed the time, so earlier claims far ahead of it were wrong."""
         for name in self._unproved:
             reporter = self.reporters[name]
             if self.is_near(reporter.head_ns):
@@ -372,7 +380,7 @@ class Quorum(Part):
         known = np.count_nonzero(self.is_near(self.head_ns[: self.size]) & ~self.retired())
         if support > known:
             return True
-        # The components of a station share one clock, and one clock must not outvote the dead.
+        # The rest have stopped. One station alone may have a wrong clock, so two must agree.
         return support > loyal and len({station_of(self._name_of(row)) for row in group}) > 1
 
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from netcp_stream.engine.history import FEWEST_COMPARED, History
 from netcp_stream.engine.settings import Timing
+from netcp_stream.engine.spans import add_span, covers
 from netcp_stream.engine.tally import Tally
 from netcp_stream.pacing import follow
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import ByName, Kept, Part, Samples
-from netcp_stream.spans import add_span, covers
 
 RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate differs by more
 MAX_JITTER_NS = 250_000_000

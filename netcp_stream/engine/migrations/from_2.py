@@ -55,9 +55,8 @@ def _frontend(old: State, arrays: Arrays) -> State:
         quorum |= {"time_ns": now_ns, "pace_ns": onsets.get("pace_ns", 0)}
     evidence = onsets.get("evidence", {"findings": {}, "latest_ns": {}})
     # An onset that was dated no later than its channel's last was taken for a repeat.
-    offered = {row: [[-(2**62), min(ns, now_ns) + 1]] for row, ns in evidence["latest_ns"].items()}
     feed = {
-        "evidence": {"findings": evidence["findings"], "offered": offered},
+        "evidence": {"findings": evidence["findings"]},
         "sources": {row: {"heard_ns": now_ns, "count": 0} for row in picked},
         "recent": {row: held[-1]["time_ns"] for row, held in evidence["findings"].items() if held},
         "hopped_ns": onsets.get("hopped_ns"),

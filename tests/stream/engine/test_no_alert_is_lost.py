@@ -57,7 +57,7 @@ def arriving(onsets, late=None, fast=None, clocks=0.5, end=60):
     for it in onsets:
         stamped = replace(it, time_ns=it.time_ns + round(fast.get(it.channel, 0) * SECOND))
         stream.append((it.time_ns + round((0.25 + late.get(it.channel, 0)) * SECOND), stamped))
-    return [item for _, item in sorted(stream, key=lambda pair: pair[0])]
+    return in_order(stream)
 
 
 def changes(outcome):
@@ -102,6 +102,18 @@ def test_a_source_that_is_always_late_is_not_taken_for_silent(late):
     assert outcome.health() == []
 
 
+@pytest.mark.parametrize("late", [12, 19])
+def test_a_late_onset_does_not_retract_the_one_before_it(late):
+    outcome = run(arriving([Onset("S0", ns(at), 0.95) for at in (0, 9)], {"S0": late}), None)
+    assert changes(outcome) == [("S0", 0), ("S0", 9)]
+
+
+def test_old_onsets_are_changes_unless_they_have_been_sent_before():
+    first, between = ([Onset("S0", ns(MINUTE * k + at)) for k in range(100)] for at in (0, 30))
+    outcome = run([*first, *between, Onset("S0", ns(YEAR)), *first], None)
+    assert (len(outcome.alerts("change")), outcome.stats["old"]) == (201, 100)
+
+
 @pytest.mark.parametrize("age", [0, 100])
 def test_a_weak_pick_does_not_erase_a_sure_one_of_another_phase(age):
     picks = [Onset("S0", ns(0), 0.1, "P"), Onset("S0", ns(0.5), 0.99, "S")]
@@ -129,6 +141,18 @@ def test_a_clock_that_is_put_right_recovers():
     outcome = run(stream, fitted(MINUTE))
     assert outcome.health("S3") == [("wrong_clock", "open"), ("wrong_clock", "recovered")]
     assert events_at(outcome, then) == [8] * 4
+
+
+def test_the_fault_of_a_clock_sender_ends_once_it_is_gone():
+    stream = arriving(cascades([0, MINUTE, 2 * MINUTE]), fast={"": 540}, clocks=1)
+    outcome = run(stream + cascades([HOUR * k for k in range(1, 60)]), None)
+    assert outcome.health("clock") == [("wrong_clock", "open"), ("wrong_clock", "recovered")]
+
+
+def test_the_fault_of_a_channel_of_onsets_ends_once_it_sends_samples():
+    stream = arriving(cascades([-3 * MINUTE, -2 * MINUTE, -MINUTE]), fast={"S3": 540}, end=50)
+    outcome = run([*stream, *packets(noise(5, 1), ["S3"])], None)
+    assert outcome.health("S3") == [("wrong_clock", "open"), ("wrong_clock", "recovered")]
 
 
 def poisoned(clocks):
@@ -164,6 +188,13 @@ def test_a_leap_that_is_undone_was_not_watched(poison):
     before, after = (arriving(cascades([start]), clocks=2, end=50) for start in (0, MINUTE))
     coverage = recorded([*before, *poison, *after])[2]
     assert max(span.end_ns for span in coverage) == pytest.approx(ns(2 * MINUTE), abs=10 * SECOND)
+
+
+def test_a_minority_of_clocks_a_year_ahead_adds_no_watched_time():
+    before, after = cascades([0, MINUTE]), cascades([MINUTE * k for k in (2, 3, 4)])
+    fast = dict.fromkeys(NAMES[:3], YEAR)
+    coverage = recorded(arriving(before, clocks=0) + arriving(after, fast=fast, clocks=0))[2]
+    assert ns(4 * MINUTE) < max(span.end_ns for span in coverage) < ns(5 * MINUTE)
 
 
 def test_a_quiet_month_was_watched():
@@ -262,7 +293,7 @@ def test_a_plug_in_that_blocks_on_many_channels_is_waited_for_about_once(monkeyp
 
 
 def samples_of(preset, starts, length, late, fast):
-    """Packets in the order of arrival. Each cascade is a burst, a rhythm or a step."""
+    """Packets with their times of arrival. Each cascade is a burst, a rhythm or a step."""
     rate, seconds_each = (1.0, 4) if preset == "process" else (100.0, 1)
     at, random = np.arange(round(length * rate)) / rate, np.random.default_rng(0)
     stream = []
@@ -283,7 +314,23 @@ def samples_of(preset, starts, length, late, fast):
             start_ns = ns(at[first] + fast.get(name, 0))
             packet = Packet((name,), start_ns, rate, values[None, first : first + count])
             stream.append((at[first] + late.get(name, 0), packet))
+    return stream
+
+
+def in_order(stream):
     return [item for _, item in sorted(stream, key=lambda pair: pair[0])]
+
+
+@pytest.mark.parametrize("fast", [-30, 9 * MINUTE])
+def test_onsets_outvote_most_channels_of_samples_for_good(fast):
+    starts, sampled = [30, 90, 150], NAMES[:3]
+    stream = samples_of("seismic", starts, 170, {}, dict.fromkeys(sampled[:2], fast))
+    stream = [(at + 1, it) for at, it in stream if it.channels[0] in sampled]
+    stream += [(seconds(format_time(it.time_ns)), it) for it in cascades(starts)]
+    stream = [(at, it) for at, it in stream if getattr(it, "channel", "") not in sampled]
+    outcome = run(in_order(stream + [(at, Clock(ns(at))) for at in range(170)]), None)
+    assert min(events_at(outcome, starts)[1:]) >= 5
+    assert outcome.stats["clock_step"] <= 1
 
 
 @pytest.mark.parametrize("sends", ["onsets", "samples"])
@@ -309,7 +356,7 @@ def test_a_graph_only_adds_and_events_come_back_by_the_second_cascade(preset, se
         onsets = [replace(it, probability=chance) for it, chance in pairs] + weak
         stream = arriving(onsets, late, fast, clocks, end=window)
     else:
-        stream = samples_of(preset, starts, starts[-1] + window, late, fast)
+        stream = in_order(samples_of(preset, starts, starts[-1] + window, late, fast))
     given = {"preset": PRESETS[preset], "probabilities": False}
     alone, helped = (run(stream, graph, **given) for graph in (None, fitted(every, preset)))
     assert len(changes(alone)) >= (24 if sends == "onsets" else 12)
