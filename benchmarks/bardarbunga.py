@@ -23,10 +23,10 @@ from replay_tools import FitSettings, Recording, fit_recordings, open_recording
 
 TOLERANCE_NS = 250_000_000
 
-Pick = tuple[str, int, float]  # channel, time and signal-to-noise ratio
+KnownOnset = tuple[str, int, float]  # channel, time and signal-to-noise ratio
 
 
-def p_picks(data: Path) -> dict[str, list[Pick]]:
+def p_picks(data: Path) -> dict[str, list[KnownOnset]]:
     """The automatic P picks of each earthquake."""
     picks = defaultdict(list)
     with (data / "bardarbunga/automatic_picks.csv").open(newline="") as file:
@@ -37,7 +37,7 @@ def p_picks(data: Path) -> dict[str, list[Pick]]:
     return picks
 
 
-def pick_lags(picks: dict[str, list[Pick]], leader: str, follower: str) -> list[float]:
+def pick_lags(picks: dict[str, list[KnownOnset]], leader: str, follower: str) -> list[float]:
     """Seconds from the leader's pick to the follower's, in each earthquake that has both."""
     times = [{channel: time for channel, time, _ in each} for each in picks.values()]
     return [(t[follower] - t[leader]) / 1e9 for t in times if leader in t and follower in t]
@@ -74,7 +74,7 @@ def without_edges(graph: GraphFile, rates: np.ndarray) -> GraphFile:
     return replace(graph, edges=(), draws=alone, routes=None)
 
 
-def _edges(graph: GraphFile, picks: dict[str, list[Pick]]) -> None:
+def _edges(graph: GraphFile, picks: dict[str, list[KnownOnset]]) -> None:
     print("leader        follower      probability  delay  P picks' median lag")
     likely, agreeing = [edge for edge in graph.edges if edge.probability > 0.5], 0
     for edge in likely:
@@ -109,7 +109,7 @@ def _warnings(graph_run: Published) -> None:
         )
 
 
-def _weak_arrivals(runs: dict[str, Published], picks: dict[str, list[Pick]]) -> None:
+def _weak_arrivals(runs: dict[str, Published], picks: dict[str, list[KnownOnset]]) -> None:
     start_ns = runs["no graph"].start_ns + 10 * 10**9
     later = sorted((p for each in picks.values() for p in each if p[1] > start_ns), key=_snr)
     weak, strong = later[: len(later) // 2], later[len(later) // 2 :]
@@ -123,7 +123,7 @@ def _weak_arrivals(runs: dict[str, Published], picks: dict[str, list[Pick]]) -> 
         print(f"  {name:30}{found[0]:6}{found[1]:13}{sum(map(len, onsets.values())):13}")
 
 
-def _snr(pick: Pick) -> float:
+def _snr(pick: KnownOnset) -> float:
     return pick[2]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from netcp_stream import EngineSettings, Onset
 from replay_tools import FitSettings, detect, fit_recordings
 from replay_tools.onsets.table import OnsetTable
-from replay_tools.scoring import Pick
+from replay_tools.scoring import KnownOnset
 from replay_tools.scoring.network import NetworkScore
 
 SOURCES = np.array([(3, 8, 6), (27, 22, 8), (6, 27, 5), (25, 2, 9)], float)
@@ -44,7 +44,7 @@ def main() -> None:
         first, second = rng.choice(len(SOURCES), 2, replace=False)
         larger = quake(90 * k + 4, second, 10, stations, rng)
         onsets += quake(90 * k, first, 1, stations, rng) + larger
-        picks += [Pick(each.channel, each.time_ns, event=str(k)) for each in larger]
+        picks += [KnownOnset(each.channel, each.time_ns, event=str(k)) for each in larger]
     ways = {"a graph": ({}, graph), "positions": (stations, None), "neither": ({}, None)}
     for name, (positions, fitted) in ways.items():
         settings, score = EngineSettings("seismic", positions=positions), NetworkScore()

@@ -20,7 +20,7 @@ from netcp_stream.files.tables import read_table
 from netcp_stream.message import parse_time
 from replay_tools import FitSettings, detect, fit_recordings, open_onsets
 from replay_tools.onsets.table import KNOWN_AFTER_NS, OnsetTable
-from replay_tools.scoring import Pick, read_picks
+from replay_tools.scoring import KnownOnset, read_picks
 from replay_tools.scoring.network import NetworkScore, final
 
 HOUR_NS = 3600 * 10**9
@@ -35,9 +35,9 @@ def run(table: OnsetTable, graph=None, positions=None) -> list:
     return alerts
 
 
-def report(name: str, alerts: list, picks: list[Pick], table: OnsetTable) -> None:
+def report(name: str, alerts: list, picks: list[KnownOnset], table: OnsetTable) -> None:
     score = NetworkScore()
-    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.onsets()]
+    onsets = [KnownOnset(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.onsets()]
     score.add(alerts, picks, onsets)
     print(f"{name}: {score.summary()}")
 

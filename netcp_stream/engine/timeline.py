@@ -13,9 +13,8 @@ from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
-from netcp_stream.engine.history import FEWEST_COMPARED, History
+from netcp_stream.engine.history import FEWEST_COMPARED, History, add_span, covers
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.spans import add_span, covers
 from netcp_stream.engine.tally import Tally
 from netcp_stream.pacing import follow
 from netcp_stream.packet import NS_PER_SECOND

@@ -1,9 +1,8 @@
 """Named sets of settings, one for each kind of sensor, and the choice among them."""
 
 from netcp_stream.presets.builtin import PRESET_NAMES, get_preset
-from netcp_stream.presets.choice import choose_preset, default_channels
+from netcp_stream.presets.choice import choose_preset, default_channels, preset_for_onsets
 from netcp_stream.presets.preset import DetectorChoice, Preset
-from netcp_stream.presets.spacing import preset_for_onsets
 
 __all__ = [
     "PRESET_NAMES",

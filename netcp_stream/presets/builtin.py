@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 
 from netcp_core.errors import InputError
-from netcp_stream.presets.network import NetworkSettings
-from netcp_stream.presets.preset import DetectorChoice, Preset
+from netcp_stream.presets.preset import DetectorChoice, NetworkSettings, Preset
 
 PRESET_NAMES = ("seismic", "eeg", "process", "raw")
 

@@ -1,4 +1,4 @@
-from .fit_child import FitOptions as FitOptions
+from .refitter import FitOptions as FitOptions
 from .refresher import GraphRefresh as GraphRefresh
 from .settings import RecordSettings as RecordSettings
 from .settings import RefreshSettings as RefreshSettings

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.packet import Packet
-from netcp_stream.refresh.onset_archive import FILE_NAME
-from netcp_stream.refresh.onset_keeper import OnsetKeeper
+from netcp_stream.refresh.onset_archive import FILE_NAME, OnsetKeeper
 from netcp_stream.refresh.recorder import Recorder
 from netcp_stream.refresh.settings import RecordSettings
 from netcp_stream.transports.throttle import throttle_factor

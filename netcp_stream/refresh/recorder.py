@@ -6,8 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from netcp_stream.packet import Packet
-from netcp_stream.refresh.archive import Archive
-from netcp_stream.refresh.packing import join_traces
+from netcp_stream.refresh.archive import Archive, join_traces
 from netcp_stream.refresh.settings import RecordSettings
 
 log = logging.getLogger(__name__)

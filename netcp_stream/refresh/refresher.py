@@ -14,13 +14,11 @@ from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphFile, read_graph, write_graph
 from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.packet import Packet
-from netcp_stream.refresh.fit_child import FitOptions
 from netcp_stream.refresh.history import Archives, Collect, nothing_recorded
 from netcp_stream.refresh.metrics import RefreshMetrics
-from netcp_stream.refresh.refitter import Refitter, Refused
-from netcp_stream.refresh.schedule import RefitSchedule
+from netcp_stream.refresh.refitter import FitOptions, Refitter, Refused
+from netcp_stream.refresh.schedule import GraphWatcher, RefitSchedule
 from netcp_stream.refresh.settings import DEFAULT_EVERY, RecordSettings, RefreshSettings
-from netcp_stream.refresh.watcher import GraphWatcher
 
 log = logging.getLogger(__name__)
 

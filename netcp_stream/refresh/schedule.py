@@ -1,6 +1,7 @@
-"""When a refit is due. Times are passed in, so there is no clock here."""
+"""When the graph is to be renewed: a refit is due, or its file has changed, whoever wrote it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 LEAST_PAUSE = 30.0
 GROWTH = 1.25
@@ -45,3 +46,39 @@ class RefitSchedule:
         then, kept_then = self._paced = self._paced or (now, kept)
         if now - then >= _PACE_SECONDS:
             self._is_racing, self._paced = kept - kept_then > RACING * (now - then), (now, kept)
+
+
+Stamp = tuple[int, int, int]
+
+
+class GraphWatcher:
+    """Polls, since file events do not cross network file systems or follow a swapped link."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._taken = self._seen = self._stamp()
+
+    def has_settled_change(self) -> bool:
+        """True once for each new file, at the second look that finds it the same.
+
+        The second look spares a false alarm over a file that `cp` or `scp` is still writing.
+        """
+        before, self._seen = self._seen, self._stamp()
+        if self._seen is None or self._seen != before or self._seen == self._taken:
+            return False
+        self._taken = self._seen
+        return True
+
+    def has_unread_change(self) -> bool:
+        return self._stamp() not in (None, self._taken)
+
+    def skip_present(self) -> None:
+        """The file now there is known already."""
+        self._taken = self._seen = self._stamp()
+
+    def _stamp(self) -> Stamp | None:
+        try:
+            status = self.path.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns

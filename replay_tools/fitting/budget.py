@@ -1,14 +1,26 @@
 """`--budget` covers a whole fit. This charges it for what comes before and after the sampling."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+
+from numba.core import event
 
 from netcp_core.batch.fitting import compile_fit
 from netcp_stream.detectors.registry import detector_of
 from replay_tools.feed import Source
 from replay_tools.fitting.material import Material, Watcher, prepare
 from replay_tools.fitting.settings import FitSettings
-from replay_tools.fitting.stopwatch import stopwatch
+
+
+@contextmanager
+def stopwatch() -> Iterator[Callable[[], float]]:
+    """Gives a function that tells the seconds since entry, less those spent compiling."""
+    began, compiling = time.monotonic(), event.TimingListener()
+    with event.install_listener("numba:compile", compiling):
+        yield lambda: time.monotonic() - began - (compiling.duration if compiling.done else 0.0)
+
 
 READING_SHARE = 0.6
 LEAST_READING = 10.0  # seconds

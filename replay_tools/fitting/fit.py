@@ -20,8 +20,7 @@ from netcp_stream.message import format_time, parse_time
 from replay_tools.feed import Source
 from replay_tools.fitting.budget import prepare_within
 from replay_tools.fitting.cluster import useful_parts
-from replay_tools.fitting.material import Material, Watcher
-from replay_tools.fitting.quiet import has_no_evidence, why_nothing
+from replay_tools.fitting.material import Material, Watcher, has_no_evidence, why_nothing
 from replay_tools.fitting.routes import impulse_beside, learn_routes
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of

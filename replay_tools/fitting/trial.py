@@ -25,7 +25,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
-from replay_tools.fitting.stopwatch import stopwatch
+from replay_tools.fitting.budget import stopwatch
 from replay_tools.onsets.cascades import CascadeSpan, find_cascades
 from replay_tools.onsets.table import OnsetTable
 from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_of

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, compress
 from math import isnan
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from netcp_stream.presets import Preset, preset_for_onsets
 from netcp_stream.refresh.onset_archive import Row
 
 log = logging.getLogger(__name__)
+
 
 MAX_ONSETS = 10_000_000
 KNOWN_AFTER_NS = NS_PER_SECOND // 4  # for a row that does not say when it was issued
@@ -255,3 +256,32 @@ def _clocks(after_ns: int, until_ns: int) -> Iterator[tuple[int, Clock]]:
         yield now_ns, Clock(now_ns)
         silence_ns += _FINEST_CLOCK_NS if silence_ns < NS_PER_SECOND else silence_ns
     yield until_ns, Clock(until_ns)
+
+
+class CascadeSpan(NamedTuple):
+    first_ns: int
+    last_ns: int
+    onsets: int
+
+
+def find_cascades(table: OnsetTable, preset: Preset) -> list[CascadeSpan]:
+    """Runs of likely onsets on several channels, each onset within an edge's reach of the last.
+
+    A swarm has no such pauses, so a run also ends once it has outlasted the window.
+    """
+    rows = table.sure().rows
+    reach_ns, longest_ns = (round(s * NS_PER_SECOND) for s in (preset.max_delay, preset.window))
+    runs: list[list[tuple[int, int]]] = []
+    channels: set[int] = set()
+    for time_ns, channel in sorted(rows[["time_ns", "channel"]].tolist()):
+        paused = not runs or time_ns - runs[-1][-1][0] > reach_ns
+        if paused or (time_ns - runs[-1][0][0] > longest_ns and channel in channels):
+            runs.append([])
+            channels.clear()
+        runs[-1].append((time_ns, channel))
+        channels.add(channel)
+    return [
+        CascadeSpan(run[0][0], run[-1][0], len(run))
+        for run in runs
+        if any(channel != run[0][1] for _, channel in run)
+    ]

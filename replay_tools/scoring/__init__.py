@@ -1,10 +1,10 @@
 """How well alerts match a table of known onsets."""
 
-from .picks import Pick, read_picks
+from .picks import KnownOnset, read_picks
 from .score import Rules, Score, cases, score_onsets, score_recordings, score_saved
 
 __all__ = [
-    "Pick",
+    "KnownOnset",
     "Rules",
     "Score",
     "cases",

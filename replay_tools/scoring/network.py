@@ -16,7 +16,7 @@ import numpy as np
 from netcp_stream.channels.selection import answers_to
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
-from replay_tools.scoring.picks import Pick
+from replay_tools.scoring.picks import KnownOnset
 
 Alert = Mapping[str, Any]
 
@@ -56,7 +56,10 @@ class NetworkScore:
     events: int = 0
 
     def add(
-        self, alerts: Sequence[Alert], picks: Sequence[Pick], onsets: Sequence[Pick] | None = None
+        self,
+        alerts: Sequence[Alert],
+        picks: Sequence[KnownOnset],
+        onsets: Sequence[KnownOnset] | None = None,
     ) -> None:
         """One run. Warnings are judged by `onsets`, which by default are its own changes."""
         names = sorted({alert["channel"] for alert in alerts})
@@ -96,7 +99,7 @@ class NetworkScore:
         figures = ((name.replace("_", " "), value) for name, value in self.summary().items())
         return "\n".join(f"{name.capitalize()}: {v}" for name, v in figures if v is not None)
 
-    def _add_warnings(self, own: list[_Warning], came: list[Pick], horizon_ns: float) -> None:
+    def _add_warnings(self, own: list[_Warning], came: list[KnownOnset], horizon_ns: float) -> None:
         times = sorted(each.time_ns for each in came)
         firsts = sorted(each.time_ns for each in came if each.phase != "S")
         revisions = defaultdict(list)
@@ -115,7 +118,7 @@ class NetworkScore:
                 revisions[alert["id"]].append((each.chance, right))
         self.ahead += revisions.values()
 
-    def _add_events(self, events: list[Alert], known: list[list[Pick]]) -> None:
+    def _add_events(self, events: list[Alert], known: list[list[KnownOnset]]) -> None:
         self.events += len(events)
         free = [[_as_pick(member) for member in event["members"]] for event in events]
         tolerance_ns = self.tolerance * NS_PER_SECOND
@@ -163,11 +166,11 @@ def final(alerts: Iterable[Alert], kind: str) -> list[Alert]:
     return [alert for alert in last.values() if not alert.get("retracted")]
 
 
-def _as_pick(alert: Alert) -> Pick:
-    return Pick(alert["channel"], parse_time(alert["time"]), phase=alert.get("phase", ""))
+def _as_pick(alert: Alert) -> KnownOnset:
+    return KnownOnset(alert["channel"], parse_time(alert["time"]), phase=alert.get("phase", ""))
 
 
-def _by_event(picks: Sequence[Pick], names: Sequence[str]) -> list[list[Pick]]:
+def _by_event(picks: Sequence[KnownOnset], names: Sequence[str]) -> list[list[KnownOnset]]:
     """Each event's picks in time order, under the names that the alerts use."""
     named = {
         given: next((name for name in names if answers_to(name, given)), given)
@@ -176,15 +179,15 @@ def _by_event(picks: Sequence[Pick], names: Sequence[str]) -> list[list[Pick]]:
     events = defaultdict(list)
     for pick in sorted((pick for pick in picks if pick.event), key=lambda pick: pick.time_ns):
         channel = named.get(pick.channel, pick.channel)
-        events[pick.event].append(Pick(channel, pick.time_ns, phase=pick.phase))
+        events[pick.event].append(KnownOnset(channel, pick.time_ns, phase=pick.phase))
     return list(events.values())
 
 
-def _span(picks: Sequence[Pick]) -> tuple[int, int]:
+def _span(picks: Sequence[KnownOnset]) -> tuple[int, int]:
     return picks[0].time_ns, picks[-1].time_ns
 
 
-def _warnable(event: list[Pick], horizon_ns: float) -> list[Pick]:
+def _warnable(event: list[KnownOnset], horizon_ns: float) -> list[KnownOnset]:
     firsts = [pick for pick in event if pick.phase != "S"]
     return [p for p in firsts[3:] if p.time_ns - firsts[2].time_ns >= _WARNABLE * horizon_ns]
 

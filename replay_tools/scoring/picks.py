@@ -17,7 +17,7 @@ _ROLES = ("event", "phase", "file", "quiet_from", "quiet_to")
 
 
 @dataclass(frozen=True)
-class Pick:
+class KnownOnset:
     """`channel` is a name, a glob or a station's code. `quiet` is a span known to hold no onset.
 
     With `elapsed`, times count from the start of the recording.
@@ -31,14 +31,14 @@ class Pick:
     event: str = ""
     phase: str = ""
 
-    def dated(self, start_ns: int) -> "Pick":
+    def dated(self, start_ns: int) -> "KnownOnset":
         if not self.elapsed:
             return self
         quiet = self.quiet and (self.quiet[0] + start_ns, self.quiet[1] + start_ns)
         return replace(self, time_ns=self.time_ns + start_ns, quiet=quiet, elapsed=False)
 
 
-def read_picks(path: Path, options: ReadOptions | None = None) -> list[Pick]:
+def read_picks(path: Path, options: ReadOptions | None = None) -> list[KnownOnset]:
     """Any table of onsets is one of picks. `options` settle doubts about its times and numbers."""
     # These describe the recording's own files.
     unset: dict[str, Any] = {"start_time": None, "delimiter": None, "encoding": None, "sheet": ()}
@@ -54,10 +54,10 @@ def read_picks(path: Path, options: ReadOptions | None = None) -> list[Pick]:
     return picks
 
 
-def _pick(table: RecordTable, row: Row, time_ns: int, first_ns: int, last_ns: int) -> Pick:
+def _pick(table: RecordTable, row: Row, time_ns: int, first_ns: int, last_ns: int) -> KnownOnset:
     if (first_ns == NO_TIME) != (last_ns == NO_TIME) or first_ns > last_ns:
         raise InputError(f"line {row[0]} has no valid quiet span")
-    return Pick(
+    return KnownOnset(
         channel=table.name(row) or "*",
         time_ns=time_ns,
         quiet=None if first_ns == NO_TIME else (first_ns, last_ns),

@@ -22,11 +22,11 @@ from replay_tools.readers.opening import open_recording
 from replay_tools.readers.options import ReadOptions
 from replay_tools.recording import Recording
 from replay_tools.scoring.network import NetworkScore
-from replay_tools.scoring.picks import Pick, Span
+from replay_tools.scoring.picks import KnownOnset, Span
 
 log = logging.getLogger(__name__)
 
-Case = tuple[Recording, list[Pick]]
+Case = tuple[Recording, list[KnownOnset]]
 
 
 class Detection(NamedTuple):
@@ -65,7 +65,10 @@ class Score:
         self.network = NetworkScore(self.rules.tolerance)
 
     def add(
-        self, picks: Sequence[Pick], detections: Iterable[Detection], spans: Mapping[str, Span]
+        self,
+        picks: Sequence[KnownOnset],
+        detections: Iterable[Detection],
+        spans: Mapping[str, Span],
     ) -> None:
         """One recording. `spans` has the first and last time of each channel."""
         by_channel = defaultdict(list)
@@ -119,7 +122,7 @@ class Score:
         lines += [str(self.network)] * bool(self.network.said or self.network.matched)
         return "\n".join(lines).format(tolerance=tolerance, coda=coda, **figures)
 
-    def _judge(self, pick: Pick, detections: list[Detection]) -> None:
+    def _judge(self, pick: KnownOnset, detections: list[Detection]) -> None:
         def after(time_ns: int) -> float:
             return (time_ns - pick.time_ns) / NS_PER_SECOND
 
@@ -131,7 +134,7 @@ class Score:
             own = (after(each.time_ns) for each in detections if each.channel == nearest.channel)
             self.repeats.append(sum(-self.rules.tolerance <= t <= self.rules.coda for t in own))
 
-    def _between(self, picks: Sequence[Pick], span: Span) -> list[Span]:
+    def _between(self, picks: Sequence[KnownOnset], span: Span) -> list[Span]:
         """What is left of a channel without its picks and their codas."""
         before = math.ceil(self.rules.tolerance * NS_PER_SECOND) + 1
         after = max(before, math.ceil(self.rules.coda * NS_PER_SECOND) + 1)
@@ -161,7 +164,10 @@ def _merged(spans: Iterable[Span]) -> list[Span]:
 
 
 def cases(
-    picks: Sequence[Pick], files: Sequence[Path], folder: Path, reading: ReadOptions | None = None
+    picks: Sequence[KnownOnset],
+    files: Sequence[Path],
+    folder: Path,
+    reading: ReadOptions | None = None,
 ) -> Iterator[Case]:
     """Each recording with its picks. Files that the picks name are in `folder`, or in `files`."""
     named = dict.fromkeys(pick.file for pick in picks)
@@ -195,7 +201,7 @@ def score_recordings(
 
 
 def score_onsets(
-    picks: Sequence[Pick],
+    picks: Sequence[KnownOnset],
     table: OnsetTable,
     settings: EngineSettings | None = None,
     graph: GraphFile | None = None,
@@ -206,12 +212,14 @@ def score_onsets(
     alerts = [each.body for each in detect(table, settings, graph) if each.is_alert]
     spans = dict.fromkeys(table.names, (table.start_ns, table.end_ns))
     score.add(picks, first_published(alerts), spans)
-    onsets = [Pick(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.sure().onsets()]
+    onsets = [
+        KnownOnset(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.sure().onsets()
+    ]
     score.network.add(alerts, picks, onsets)
     return score
 
 
-def score_saved(picks: Sequence[Pick], path: Path, rules: Rules | None = None) -> Score:
+def score_saved(picks: Sequence[KnownOnset], path: Path, rules: Rules | None = None) -> Score:
     """With no quiet spans, channels count as watched from the first pick or alert to the last."""
     if any(pick.elapsed for pick in picks):
         raise InputError("picks with no date need their recording, and not saved alerts")
@@ -229,7 +237,7 @@ def spans_of(recording: Recording) -> Mapping[str, Span]:
     return {channel.name: (channel.start_ns, channel.end_ns) for channel in recording.channels}
 
 
-def _case(recording: Recording, picks: Sequence[Pick]) -> Case:
+def _case(recording: Recording, picks: Sequence[KnownOnset]) -> Case:
     """A pick that the recording cannot show is a mistake in the table, and not a miss."""
     spans, dated = spans_of(recording), [pick.dated(recording.start_ns) for pick in picks]
     inside = [

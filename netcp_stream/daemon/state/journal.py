@@ -19,9 +19,8 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from netcp_stream.daemon.state.database import Database, up_to
+from netcp_stream.daemon.state.database import Database, readable_alerts, rebuild, up_to
 from netcp_stream.daemon.state.reserve import Reserve
-from netcp_stream.daemon.state.salvage import readable_alerts, rebuild
 from netcp_stream.files.sqlite import is_corruption, set_aside
 from netcp_stream.message import Message
 from netcp_stream.transports.base import Backoff, Outgoing

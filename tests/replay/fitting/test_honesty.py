@@ -13,7 +13,7 @@ import netcp_core as nc
 from netcp_core.batch.posterior import responses_of
 from netcp_stream.graph.file import GraphEdge
 from replay_tools import FitSettings, fit_recordings, open_recording
-from replay_tools.fitting import budget, material, stopwatch
+from replay_tools.fitting import budget, material
 from replay_tools.fitting.wording import edge_cells
 from replay_tools.synthetic import wave_network
 from tests.support.commands import netcp
@@ -23,7 +23,7 @@ from tests.support.commands import netcp
 def slow_reading(monkeypatch):
     """A clock on which each packet takes a second to read."""
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
-    monkeypatch.setattr(stopwatch, "time", clock)
+    monkeypatch.setattr(budget, "time", clock)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def test_reading_is_charged_to_the_budget(recording, slow_reading, caplog):
 
 def test_compiling_is_not_charged():
     began = time.monotonic()
-    with stopwatch.stopwatch() as elapsed:
+    with budget.stopwatch() as elapsed:
         with trigger_event("numba:compile"):
             time.sleep(0.1)
         assert elapsed() <= time.monotonic() - began - 0.1

@@ -14,7 +14,7 @@ from netcp_stream.presets import get_preset
 from replay_tools import FitSettings, OnsetTable, fit_recordings
 from replay_tools.fitting import refit_recordings
 from replay_tools.fitting.trial import hold_trial
-from replay_tools.onsets.cascades import find_cascades
+from replay_tools.onsets.table import find_cascades
 from replay_tools.scoring.forecasts import judge_warnings
 from tests.support.cascades import HOUR, START_NS, cascades, strays
 from tests.support.graphs import known_graph

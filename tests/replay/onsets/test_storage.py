@@ -5,7 +5,7 @@ import pytest
 
 from netcp_stream import Engine, EngineSettings
 from netcp_stream.engine.pick_recorder import Coverage
-from netcp_stream.refresh.onset_keeper import OnsetKeeper
+from netcp_stream.refresh.onset_archive import OnsetKeeper
 from replay_tools import FitSettings, OnsetTable, open_onsets, open_recording
 from replay_tools.fitting.material import Watcher, prepare
 from replay_tools.onsets.storage import add_to_archive, read_archive, write_table

@@ -1,7 +1,7 @@
 import json
 
 from netcp_stream.message import format_time
-from replay_tools.scoring import Pick
+from replay_tools.scoring import KnownOnset
 from replay_tools.scoring.network import NetworkScore
 from tests.support.commands import netcp
 
@@ -19,7 +19,7 @@ def warning(channel, issued, time, probability):
 
 def test_each_figure_by_hand():
     times = dict(zip("abcdefg", (0, 0.1, 0.2, 1.0, 3.0, 4.0, 5.0), strict=True))
-    picks = [Pick(name, ns(time), event="1", phase="P") for name, time in times.items()]
+    picks = [KnownOnset(name, ns(time), event="1", phase="P") for name, time in times.items()]
     members = [
         {"channel": name, "time": format_time(ns(times[name])), "phase": phase}
         for name, phase in zip("abcde", "PPPPS", strict=True)
@@ -32,7 +32,7 @@ def test_each_figure_by_hand():
         {"kind": "event", "id": "x", "channel": "a", "members": members},
     ]
     score = NetworkScore()
-    score.add(alerts, [*picks, Pick("a", ns(90), event="2")], picks)
+    score.add(alerts, [*picks, KnownOnset("a", ns(90), event="2")], picks)
     assert score.summary() == {
         "warnings": 4,
         "came_true": 0.75,

@@ -5,7 +5,7 @@ import pytest
 from netcp_core import InputError
 from netcp_stream.message import format_time, parse_time
 from replay_tools import ReadOptions
-from replay_tools.scoring import Pick, Score, read_picks
+from replay_tools.scoring import KnownOnset, Score, read_picks
 from replay_tools.scoring.score import Detection
 from replay_tools.synthetic import wave_network
 from tests.support.commands import netcp
@@ -21,7 +21,11 @@ def detections(channel, *times):
 
 def test_each_figure_by_hand():
     quiet = 10 * SECOND, 46 * SECOND
-    picks = [Pick("a", 50 * SECOND, quiet), Pick("a", 90 * SECOND, quiet), Pick("b", 50 * SECOND)]
+    picks = [
+        KnownOnset("a", 50 * SECOND, quiet),
+        KnownOnset("a", 90 * SECOND, quiet),
+        KnownOnset("b", 50 * SECOND),
+    ]
     found = detections("a", 5, 20, 49.9, 53, 70, 90.3) + detections("b", 20, 50.2)
     score = Score()
     score.add(picks, found, dict.fromkeys("ab", (0, 100 * SECOND)))
@@ -45,7 +49,9 @@ def test_with_no_quiet_spans_all_is_quiet_but_the_picks_and_their_codas():
     score, span = Score(), (0, 100 * SECOND)
     found = detections("N.A..Z", 10, 49.75, 64, 66, 99) + detections("N.B..Z", 10)
     score.add(
-        [Pick("A", 50 * SECOND), Pick("A", 95 * SECOND)], found, {"N.A..Z": span, "N.B..Z": span}
+        [KnownOnset("A", 50 * SECOND), KnownOnset("A", 95 * SECOND)],
+        found,
+        {"N.A..Z": span, "N.B..Z": span},
     )
     assert (len(score.errors), score.false) == (1, 2)
     assert 3600 * score.quiet_hours == pytest.approx(100 - 15.25 - 5.25)
@@ -68,7 +74,7 @@ def test_with_no_quiet_spans_all_is_quiet_but_the_picks_and_their_codas():
 def test_picks_as_people_save_them(tmp_path, text, options, encoding):
     (tmp_path / "picks.csv").write_bytes(text.encode(encoding))
     picks = read_picks(tmp_path / "picks.csv", ReadOptions(**options))
-    assert picks == [Pick("A", parse_time("2024-03-04T05:06:07.5Z"))]
+    assert picks == [KnownOnset("A", parse_time("2024-03-04T05:06:07.5Z"))]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +107,9 @@ def test_column_flags_count_for_the_picks_only_if_they_have_such_columns(tmp_pat
     options = ReadOptions(time_column=("Raised",), channel_column=("Pump",), timezone="Asia/Tokyo")
     for header in ("Pump,Raised", "channel,time"):
         (tmp_path / "picks.csv").write_text(f"{header}\nA,00:01:05\n")
-        assert read_picks(tmp_path / "picks.csv", options) == [Pick("A", 65 * SECOND, elapsed=True)]
+        assert read_picks(tmp_path / "picks.csv", options) == [
+            KnownOnset("A", 65 * SECOND, elapsed=True)
+        ]
 
 
 def test_the_command_scores_a_recording_a_named_file_and_saved_alerts_alike(tmp_path):

@@ -8,9 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netcp_stream.engine.history import KEPT_SAMPLES
+from netcp_stream.engine.history import KEPT_SAMPLES, KEPT_SPANS
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.spans import KEPT_SPANS
 from netcp_stream.engine.tally import FAULTS, Tally
 from netcp_stream.engine.timeline import MAX_WAITING, Chunk, Seam, Timeline
 from netcp_stream.presets import get_preset

@@ -8,8 +8,7 @@ import pytest
 from netcp_core.errors import InputError
 from netcp_stream.engine.pick_recorder import Coverage, Recorded
 from netcp_stream.pick import Pick
-from netcp_stream.refresh.onset_archive import OnsetArchive
-from netcp_stream.refresh.onset_keeper import OnsetKeeper
+from netcp_stream.refresh.onset_archive import OnsetArchive, OnsetKeeper
 from replay_tools import open_onsets
 
 

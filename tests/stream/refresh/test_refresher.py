@@ -20,9 +20,9 @@ from netcp_stream.refresh import (
     GraphRefresh,
     RecordSettings,
     RefreshSettings,
-    fit_child,
+    refitter,
 )
-from netcp_stream.refresh.fit_child import FitFailed, run_fit
+from netcp_stream.refresh.refitter import FitFailed, run_fit
 from netcp_stream.refresh.schedule import RefitSchedule
 from tests.support.graphs import known_graph
 
@@ -53,7 +53,7 @@ def refit(state, monkeypatch, child):
                 await asyncio.sleep(0.01)
         running.cancel()
 
-    monkeypatch.setattr(fit_child, "run_fit", stand_in)
+    monkeypatch.setattr(refitter, "run_fit", stand_in)
     write_graph(state / "graph.json", OLD)
     registry = CollectorRegistry()
     refresh = GraphRefresh(RecordSettings(), RefreshSettings(), state, None, registry)
