@@ -26,8 +26,7 @@ from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
 from replay_tools.fitting.budget import stopwatch
-from replay_tools.onsets.cascades import CascadeSpan, find_cascades
-from replay_tools.onsets.table import OnsetTable
+from replay_tools.onsets.table import CascadeSpan, OnsetTable, find_cascades
 from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_of
 
 FEWEST_LEARNED = 5  # cascades
