@@ -8,6 +8,7 @@ comes down to the user's.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,30 +54,73 @@ WARNING_SCORE = np.dtype(
         ("timely", "f8"),  # of one near the time expected
         ("low", "f8"),  # a 90% interval for its time
         ("high", "f8"),
+        ("horizon", "f8"),  # from now
         ("opens", "?"),
     ]
 )
 
 
-def expected_arrivals(associator: Associator, now: float) -> Records:
+def forecast(
+    associator: Associator,
+    calibration: Calibration,
+    now: float,
+    threshold: float,
+    sure: Sequence[Cascade] = (),
+) -> tuple[Records, Records]:
+    """By channel, an EXPECTED_ARRIVAL and its WARNING_SCORE.
+
+    Cascades that are `sure` are followed to their ends, over ever longer horizons. A channel gets
+    the shortest in which a warning would open, or else the shortest in which a change is likely.
+    """
+    timing = associator.timing
+    arrivals = expected_arrivals(associator, now)
+    scores, horizon = score_warnings(arrivals, calibration, now, timing, threshold), timing.horizon
+    while sure := [cascade for cascade in sure if cascade.posterior.ends > now + horizon]:
+        beyond, horizon = now + horizon, FORECAST.longer * horizon
+        far = expected_arrivals(associator, now, horizon, sure)
+        far = far[far["time"] > beyond - timing.horizon]
+        later = score_warnings(far, calibration, now, timing._replace(horizon=horizon), threshold)
+        later["opens"] = (later["probability"] >= FORECAST.sure) & (far["time"] > beyond)
+        merits = [2 * it["opens"] + (it["probability"] >= threshold) for it in (scores, later)]
+        arrivals, scores = _joined([arrivals, far]), _joined([scores, later])
+        best = _best_by_channel(arrivals["channel"], np.concatenate(merits))
+        arrivals, scores = arrivals[best], scores[best]
+    return arrivals, scores
+
+
+def _best_by_channel(channel: Indices, merit: Floats) -> Indices:
+    """The place of each channel's highest merit, or of the first of several."""
+    order = np.lexsort((-merit, channel))
+    ordered, is_first = channel[order], np.ones(len(order), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return order[is_first]
+
+
+def _joined(parts: Sequence[Records]) -> Records:
+    """As bytes, for NumPy compares the fields of records one by one."""
+    return np.frombuffer(b"".join(some.tobytes() for some in parts), parts[0].dtype)
+
+
+def expected_arrivals(
+    associator: Associator,
+    now: float,
+    horizon: float | None = None,
+    cascades: Sequence[Cascade] | None = None,
+) -> Records:
     """EXPECTED_ARRIVAL records by channel, each from the cascade likeliest to reach it."""
-    timing, state = associator.timing, associator.state
-    begin, cell = now - timing.delay, (timing.horizon + timing.delay) / CELLS
+    timing = associator.timing
+    begin, cell = now - timing.delay, ((horizon or timing.horizon) + timing.delay) / CELLS
     each = [
         _of_cascade(associator, cascade, begin, cell)
-        for cascade in state.cascades
+        for cascade in cascades or associator.state.cascades
         if cascade.posterior.ends > begin and cascade.probability > FORECAST.least
     ]
     each = [some for some in each if len(some)]
     if len(each) <= 1:
         return each[0] if each else np.zeros(0, EXPECTED_ARRIVAL)
     channel, chances = (np.concatenate([some[n] for some in each]) for n in ("channel", "chance"))
-    order = np.lexsort((-chances, channel))
-    ordered, is_first = channel[order], np.ones(len(order), bool)
-    is_first[1:] = ordered[1:] != ordered[:-1]
-    best = order[is_first]
-    # Joined as bytes, for NumPy compares the fields of records one by one.
-    arrivals = np.frombuffer(b"".join(some.tobytes() for some in each), EXPECTED_ARRIVAL)[best]
+    best = _best_by_channel(channel, chances)
+    arrivals = _joined(each)[best]
     arrivals["others"] += np.bincount(channel, chances)[channel[best]] - chances[best]
     return arrivals
 
@@ -277,6 +321,7 @@ def _score(
     scores, terms, (horizon, delay) = np.zeros(len(now), WARNING_SCORE), features(arrivals), scales
     for index, each in enumerate(arrivals):
         out, begin = scores[index], now[index] - delay
+        out.horizon = horizon
         out.probability = _expit(terms[index, 1] + (terms[index] * weights[0]).sum())
         out.timely = min(
             _expit(terms[index, 2] + (terms[index] * weights[1]).sum()), out.probability

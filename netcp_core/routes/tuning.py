@@ -58,6 +58,9 @@ class ForecastTuning(NamedTuple):
     sure: float = 0.7
     near: float = 0.32
     far: float = 0.5
+    # An event's later arrivals are forecast over horizons that grow by this factor. Each is cut
+    # into the same number of cells, so a time's precision stays in proportion to its distance.
+    longer: int = 4
 
 
 class LearningTuning(NamedTuple):

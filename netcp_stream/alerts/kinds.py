@@ -44,8 +44,8 @@ class RevisionRules:
     most_warning_revisions: int = 7  # before its end, so that alerts grow linearly with channels
     # With less than this left nobody can act, and the change itself is about to be told. Where
     # cascades are quicker than that, it is this share of the time since the cascade began.
-    seconds_to_act: float = 0.75
-    share_to_act: float = 1 / 3
+    seconds_to_act: float = 1.0
+    share_to_act: float = 0.5
     event_growth: float = 0.5  # of its stations; a revision lists them all
 
 
@@ -119,7 +119,7 @@ class Warning(Kind):
         self.lease_ns = self._settle_ns + round(preset.min_duration * NS_PER_SECOND)
 
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
-        moved = abs(fields["time"] - told["time"]) / NS_PER_SECOND / told["horizon"]
+        moved = abs(fields["time"] - told["time"]) / NS_PER_SECOND / fields["horizon"]
         rise = fields["probability"] - told["probability"]
         return bool(
             (moved > RULES.warning_time or not -RULES.warning_fall < rise < RULES.warning_rise)

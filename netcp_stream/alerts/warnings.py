@@ -130,8 +130,8 @@ class Warnings(Part):
         is_open = told is not None and told["status"] == "open"
         opens = forecast.is_worth_warning
         # A slow detector tells of a change long after it began, and a warning comes before that.
-        seen_ns = min(forecast.since_ns, now_ns)
-        opens &= leaves_time_to_act(forecast.time_ns, forecast.leader_known_ns, seen_ns)
+        told_ns = forecast.time_ns + max(now_ns - forecast.since_ns, 0)
+        opens &= leaves_time_to_act(told_ns, forecast.leader_known_ns, now_ns)
         if not (is_open or opens):
             return
         later_ns = forecast.time_ns - told["time"] if told else 0
@@ -177,7 +177,7 @@ class Warnings(Part):
             "probability": round(forecast.probability, 4),
             "time_low": forecast.low_ns,
             "time_high": forecast.high_ns,
-            "horizon": self._preset.horizon,
+            "horizon": forecast.horizon,
             "leader": forecast.leader,
             "lag": round(max(forecast.time_ns - forecast.leader_ns, 0) / NS_PER_SECOND, 6),
             "leader_time": forecast.leader_ns,

@@ -95,13 +95,10 @@ class EdgeAssociator(Part):
                     tick_ns * t for t in (low, high + 1, head, slack)
                 )
                 when = self._middle(median), low_ns, high_ns, since_ns, slack_ns
-                whence = (
-                    leader.channel,
-                    leader.time_ns,
-                    leader.known_ns or network.now_ns,
-                    names[via],
-                )
-                forecasts.append(Forecast(row, KEY, chance, excited >= threshold, *when, *whence))
+                known_ns = leader.known_ns or network.now_ns
+                whence = leader.channel, leader.time_ns, known_ns, names[via]
+                likely = preset.horizon, chance, excited >= threshold
+                forecasts.append(Forecast(row, KEY, *likely, *when, *whence))
         self._unforecast, self._warned = 0, len(forecasts)
         return forecasts, ahead.probability
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from netcp_core.routes import associator as core
-from netcp_core.routes.forecast import expected_arrivals, score_warnings, timely_within
+from netcp_core.routes.forecast import forecast, timely_within
 from netcp_core.routes.hazard import added_rate, cascades_due
 from netcp_core.routes.locating import PHASES, Medium, Origin
 from netcp_core.routes.table import ONSET, UNKNOWN
@@ -159,8 +159,8 @@ class RouteAssociator(Part):
             return Association(self._described())
         self._looked, over = now, self._associate(table, network, now)
         causes = {pick.id: self._causes(pick) for pick in picks}
-        forecasts = self._forecast(table, network, now)
         claimed, closed = self._review(table, over, fewest, now)
+        forecasts = self._forecast(table, network, now)
         self._forget()
         is_afresh, self._is_afresh = self._is_afresh, False
         cascades = self._described() + closed
@@ -288,18 +288,16 @@ class RouteAssociator(Part):
 
     def _forecast(self, table: RouteTable, network: Network, now: float) -> list[Forecast]:
         associator, settings, tick_ns = self._core, self._preset.network, self._tick_ns
-        timing, self._chances = associator.timing, {}
-        if not len(arrivals := expected_arrivals(associator, now)):
-            return []
-        threshold = settings.warning_probability
-        scores = score_warnings(arrivals, table.calibration, now, timing, threshold)
-        sites = arrivals["channel"]
-        self._chances = dict(zip(sites.tolist(), scores["probability"].tolist(), strict=True))
+        timing, threshold = associator.timing, settings.warning_probability
+        sure = [each for each in associator.state.cascades if each.number in self._events]
+        arrivals, scores = forecast(associator, table.calibration, now, threshold, sure)
+        sites, is_near = arrivals["channel"], arrivals["time"] <= now + timing.horizon
+        chances = sites[is_near].tolist(), scores["probability"][is_near].tolist()
+        self._chances = dict(zip(*chances, strict=True))
         rows = table.rows_by_site[sites]
         live = (scores["probability"] >= settings.faded_probability) & (rows != UNKNOWN)
         live &= network.linked[rows] & table.covers[rows]
         since_ns = round((now - timing.delay) * tick_ns)
-        slack_ns = round(timely_within(associator.routes.spread, timing.horizon) * tick_ns)
         kinds, names, forecasts = [*associator.routes.kinds, None], network.names, []
         for cascade in associator.state.cascades:
             own = np.flatnonzero(live & (arrivals["cascade"] == cascade.number))
@@ -309,16 +307,18 @@ class RouteAssociator(Part):
             key, (times, passed) = _key(cascade.number), self._path(table, cascade)
             columns = rows[own], arrivals["kind"][own], arrivals["time"][own], scores[own]
             for row, kind, time, score in zip(*(each.tolist() for each in columns), strict=True):
-                probability, timely, low, high, opens = score
+                probability, timely, low, high, horizon, opens = score
                 earlier = reversed(passed[: bisect_left(times, time)])
                 via = next((names[other] for other in earlier if other != row), leader.channel)
                 details = {"timely": round(timely, 4)}
                 if label := kinds[kind]:
                     details["direction" if label in _DIRECTIONS else "phase"] = label
                 time_ns, low_ns, high_ns = (round(each * tick_ns) for each in (time, low, high))
+                slack_ns = round(timely_within(associator.routes.spread, horizon) * tick_ns)
                 when = time_ns, low_ns, high_ns, since_ns, slack_ns
                 whence = leader.channel, leader.time_ns, leader.known_ns or leader.time_ns, via
-                forecasts.append(Forecast(row, key, probability, opens, *when, *whence, details))
+                likely = round(horizon * self._preset.tick, 3), probability, opens
+                forecasts.append(Forecast(row, key, *likely, *when, *whence, details))
         return forecasts
 
     def _path(self, table: RouteTable, cascade: core.Cascade) -> tuple[list[float], list[int]]:

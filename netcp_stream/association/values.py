@@ -44,7 +44,8 @@ class Forecast(NamedTuple):
 
     row: int
     cascade: str  # the key of the cascade that is to bring it
-    probability: float  # of a change within the horizon
+    horizon: float  # seconds
+    probability: float  # of a change within that
     is_worth_warning: bool
     time_ns: int
     low_ns: int  # with `high_ns`, a 90% interval

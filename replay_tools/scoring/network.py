@@ -71,7 +71,8 @@ class NetworkScore:
             warnings[alert["channel"]].append(_Warning(*times, alert))
         if not warnings:
             return
-        horizon_ns = next(iter(warnings.values()))[0].alert["horizon"] * NS_PER_SECOND
+        horizons = (each.alert["horizon"] for own in warnings.values() for each in own)
+        horizon_ns = min(horizons) * NS_PER_SECOND  # the preset's
         came = defaultdict(list)
         for onset in map(_as_pick, final(alerts, "change")) if onsets is None else onsets:
             came[onset.channel].append(onset)
@@ -107,7 +108,8 @@ class NetworkScore:
             issued_ns, time_ns, alert = each
             if alert["revision"] == 0:
                 since_ns = issued_ns - round(_UNREPORTED * horizon_ns)
-                following = _between(times, since_ns, issued_ns + round(horizon_ns))
+                until_ns = issued_ns + round(alert["horizon"] * NS_PER_SECOND)
+                following = _between(times, since_ns, until_ns)
                 self.said.append((alert["probability"], bool(following)))
                 low, high = parse_time(alert["time_low"]), parse_time(alert["time_high"])
                 self.covered += [low <= first <= high for first in following[:1]]

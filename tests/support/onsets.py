@@ -92,10 +92,11 @@ class Rig:
         """With `first_at`, this revises the onset that was first reported at that time."""
         time_ns = START_NS + round(at * 1e9)
         known_ns = START_NS + round((reported or at + REPORT_DELAY) * 1e9)
+        known_ns += -known_ns % self._hop_ns  # It is told at the end of its hop.
         named = {"channel": self.names[row], "id": f"{row}@{at if first_at is None else first_at}"}
         told = {"known_ns": known_ns, "revision": int(first_at is not None), "retracted": retracted}
         pick = Pick(row, time_ns, time_ns, time_ns, 10.0, what, **named, **told)
-        self._due[-(-known_ns // self._hop_ns)].append(pick)
+        self._due[known_ns // self._hop_ns].append(pick)
 
     def run(self, until):
         hop = SEISMIC.ticks(SEISMIC.hop)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from netcp_stream import Engine, EngineSettings, Onset, read_graph
+from netcp_stream import Engine, EngineSettings, Onset, get_preset, read_graph
 from netcp_stream.channels.stations import Positions, on_the_globe, read_stations
 from netcp_stream.graph.file import write_graph
 from netcp_stream.message import parse_time
@@ -79,6 +79,23 @@ def test_positions_alone_warn_and_say_when_s_is_expected():
     assert len(confirmed) > 0.8 * len(warnings)
     assert {each["phase"] for each in confirmed} == {"P", "S"}
     assert all(each["lead_time"] > 0 for each in confirmed)
+
+
+@pytest.mark.parametrize("late", [12, 40])
+def test_an_event_warns_a_far_channel_at_once_and_under_one_id(late):
+    def cascade(at):
+        lags = {f"near{k}": 0.5 * k for k in range(5)} | {"far": late}
+        return [Onset(name, round((START + at + lag) * 1e9)) for name, lag in lags.items()]
+
+    preset = get_preset("seismic").replace(max_delay=45, window=120)
+    history = OnsetTable.of([onset for k in range(16) for onset in cascade(500 * k)])
+    graph = fit_recordings([history], FitSettings(preset, sweeps=10, chains=1)).graph
+    engine = Engine(EngineSettings(probabilities=False), graph)
+    alerts = feed(engine, OnsetTable.of(cascade(0)).packets())
+    first, *_, last = told = [a for a in alerts if a["kind"] == "warning" and a["channel"] == "far"]
+    assert len({each["id"] for each in told}) == 1 and last["outcome"] == "confirmed"
+    assert last["lead_time"] > late - 3 and first["horizon"] > late
+    assert parse_time(first["time"]) / 1e9 == pytest.approx(START + late, abs=0.02 * late)
 
 
 def test_onsets_too_far_apart_for_any_wave_are_no_event():
