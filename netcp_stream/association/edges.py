@@ -97,8 +97,8 @@ class EdgeAssociator(Part):
                 when = self._middle(median), low_ns, high_ns, since_ns, slack_ns
                 known_ns = leader.known_ns or network.now_ns
                 whence = leader.channel, leader.time_ns, known_ns, names[via]
-                likely = preset.horizon, chance, excited >= threshold
-                forecasts.append(Forecast(row, KEY, *likely, *when, *whence))
+                opens, horizon = excited >= threshold, preset.horizon
+                forecasts.append(Forecast(row, KEY, horizon, chance, opens, *when, *whence))
         self._unforecast, self._warned = 0, len(forecasts)
         return forecasts, ahead.probability
 

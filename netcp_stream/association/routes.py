@@ -317,8 +317,10 @@ class RouteAssociator(Part):
                 slack_ns = round(timely_within(associator.routes.spread, horizon) * tick_ns)
                 when = time_ns, low_ns, high_ns, since_ns, slack_ns
                 whence = leader.channel, leader.time_ns, leader.known_ns or leader.time_ns, via
-                likely = round(horizon * self._preset.tick, 3), probability, opens
-                forecasts.append(Forecast(row, key, *likely, *when, *whence, details))
+                seconds = round(horizon * self._preset.tick, 3)
+                forecasts.append(
+                    Forecast(row, key, seconds, probability, opens, *when, *whence, details)
+                )
         return forecasts
 
     def _path(self, table: RouteTable, cascade: core.Cascade) -> tuple[list[float], list[int]]:
