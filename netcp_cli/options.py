@@ -69,6 +69,10 @@ Stations = Annotated[
         "--stations", metavar="CSV", help="Positions: name with latitude and longitude, or x and y."
     ),
 ]
+Velocity = Annotated[
+    Path | None,
+    typer.Option("--velocity", metavar="TABLE", help="Layers to locate in: depth, vp and vs."),
+]
 Sensitivity = Annotated[
     float | None,
     typer.Option(

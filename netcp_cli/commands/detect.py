@@ -30,6 +30,7 @@ from netcp_cli.options import (
     Sensitivity,
     Start,
     Stations,
+    Velocity,
     read_assignments,
     with_reading,
 )
@@ -61,6 +62,7 @@ def detect(
     sensitivity: Sensitivity = None,
     min_duration: MinDuration = None,
     stations: Stations = None,
+    velocity: Velocity = None,
     seed: Seed = 0,
     start: Start = None,
     end: End = None,
@@ -72,6 +74,7 @@ def detect(
     from netcp_cli.compiling import compile_notice
     from netcp_stream.alerts.display import Summary, describe, is_headline
     from netcp_stream.channels.stations import read_stations
+    from netcp_stream.channels.velocity import read_velocity
     from netcp_stream.engine import EngineSettings
     from netcp_stream.files.atomic import check_outputs
     from netcp_stream.graph.file import read_graph
@@ -83,7 +86,7 @@ def detect(
     exports, findings = Exports(csv, quakeml, mne, probabilities), Findings()
     outputs = [*exports.paths, *filter(None, [report])]
     given = [*(files or ()), *filter(None, [onsets])]
-    check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations])])
+    check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations, velocity])])
     settings = EngineSettings(
         preset=preset,
         detector=detector,
@@ -92,6 +95,7 @@ def detect(
         channels=reading.channels,
         exclude=reading.exclude,
         positions=read_stations(stations) if stations else {},
+        velocity=read_velocity(velocity) if velocity else (),
         sensitivity=sensitivity,
         min_duration=min_duration,
         probabilities=bool(report or probabilities),

@@ -15,6 +15,7 @@ from netcp_cli.options import (
     Preset,
     Sensitivity,
     Stations,
+    Velocity,
     read_assignments,
 )
 from netcp_stream.transports.endpoint import DEFAULT_HTTP, DEFAULT_INGEST, DEFAULT_PUBLISH
@@ -72,6 +73,7 @@ def serve(
     sensitivity: Sensitivity = None,
     seed: OptionalSeed = None,
     stations: Stations = None,
+    velocity: Velocity = None,
     channels: Channels = None,
     exclude: Exclude = None,
     network: Network = None,
@@ -87,6 +89,7 @@ def serve(
         "sensitivity": sensitivity,
         "seed": seed,
         "stations": stations,
+        "velocity": velocity,
         "channels": channels,
         "exclude": exclude,
     }

@@ -2,6 +2,7 @@
 
 `table` defines the model, and `tuning` holds every value that was chosen by hand.
 
-    live:  `hypotheses`, on `likelihood` -> `associator` -> `forecast`, `hazard`, `locating`
+    live:  `hypotheses`, on `likelihood` -> `associator` -> `forecast`, `hazard`
+    place: `medium` -> `grid` of routes, and `sources` -> `locating`
     fit:   `history` -> `learning` -> `variants` -> `fitting`, which also calibrates
 """

@@ -8,7 +8,7 @@ rate. An onset that no firm cascade holds is tried as the seed of a new one.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -166,8 +166,11 @@ class Associator:
             self._touched = min(self._touched, self.state.onsets["time"][place])
             self.state.onsets["time"][place] = WITHDRAWN
 
-    def update(self, now: float) -> list[Cascade]:
-        """Associate the new onsets. Returns the cascades that are over, for the last time."""
+    def update(self, now: float, foreign: Container[int] = ()) -> list[Cascade]:
+        """Associate the new onsets. Returns the cascades that are over, for the last time.
+
+        Nothing is learned from those whose numbers are in `foreign`.
+        """
         state = self.state
         fresh = range(max(state.tried - state.base, 0), len(state.onsets))
         state.tried = state.base + len(state.onsets)
@@ -179,7 +182,7 @@ class Associator:
             if state.onsets["time"][place] != WITHDRAWN and not self._is_held(place):
                 self._start_from(place)
         state.cascades = [each for each in state.cascades if each.probability >= ASSOCIATION.faint]
-        return self._prune(now)
+        return self._prune(now, foreign)
 
     def background(self, but: Cascade | None = None) -> Floats:
         """By onset, the rate of false picks and of every firm cascade except `but`."""
@@ -249,7 +252,7 @@ class Associator:
         if len(state.cascades) > ASSOCIATION.max_cascades:
             state.cascades.remove(min(state.cascades, key=lambda each: each.probability))
 
-    def _prune(self, now: float) -> list[Cascade]:
+    def _prune(self, now: float, foreign: Container[int]) -> list[Cascade]:
         """Learn from what is over, and forget it."""
         state = self.state
         elapsed = 0.0 if state.pruned is None else now - state.pruned
@@ -263,7 +266,7 @@ class Associator:
         ]
         state.cascades = [each for each in state.cascades if each not in over]
         for each in over:
-            self._learn_from(each)
+            self._learn_from(each, each.number not in foreign)
         recent = np.flatnonzero(np.abs(now - state.onsets["time"]) <= reach)
         kept = int(recent[0]) if len(recent) else len(state.onsets)
         gone, state.onsets = state.onsets[:kept], state.onsets[kept:]
@@ -276,9 +279,13 @@ class Associator:
         self.arrays = self.arrays._replace(rate=state.rates.route_rates(self.routes.rate))
         return over
 
-    def _learn_from(self, cascade: Cascade) -> None:
+    def _learn_from(self, cascade: Cascade, teaches: bool) -> None:
         state, hypotheses, members = self.state, cascade.hypotheses, cascade.posterior.members
         if cascade.probability < ASSOCIATION.firm or len(members) < self.timing.fewest:
+            return
+        places = cascade.members - state.base
+        state.onsets["time"][places[places >= 0]] = WITHDRAWN
+        if not teaches:
             return
         route = hypotheses.route[0]
         stops = self.routes.of(route)
@@ -289,8 +296,6 @@ class Associator:
         watched = (channels["since"] < due) & (due < channels["until"])
         state.rates.add_detections(stops[watched], made[watched], hypotheses.sizes[0])
         state.rates.add_cascade(hypotheses.route, cascade.posterior.weight)
-        places = cascade.members - state.base
-        state.onsets["time"][places[places >= 0]] = WITHDRAWN
 
 
 def state_to_arrays(state: AssociatorState) -> dict[str, Records]:

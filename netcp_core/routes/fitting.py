@@ -23,9 +23,11 @@ from netcp_core.routes.forecast import (
     score_warnings,
     timely_within,
 )
+from netcp_core.routes.grid import make_grid
 from netcp_core.routes.history import SPAN, History
 from netcp_core.routes.learning import Learner
-from netcp_core.routes.locating import Locator, Medium, make_grid
+from netcp_core.routes.locating import Locator
+from netcp_core.routes.medium import Medium
 from netcp_core.routes.table import (
     FEATURES,
     STOP,
@@ -193,9 +195,9 @@ def compile_association(locating: bool) -> None:
     replayed = replay(_tiny_routes(), _tiny_history(1), _TIMING, lambda: False)
     score_warnings(replayed.arrivals, Calibration(), 0.0, _TIMING, 0.2)
     if locating:
-        grid = make_grid(np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]]))
-        locator, first = Locator(grid, Medium.about(0.1), 1e-4, 1e-4), np.zeros(1, np.int64)
-        locator.locate(_tiny_history(1).onsets, 0 * _CHANNELS, first, np.ones(1))
+        grid = make_grid(np.array([[0.0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]))
+        locator = Locator(grid, Medium.assumed(0.1, 1.0), 1e-4, 1e-4)
+        locator.locate(_tiny_history(1).onsets, 0 * _CHANNELS, [grid.nodes[0]])
 
 
 def compile_fitting() -> None:

@@ -153,17 +153,67 @@ class LocatingTuning(NamedTuple):
     # this power of distance, as a wave sinks below the noise.
     usual_reach: int = 5
     attenuation: float = 3.5
-    # The prior standard deviations of P's log slowness, which covers ice and rock, and of the log
-    # ratio of the two speeds. The first never falls below `min_speed_error`, so it can still move.
-    speed_error: float = 0.3
-    ratio_error: float = 0.06
-    min_speed_error: float = 0.015
-    # Gauss-Newton steps.
-    steps: int = 8
-    # With the two speeds there are six unknowns, so fewer arrivals teach nothing about them.
+    # The most Gauss-Newton steps.
+    steps: int = 12
+    # An origin and two speeds are six unknowns, so fewer arrivals teach nothing about the medium.
     min_arrivals: int = 6
-    # The grid's routes are rebuilt, which is slow, once a log speed or its error moves this far.
+    # The grid's routes are rebuilt, which is slow, once travel times have changed by this share.
     rebuild_after: float = 0.02
+    # Rock varies over about this many km. Beyond that, errors along a path begin to cancel.
+    correlation: float = 60.0
+    # By this share, waves may be faster to one side of a source than to the other. That moves
+    # the epicentre and leaves no residual, so more stations do not lessen the error.
+    lopsided: float = 0.04
+    # The stated errors grow with the residuals. The assumed ones weigh as this many arrivals.
+    scatter_prior: float = 4.0
+    # A station's delay starts at 0 with the weight of `prior` arrivals, and rests on `memory`.
+    delay_prior: float = 10.0
+    delay_memory: float = 50.0
+    # An onset this many spreads from when a source's wave is due is not that wave.
+    gate: float = 3.0
+    # A plane wave needs two more stations than it has unknowns, and must fit better by these nats.
+    plane_sites: int = 5
+    plane_margin: float = 2.0
+    # A source is looked for at stations this many times as far off as those that have seen it.
+    reach: float = 1.5
+
+
+class MediumTuning(NamedTuple):
+    # A continental crust over the mantle: each layer's top in km, its P speed in km/s, and the
+    # standard deviation of its log slowness apart from the others'. The top varies the most.
+    crust: tuple[tuple[float, float, float], ...] = (
+        (0.0, 5.0, 0.12),
+        (3.0, 5.8, 0.06),
+        (8.0, 6.1, 0.04),
+        (16.0, 6.3, 0.03),
+        (25.0, 6.7, 0.03),
+        (36.0, 8.05, 0.02),
+    )
+    ratio: float = 1.76  # of P's speed to S's
+    # Prior standard deviations of logs: of all the slownesses together, which covers ice and rock
+    # under a network much less than `local` km wide; of the ratio; and of a model that is given.
+    speed_error: float = 0.3
+    local: float = 100.0
+    ratio_error: float = 0.06
+    given_error: float = 0.03
+    # The same for the growth of speed with depth, as a share of it. A uniform medium is 2 away.
+    grading_error: float = 0.5
+    # However much is learned, travel times are in doubt by this share.
+    least_error: float = 0.015
+    # No factor strays more than `bound` prior deviations, and no layer is more than `fastest`
+    # times as fast as the model's fastest.
+    bound: float = 3.5
+    fastest: float = 1.08
+    # A cascade's arrivals share their errors, so it teaches this share of what it seems to. It
+    # teaches less if it would move the belief by more than `surprise`, in squared deviations.
+    lesson: float = 0.5
+    surprise: float = 4.0
+    # The belief rests on about this many cascades.
+    memory: float = 100.0
+    # Most earthquakes are in the upper crust. Depth has Student's t as its prior, with this centre
+    # and scale in km, whose tails leave room for a subducting slab.
+    usual_depth: float = 8.0
+    depth_spread: float = 5.0
 
 
 ASSOCIATION = AssociationTuning()
@@ -172,3 +222,4 @@ LEARNING = LearningTuning()
 VARIANTS = VariantTuning()
 CALIBRATION = CalibrationTuning()
 LOCATING = LocatingTuning()
+MEDIUM = MediumTuning()

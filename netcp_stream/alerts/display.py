@@ -72,6 +72,8 @@ def _event(body: Alert) -> str:
         axes, unit = (("latitude", "longitude"), "°") if "latitude" in origin else ("xy", " km")
         place = ", ".join(f"{round(origin[axis], 3)}{unit}" for axis in axes)
         state += f"from {place} at {origin['depth']:.1f} km depth, "
+    elif body.get("distant"):
+        state += f"distant, from a bearing of {body['bearing']:.0f}°, "
     return f"{state}first of {len(members)} stations" + f"; then {', '.join(order)}" * bool(order)
 
 

@@ -74,15 +74,19 @@ def _fields(cascade: Cascade, site_of: Callable[[str], str]) -> Body:
         "common_mode": cascade.common_mode,
         "stations": len(firsts),
         "members": [
-            _arrival(pick) | {"lag": round((pick.time_ns - first.time_ns) / NS_PER_SECOND, 6)}
+            _arrival(pick, cascade)
+            | {"lag": round((pick.time_ns - first.time_ns) / NS_PER_SECOND, 6)}
             for pick in firsts.values()
         ],
     }
     if cascade.route is not None:
-        fields |= {"route": cascade.route, "later": list(map(_arrival, later))}
-    return fields | ({"origin": cascade.origin} if cascade.origin else {})
+        fields |= {"route": cascade.route, "later": [_arrival(each, cascade) for each in later]}
+    return (
+        fields | (cascade.plane_wave or {}) | ({"origin": cascade.origin} if cascade.origin else {})
+    )
 
 
-def _arrival(pick: Pick) -> Body:
+def _arrival(pick: Pick, cascade: Cascade) -> Body:
     fields = {"channel": pick.channel, "time": format_time(pick.time_ns), "change_id": pick.id}
-    return fields | ({"phase": pick.phase} if pick.phase else {})
+    phase = {"phase": pick.phase} if pick.phase else {}
+    return fields | phase | (cascade.paths or {}).get(pick.id, {})

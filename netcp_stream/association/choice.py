@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from netcp_core import Window
     from netcp_core.arrays import Indices
     from netcp_stream.channels.stations import Place
+    from netcp_stream.channels.velocity import Layer
     from netcp_stream.graph.file import GraphFile
     from netcp_stream.presets import Preset
 
@@ -75,9 +76,13 @@ class Associators(Part):
     _aged_ns: Kept[int | None]
 
     def __init__(
-        self, preset: Preset, stations: Mapping[str, Place], graph: GraphFile | None
+        self,
+        preset: Preset,
+        stations: Mapping[str, Place],
+        graph: GraphFile | None,
+        velocity: Sequence[Layer] = (),
     ) -> None:
-        self._preset, self._stations = preset, stations
+        self._preset, self._stations, self._velocity = preset, stations, velocity
         self.site_of = sites_for(preset, stations, graph).site_of
         self._settle_ns = round(preset.network.settle * NS_PER_SECOND)
         self._window_ns = round(preset.window * NS_PER_SECOND)
@@ -94,7 +99,7 @@ class Associators(Part):
         self._edges.set_graph(graph)
         if graph:
             self._coincidence.set_graph(graph)
-        table = RouteTable(self._preset, graph, self._stations)
+        table = RouteTable(self._preset, graph, self._stations, self._velocity)
         for row, name in enumerate(self._names):
             table.place(row, name)
         self._routes.use(table or None)
@@ -165,7 +170,10 @@ class Associators(Part):
         """The picks, and any older ones that they show to be a glitch's, with those retracted."""
         if not picks:
             return picks
-        majority = max(self._coincidence.live_stations // 2 + 1, self._fewest, 2)
+        # A station that sends onsets is not live until its first, but it is known if it is listed.
+        listed = len(self._routes.table.sites) if self._routes.table else 0
+        fewest = max(self._fewest, min(self._preset.network.min_stations, listed), 2)
+        majority = max(self._coincidence.live_stations // 2 + 1, fewest)
         # Slow channels often change in one sample, and where routes are learned they say if so.
         is_ordinary = not self._preset.network.same_instant and self._routes.table
         suspects = [pick for pick in picks if pick.what == "spike"] if is_ordinary else picks

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from netcp_core.routes.locating import PHASES, Locator, Medium, Origin, aperture, make_grid
-from netcp_core.routes.table import UNKNOWN, Calibration, Routes, new_channels
+from netcp_core.routes.grid import PHASES, aperture, make_grid
+from netcp_core.routes.locating import Locator, Match
+from netcp_core.routes.medium import Layers, Medium
+from netcp_core.routes.table import ONSET, UNKNOWN, Calibration, Records, Routes, new_channels
 from netcp_stream.channels.sites import Sites
 from netcp_stream.channels.stations import Place, on_the_globe
 from netcp_stream.graph.routes import route_timing
@@ -19,11 +23,14 @@ from netcp_stream.presets.choice import is_seismic
 
 if TYPE_CHECKING:
     from netcp_core.routes.associator import Cascade
+    from netcp_core.routes.sources import Source
+    from netcp_stream.channels.velocity import Layer
     from netcp_stream.graph.file import GraphFile
     from netcp_stream.pick import Pick
     from netcp_stream.presets import Preset
 
 _SIGMAS_90, _SIGMAS_90_ACROSS = 1.64, 2.15  # of a normal distribution, in one and two dimensions
+_PHASE_NUMBERS = {name: k for k, name in enumerate(PHASES)}
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class TableRules:
     unforeseen: float = 0.03  # the share of cascades that is left to a grid, beside learned routes
     # Until routes rest on this many cascades, edges foresee ways that they have no route for.
     many_cascades: int = 30
+    names_kept: int = 2**14  # channels whose sites are remembered
 
 
 RULES = TableRules()
@@ -50,7 +58,11 @@ class RouteTable:
     """
 
     def __init__(
-        self, preset: Preset, graph: GraphFile | None, stations: Mapping[str, Place]
+        self,
+        preset: Preset,
+        graph: GraphFile | None,
+        stations: Mapping[str, Place],
+        velocity: Sequence[Layer] = (),
     ) -> None:
         self._preset = preset
         self.listing = sites_for(preset, stations, graph)
@@ -67,7 +79,11 @@ class RouteTable:
         nowhere, keys = (np.nan, np.nan), [*listed, *self.sites[len(known) :]]
         places = np.array([self._stations.get(key or "", nowhere) for key in keys]).reshape(-1, 2)
         self._false_rate = preset.network.strays_per_hour / 3600 * preset.tick
-        self.locator = self._locator(places)
+        heights = np.array([self._stations[key].elevation if key else 0.0 for key in keys]) / 1000
+        placed = heights[~np.isnan(places[:, 0])]
+        self._datum = float(np.median(placed)) if placed.size else 0.0  # km above sea level
+        self.locator = self._locator(np.column_stack([places, self._datum - heights]), velocity)
+        self.site_of = lru_cache(RULES.names_kept)(self._site_of)
         self.learned = len(self.fitted.routes) if self.fitted else 0  # the first routes are these
         self.calibration = self.fitted.calibration if self.fitted else Calibration()
         delay = self.fitted.delay if self.fitted else preset.ticks(preset.network.settle) / 3
@@ -121,7 +137,7 @@ class RouteTable:
         """Whether its likeliest route is a learned one, and not the grid's."""
         return bool(cascade.hypotheses.route[0] < self.learned)
 
-    def site_of(self, channel: str) -> int:
+    def _site_of(self, channel: str) -> int:
         if channel in self._number:
             return self._number[channel]
         return self._by_listing.get(self._entry(channel) or "", UNKNOWN)
@@ -130,39 +146,80 @@ class RouteTable:
         """A grid expects phases, and would take a direction for the wrong one."""
         return pick.phase if self.locator else pick.label
 
+    def onsets(self, picks: Sequence[Pick]) -> Records:
+        """For the locator, to which an onset's kind is its phase. Pn and Pg are both P."""
+        onsets = np.zeros(len(picks), ONSET)
+        onsets["channel"] = [self.site_of(pick.channel) for pick in picks]
+        onsets["kind"] = [_PHASE_NUMBERS.get((pick.phase or "")[:1], UNKNOWN) for pick in picks]
+        onsets["time"] = [pick.time_ns / self._preset.tick_ns for pick in picks]
+        return onsets
+
     def crossing(self) -> float | None:
         """The most seconds that a wave could take to cross the network, if that is known."""
         if not self.locator:
             return None
-        medium, width = self.locator.medium, aperture(self.locator.grid.positions)
-        return float(width * medium.slowness[-1] * np.exp(2 * medium.error) * self._preset.tick)
+        return self.locator.medium.crossing * self._preset.tick
 
-    def describe(self, origin: Origin) -> dict[str, Any]:
-        """An event's `origin`. Errors bound it with 90% confidence, if the medium is uniform."""
-        place = {"x": round(origin.east, 3), "y": round(origin.north, 3)}
-        if degrees := on_the_globe((origin.east, origin.north), self._stations):
+    def describe(self, source: Source, picks: Sequence[Pick], match: Match) -> dict[str, Any]:
+        """The fields of a `Cascade` that tell of its source. Errors are at 90% confidence."""
+        assert self.locator
+        tick, onsets = self._preset.tick, self.onsets(picks)
+        if source.is_distant:
+            east, north = source.state[1:]
+            speed = 1 / max(math.hypot(east, north) * tick, 1e-3)
+            wave = {"bearing": _degrees(-east, -north), "apparent_speed": round(speed, 2)}
+            return {"plane_wave": {"distant": True, **wave}}
+        time, east, north, depth = source.state[:4]
+        offsets = self.locator.grid.positions[onsets["channel"], :2] - [east, north]
+        residuals = match.residual * tick
+        paths = {}
+        for pick, offset, residual in zip(picks, offsets.tolist(), residuals.tolist(), strict=True):
+            if math.isfinite(residual):
+                path = {"distance": round(math.hypot(*offset), 3), "azimuth": _degrees(*offset)}
+                paths[pick.id] = path | ({"residual": round(residual, 3)} if pick.phase else {})
+        used = match.is_timed & (onsets["kind"] != UNKNOWN)
+        used = used if used.any() else np.isfinite(residuals)
+        azimuths = np.sort(np.degrees(np.arctan2(*offsets[used].T)))
+        place = {"x": round(east, 3), "y": round(north, 3)}
+        if degrees := on_the_globe((east, north), self._stations):
             place |= {"latitude": round(degrees[0], 5), "longitude": round(degrees[1], 5)}
-        speeds = 1 / (origin.medium.slowness * self._preset.tick)
-        return {
-            "time": format_time(round(origin.time * self._preset.tick_ns)),
+        (of_time, *_), (_, a, b, _), (_, _, c, _), (*_, of_depth) = source.covariance
+        across = (a + c) / 2 + math.hypot((a - c) / 2, b)
+        speeds = self.locator.speeds(source, onsets["channel"][used]) / tick
+        origin = {
+            "time": format_time(round(time * self._preset.tick_ns)),
             **place,
-            "depth": round(origin.depth, 3),
-            "time_error": round(_SIGMAS_90 * origin.time_error * self._preset.tick, 3),
-            "horizontal_error": round(_SIGMAS_90_ACROSS * origin.across_error, 3),
-            "depth_error": round(_SIGMAS_90 * origin.depth_error, 3),
+            "depth": round(depth - self._datum, 3),
+            "time_error": round(_SIGMAS_90 * math.sqrt(of_time) * tick, 3),
+            "horizontal_error": round(_SIGMAS_90_ACROSS * math.sqrt(across), 3),
+            "depth_error": round(_SIGMAS_90 * math.sqrt(of_depth), 3),
+            "rms": round(math.sqrt(np.mean(residuals[used] ** 2)), 3),
+            "gap": round(float(np.diff(azimuths, append=azimuths[0] + 360).max()), 1),
+            "stations": len(set(onsets["channel"][used].tolist())),
             "speeds": dict(zip(PHASES, speeds.round(2).tolist(), strict=True)),
         }
+        return {"origin": origin, "paths": paths}
 
     def _entry(self, channel: str) -> str | None:
         entry = self.listing.listed_as(channel)
         return entry and self.listing.first_at_site(entry)
 
-    def _locator(self, places: np.ndarray) -> Locator | None:
-        preset = self._preset
+    def _locator(self, places: np.ndarray, velocity: Sequence[Layer]) -> Locator | None:
+        preset, width = self._preset, aperture(places)
         speed = preset.network.wave_speed * preset.tick
-        if not speed or aperture(places) < RULES.resolvable * speed:
+        if not speed or width < RULES.resolvable * speed:
             return None
         rate = 1 / (RULES.between_cascades * preset.ticks(preset.max_delay))
         if self.fitted:
             rate = RULES.unforeseen * float(self.fitted.routes.rate.sum())
-        return Locator(make_grid(places), Medium.about(speed), rate, self._false_rate)
+        medium = Medium.assumed(speed, width)
+        if velocity:
+            tops, *speeds = np.array(velocity, float).T
+            layers = Layers(tops + self._datum, 1 / (np.array(speeds) * preset.tick))
+            medium = Medium.given(layers, width)
+        return Locator(make_grid(places), medium, rate, self._false_rate)
+
+
+def _degrees(east: float, north: float) -> float:
+    """Clockwise from north."""
+    return round(math.degrees(math.atan2(east, north)), 1) % 360

@@ -16,10 +16,11 @@ import numpy as np
 
 from netcp_core.routes import associator as core
 from netcp_core.routes.forecast import forecast, timely_within
+from netcp_core.routes.grid import PHASES
 from netcp_core.routes.hazard import added_rate, cascades_due
-from netcp_core.routes.locating import PHASES, Medium, Origin
 from netcp_core.routes.table import ONSET, UNKNOWN
 from netcp_core.routes.tuning import FORECAST
+from netcp_stream.association.origins import Origins
 from netcp_stream.association.route_table import RouteTable
 from netcp_stream.association.values import (
     Association,
@@ -82,10 +83,7 @@ class _Saved:
         arrays = core.state_to_arrays(associator.state)
         arrays["table"] = np.array(table.fingerprint, "S")
         arrays["watched"] = np.array([associator.channels["since"], associator.channels["until"]])
-        if locator := table.locator:
-            for name, medium in (("medium", locator.medium), ("drawn", locator.drawn)):
-                arrays[name] = np.vstack([medium.mean, medium.precision])
-        return arrays
+        return arrays | (table.locator.to_arrays() if table.locator else {})
 
     def restore(self, arrays: Arrays) -> None:
         self.waiting = arrays
@@ -95,6 +93,7 @@ class RouteAssociator(Part):
     """It does nothing until it has a `table`."""
 
     _saved: Kept[_Saved]
+    _origins: Kept[Origins]
     _picks: Kept[dict[int, Pick]]  # by the core's number
     _events: Kept[dict[int, _Event]]  # by the cascade's number
     _is_afresh: Kept[bool]  # whether it has begun again since the last update
@@ -109,6 +108,7 @@ class RouteAssociator(Part):
         self._preset, self._tick_ns, self._saved = preset, preset.tick_ns, _Saved()
         self._picks, self._events, self._delays, self._looked, self._chances = {}, {}, [], 0.0, {}
         self._grounds, self._hazards, self._is_afresh = {}, {}, False
+        self._origins = Origins(preset)
         self._numbers: dict[str, int] = {}  # by a pick's id
         self.table: RouteTable | None = None
 
@@ -117,11 +117,14 @@ class RouteAssociator(Part):
         self.table = table
         if not table:
             self._saved.live = None
+            self._origins.clear()
             return
         saved, self._saved.waiting = self._saved.snapshot(), {}
-        if table.locator and "medium" in saved:
-            table.locator.medium = Medium(saved["medium"][0], saved["medium"][1:])
-            table.locator.draw(Medium(saved["drawn"][0], saved["drawn"][1:]))
+        is_same = "table" in saved and saved["table"].item().decode() == table.fingerprint
+        if table.locator:
+            self._origins.use(table, table.locator)
+            if "medium" in saved:
+                table.locator.restore(saved, is_same)
         patience = self._preset.ticks(self._preset.window)
         self._core = core.Associator(table.routes(), table.timing, patience)
         self._saved.live = table, self._core
@@ -129,13 +132,14 @@ class RouteAssociator(Part):
         routes = self._core.routes
         rates = np.r_[routes.onset_rate, self._preset.background_rate]  # the last is for UNKNOWN
         self._unprompted = -np.expm1(-rates * table.timing.horizon)
-        if "table" in saved and saved["table"].item().decode() == table.fingerprint:
+        if is_same:
             self._core.resume(core.state_from_arrays(saved))
             self._core.channels["since"], self._core.channels["until"] = saved["watched"]
             self._numbers = {pick.id: number for number, pick in self._picks.items()}
             return
         recent, self._is_afresh = list(self._picks.values()), True
         self._picks, self._numbers, self._events, self._chances = {}, {}, {}, {}
+        self._origins.clear()
         for pick in recent:
             self._add(table, pick)
 
@@ -161,6 +165,9 @@ class RouteAssociator(Part):
         causes = {pick.id: self._causes(pick) for pick in picks}
         claimed, closed = self._review(table, over, fewest, now)
         forecasts = self._forecast(table, network, now)
+        free = [pick for pick in picks if pick.id in self._numbers and pick.id not in claimed]
+        joined, closed = self._place(table, closed, free, now)
+        claimed += joined
         self._forget()
         is_afresh, self._is_afresh = self._is_afresh, False
         cascades = self._described() + closed
@@ -171,7 +178,8 @@ class RouteAssociator(Part):
         if not (table := self.table):
             return []
         over, self._core.state.cascades = self._core.state.cascades, []
-        return self._review(table, over, fewest, self._looked)[1]
+        closed = self._review(table, over, fewest, self._looked)[1]
+        return self._place(table, closed, [], math.inf)[1]
 
     def chances(self) -> Floats:
         """By row, of a change within the horizon."""
@@ -218,6 +226,7 @@ class RouteAssociator(Part):
             return False
         if number is not None:
             self._core.remove(number)
+            self._origins.take_back(pick.id)
             del self._picks[number], self._numbers[pick.id]
         elif not pick.is_void:
             delay = ((pick.known_ns or pick.time_ns) - pick.time_ns) / self._tick_ns
@@ -269,7 +278,8 @@ class RouteAssociator(Part):
         is_watched = (table.rows_by_site != UNKNOWN) & network.linked[rows]
         associator.channels["until"] = np.where(is_watched, until, -np.inf)
         associator.channels["since"] = network.begin[rows]
-        return associator.update(now)
+        foreign = {each for each in self._events if not self._origins.is_local(_key(each))}
+        return associator.update(now, foreign)
 
     def _forget(self) -> None:
         state = self._core.state
@@ -357,8 +367,23 @@ class RouteAssociator(Part):
         self._events = events
         return claimed, list(filter(None, closed))
 
-    def _described(self) -> list[Cascade]:
+    def _place(
+        self, table: RouteTable, closed: list[Cascade], free: list[Pick], now: float
+    ) -> tuple[list[str], list[Cascade]]:
+        """As `_review`, once the cascades have been given their sources."""
+        if not (locator := table.locator):
+            return [], closed
+        drawn, cascades = locator.routes, [*self._open(), *closed]
+        outcome = self._origins.update(cascades, self._picks.values(), free, now)
+        if locator.routes is not drawn:
+            self._core.set_routes(table.routes())
+        return outcome
+
+    def _open(self) -> list[Cascade]:
         return [event.described for event in self._events.values() if event.described]
+
+    def _described(self) -> list[Cascade]:
+        return self._origins.described(self._open())
 
     def _is_sure(self, table: RouteTable, cascade: core.Cascade, fewest: int) -> bool:
         is_learned = table.is_learned(cascade)
@@ -383,24 +408,21 @@ class RouteAssociator(Part):
     def _describe(
         self, table: RouteTable, cascade: core.Cascade, fewest: int, is_over: bool = False
     ) -> Cascade | None:
-        """An event that is over also teaches the locator what it can of the waves' speeds."""
         arrivals = self._arrivals(cascade)
         if _stations(table, [pick for pick, _ in arrivals]) < fewest:
             return None
-        origin, arrivals = self._locate(table, cascade, arrivals)
+        near, arrivals = self._on_grid(table, cascade, arrivals)
         picks = tuple(
             replace(pick, phase=kind) if kind in PHASES and not pick.phase else pick
             for pick, kind in arrivals
         )
-        route, place = int(cascade.hypotheses.route[0]), origin and table.describe(origin)
-        if origin and is_over and table.locator and table.locator.learn(origin):
-            self._core.set_routes(table.routes())
-        return Cascade(_key(cascade.number), "route", picks, is_over, route=route, origin=place)
+        route = int(cascade.hypotheses.route[0])
+        return Cascade(_key(cascade.number), "route", picks, is_over, route=route, near=near)
 
-    def _locate(
+    def _on_grid(
         self, table: RouteTable, cascade: core.Cascade, arrivals: list[tuple[Pick, str | None]]
-    ) -> tuple[Origin | None, list[tuple[Pick, str | None]]]:
-        """Its origin if the positions can tell, and its arrivals with the phases that fit that."""
+    ) -> tuple[tuple[float, float, float] | None, list[tuple[Pick, str | None]]]:
+        """Its rough place if the positions can tell, and its arrivals with the phases that fit."""
         if not (locator := table.locator):
             return None, arrivals
         numbered = {name: k for k, name in enumerate(PHASES)}
@@ -418,7 +440,7 @@ class RouteAssociator(Part):
             return None, arrivals
         named = [*PHASES, None]
         arrivals = [(pick, named[k]) for (pick, _), k in zip(arrivals, phases, strict=True)]
-        return locator.locate(onsets, phases, nodes, weight), arrivals
+        return tuple((weight @ locator.grid.nodes[nodes] / weight.sum()).tolist()), arrivals
 
 
 def _key(number: int) -> str:

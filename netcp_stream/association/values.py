@@ -36,7 +36,10 @@ class Cascade:
     is_over: bool = False
     common_mode: bool = False
     route: int | None = None
+    near: tuple[float, float, float] | None = None  # where the grid has its source
     origin: dict[str, Any] | None = None
+    paths: dict[str, dict[str, float]] | None = None  # by pick's id, how it lies to the origin
+    plane_wave: dict[str, Any] | None = None  # in place of an origin, for a distant source
 
 
 class Forecast(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Self
 from prometheus_client import CollectorRegistry
 
 from netcp_stream.channels.stations import read_stations
+from netcp_stream.channels.velocity import read_velocity
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.http import HttpServer, Probes, machine_routes
 from netcp_stream.daemon.inbox import Inbox
@@ -217,6 +218,7 @@ def _engine_settings(config: Config) -> EngineSettings:
     own = config.engine
     positions = read_stations(own.stations) if own.stations else {}
     fields = own.model_dump(exclude={"stations"})
+    fields["velocity"] = read_velocity(own.velocity) if own.velocity else ()
     return EngineSettings(
         source=config.source, positions=positions, record_picks=config.record.enabled, **fields
     )

@@ -84,7 +84,7 @@ class Analysis(Part):
             segments, length, preset.background_rate, seed=settings.seed, tolerance=TOLERANCE
         )
         self._changes = Changes(preset, self.ledger, proposer, capacity)
-        self._associators = Associators(preset, settings.positions, graph)
+        self._associators = Associators(preset, settings.positions, graph, settings.velocity)
         self._warnings = Warnings(preset, self.ledger)
         self._events = Events(self.ledger, self._associators.site_of)
         self.probabilities = Probabilities(preset, proposer, settings.source, capacity)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.velocity import check_layers
 from netcp_stream.detectors.registry import plug_in, with_detector
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, get_preset
@@ -35,6 +36,8 @@ class EngineSettings:
         record_picks: whether to keep picks and coverage for `Engine.take_picks`.
         retire_after: the seconds of silence, beside channels that go on, after which a channel is
             forgotten.
+        velocity: layers from the top down, each the depth of its top in km below sea level, and
+            the speeds of P and S in km/s. With none, they are learned.
     """
 
     preset: Preset | str | None = None
@@ -51,6 +54,7 @@ class EngineSettings:
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
     record_picks: bool = False
     retire_after: float = 86_400.0
+    velocity: Sequence[tuple[float, float, float]] = ()
 
     def __post_init__(self) -> None:
         if self.max_channels < 1:
@@ -59,6 +63,7 @@ class EngineSettings:
             raise InputError(f"retire_after must be seconds above 0, not {self.retire_after}")
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
+        check_layers(self.velocity)
         # A bad name or number is refused now, and not when the first packet comes.
         preset = get_preset(self.preset) if isinstance(self.preset, str) else self.preset
         if preset and self.preset not in ("process", "raw"):  # Their tick is not yet known.

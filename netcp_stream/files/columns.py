@@ -43,6 +43,9 @@ SYNONYMS = {
     "longitude": "lon long lng stlo",
     "x": "east easting",
     "y": "north northing",
+    "depth": "top top_depth depth_top z",
+    "vp": "p_velocity p_speed",
+    "vs": "s_velocity s_speed",
     "elevation": "elev altitude alt height stel",
 }
 
