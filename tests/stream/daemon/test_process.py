@@ -9,7 +9,8 @@ import subprocess
 import pytest
 
 from benchmarks import restarts
-from netcp_stream import Engine, subscribe
+from netcp_stream import Engine, EngineSettings, subscribe
+from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker
 from tests.support.daemon import NETCP, Daemon, wait_until
@@ -86,6 +87,18 @@ def test_a_corrupt_checkpoint_is_logged_and_counted_and_alerts_flow(tmp_path, of
         assert daemon.metric("netcp_checkpoint_failures_total", operation="restore") == 1
     assert "starting without the checkpoint" in daemon.log
     assert "Traceback" not in daemon.log
+
+
+def test_a_checkpoint_of_other_settings_is_set_aside_and_alerts_flow(tmp_path, offline):
+    daemon = Daemon(tmp_path, "--preset", "seismic")
+    daemon.state.mkdir()
+    earlier = Engine(EngineSettings("eeg"))
+    earlier.feed_many((packet, None) for packet in PACKETS[: len(PACKETS) // 4])
+    Checkpoints(daemon.state).save(Snapshot(*earlier.snapshot(), None))
+    with daemon:
+        daemon.feed(PACKETS)
+        assert unnumbered(daemon.alerts()) == offline
+    assert (daemon.state / "checkpoint-refused.npz").exists()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
