@@ -158,6 +158,8 @@ class Locator:
         onsets, phases, place = onsets[fits], match.phase[fits], np.array(source.state[1:4])
         source, precision = fit_point(self.medium, *self._timed(onsets, phases), phases, place)
         self.medium = self.medium.taught(np.array(source.state[4:]), precision)
+        timed = match.is_timed
+        self.medium = self.medium.scattered(match.residual[timed], match.spread[timed])
         slots = onsets["channel"], phases
         self._arrivals[slots] = np.minimum(self._arrivals[slots] + 1, LOCATING.delay_memory)
         self.delays[slots] += match.residual[fits] / (LOCATING.delay_prior + self._arrivals[slots])

@@ -15,7 +15,7 @@ import numpy as np
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import kernel, step
-from netcp_core.routes.tuning import MEDIUM
+from netcp_core.routes.tuning import LOCATING, MEDIUM
 
 # The columns of a ray: its time, the derivatives of that, and then its time in each layer.
 TIME, BY_DISTANCE, BY_DEPTH, IN_LAYERS = range(4)
@@ -41,6 +41,7 @@ class Medium:
     prior: Floats
     mean: Floats
     precision: Floats
+    pick_error: float = LOCATING.pick_error  # the part of the scatter that any path has
 
     @classmethod
     def given(cls, layers: Layers, width: float) -> Medium:
@@ -118,6 +119,13 @@ class Medium:
         known = self.prior + kept * (known - self.prior)
         return self.believing(np.linalg.solve(known, kept * target).astype(float), known)
 
+    def scattered(self, residual: Floats, spread: Floats) -> Medium:
+        """After a cascade's residuals: a step up the likelihood of the log of `pick_error`."""
+        squares = (residual / spread) ** 2 * len(residual) / (len(residual) - 4)
+        slope = np.mean((self.pick_error / spread) ** 2 * (5 * squares / (4 + squares) - 1))
+        error = self.pick_error * math.exp(MEDIUM.pick_step * slope)
+        return replace(self, pick_error=float(np.clip(error, *MEDIUM.pick_errors)))
+
     def believing(self, mean: Floats, precision: Floats) -> Medium:
         """With the mean kept within what the prior allows."""
         return replace(self, mean=mean.clip(*self.bounds), precision=precision)
@@ -131,15 +139,17 @@ class Medium:
         return np.array([np.maximum(-most, fastest), most])
 
     def to_array(self) -> Floats:
-        return np.vstack([self.mean, self.precision, self._model])
+        pick_error = np.full(len(self.mean), self.pick_error)
+        return np.vstack([self.mean, pick_error, self.precision, self._model])
 
     def restored(self, stored: Floats) -> Medium:
         """What `to_array` gave, unless that was for another model."""
         if stored.shape == (3, 2):
             return self._from_uniform(stored[0], stored[1:])
-        if not np.array_equal(stored[len(self.mean) + 1 :], self._model):
+        if not np.array_equal(stored[len(self.mean) + 2 :], self._model):
             return self
-        return self.believing(stored[0], stored[1 : len(self.mean) + 1].copy())
+        medium = self.believing(stored[0], stored[2 : len(self.mean) + 2].copy())
+        return replace(medium, pick_error=float(stored[1, 0]))
 
     @property
     def _model(self) -> Floats:

@@ -51,7 +51,7 @@ class Source:
             slopes = np.column_stack([np.ones(len(sites)), sites[:, :2]])
             times, spread = slopes @ state, np.full(len(sites), self.scatter)
         else:
-            lags, spread, slopes = _predict(medium.layers, state, sites, phases)
+            lags, spread, slopes = _predict(medium.layers, medium.pick_error, state, sites, phases)
             times, slopes = state[0] + lags, slopes[:, :4]
         return times, spread, np.sqrt(((slopes @ self.covariance) * slopes).sum(axis=1))
 
@@ -60,7 +60,7 @@ def fit_plane(medium: Medium, sites: Floats, times: Floats) -> Source:
     """Its arrivals scatter by what the crust under each station adds."""
     centre, first, slowness = sites[:, :2].mean(axis=0), times.min(), medium.slowness[0].mean()
     path = min(MEDIUM.crust[-1][0], float(np.hypot(*np.ptp(sites[:, :2], axis=0))))
-    scatter = _spread(path * slowness, path)
+    scatter = _spread(medium.pick_error, path * slowness, path)
     slopes = np.column_stack([np.ones(len(sites)), sites[:, :2] - centre])
     prior, weight = np.diag([0.0, slowness**-2, slowness**-2]), np.ones(len(times))
     for _ in range(LOCATING.steps):
@@ -86,10 +86,9 @@ def fit_point(
     prior, mean = np.zeros((size, size)), np.concatenate([[0.0], start, medium.mean])
     prior[1, 1] = prior[2, 2] = medium.width**-2
     prior[4:, 4:], mean[3] = medium.precision, min(MEDIUM.usual_depth, medium.width / 2)
-    state, precision = _refine(
-        medium.layers, medium.bounds, mean, prior, start[2], sites, times - first, phases
-    )
-    lags, spread, slopes = _predict(medium.layers, state, sites, phases)
+    model = medium.layers, medium.pick_error, medium.bounds
+    state, precision = _refine(*model, mean, prior, start[2], sites, times - first, phases)
+    lags, spread, slopes = _predict(medium.layers, medium.pick_error, state, sites, phases)
     miss, moved = (times - first - state[0] - lags) / spread, state[4:] - medium.mean
     score = _log_density(miss, spread) - moved @ medium.precision @ moved / 2
     score -= 2.5 * math.log1p(((state[3] - mean[3]) / MEDIUM.depth_spread) ** 2 / 4)
@@ -116,14 +115,14 @@ def _excess(miss: Floats, unknowns: int) -> float:
 
 
 @inline
-def _spread(lag: float, distance: float) -> float:
+def _spread(pick_error: float, lag: float, distance: float) -> float:
     off_model = 2 * LOCATING.model_error * lag / math.sqrt(1 + distance / LOCATING.correlation)
-    return math.hypot(LOCATING.pick_error, off_model)
+    return math.hypot(pick_error, off_model)
 
 
 @kernel
 def _predict(
-    layers: Layers, state: Floats, sites: Floats, phases: Indices
+    layers: Layers, pick_error: float, state: Floats, sites: Floats, phases: Indices
 ) -> tuple[Floats, Floats, Floats]:
     """Travel times, their scatter, and the derivatives of the arrival times by the state."""
     count = len(sites)
@@ -135,7 +134,7 @@ def _predict(
     spread, slopes = np.empty(count), np.ones((count, len(state)))
     for k in range(count):
         lags[k] = rays[k, TIME]
-        spread[k] = _spread(lags[k], math.hypot(across[k], state[3] - receivers[k]))
+        spread[k] = _spread(pick_error, lags[k], math.hypot(across[k], state[3] - receivers[k]))
         for axis in range(2):
             slopes[k, 1 + axis] = rays[k, BY_DISTANCE] * (state[1 + axis] - sites[k, axis])
             slopes[k, 1 + axis] /= across[k]
@@ -148,6 +147,7 @@ def _predict(
 @kernel
 def _refine(
     layers: Layers,
+    pick_error: float,
     bounds: Floats,
     mean: Floats,
     prior: Floats,
@@ -160,7 +160,7 @@ def _refine(
     state, precision, size, highest = mean.copy(), prior, len(mean), min(sites[:, 2].min(), 0.0)
     state[3] = depth
     for step in range(LOCATING.steps):
-        lags, spread, slopes = _predict(layers, state, sites, phases)
+        lags, spread, slopes = _predict(layers, pick_error, state, sites, phases)
         if step == 0:
             state[0] = ((times - lags) / spread).sum() / (1 / spread).sum()
         precision = prior.copy()

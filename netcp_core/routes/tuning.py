@@ -208,6 +208,9 @@ class MediumTuning(NamedTuple):
     # teaches less if it would move the belief by more than `surprise`, in squared deviations.
     lesson: float = 0.5
     surprise: float = 4.0
+    # The error of a pick is learned within these bounds, by steps of this size in its log.
+    pick_errors: tuple[float, float] = (0.5, 4.0)
+    pick_step: float = 0.3
     # The belief rests on about this many cascades.
     memory: float = 100.0
     # Most earthquakes are in the upper crust. Depth has Student's t as its prior, with this centre

@@ -42,6 +42,9 @@ class OriginRules:
     # A grid is coarse, and fits some false picks that no one source does. Those are no event, and
     # a learned route's cascade has no origin, unless a source explains this share of the picks.
     explained: float = 0.6
+    # Almost any two small cascades can be the P and S of a source far outside the network, so
+    # that takes twice as many picks as it has unknowns.
+    for_a_far_source: int = 8
     regrown: float = 1.5  # A merged cascade is judged again once it has grown by this factor.
 
 
@@ -182,6 +185,9 @@ class Origins(Part):
             both = [*greater.described.picks, *_labelled(few, match.phase.tolist())]
             source = self._locate(both, [*_starts(greater), *_starts(lesser)])
             match = locator.match(source, theirs)
+            is_far = locator.across(source, theirs["channel"]).min() > locator.medium.width
+            if is_far and len(few) < RULES.for_a_far_source:
+                return False
         # A wave comes once to a station, so a second pick of it is another source's.
         own = locator.match(source, ours)
         is_other = own.fits() & ~np.isin(ours["time"], theirs["time"])

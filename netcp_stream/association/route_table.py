@@ -89,7 +89,7 @@ class RouteTable:
         delay = self.fitted.delay if self.fitted else preset.ticks(preset.network.settle) / 3
         self.timing = route_timing(preset, len(set(map(self.listing.site_of, self.sites))), delay)
         lags = self.fitted.routes.stops["lag"].tobytes() if self.fitted else b""
-        content = repr(self.sites).encode() + places.tobytes() + lags
+        content = repr(self.sites).encode() + places.tobytes() + lags + np.array(velocity).tobytes()
         self.fingerprint = hashlib.blake2b(content, digest_size=8).hexdigest()
         self.sites_by_row, self.covers = np.zeros(0, np.int64), np.zeros(0, bool)
         self.rows_by_site = np.full(len(self.sites), UNKNOWN)  # the first that stands for each

@@ -53,6 +53,9 @@ class RouteRules:
     for_the_sites: float = 2.6  # times their log, if that is more: each brings more bunches
     for_a_pair: float = 2.0  # more for each station's second pick, which a grid can call S
     delays_kept: int = 32  # picks, from which their usual delay is learned
+    # Forecasts for more channels than this are not made again at each pick, which would cost the
+    # square of a cascade's size, but as often as in silence.
+    many_forecasts: int = 128
     rare_stop: float = 0.01  # of the odds of its route's likeliest: it is not named as the `via`
 
 
@@ -99,6 +102,7 @@ class RouteAssociator(Part):
     _is_afresh: Kept[bool]  # whether it has begun again since the last update
     _delays: Kept[list[float]]  # ticks from the latest picks' onsets to their alerts
     _looked: Kept[float]  # the tick of the last update
+    _crowded: Kept[float]  # the tick of the last forecast, if it was for many channels
     _chances: Kept[dict[int, float]]  # by site, where a cascade then threatened it
     # Inference is dear, so a row's hazards stand until its weak picks or their cascades change.
     _grounds: Kept[dict[int, list[int]]]
@@ -108,7 +112,7 @@ class RouteAssociator(Part):
         self._preset, self._tick_ns, self._saved = preset, preset.tick_ns, _Saved()
         self._picks, self._events, self._delays, self._looked, self._chances = {}, {}, [], 0.0, {}
         self._grounds, self._hazards, self._is_afresh = {}, {}, False
-        self._origins = Origins(preset)
+        self._origins, self._crowded = Origins(preset), 0.0
         self._numbers: dict[str, int] = {}  # by a pick's id
         self.table: RouteTable | None = None
 
@@ -164,7 +168,10 @@ class RouteAssociator(Part):
         self._looked, over = now, self._associate(table, network, now)
         causes = {pick.id: self._causes(pick) for pick in picks}
         claimed, closed = self._review(table, over, fewest, now)
-        forecasts = self._forecast(table, network, now)
+        forecasts = []
+        if abs(now - self._crowded) >= FORECAST.every * table.timing.horizon:
+            forecasts = self._forecast(table, network, now)
+            self._crowded = now if len(forecasts) > RULES.many_forecasts else 0.0
         free = [pick for pick in picks if pick.id in self._numbers and pick.id not in claimed]
         joined, closed = self._place(table, closed, free, now)
         claimed += joined

@@ -145,6 +145,25 @@ def test_learned_routes_are_located_too(graph):
     assert (origin["x"], origin["y"]) == pytest.approx(WEST[:2], abs=1.5)
 
 
+def test_channels_without_a_position_are_members_with_no_path(graph):
+    placed = dict(list(STATIONS.items())[3:])
+    event = final(run(sequence([EAST, WEST] * 2), graph, placed), "event")[-1]
+    assert (event["stations"], event["origin"]["stations"]) == (16, 13)
+    assert {each["channel"] for each in event["members"] if "distance" in each} == {*placed}
+
+
+def test_a_restart_with_another_velocity_model_goes_on_with_that_one():
+    items = list(OnsetTable.of(sequence([WEST, EAST])).packets())
+    cut = [k for k, item in enumerate(items) if isinstance(item, Onset)][20]
+    engine = new_engine(positions=STATIONS)
+    feed(engine, items[:cut])
+    resumed = Engine(EngineSettings("seismic", positions=STATIONS, velocity=[(0, 6, 6 / 1.75)]))
+    resumed.restore(*engine.snapshot())
+    events = final(feed(resumed, items[cut:]), "event")
+    places = [[event["origin"][axis] for axis in ("x", "y", "depth")] for event in events]
+    np.testing.assert_allclose(places, [WEST, EAST], atol=1)
+
+
 def test_a_warning_issued_after_its_onset_ends_as_late(graph):
     table = OnsetTable.of(sequence([EAST, WEST], seed=3))
     rows = table.rows.copy()
