@@ -26,6 +26,7 @@ RECORDED = [
     "lifting",
     "routes",
     "overlaps",
+    "catalogues",
     "paper",
     "evidence",
 ]

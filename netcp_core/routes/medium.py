@@ -103,7 +103,7 @@ class Medium:
         """By about what share the two's travel times, or their errors, differ."""
         moved = self.mean - other.mean
         shares = self.usual @ moved, self.usual @ moved + moved[-1], (other.error - self.error) / 2
-        return float(max(*map(abs, shares), np.abs(moved).max() / 4))
+        return float(np.abs(np.r_[shares, moved / 4]).max())
 
     def taught(self, mean: Floats, precision: Floats) -> Medium:
         """After a cascade, whose posterior is given. Old lessons fade back into the prior.

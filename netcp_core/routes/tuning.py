@@ -163,7 +163,7 @@ class LocatingTuning(NamedTuple):
     correlation: float = 60.0
     # By this share, waves may be faster to one side of a source than to the other. That moves
     # the epicentre and leaves no residual, so more stations do not lessen the error.
-    lopsided: float = 0.04
+    lopsided: float = 0.035
     # The stated errors grow with the residuals. The assumed ones weigh as this many arrivals.
     scatter_prior: float = 4.0
     # A station's delay starts at 0 with the weight of `prior` arrivals, and rests on `memory`.
