@@ -116,16 +116,15 @@ def hold_trial(
         return _verdict("too_few", summary, onsets, cascades)
     exam = _set_exam(onsets, cascades, unseen, preset)
     learned = cascades[: -len(exam.cascades)]
-    since_ns, best = None, exam.sit(whole := learn(None, exam.start_ns), seconds)
+    since_ns, best = None, exam.sit(chosen := learn(None, exam.start_ns), seconds)
     exam = exam.first(best.worth.cascades)
     for start_ns in _shorter_memories(learned, preset) if may_forget else ():
         marks = exam.sit(recent := learn(start_ns, exam.start_ns))
         if _is_clear(marks.gains - best.gains) or (
-            since_ns is None
-            and marks.gains.sum() >= NEARLY * best.gains.sum()
-            and _has_moved_on(_oldest(onsets, learned, len(exam.cascades)), whole, recent)
+            marks.gains.sum() >= NEARLY * best.gains.sum()
+            and _has_moved_on(_oldest(onsets, learned, len(exam.cascades)), chosen, recent)
         ):
-            since_ns, best = start_ns, marks
+            since_ns, best, chosen = start_ns, marks, recent
     theirs = exam.sit(rival) if rival else None
     outcome = _decide(best, theirs)
     worths = best.worth, theirs.worth if theirs else None
@@ -181,12 +180,12 @@ def _oldest(onsets: OnsetTable, cascades: Sequence[CascadeSpan], count: int) -> 
     return Exam(onsets, onsets.start_ns, cascades).first(min(count, len(cascades) - 1))
 
 
-def _has_moved_on(past: Exam, whole: GraphFile, recent: GraphFile) -> bool:
+def _has_moved_on(past: Exam, longer: GraphFile, recent: GraphFile) -> bool:
     """Whether the oldest cascades are of a kind that has stopped coming.
 
     Routes can hold the old way and the new at no cost to either, so forecasts alone never tell.
     """
-    return not _is_clear(past.sit(recent).gains) and _is_clear(past.sit(whole).gains)
+    return not _is_clear(past.sit(recent).gains) and _is_clear(past.sit(longer).gains)
 
 
 def _shorter_memories(cascades: Sequence[CascadeSpan], preset: Preset) -> Iterator[int]:
