@@ -83,6 +83,10 @@ class Kind:
     def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
         return bool(abs(told["time"] - fields["time"]) < self._gap_ns)
 
+    def is_surely_same(self, told: Body, fields: Body) -> bool:
+        """Of two that are alike, whether they are one even if this run has raised the first."""
+        return True
+
 
 class Change(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
@@ -132,13 +136,12 @@ class Warning(Kind):
         apart_ns = max(
             told["time_low"] - fields["time_high"], fields["time_low"] - told["time_high"]
         )
-        has_same_leader = told["leader"] == fields["leader"] and (
-            abs(told["leader_time"] - fields["leader_time"]) < self._gap_ns
-        )
-        return bool(
-            told.get("phase") == fields.get("phase")
-            and apart_ns <= has_same_leader * self._settle_ns
-        )
+        allowed_ns = self.is_surely_same(told, fields) * self._settle_ns
+        return bool(told.get("phase") == fields.get("phase") and apart_ns <= allowed_ns)
+
+    def is_surely_same(self, told: Body, fields: Body) -> bool:
+        is_near = abs(told["leader_time"] - fields["leader_time"]) < self._gap_ns
+        return bool(is_near and told["leader"] == fields["leader"])
 
 
 class Event(Kind):
@@ -161,6 +164,9 @@ class Event(Kind):
     def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
         return True
 
+    def is_surely_same(self, told: Body, fields: Body) -> bool:
+        return False  # Picks can move from one event to another.
+
 
 class Health(Kind):
     ending: ClassVar[Body] = {"status": "recovered"}
@@ -177,6 +183,9 @@ class Health(Kind):
     def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
         lasts = told["status"] == "open" or issued_ns <= told["issued"]
         return bool(told["condition"] == fields["condition"] and lasts)
+
+    def is_surely_same(self, told: Body, fields: Body) -> bool:
+        return False  # A fault can come back.
 
 
 def leaves_time_to_act(time_ns: int, begun_ns: int, issued_ns: int) -> bool:

@@ -13,14 +13,14 @@ from netcp_stream.alerts.kinds import Body, Kind, in_nanoseconds
 class Recall:
     """`alerts` are the end of the journal, oldest first. Nothing here grows after that.
 
-    The ids `known` are those that the checkpoint has.
+    The ids `known` are those that the ledger holds, which at first are the checkpoint's.
     """
 
     def __init__(
         self, alerts: Iterable[Mapping[str, Any]], kinds: Mapping[str, Kind], known: Container[str]
     ) -> None:
         ours = [alert for alert in alerts if alert["kind"] in kinds]
-        self._kinds = kinds
+        self._kinds, self._known = kinds, known
         self._last = {key: in_nanoseconds(it) for key, it in {it["id"]: it for it in ours}.items()}
         self._open = {key: it for key, it in self._last.items() if it.get("status") == "open"}
         self._unclaimed = {alert_id for alert_id in self._last if alert_id not in known}
@@ -42,12 +42,15 @@ class Recall:
     def claim(self, kind: str, fields: Body, issued_ns: int, own_id: str) -> str:
         """The id under which this occurrence was published, or else its own."""
         rules, alert_id = self._kinds[kind], own_id
-        if self._unclaimed and own_id not in self._last:
+        if own_id not in self._last:
             said = (it for key in rules.subjects(fields) for it in self._said.get((kind, key), ()))
+            # Data that is sent again can raise an occurrence that the checkpoint already has.
             same = [
                 it
                 for it in said
-                if it["id"] in self._unclaimed and rules.is_same(it, fields, issued_ns)
+                if rules.is_same(it, fields, issued_ns)
+                if it["id"] in self._unclaimed
+                or (it["id"] in self._known and rules.is_surely_same(it, fields))
             ]
             if same:
                 alert_id = min(same, key=lambda it: abs(it["time"] - fields["time"]))["id"]

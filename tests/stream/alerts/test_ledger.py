@@ -175,6 +175,14 @@ def test_an_occurrence_raised_again_a_tick_aside_keeps_its_id():
     assert told(ledger) == [(first, 1), *((each, 0) for each in others)]
 
 
+def test_an_occurrence_that_the_checkpoint_has_keeps_its_id_when_its_data_is_sent_again():
+    ledger = Ledger(SEISMIC, "main")
+    first = ledger.open("change", change(10), 0)
+    ledger.recall([it.body | {"seq": 1} for it in ledger.take()])
+    assert ledger.open("change", change(10.02), 1) == first and not ledger.take()
+    assert ledger.open("change", change(12), 2) != first
+
+
 def test_an_event_that_is_found_again_after_its_retraction_goes_on_counting():
     ledger, members = Ledger(SEISMIC, "main"), [{"change_id": "x"}]
     event = {"channel": "a", "time": 0, "status": "open", "stations": 1, "members": members}
