@@ -81,6 +81,9 @@ Sensitivity = Annotated[
         help="Higher finds smaller changes, and raises more false alerts. Default: the preset's.",
     ),
 ]
+ChannelSensitivity = _flag(
+    list[str] | None, "--channel-sensitivity", "GLOB=N", "A further factor for these. Repeatable."
+)
 MinDuration = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="How long a change must last. Default: the preset's."),
@@ -147,7 +150,7 @@ def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
     for assignment in assignments or ():
         key, equals, text = assignment.partition("=")
         if not (key.strip() and equals):
-            raise typer.BadParameter(f"--detector-setting takes KEY=VALUE, not {assignment!r}")
+            raise typer.BadParameter(f"a setting is given as KEY=VALUE, not {assignment!r}")
         try:
             values[key.strip()] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

@@ -7,7 +7,7 @@ the odds of a real onset are taken to be its score over the threshold, to the po
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -127,6 +127,11 @@ class Pick:
         strength = strength_of(onset.probability) * sensitivity ** (1 / SHARPNESS)
         labels: Any = {"phase": onset.phase, "amplitude": onset.amplitude}
         return cls(row, time_ns, time_ns, time_ns, strength, channel=onset.channel, **labels)
+
+    def with_odds_times(self, factor: float) -> Self:
+        if factor == 1:
+            return self
+        return replace(self, strength=self.strength * factor ** (1 / SHARPNESS))
 
     @property
     def probability(self) -> float:

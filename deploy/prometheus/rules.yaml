@@ -96,6 +96,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The graph file is not the graph in use, so a restart would lose it."}
 
+      - alert: NetcpConfigRefused
+        expr: netcp_config_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The config or one of its tables is bad, so a restart would fail."}
+
       - alert: NetcpRefitsFailing
         expr: >-
           sum without (outcome) (increase(netcp_refits_total{outcome!~"success|too_few|worse|no_gain"}[6h])) > 2

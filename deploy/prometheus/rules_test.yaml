@@ -174,6 +174,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'netcp_config_reload_successful{job="netcp", instance="good"}', values: 1x9 0 1x50}
+      - {series: 'netcp_config_reload_successful{job="netcp", instance="bad"}', values: 1x9 0x50}
+    alert_rule_test:
+      - {alertname: NetcpConfigRefused, eval_time: 8m}
+      - alertname: NetcpConfigRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: netcp, instance: bad, severity: warning}
+            exp_annotations: {summary: "The config or one of its tables is bad, so a restart would fail."}
+
+  - interval: 1m
+    input_series:
       - {series: 'netcp_refits_total{job="netcp", instance="good", outcome="unconverged"}', values: 0x9 0+1x50}
       - {series: 'netcp_refits_total{job="netcp", instance="bad", outcome="unconverged"}', values: 0x9 0+1x50}
       - {series: 'netcp_refits_total{job="netcp", instance="good", outcome="success"}', values: 0x9 1x50}

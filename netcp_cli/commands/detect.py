@@ -12,6 +12,7 @@ import typer
 
 from netcp_cli.options import (
     AlertsCsv,
+    ChannelSensitivity,
     Detector,
     DetectorSettings,
     End,
@@ -60,6 +61,7 @@ def detect(
     detector: Detector = None,
     detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
+    channel_sensitivity: ChannelSensitivity = None,
     min_duration: MinDuration = None,
     stations: Stations = None,
     velocity: Velocity = None,
@@ -97,6 +99,7 @@ def detect(
         positions=read_stations(stations) if stations else {},
         velocity=read_velocity(velocity) if velocity else (),
         sensitivity=sensitivity,
+        channel_sensitivity=read_assignments(channel_sensitivity),
         min_duration=min_duration,
         probabilities=bool(report or probabilities),
     )

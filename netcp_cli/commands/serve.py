@@ -1,6 +1,7 @@
 """The daemon and its set-up: `serve`, `init-config`, `check-config`, `keys` and `compile`."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from netcp_cli.options import (
     Channels,
+    ChannelSensitivity,
     Detector,
     DetectorSettings,
     Exclude,
@@ -71,6 +73,7 @@ def serve(
     detector: Detector = None,
     detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
+    channel_sensitivity: ChannelSensitivity = None,
     seed: OptionalSeed = None,
     stations: Stations = None,
     velocity: Velocity = None,
@@ -87,6 +90,7 @@ def serve(
         "detector": detector,
         "detector_settings": read_assignments(detector_settings),
         "sensitivity": sensitivity,
+        "channel_sensitivity": read_assignments(channel_sensitivity),
         "seed": seed,
         "stations": stations,
         "velocity": velocity,
@@ -103,8 +107,8 @@ def serve(
         "http": {"bind": http},
         "engine": engine,
     }
-    settings = daemon.load_config(config, flags)
-    daemon.serve(settings)
+    read_config = partial(daemon.load_config, config, flags)
+    daemon.serve(read_config(), read_config)
 
 
 def init_config() -> None:

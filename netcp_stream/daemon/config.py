@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, SecretStr, field_validator
+from pydantic import BaseModel, Field, PositiveFloat, SecretStr, field_validator
 
 from netcp_core.errors import InputError
 from netcp_stream.files.settings import Section, from_environment, read_secret, section_of, validate
@@ -27,7 +27,7 @@ Name = Annotated[str, Field(min_length=1, max_length=100)]
 
 
 class EngineSection(Section):
-    """What is detected, and on which channels."""
+    """What is detected, and on which channels. SIGHUP reloads these."""
 
     preset: Literal["seismic", "eeg", "process", "raw"] | None = Field(
         default=None,
@@ -43,11 +43,17 @@ class EngineSection(Section):
     sensitivity: float | None = Field(
         default=None, gt=0, description="Multiplies the odds of a change. Unset: the preset's."
     )
+    channel_sensitivity: dict[str, PositiveFloat] = Field(
+        default={}, description='Multiplies them again, by glob, as { "Vib*" = 0.1 }.'
+    )
     min_duration: float | None = Field(
         default=None, ge=0, description="Seconds that a change must last. Unset: the preset's."
     )
     channels: tuple[str, ...] = Field(default=(), description="Globs to watch. Empty: all.")
     exclude: tuple[str, ...] = Field(default=(), description="Globs to leave out.")
+    rename: dict[str, str] = Field(
+        default={}, description='Other names for channels, as { "plant/line/*" = "*" }.'
+    )
     stations: Path | None = Field(default=None, description="CSV of station positions.")
     velocity: Path | None = Field(default=None, description="Table of layers. Unset: learned.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the sampler.")
@@ -70,7 +76,7 @@ class HttpSection(Section):
         description="Where subscribers reach this server to fetch missed alerts. Unset: `bind`.",
     )
     token: SecretStr | None = Field(
-        default=None, description="Bearer token for POST /refresh, which is off without one."
+        default=None, description="Bearer token for POST requests, which are off without one."
     )
     token_file: Path | None = Field(default=None, description="File that holds the token.")
     max_labelled_channels: int = Field(

@@ -25,6 +25,7 @@ from netcp_core.errors import InputError
 from netcp_stream.daemon.config import HttpSection
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.reload import Reloader
 from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
 from netcp_stream.transports.base import until_one_fails
 from netcp_stream.transports.endpoint import EVERY_INTERFACE, join_address, parse_address
@@ -171,6 +172,10 @@ class Probes:
     def note_stopping(self) -> None:
         self._phase, self._running = "stopping", None
 
+    @property
+    def is_running(self) -> bool:
+        return self._running is not None
+
     def not_ready(self) -> str | None:
         if not self._running:
             return self._phase
@@ -226,11 +231,26 @@ async def _alerts(journal: Journal, request: web.Request) -> web.Response:
 async def _refresh(
     request_refit: Callable[[], None], token: str | None, request: web.Request
 ) -> web.Response:
+    _authorise(request, token)
+    request_refit()
+    return web.Response(status=202, text="a refit is requested\n")
+
+
+def reload_route(probes: Probes, reloader: Reloader, token: str | None) -> web.RouteDef:
+    async def reload(request: web.Request) -> web.Response:
+        _authorise(request, token)
+        if not probes.is_running:
+            raise web.HTTPServiceUnavailable(text=f"{probes.not_ready()}\n")
+        succeeded, text = await asyncio.shield(reloader.reload())
+        return web.Response(status=200 if succeeded else 400, text=f"{text}\n")
+
+    return web.post("/reload", reload)
+
+
+def _authorise(request: web.Request, token: str | None) -> None:
     if token is None:
         raise web.HTTPForbidden(text="set http.token or http.token_file to turn this on\n")
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     matches = hmac.compare_digest(given.encode(errors="replace"), token.encode())
     if not (matches and scheme.lower() == "bearer"):
         raise web.HTTPUnauthorized(text="wrong token\n", headers={"WWW-Authenticate": "Bearer"})
-    request_refit()
-    return web.Response(status=202, text="a refit is requested\n")

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Histogram
 
+from netcp_stream.channels.renaming import Renaming
 from netcp_stream.daemon.inbox import Governor, Inbox
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
-from netcp_stream.engine import ChannelStatus
+from netcp_stream.engine import ChannelStatus, EngineSettings
 from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import TrialVerdict
@@ -137,6 +138,10 @@ class Pipeline:
     async def set_graph(self, graph: GraphFile) -> None:
         self._show(await self._run(self.worker.set_graph, graph))
         self._view.verdict = None
+
+    async def reconfigure(self, settings: EngineSettings, renaming: Renaming) -> None:
+        self._show(await self._run(self.worker.reconfigure, settings, renaming))
+        self._view.positions = settings.positions
 
     async def take_picks(self) -> Recorded:
         return await self.on_engine_thread(self.worker.engine.take_picks)

@@ -23,15 +23,15 @@ _DESCRIPTORS = 65_536
 _YOUNG_OBJECTS = 50_000
 
 
-def serve(config: Config) -> None:
-    """Run until SIGTERM, SIGHUP or Ctrl-C. SIGUSR1 asks for a refit."""
+def serve(config: Config, read_config: Callable[[], Config] | None = None) -> None:
+    """Run until SIGTERM or Ctrl-C. SIGHUP reloads the settings, and SIGUSR1 asks for a refit."""
     disable_created_metrics()
     _allow_more_descriptors()
     # Each socket call releases the GIL, and by default waits 5 ms to get it back.
     sys.setswitchinterval(0.0005)
     tune_collector()
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        runner.run(_serve(Service(config)))
+        runner.run(_serve(Service(config, read_config)))
 
 
 def tune_collector() -> None:
@@ -55,15 +55,10 @@ async def _serve(service: Service) -> None:
         log.info("stopping")
         stopping.set()
 
-    def hang_up() -> None:
-        if not stopping.is_set():  # A closing terminal sends two, which is no forced stop.
-            stop()
-
     _on_signal("SIGTERM", stop)
     _on_signal("SIGINT", stop)
     _on_signal("SIGUSR1", service.refresh.request)
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup
-        _on_signal("SIGHUP", hang_up)
+    _on_signal("SIGHUP", service.reloader.request)
     with closing(Watchdog(service.config.watchdog.exit_seconds)) as watchdog:
         async with service:
             started = True

@@ -10,14 +10,16 @@ from typing import Self
 
 from prometheus_client import CollectorRegistry
 
+from netcp_stream.channels.renaming import Renaming
 from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.velocity import read_velocity
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.http import HttpServer, Probes, machine_routes
+from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, reload_route
 from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
 from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.reload import Reloader
 from netcp_stream.daemon.state import FolderLock, check_folder
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.journal import Journal
@@ -41,12 +43,16 @@ class Service:
     """`async with Service(config) as service:` runs a daemon, which is detecting inside the block.
 
     Making one reads and checks all that the config names, and writes, binds and connects nothing.
+    `read_config` gives the config at a reload. With none, only the tables are read again.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:
         self.config = config
         self.registry = CollectorRegistry(auto_describe=True)
         self._settings = _engine_settings(config)
+        self._renaming = Renaming(config.engine.rename)
+        read_config = read_config or (lambda: config)
+        self.reloader = Reloader(config, read_config, self._reconfigure, self.registry)
         self._inbox = Inbox(config.queue.max_megabytes * 2**20, config.limits.max_packet_bytes)
         self.links = Links(config, self._inbox)
         self.view = LiveView(config.source, self._settings.positions)
@@ -109,7 +115,8 @@ class Service:
         self.journal = Journal(config.state, config.network, config.journal.max_megabytes * 2**20)
         exits.callback(self.journal.close)
         decoder, engine = Decoder(config.limits, config.sensors), Engine(self._settings)
-        worker = Worker(engine, decoder, self.journal, config.network, self.refresh.record)
+        record = self.refresh.record
+        worker = Worker(engine, decoder, self.journal, config.network, record, self._renaming)
         self.pipeline = Pipeline(
             worker, self._inbox, self.links.publish, self.view, config.network, self.registry
         )
@@ -127,6 +134,7 @@ class Service:
     async def _open_http(self) -> None:
         config, probes, journal = self.config, self.probes, self.journal
         routes = machine_routes(probes, self.registry, journal, self.refresh.request, self._token)
+        routes.append(reload_route(probes, self.reloader, self._token))
         server = HttpServer(config.http, [*routes, *self.view.routes()])
         parts = (self.pipeline, self.status, self.links, server, journal, self.checkpoints)
         DaemonMetrics(config, probes, *parts).register(self.registry)
@@ -153,7 +161,7 @@ class Service:
     def _begin(self) -> None:
         pipeline, saving = self.pipeline, self.config.checkpoint
         hooks = pipeline.set_graph, pipeline.take_picks, pipeline.tell_verdict
-        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain]
+        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain, self.reloader.run]
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()
@@ -163,6 +171,14 @@ class Service:
         self.probes.note_running(pipeline)
         ingest, publish = ", ".join(self.ingest_urls), ", ".join(self.publish_urls) or "nowhere"
         log.info("ready: ingest %s, publish %s, page %s", ingest, publish, self.http_url)
+
+    async def _reconfigure(self, config: Config) -> None:
+        renaming = Renaming(config.engine.rename)
+        settings = await asyncio.to_thread(_engine_settings, config)
+        # Beside the engine, which goes on detecting if the new settings need other kernels.
+        await asyncio.to_thread(Engine.compile, settings, self.pipeline.worker.engine.graph)
+        await self.pipeline.reconfigure(settings, renaming)
+        self.config = config
 
     async def _shut_down(self) -> None:
         await _cancel(*self._inputs)
@@ -217,7 +233,7 @@ class Service:
 def _engine_settings(config: Config) -> EngineSettings:
     own = config.engine
     positions = read_stations(own.stations) if own.stations else {}
-    fields = own.model_dump(exclude={"stations"})
+    fields = own.model_dump(exclude={"rename", "stations"})
     fields["velocity"] = read_velocity(own.velocity) if own.velocity else ()
     return EngineSettings(
         source=config.source, positions=positions, record_picks=config.record.enabled, **fields

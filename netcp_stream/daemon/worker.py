@@ -10,10 +10,11 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.renaming import Renaming
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from netcp_stream.daemon.state.journal import Journal
-from netcp_stream.engine import ChannelStatus, Engine
+from netcp_stream.engine import ChannelStatus, Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import TrialVerdict
 from netcp_stream.message import Message, alert_message
@@ -70,10 +71,12 @@ class Worker:
         journal: Journal,
         network: str,
         record: Callable[[Packet], None],
+        renaming: Renaming | None = None,
     ) -> None:
         self.engine = engine
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
+        self._renaming = renaming or Renaming({})
         self._errors = self._abandoned = self._signs_of_life = 0
         self._until_survey = 0  # calls of `tend`
         self._graph: Message | None = None
@@ -93,6 +96,16 @@ class Worker:
                 preset = self.engine.preset.name if self.engine.preset else "not yet chosen"
                 text = "resumed %d channels, preset %s, from %s"
                 log.info(text, len(self.engine.channels()), preset, checkpoints.path)
+        return self._recall()
+
+    def reconfigure(self, settings: EngineSettings, renaming: Renaming) -> Result:
+        gone = self._renaming.given_up(renaming, [each.name for each in self.engine.channels()])
+        result = self._finish(self.engine.reconfigure(settings, set(gone)))
+        self._renaming = renaming
+        self._recall()
+        return result
+
+    def _recall(self) -> list[Message]:
         try:
             stored = self._journal.latest(_REMEMBERED_ALERTS)
             earlier: list[dict[str, Any]] = [orjson.loads(alert.payload) for alert in stored]
@@ -114,7 +127,7 @@ class Worker:
             except Exception:
                 self._note_error("decoder")
             else:
-                for packet in packets:
+                for packet in map(self._renaming, packets):
                     arrivals.append((packet, time_ns))
         self.engine.shed(shed_level)
         result = self._finish(self._record_and_feed(arrivals))
@@ -152,7 +165,8 @@ class Worker:
     def tend(self, heard_ns: int | None = None) -> Result:
         """What must happen even when nothing arrives. All sent by `heard_ns` has been processed."""
         self._journal.maintain()
-        held = [(packet, heard_ns) for packet in self._decoder.poll(heard_ns)] if heard_ns else []
+        due = map(self._renaming, self._decoder.poll(heard_ns) if heard_ns else ())
+        held = [(packet, heard_ns or 0) for packet in due]
         messages = self._record_and_feed(held) if held else []
         channels, self._until_survey = None, self._until_survey - 1
         if self._until_survey <= 0:

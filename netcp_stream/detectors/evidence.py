@@ -61,12 +61,19 @@ class Evidence(Part):
         self.findings, self._offered, self._offers = {}, np.full((_REMEMBERED, 2), -1), 0
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
         self._asides: list[Pick] = []
+        self.sensitivities: Mapping[int, float] = {}  # by row, which multiply each pick's odds
 
     def forget(self, row: int) -> None:
         self.findings.pop(row, None)
 
     def admit(self, pick: Pick, now_ns: int) -> None:
         """Put a pick in place of its weaker neighbours, as a better view of the same onset."""
+        self._admit(self._weighed(pick), now_ns)
+
+    def _weighed(self, pick: Pick) -> Pick:
+        return pick.with_odds_times(self.sensitivities.get(pick.row, 1))
+
+    def _admit(self, pick: Pick, now_ns: int) -> None:
         # A late source's row is as far behind as its picks, and still needs its earlier ones.
         row, oldest_ns = pick.row, min(now_ns, pick.time_ns) - self._window_ns
         recent = [old for old in self.findings.get(row, ()) if old.time_ns >= oldest_ns]
@@ -85,6 +92,7 @@ class Evidence(Part):
 
         It is set aside if the window has passed it, or its source's clock is not `in_step`.
         """
+        pick = self._weighed(pick)
         rivals = self._rivals(pick, self.findings.get(pick.row, ()))
         # Of a P and an S too close to hold apart, the first is the change, if it is one.
         if any(
@@ -93,11 +101,11 @@ class Evidence(Part):
         ):
             return "duplicate" if any(old.time_ns == pick.time_ns for old in rivals) else "merged"
         if in_step and pick.time_ns >= now_ns - self._window_ns + _EDGE_TICKS * self._tick_ns:
-            self.admit(pick, now_ns)
+            self._admit(pick, now_ns)
         elif self.has_had(pick):
             return "old"
         else:
-            self.set_aside(pick)
+            self._asides.append(pick)
         if not pick.is_weak:
             self._offered[self._offers % _REMEMBERED] = pick.row, pick.time_ns
             self._offers += 1
@@ -110,7 +118,7 @@ class Evidence(Part):
 
     def set_aside(self, pick: Pick) -> None:
         """Pass on a pick that the window is not to hear of."""
-        self._asides.append(pick)
+        self._asides.append(self._weighed(pick))
 
     def block(self, rows: Integers, firsts: list[int], ends: Sequence[int]) -> TickBlock:
         """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new picks have changed."""

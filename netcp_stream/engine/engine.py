@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import netcp_core as nc
+from netcp_core.errors import InputError
 from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
@@ -228,14 +229,40 @@ class Engine:
 
     def restore(self, state: dict[str, Any], arrays: Arrays) -> None:
         """Go on from a snapshot. After an InputError the engine is as it was."""
-        running = self._stages.untuned if self._stages else None
-        found = checkpoints.read(state, arrays, self.settings, running, self.graph, self._tally)
+        self._restore(state, arrays, self.settings)
+        if self._stages:
+            self._outbox.extend(self._stages.drop_unchosen())
+
+    def reconfigure(self, settings: EngineSettings, gone: Collection[str] = ()) -> list[Message]:
+        """Go on under other settings, and without the channels that are `gone`.
+
+        Only another detector, or other settings of one, makes the channels warm up again. Call
+        `recall` afterwards, as after `restore`. After an InputError the engine is as it was.
+        """
+        for key in ("preset", "source", "max_channels"):
+            if getattr(settings, key) != getattr(self.settings, key):
+                raise InputError(f"a running engine cannot change its {key}")
+        if self.graph:
+            graphs.check_graph(settings, self._untuned, self.graph)
+        former = self._stages
+        self._restore(*self.snapshot(), settings)
+        if self._stages and former:
+            self._stages.succeed(former)
+            self._outbox.extend(self._stages.drop_unchosen(gone))
+        return self._outbox.take()
+
+    @property
+    def _untuned(self) -> Preset | None:
+        return self._stages.untuned if self._stages else None
+
+    def _restore(self, state: dict[str, Any], arrays: Arrays, settings: EngineSettings) -> None:
+        found = checkpoints.read(state, arrays, settings, self._untuned, self.graph, self._tally)
+        self.settings = settings
         if isinstance(found, Stages):
-            self._opening, self._stages = Opening(self.settings, self._tally), found
+            self._opening, self._stages = Opening(settings, self._tally), found
             if self.graph:
                 found.set_graph(self.graph)
             found.shed(self._shed_level)
-            self._outbox.extend(found.drop_unchosen())
         elif self._stages:
             self._outbox.extend(self._stages.feed(found.release()))
         else:

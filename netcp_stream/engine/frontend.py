@@ -1,6 +1,6 @@
 """Input in, steps out: the part of the engine that `netcp fit` shares."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
@@ -64,9 +64,9 @@ class Frontend(Part):
         yield from self._with_onsets(self.samples.flush())
         yield from self.onsets.flush()
 
-    def drop_unchosen(self) -> Iterator[Step]:
+    def drop_unchosen(self, gone: Collection[str] = ()) -> Iterator[Step]:
         """After a restore, let go of the channels that the settings no longer select."""
-        for row in self.roster.unchosen():
+        for row in self.roster.unchosen(gone):
             yield (self.onsets if self.roster.sends_onsets[row] else self.samples).retire(row)
 
     def blocks(self, items: Iterable[Input]) -> Iterator[TickBlock]:

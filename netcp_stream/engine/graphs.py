@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import logging
+import re
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -119,11 +122,22 @@ class GraphInUse(Part):
         for key, names in self._mismatch.items():
             if names and names != before[key]:
                 log.warning("running without edges for %s: %s", _SAID[key], list_names(names))
+        if self._mismatch != before and (prefix := _common_prefix(**self._mismatch)):
+            hint = f'rename = {{ {json.dumps(prefix + "*")} = "*" }}'
+            log.warning("if they are the same channels, put this under [engine]: %s", hint)
         return self._mismatch != before
 
     def _message(self, graph: GraphFile) -> Message:
         body = {"v": VERSION, "source": self._source, **graph.summary()}
         return Message(("graph", self._source), body | self._changes | self._mismatch)
+
+
+def _common_prefix(unknown: list[str], absent: list[str]) -> str | None:
+    """What most often stands before a name that the graph has, as `plant/` in `plant/Tag`."""
+    wanted = set(absent)
+    cuts = ((name, mark.end()) for name in unknown for mark in re.finditer(r"[/.:\\]", name))
+    prefixes = Counter(name[:cut] for name, cut in cuts if name[cut:] in wanted)
+    return max(prefixes, key=prefixes.__getitem__, default=None)
 
 
 def _listed(edges: set[tuple[str, str]]) -> list[dict[str, str]]:

@@ -65,6 +65,7 @@ class OnsetFeed(Part):
         self._roster, self._quorum, self._health, self._tally = roster, quorum, health, tally
         self._retire_ns = settings.retire_ns(self._timing)
         self._evidence, self._sources, self._recent, self._delays_ns = Evidence(preset), {}, {}, []
+        self._evidence.sensitivities = roster.sensitivities
         self._delay_ns = np.full(settings.max_channels, _UNKNOWN)
         self._out_of_step = np.zeros(settings.max_channels, bool)
         self._hopped_ns, self._count, self._next_quiet = None, 0, 0

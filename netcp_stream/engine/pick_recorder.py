@@ -10,7 +10,7 @@ from netcp_stream.detectors.batch import TickBlock
 from netcp_stream.engine.frontend import Frontend
 from netcp_stream.engine.settings import Timing
 from netcp_stream.engine.steps import Advanced, Broke, Joined, Left, Step
-from netcp_stream.pick import SHARPNESS, Pick
+from netcp_stream.pick import Pick
 
 MAX_HELD = 500_000  # picks and spans, if nobody comes for them
 
@@ -46,8 +46,8 @@ class PickRecorder:
 
     def __init__(self, frontend: Frontend, room: int = MAX_HELD, live: bool = True) -> None:
         preset, capacity = frontend.preset, len(frontend.roster.sends_onsets)
-        self._frontend, self._live, self._timing = frontend, live, Timing.of(preset)
-        self._tick_ns, self._scale = preset.tick_ns, preset.sensitivity ** (-1 / SHARPNESS)
+        self.frontend, self._live, self._timing = frontend, live, Timing.of(preset)
+        self._tick_ns = preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._names = list(frontend.names)  # by row, as of the steps taken so far
         self._starts_ns, self._heads_ns = np.full(capacity, _FAR), np.full(capacity, -_FAR)
@@ -92,7 +92,7 @@ class PickRecorder:
 
     def _close(self, rows: Sequence[int]) -> None:
         """A leap of time is watched time only once it is confirmed."""
-        quorum, sends_onsets = self._frontend.quorum, self._frontend.roster.sends_onsets
+        quorum, sends_onsets = self.frontend.quorum, self.frontend.roster.sends_onsets
         confirmed_ns = quorum.confirmed_ns if rows and self._live else None
         for row in rows:
             start_ns, end_ns = int(self._starts_ns[row]), int(self._heads_ns[row])
@@ -104,7 +104,7 @@ class PickRecorder:
                 self._starts_ns[row] = end_ns
 
     def _is_misdated(self, time_ns: int) -> bool:
-        now_ns, timing = self._frontend.quorum.time_ns, self._timing
+        now_ns, timing = self.frontend.quorum.time_ns, self._timing
         return self._live and now_ns is not None and time_ns - now_ns > timing.patience
 
     def _note(self, block: TickBlock) -> None:
@@ -137,7 +137,9 @@ class PickRecorder:
         if len(self._picks) >= self._room:
             self._dropped += 1
             return
-        named = replace(pick, channel=self._names[pick.row], strength=pick.strength * self._scale)
+        frontend = self.frontend
+        sensitivity = frontend.preset.sensitivity * frontend.roster.sensitivities.get(pick.row, 1)
+        named = replace(pick.with_odds_times(1 / sensitivity), channel=self._names[pick.row])
         low_ns, high_ns = min(pick.low_ns, time_ns), max(pick.high_ns, time_ns)
         self._picks.append(
             replace(named, low_ns=low_ns, high_ns=high_ns, known_ns=max(known_ns, time_ns))

@@ -31,6 +31,7 @@ class Roster(Part):
         self.names, self.rows = [], {}
         self.sends_onsets = np.zeros(settings.max_channels, bool)
         self.wanted: Collection[str] = ()  # the graph's channels, which no default leaves out
+        self.sensitivities: dict[int, float] = {}  # by row, beyond the preset's
         self._vacant: list[int] = []
         self._unheard: list[str] = []
         self._preset, self._settings, self._tally = preset, settings, tally
@@ -84,6 +85,7 @@ class Roster(Part):
         else:
             self.names[row := self._vacant.pop()] = name
         self.rows[name], self.sends_onsets[row] = row, sends_onsets
+        self.sensitivities[row] = self._settings.sensitivity_of(name)
         if not sends_onsets:
             self._stations[station_of(name)].append(name)
         return row
@@ -95,12 +97,12 @@ class Roster(Part):
         self.sends_onsets[row] = False
         insort(self._vacant, self.rows.pop(name))
 
-    def unchosen(self) -> list[int]:
-        """The rows of a restored roster that the present settings leave out."""
+    def unchosen(self, gone: Collection[str] = ()) -> list[int]:
+        """The rows of a restored roster that are `gone`, or that the present settings leave out."""
         return [
             row
             for name, row in self.rows.items()
-            if not self.chooses(name, None if self.sends_onsets[row] else ())
+            if name in gone or not self.chooses(name, None if self.sends_onsets[row] else ())
         ]
 
     def onset_rows(self) -> NDArray[np.int64]:
@@ -135,6 +137,7 @@ class Roster(Part):
         if len(self.names) > self._settings.max_channels:
             raise InputError("the checkpoint has more channels than max_channels allows")
         self._tally.counts["no_position"] += sum(map(self.unplaced.note, self.rows))
+        self.sensitivities.update(enumerate(map(self._settings.sensitivity_of, self.names)))
         self._vacant = sorted({*range(len(self.names))} - {*self.rows.values()})
         for row in sorted({*self.rows.values()} - {*self.onset_rows().tolist()}):
             self._stations[station_of(self.names[row])].append(self.names[row])

@@ -63,6 +63,8 @@ class SampleFeed(Part):
         self.timelines, self.quorum, self.health = {}, quorum, health
         self.quality = Quality(capacity)
         self.components = None
+        if isinstance(detector, OnsetDetector):
+            detector.evidence.sensitivities = roster.sensitivities
         if isinstance(detector, OnsetDetector) and detector.hears_horizontals:
             self.components = Components(detector, self._timeline)
         self.hops = HopCounter(timing)

@@ -7,13 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.selection import matches_any
 from netcp_stream.channels.velocity import check_layers
-from netcp_stream.detectors.registry import plug_in, with_detector
-from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.detectors.registry import detector_of, plug_in, with_detector
+from netcp_stream.packet import NS_PER_SECOND, is_number
+from netcp_stream.pick import SHARPNESS, WEAKEST
 from netcp_stream.presets import Preset, get_preset
 
 _DURATIONS_IN_WINDOW = 2.5
 _MOST_TICKS = 20_000  # to which a minimum duration may stretch the window
+_MOST_SENSITIVITY = int(WEAKEST**-SHARPNESS)  # of one channel: no weaker pick leaves a detector
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class EngineSettings:
             forgotten.
         velocity: layers from the top down, each the depth of its top in km below sea level, and
             the speeds of P and S in km/s. With none, they are learned.
+        channel_sensitivity: by glob, a further factor on the odds of those channels' changes. The
+            first glob that matches counts.
     """
 
     preset: Preset | str | None = None
@@ -55,8 +60,13 @@ class EngineSettings:
     record_picks: bool = False
     retire_after: float = 86_400.0
     velocity: Sequence[tuple[float, float, float]] = ()
+    channel_sensitivity: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        for glob, factor in self.channel_sensitivity.items():
+            if not (is_number(factor) and 0 < factor <= _MOST_SENSITIVITY):
+                limits = f"above 0 and at most {_MOST_SENSITIVITY}"
+                raise InputError(f"the sensitivity of {glob!r} must be {limits}, not {factor!r}")
         if self.max_channels < 1:
             raise InputError(f"max_channels must be at least 1, not {self.max_channels}")
         if not 0 < self.retire_after < 10**9:
@@ -78,7 +88,16 @@ class EngineSettings:
     def tuned(self, preset: Preset) -> Preset:
         """`preset` with the user's detector and alert settings."""
         tuned = self._with_alert_settings(preset)
-        return with_detector(tuned, self.detector, self.detector_settings)
+        tuned = with_detector(tuned, self.detector, self.detector_settings)
+        if self.channel_sensitivity and not detector_of(tuned).kind.takes_onsets:
+            name = tuned.conditioning.kind
+            raise InputError(f"the {name} detector has one sensitivity for all channels")
+        return tuned
+
+    def sensitivity_of(self, channel: str) -> float:
+        """Beyond the preset's."""
+        factors = self.channel_sensitivity.items()
+        return next((factor for glob, factor in factors if matches_any(channel, [glob])), 1.0)
 
     def check_fits(self, preset: Preset) -> None:
         """Refuses a minimum duration that the preset's window cannot be stretched to hold."""

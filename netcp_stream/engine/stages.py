@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from netcp_stream.detectors.registry import detector_of
@@ -43,6 +43,13 @@ class Stages(Part):
         wanted = self._settings.record_picks and self.frontend.samples.detector.takes_onsets
         self.recorder = PickRecorder(self.frontend) if wanted else None
 
+    def succeed(self, former: Stages) -> None:
+        """Take over what a snapshot leaves out, from stages that had other settings."""
+        self.analysis.ledger.outcomes = former.analysis.ledger.outcomes
+        if self.recorder and former.recorder:
+            self.recorder = former.recorder
+            self.recorder.frontend = self.frontend
+
     def feed(self, items: Iterable[Input]) -> Iterator[Message]:
         return self._analyse(self.frontend.feed(items))
 
@@ -54,8 +61,8 @@ class Stages(Part):
         self.analysis.ledger.recall(alerts)
         return self.analysis.report(self.frontend.health.standing(self.frontend.samples.heads_ns))
 
-    def drop_unchosen(self) -> Iterator[Message]:
-        return self._analyse(self.frontend.drop_unchosen())
+    def drop_unchosen(self, gone: Collection[str] = ()) -> Iterator[Message]:
+        return self._analyse(self.frontend.drop_unchosen(gone))
 
     def set_graph(self, graph: GraphFile) -> Message:
         self.frontend.roster.want(graph.channels)

@@ -1,19 +1,18 @@
-"""`netcp serve` under a terminal that closes, and under a supervisor, with a scripted engine."""
+"""`netcp serve` under a supervisor, with a scripted engine."""
 
 import resource
-import signal
 import socket
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.support.daemon import NETCP, Daemon, wait_until
+from tests.support.daemon import NETCP, Daemon
 from tests.support.scripted import packet, send
 
 HANG = 99
 SCRIPTED = f"""
-import os, re, resource, signal, sys
+import re, resource, sys
 sys.path.insert(0, {str(Path(__file__).parents[3])!r})
 from netcp_cli.main import main
 from netcp_stream.daemon import service
@@ -26,7 +25,6 @@ class Hanging(ScriptedEngine):
         return super()._obey(packet)
 
 service.Engine = Hanging
-signal.signal(signal.SIGHUP, signal.SIG_IGN if "NOHUP" in os.environ else signal.SIG_DFL)
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 del sys.argv[1 : {len(NETCP) + 1}]
 main()
@@ -37,27 +35,15 @@ def scripted(folder, **options):
     return Daemon(folder, wrapper=[sys.executable, "-c", SCRIPTED], **options)
 
 
-def test_a_hang_up_is_a_clean_stop(tmp_path):
-    with scripted(tmp_path) as daemon:
-        daemon.feed([packet(0)])
-        daemon.process.send_signal(signal.SIGHUP)
-        wait_until(lambda: "stopping" in daemon.log or daemon.process.poll())
-        daemon.process.send_signal(signal.SIGHUP)
-        daemon.process.wait(60)
-    assert "stopped" in daemon.log
-    assert (daemon.state / "checkpoint.npz").exists()
-
-
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
-def test_a_supervised_daemon_outlives_a_hang_up_and_reports_until_it_is_stuck(tmp_path):
+def test_a_supervised_daemon_reports_until_it_is_stuck(tmp_path):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(str(tmp_path / "notify"))
         systemd.settimeout(30)
         env = {"NOTIFY_SOCKET": systemd.getsockname(), "NETCP_WATCHDOG__EXIT_SECONDS": "5"}
-        with scripted(tmp_path, env=env | {"NOHUP": "1"}) as daemon:
+        with scripted(tmp_path, env=env) as daemon:
             assert systemd.recv(99) == b"READY=1"
             assert resource.prlimit(daemon.process.pid, resource.RLIMIT_NOFILE)[0] > 256
-            daemon.process.send_signal(signal.SIGHUP)
             assert [systemd.recv(99) for _ in range(7)] == [b"WATCHDOG=1"] * 7
             send(daemon.ingest, [packet(0, HANG)])
             assert daemon.process.wait(60) == 1
