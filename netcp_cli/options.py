@@ -73,6 +73,9 @@ Velocity = Annotated[
     Path | None,
     typer.Option("--velocity", metavar="TABLE", help="Layers to locate in: depth, vp and vs."),
 ]
+Thresholds = _flag(
+    Path | None, "--thresholds", "TABLE", "Values not to be passed: channel, high and low."
+)
 Sensitivity = Annotated[
     float | None,
     typer.Option(

@@ -1,3 +1,4 @@
+from .channels.thresholds import Threshold as Threshold
 from .client import Sender as Sender
 from .client import subscribe as subscribe
 from .detectors.base import Detector as Detector

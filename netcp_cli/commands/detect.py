@@ -31,6 +31,7 @@ from netcp_cli.options import (
     Sensitivity,
     Start,
     Stations,
+    Thresholds,
     Velocity,
     read_assignments,
     with_reading,
@@ -65,6 +66,7 @@ def detect(
     min_duration: MinDuration = None,
     stations: Stations = None,
     velocity: Velocity = None,
+    thresholds: Thresholds = None,
     seed: Seed = 0,
     start: Start = None,
     end: End = None,
@@ -76,6 +78,7 @@ def detect(
     from netcp_cli.compiling import compile_notice
     from netcp_stream.alerts.display import Summary, describe, is_headline
     from netcp_stream.channels.stations import read_stations
+    from netcp_stream.channels.thresholds import read_thresholds
     from netcp_stream.channels.velocity import read_velocity
     from netcp_stream.engine import EngineSettings
     from netcp_stream.files.atomic import check_outputs
@@ -88,7 +91,7 @@ def detect(
     exports, findings = Exports(csv, quakeml, mne, probabilities), Findings()
     outputs = [*exports.paths, *filter(None, [report])]
     given = [*(files or ()), *filter(None, [onsets])]
-    check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations, velocity])])
+    check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations, velocity, thresholds])])
     settings = EngineSettings(
         preset=preset,
         detector=detector,
@@ -98,6 +101,7 @@ def detect(
         exclude=reading.exclude,
         positions=read_stations(stations) if stations else {},
         velocity=read_velocity(velocity) if velocity else (),
+        thresholds=read_thresholds(thresholds) if thresholds else (),
         sensitivity=sensitivity,
         channel_sensitivity=read_assignments(channel_sensitivity),
         min_duration=min_duration,

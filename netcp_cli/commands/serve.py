@@ -17,6 +17,7 @@ from netcp_cli.options import (
     Preset,
     Sensitivity,
     Stations,
+    Thresholds,
     Velocity,
     read_assignments,
 )
@@ -77,6 +78,7 @@ def serve(
     seed: OptionalSeed = None,
     stations: Stations = None,
     velocity: Velocity = None,
+    thresholds: Thresholds = None,
     channels: Channels = None,
     exclude: Exclude = None,
     network: Network = None,
@@ -94,6 +96,7 @@ def serve(
         "seed": seed,
         "stations": stations,
         "velocity": velocity,
+        "thresholds": thresholds,
         "channels": channels,
         "exclude": exclude,
     }

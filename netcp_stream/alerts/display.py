@@ -32,7 +32,8 @@ def describe(body: Alert) -> str:
 def is_headline(body: Alert) -> bool:
     """Whether a person following the feed needs this revision. The others only refine figures."""
     ended = body.get("status", "open") != "open"
-    return body["revision"] == 0 or ended or "retracted" in body or body["kind"] == "health"
+    is_always_news = body["kind"] in ("health", "exceedance")
+    return body["revision"] == 0 or ended or "retracted" in body or is_always_news
 
 
 def _change(body: Alert) -> str:
@@ -55,6 +56,23 @@ def _warning(body: Alert) -> str:
     due = f"{body.get('phase') or body.get('direction', '')} {due}".lstrip()
     due += f" (within {_span(latest)})" * (latest > 0)
     return f"{due}, following {body['leader']}, {_chance(body)}"
+
+
+def _exceedance(body: Alert) -> str:
+    way, peak = ("over", "peak") if body["direction"] == "up" else ("under", "trough")
+    unit = f" {body['unit']}" if body.get("unit") else ""
+    limit, peak = f"{way} {body['threshold']:g}{unit}", f"{peak} {body['peak']:.4g}"
+    if body["peak_low"] < body["peak_high"]:
+        peak += f" ({body['peak_low']:.4g} to {body['peak_high']:.4g})"
+    if body["status"] != "open":
+        unpassed = "did not go" if body["outcome"] == "expired" else "was not seen to go"
+        return f"ended: went {limit}, {peak}" if body["passed"] else f"ended: {unpassed} {limit}"
+    if body["passed"]:
+        lead = body["lead_time"]
+        return f"is {limit}, {peak}" + f", {_span(lead)} after the warning" * (lead > 0)
+    wait = max(_seconds(body["issued"], body["time"]), 0)
+    leader = f", following {body['leader']}" if body.get("leader") else ""
+    return f"may go {limit} in {_span(wait)}, {peak}{leader}, {_chance(body)}"
 
 
 def _lead_lag(body: Alert) -> str:
@@ -96,6 +114,7 @@ def _seconds(earlier: str, later: str) -> float:
 _DETAILS: dict[str, Callable[[Alert], str]] = {
     "change": _change,
     "warning": _warning,
+    "exceedance": _exceedance,
     "lead_lag": _lead_lag,
     "event": _event,
     "health": _health,
@@ -108,20 +127,20 @@ class Summary:
     def __init__(self) -> None:
         self._kinds: Counter[str] = Counter()
         self._retracted: set[str] = set()
-        self._confirmed = 0
+        self._confirmed: Counter[str] = Counter()
 
     def add(self, body: Alert) -> None:
         stood = body["revision"] > 0 and body["id"] not in self._retracted
         stands = not body.get("retracted")
         self._kinds[body["kind"]] += stands - stood
         (self._retracted.discard if stands else self._retracted.add)(body["id"])
-        self._confirmed += body.get("status") == "confirmed"
+        self._confirmed[body["kind"]] += body.get("status") == "confirmed"
 
     def __str__(self) -> str:
         counts = {kind: count for kind in _DETAILS if (count := self._kinds[kind])}
         if not counts:
             return "no alerts"
-        notes = {"warning": f" ({self._confirmed:,} came true)"}
+        notes = {it: f" ({self._confirmed[it]:,} came true)" for it in ("warning", "exceedance")}
         return "alerts: " + ", ".join(
             f"{count:,} {kind}{notes.get(kind, '')}" for kind, count in counts.items()
         )

@@ -47,6 +47,9 @@ class RevisionRules:
     seconds_to_act: float = 1.0
     share_to_act: float = 0.5
     event_growth: float = 0.5  # of its stations; a revision lists them all
+    likely: float = 0.5  # An exceedance that becomes likelier than not is always news.
+    excess_growth: float = 2.0  # of how far a peak is past its threshold
+    least_quiet: float = 10.0  # seconds before an exceedance ends: shaking has shorter lulls
 
 
 RULES = RevisionRules()
@@ -57,6 +60,7 @@ class Kind:
 
     ending: ClassVar[Body] = {}  # the last revision's fields, if its lease runs out
     lasts: ClassVar[bool] = False  # whether it stays open with no renewal, once stated in this run
+    recurs: ClassVar[bool] = False  # whether it tells of a state, which can end and come back
 
     def __init__(self, preset: Preset) -> None:
         self._preset = preset
@@ -144,6 +148,42 @@ class Warning(Kind):
         return bool(is_near and told["leader"] == fields["leader"])
 
 
+class Exceedance(Kind):
+    ending: ClassVar[Body] = {"status": "expired", "outcome": "unobserved"}
+    recurs = True
+
+    def __init__(self, preset: Preset) -> None:
+        super().__init__(preset)
+        self.lease_ns = max(self._settle_ns, round(RULES.least_quiet * NS_PER_SECOND))
+
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        sign, far = (1, "peak_high") if told["direction"] == "up" else (-1, "peak_low")
+        was, now = (sign * (each["peak"] - told["threshold"]) for each in (told, fields))
+        is_worse = now > max(RULES.excess_growth * was, sign * (told[far] - told["threshold"]), 0)
+        rise = fields["probability"] - told["probability"]
+        is_moved = not told["time_low"] <= fields["time"] <= told["time_high"]
+        return bool(
+            fields["passed"] != told["passed"]
+            or is_worse
+            or told["probability"] < RULES.likely <= fields["probability"]
+            or not -RULES.warning_fall < rise < RULES.warning_rise
+            or (is_moved and told["revision"] < RULES.most_warning_revisions)
+        )
+
+    def tells_apart(self, fields: Body, issued_ns: int) -> Any:
+        return [fields["direction"], fields["threshold"], issued_ns]
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        return bool(
+            all(told[key] == fields[key] for key in ("direction", "threshold"))
+            and told["first_issued"] - self._gap_ns <= issued_ns
+            and (told["status"] == "open" or issued_ns <= told["issued"])
+        )
+
+    def is_surely_same(self, told: Body, fields: Body) -> bool:
+        return False  # A channel can come back to its threshold.
+
+
 class Event(Kind):
     ending: ClassVar[Body] = {"status": "closed"}
 
@@ -170,7 +210,7 @@ class Event(Kind):
 
 class Health(Kind):
     ending: ClassVar[Body] = {"status": "recovered"}
-    lasts = True
+    lasts = recurs = True
 
     def __init__(self, preset: Preset) -> None:
         super().__init__(preset)
@@ -188,6 +228,12 @@ class Health(Kind):
         return False  # A fault can come back.
 
 
+def ending(outcome: str, **fields: Any) -> Body:
+    """The last revision's fields, for a warning or an exceedance."""
+    status = "confirmed" if outcome == "confirmed" else "expired"
+    return {"status": status, "outcome": outcome} | fields
+
+
 def leaves_time_to_act(time_ns: int, begun_ns: int, issued_ns: int) -> bool:
     least_ns = min(RULES.seconds_to_act * NS_PER_SECOND, RULES.share_to_act * (time_ns - begun_ns))
     return time_ns - issued_ns >= least_ns
@@ -195,7 +241,8 @@ def leaves_time_to_act(time_ns: int, begun_ns: int, issued_ns: int) -> bool:
 
 def kinds_for(preset: Preset) -> Mapping[str, Kind]:
     kinds = {"change": Change, "lead_lag": LeadLag, "warning": Warning, "event": Event}
-    return {name: kind(preset) for name, kind in (kinds | {"health": Health}).items()}
+    kinds |= {"health": Health, "exceedance": Exceedance}
+    return {name: kind(preset) for name, kind in kinds.items()}
 
 
 def _has_moved(told: Body | None, origin: Body | None) -> bool:

@@ -52,7 +52,7 @@ class Ledger(Part):
         self._latest: dict[tuple[str, str], Entry] = {}  # by kind and channel
         self._recall = Recall((), self._kinds, ())
         self._outbox: list[Message] = []
-        self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))
+        self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))  # of warnings
 
     def __contains__(self, alert_id: object) -> bool:
         return alert_id in self._open or alert_id in self._others
@@ -125,7 +125,7 @@ class Ledger(Part):
             fields = fields or entry.held
             body = self._restated(entry, fields) if fields else entry.body
             self._publish(entry, issued_ns, body | ending)
-            self.outcomes.update([ending["outcome"]] if "outcome" in ending else [])
+            self.outcomes.update([ending["outcome"]] if body["kind"] == "warning" else [])
 
     def expire(self, endings: Mapping[str, Callable[[Body], Body | None]]) -> None:
         """End the open alerts that nothing has stated for their kind's lease, and forget the old.
@@ -166,7 +166,7 @@ class Ledger(Part):
         ours = (alert for alert in alerts if alert["source"] == self._source)
         self._recall = Recall(ours, self._kinds, self)
         for alert_id, entry in list(self._open.items()):
-            if self._kind(entry.body).lasts and self._recall.has_ended(alert_id):
+            if self._kind(entry.body).recurs and self._recall.has_ended(alert_id):
                 del self._open[alert_id]
                 self._recall.release(alert_id)
         self.restored()

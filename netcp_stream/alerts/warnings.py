@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from netcp_stream.alerts.kinds import Body, leaves_time_to_act
+from netcp_stream.alerts.kinds import Body, ending, leaves_time_to_act
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.association.values import Association, Forecast, Link, Network
 from netcp_stream.packet import NS_PER_SECOND
@@ -222,5 +222,4 @@ class Warnings(Part):
 
 
 def _ending(outcome: str, **fields: Any) -> Body:
-    status = "confirmed" if outcome == "confirmed" else "expired"
-    return {"status": status, "outcome": outcome, "change_id": None} | fields
+    return ending(outcome, change_id=None) | fields

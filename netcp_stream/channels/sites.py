@@ -16,7 +16,7 @@ from .stations import Place, Positions
 # Sensors this close see a wave in the same tick. The share keeps those of a small array apart.
 _SITE_KM, _SITE_SHARE = 0.05, 0.005  # of the network's width
 _MOST_NAMED = 200  # channels with no position, after which the log only counts them
-_GRACE_NS, _REMINDER_NS = 60 * 10**9, 3600 * 10**9
+GRACE_NS, REMINDER_NS = 60 * 10**9, 3600 * 10**9
 
 _log = logging.getLogger(__name__)
 
@@ -152,8 +152,8 @@ class Unplaced:
         if self._is_usable or not channels:
             return
         if self._due_ns is None:
-            self._due_ns = now_ns + _GRACE_NS
+            self._due_ns = now_ns + GRACE_NS
         elif now_ns >= self._due_ns:
-            self._due_ns = now_ns + _REMINDER_NS
+            self._due_ns = now_ns + REMINDER_NS
             cause = _none_listed(channels, self._sites.positions)
             _log.error("%s. No event can be located until the names agree", cause)

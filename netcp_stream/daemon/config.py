@@ -56,6 +56,7 @@ class EngineSection(Section):
     )
     stations: Path | None = Field(default=None, description="CSV of station positions.")
     velocity: Path | None = Field(default=None, description="Table of layers. Unset: learned.")
+    thresholds: Path | None = Field(default=None, description="Table of high and low thresholds.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of the sampler.")
     max_channels: int = Field(default=10_000, ge=1, description="Further channels are refused.")
     retire_after: float = Field(

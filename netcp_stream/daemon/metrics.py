@@ -24,7 +24,7 @@ from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.refusal import REASONS
 
-KINDS = ("change", "warning", "lead_lag", "event", "health")
+KINDS = ("change", "warning", "lead_lag", "event", "health", "exceedance")
 CONDITIONS = tuple(condition.name for condition in Condition if condition)
 
 Values = float | None | Mapping[str, float]

@@ -12,6 +12,7 @@ from prometheus_client import CollectorRegistry
 
 from netcp_stream.channels.renaming import Renaming
 from netcp_stream.channels.stations import read_stations
+from netcp_stream.channels.thresholds import read_thresholds
 from netcp_stream.channels.velocity import read_velocity
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, reload_route
@@ -235,6 +236,7 @@ def _engine_settings(config: Config) -> EngineSettings:
     positions = read_stations(own.stations) if own.stations else {}
     fields = own.model_dump(exclude={"rename", "stations"})
     fields["velocity"] = read_velocity(own.velocity) if own.velocity else ()
+    fields["thresholds"] = read_thresholds(own.thresholds) if own.thresholds else ()
     return EngineSettings(
         source=config.source, positions=positions, record_picks=config.record.enabled, **fields
     )

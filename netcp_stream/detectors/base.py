@@ -51,6 +51,8 @@ class Detector(Part, ABC):
     name: ClassVar[str]
     Settings: ClassVar[type[DetectorSettings]] = DetectorSettings
     takes_onsets: ClassVar[bool] = False  # whether channels of onsets can share its window
+    # Whether a threshold bounds the samples themselves, and not their swing about rest.
+    reads_levels: ClassVar[bool] = False
     warm_up: float = 0.0  # seconds of a new channel that it needs, if more than half the window
 
     def __init__(self, preset: Preset, settings: Any) -> None:

@@ -15,15 +15,18 @@ from numpy.typing import NDArray
 import netcp_core as nc
 from netcp_stream.alerts.changes import Changes
 from netcp_stream.alerts.events import Events
+from netcp_stream.alerts.exceedances import Exceedances
 from netcp_stream.alerts.health import Report, state_health
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
 from netcp_stream.association.values import Association, Network
+from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock
 from netcp_stream.engine import steps
 from netcp_stream.engine.graphs import GraphInUse
+from netcp_stream.engine.levels import observe_levels
 from netcp_stream.engine.probabilities import Probabilities
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.tally import Tally
@@ -47,6 +50,7 @@ class Analysis(Part):
     window: Kept[nc.Window]
     ledger: Kept[Ledger]
     probabilities: Kept[Probabilities]
+    exceedances: Kept[Exceedances]
     _proposer: Kept[Proposer]
     _changes: Kept[Changes]
     _associators: Kept[Associators]
@@ -87,6 +91,8 @@ class Analysis(Part):
         self._associators = Associators(preset, settings.positions, graph, settings.velocity)
         self._warnings = Warnings(preset, self.ledger)
         self._events = Events(self.ledger, self._associators.site_of)
+        thresholds = Thresholds(settings.thresholds)
+        self.exceedances = Exceedances(preset, self.ledger, thresholds, self._heard_ns)
         self.probabilities = Probabilities(preset, proposer, settings.source, capacity)
         self.sweeps, self.hurries = SWEEPS, True
         self._graph = GraphInUse(preset, settings.source)
@@ -100,6 +106,10 @@ class Analysis(Part):
             self._associators.set_graph(graph)
         return self._graph.swap(graph)
 
+    def set_thresholds(self, thresholds: Thresholds) -> list[Message]:
+        self.exceedances.replace(thresholds, self.ledger.now_ns or 0)
+        return self.ledger.take()
+
     def restored(self) -> None:
         for row, name in enumerate(self._names):
             self._associators.join(row, name)
@@ -108,6 +118,8 @@ class Analysis(Part):
         match step:
             case steps.Advanced():
                 self._advance(step)
+            case steps.Read():
+                observe_levels(step, self._names, self.exceedances)
             case steps.Hop():
                 yield from self._hop(step)
             case steps.RoundEnded() if self._urgent:
@@ -139,6 +151,7 @@ class Analysis(Part):
             now_ns = max(self._time_ns, self.ledger.now_ns or self._time_ns)
             self._events.update(self._associators.end(now_ns), now_ns)
             self._warnings.end_all(self._network(now_ns))
+            self.exceedances.end_all(now_ns)
             self.ledger.end_all(now_ns)
         return self.ledger.take()
 
@@ -198,7 +211,12 @@ class Analysis(Part):
             [*self._now_linked(hop.time_ns), *picks], hop.time_ns, True
         ).chances
         network = self._network(hop.time_ns)
-        self.ledger.expire({"warning": lambda told: self._warnings.lapsed(told, network)})
+        self.ledger.expire(
+            {
+                "warning": lambda told: self._warnings.lapsed(told, network),
+                "exceedance": self.exceedances.lapsed,
+            }
+        )
         yield from self.ledger.take()
         if self._publishes and hop.rows.size:
             assert chances is not None
@@ -268,6 +286,10 @@ class Analysis(Part):
         )
         window_ns, patience_ns = self._timing.window, self._timing.patience
         return [pick for pick in picks if -window_ns <= pick.time_ns - now_ns <= patience_ns]
+
+    def _heard_ns(self, channel: str) -> int | None:
+        row = self._graph.rows.get(channel)
+        return None if row is None else int(self._heads_ns[row])
 
     def _network(self, now_ns: int) -> Network:
         rows = slice(len(self._names))

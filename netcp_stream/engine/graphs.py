@@ -63,11 +63,11 @@ def check_graph(
 class GraphInUse(Part):
     """Matches the graph's channels with the rows that there are."""
 
-    _rows: Kept[dict[str, int]]
+    rows: Kept[dict[str, int]]
 
     def __init__(self, preset: Preset, source: str) -> None:
         self._source, self._stride_ns = source, Timing.of(preset).stride
-        self._rows = {}
+        self.rows = {}
         self._graph: GraphFile | None = None
         self._known: frozenset[str] = frozenset()
         self._changes: dict[str, Any] = {}
@@ -76,18 +76,18 @@ class GraphInUse(Part):
         self._mismatch: dict[str, list[str]] = {"unknown": [], "absent": []}
 
     def join(self, name: str, row: int) -> None:
-        self._rows[name] = row
+        self.rows[name] = row
         self._note_change(name)
 
     def leave(self, name: str) -> None:
-        del self._rows[name]
+        del self.rows[name]
         self._note_change(name)
 
     def swap(self, graph: GraphFile) -> Message:
         edges, before = graph.likely_edges(), self._graph.likely_edges() if self._graph else set()
         self._changes = {"added": _listed(edges - before), "removed": _listed(before - edges)}
         self._graph, self._known, self._applied = graph, frozenset(graph.channels), False
-        if self._rows:
+        if self.rows:
             self._compare()
         return self._message(graph)
 
@@ -99,7 +99,7 @@ class GraphInUse(Part):
         if not self._graph or self._applied:
             return None
         self._applied = True
-        rows = [self._rows.get(name, -1) for name in self._graph.channels]
+        rows = [self.rows.get(name, -1) for name in self._graph.channels]
         return self._graph.draws, np.array(rows, np.int64)
 
     def roll_call(self, pace_ns: int) -> list[Message]:
@@ -113,7 +113,7 @@ class GraphInUse(Part):
         self._applied, self._called = self._applied and name not in self._known, False
 
     def _compare(self) -> bool:
-        known, watched = self._known, self._rows.keys()
+        known, watched = self._known, self.rows.keys()
         before = self._mismatch
         self._mismatch = {
             "unknown": sorted(watched - known),

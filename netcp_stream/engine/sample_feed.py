@@ -22,7 +22,7 @@ from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.quorum import Delivery, Quorum
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.settings import EngineSettings, Timing
-from netcp_stream.engine.steps import Advanced, Broke, Hop, Joined, Left, RoundEnded, Step
+from netcp_stream.engine.steps import Advanced, Broke, Hop, Joined, Left, Read, RoundEnded, Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
 from netcp_stream.packet import NS_PER_SECOND, Packet
@@ -249,7 +249,8 @@ class SampleFeed(Part):
         batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
         self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
-        self.quality.add(rows, lengths, samples.copy())  # A detector may write to its batch.
+        unaltered = samples.copy()  # A detector may write to its batch.
+        self.quality.add(rows, lengths, unaltered)
         if self.components and self.components.timelines:
             block = self.components.process(batch, packet_of, ends_ns)
         else:
@@ -257,6 +258,8 @@ class SampleFeed(Part):
         for row, reason in block.faults:
             self._tally.note(reason, self._roster.names[row])
         self._steps.append(Advanced(block, heads_ns, packet_of))
+        if self.detector.reads_levels:
+            self._steps.append(Read(Batch(*batch[:3], unaltered), heads_ns))
 
     def _end_round(self) -> None:
         self._detect()

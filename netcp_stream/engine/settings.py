@@ -8,6 +8,7 @@ from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import matches_any
+from netcp_stream.channels.thresholds import Threshold, check_thresholds
 from netcp_stream.channels.velocity import check_layers
 from netcp_stream.detectors.registry import detector_of, plug_in, with_detector
 from netcp_stream.packet import NS_PER_SECOND, is_number
@@ -43,6 +44,7 @@ class EngineSettings:
             the speeds of P and S in km/s. With none, they are learned.
         channel_sensitivity: by glob, a further factor on the odds of those channels' changes. The
             first glob that matches counts.
+        thresholds: the values that channels should not pass, which raise `exceedance` alerts.
     """
 
     preset: Preset | str | None = None
@@ -61,6 +63,7 @@ class EngineSettings:
     retire_after: float = 86_400.0
     velocity: Sequence[tuple[float, float, float]] = ()
     channel_sensitivity: Mapping[str, float] = field(default_factory=dict)
+    thresholds: Sequence[Threshold] = ()
 
     def __post_init__(self) -> None:
         for glob, factor in self.channel_sensitivity.items():
@@ -74,6 +77,7 @@ class EngineSettings:
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         check_layers(self.velocity)
+        check_thresholds(self.thresholds)
         # A bad name or number is refused now, and not when the first packet comes.
         preset = get_preset(self.preset) if isinstance(self.preset, str) else self.preset
         if preset and self.preset not in ("process", "raw"):  # Their tick is not yet known.

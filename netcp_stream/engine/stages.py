@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from netcp_stream.channels.sites import GRACE_NS, REMINDER_NS
+from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine.analysis import SWEEPS, Analysis
 from netcp_stream.engine.frontend import Frontend
@@ -37,6 +39,7 @@ class Stages(Part):
         self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, graph, tally)
         self._unfinished: Iterator[Step] = iter(())
         self._settings = settings
+        self._roll_call_ns: int | None = None
         self.restored()
 
     def restored(self) -> None:
@@ -56,6 +59,7 @@ class Stages(Part):
     def flush(self) -> Iterator[Message]:
         yield from self._analyse(self.frontend.flush())
         yield from self.analysis.end()
+        self._log_unmatched()
 
     def recall(self, alerts: Sequence[Mapping[str, Any]]) -> list[Message]:
         self.analysis.ledger.recall(alerts)
@@ -68,10 +72,26 @@ class Stages(Part):
         self.frontend.roster.want(graph.channels)
         return self.analysis.set_graph(graph)
 
+    def set_thresholds(self, thresholds: Thresholds) -> list[Message]:
+        self._roll_call_ns = None
+        return self.analysis.set_thresholds(thresholds)
+
+    def roll_call(self, now_ns: int) -> None:
+        """Name the thresholds that match nothing, once channels have had time to come."""
+        if self._roll_call_ns is None:
+            self._roll_call_ns = now_ns + GRACE_NS
+        elif now_ns >= self._roll_call_ns:
+            self._roll_call_ns = now_ns + REMINDER_NS
+            self._log_unmatched()
+
     def shed(self, level: int) -> None:
         self.analysis.sweeps = SWEEPS if level < 1 else 1
         self.analysis.hurries = level < 2
         self.frontend.samples.hops.stretch = 1 if level < 2 else _SHED_STRETCH
+
+    def _log_unmatched(self) -> None:
+        if thresholds := self.analysis.exceedances.thresholds:
+            thresholds.log_unmatched(list(self.frontend.roster.rows), self._settings.positions)
 
     def _analyse(self, steps: Iterator[Step]) -> Iterator[Message]:
         # A fault in one step must not lose the next ones, which the frontend counts as done.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.alerts.health import Report
-from netcp_stream.detectors.batch import Integers, TickBlock
+from netcp_stream.detectors.batch import Batch, Integers, TickBlock
 from netcp_stream.engine.timeline import Seam
 
 
@@ -44,6 +44,13 @@ class Advanced(NamedTuple):
     packet_of: Sequence[int] = ()  # empty for channels of onsets
 
 
+class Read(NamedTuple):
+    """Slow channels' readings, and where each packet of them ends. It follows their `Advanced`."""
+
+    batch: Batch
+    ends_ns: Integers
+
+
 class RoundEnded(NamedTuple):
     """A row is about to advance for a second time since the last round or hop."""
 
@@ -67,4 +74,4 @@ class Hop(NamedTuple):
     health: Sequence[Report] = ()
 
 
-Step = Joined | Left | Broke | Advanced | RoundEnded | Heard | Hop
+Step = Joined | Left | Broke | Advanced | Read | RoundEnded | Heard | Hop

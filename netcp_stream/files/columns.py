@@ -38,6 +38,8 @@ SYNONYMS = {
     "amplitude": "phase_amplitude amp",
     "event": "event_id evid",
     "file": "filename recording",
+    "high": "upper max maximum hi high_limit upper_limit",
+    "low": "lower min minimum lo low_limit lower_limit",
     # Where.
     "latitude": "lat stla",
     "longitude": "lon long lng stlo",

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 # The receiver objects to this alert itself, so sending it again would only hold up the rest.
 _FINAL_STATUSES = frozenset({400, 409, 413, 415, 422})
 
-Kind = Literal["change", "warning", "lead_lag", "event", "health"]
+Kind = Literal["change", "warning", "lead_lag", "event", "health", "exceedance"]
 
 
 class WebhookSettings(Section):
@@ -31,7 +31,7 @@ class WebhookSettings(Section):
     token: SecretStr | None = Field(default=None, description="Sent as a bearer token.")
     token_file: Path | None = Field(default=None, description="File that holds the token.")
     kinds: tuple[Kind, ...] = Field(
-        default=("change", "warning", "lead_lag", "event", "health"),
+        default=("change", "warning", "lead_lag", "event", "health", "exceedance"),
         description="The kinds of alert to post.",
     )
     timeout_seconds: float = Field(default=10.0, gt=0, description="For one attempt.")

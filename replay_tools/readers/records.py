@@ -39,7 +39,7 @@ _GUARD = re.compile(r"^'(?=[=+@-])")  # Exports add it, so that a spreadsheet ru
 _UNITS = re.compile(r"(\([^()]*\)|\[[^][]*\]|-|UTC)+")
 _CLOCK = re.compile(r"\d\d?:")
 # NetCP's own table of alerts has a `kind` column, and of its rows only the changes are onsets.
-_OTHER_KINDS = {"warning", "lead_lag", "event", "health", "clock"}
+_OTHER_KINDS = {"warning", "lead_lag", "event", "health", "exceedance", "clock"}
 _OWN_KINDS = _OTHER_KINDS | {"change", "onset", "watched"}
 
 

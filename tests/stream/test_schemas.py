@@ -17,6 +17,7 @@ from netcp_stream.wire import Decoder
 from replay_tools.synthetic import wave_network
 from tests.support.daemon import Daemon
 from tests.support.graphs import known_graph
+from tests.support.levels import exceedances
 from tests.support.sensor_formats import as_json
 
 FOLDER = Path(__file__).parents[2] / "schemas"
@@ -49,6 +50,9 @@ def published(tmp_path_factory):
             name = message.levels[1 if message.is_alert else 0]
             bodies.setdefault(name, []).append(message.body)
     bodies["status"] += [message.body, offline_status("main", "connection lost").body]
+    bodies.setdefault("exceedance", []).extend(
+        alert | {"seq": 1} for alert in exceedances({"tank": np.arange(200.0)}, high=150)
+    )
     return bodies
 
 

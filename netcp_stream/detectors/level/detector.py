@@ -29,6 +29,7 @@ class LevelDetector(OnsetDetector):
 
     name = "level"
     Settings = LevelSettings
+    reads_levels = True
     tuning: ClassVar[LevelTuning] = LevelTuning()
 
     table: Kept[Table]

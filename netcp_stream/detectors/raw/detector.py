@@ -54,6 +54,7 @@ class RawSettings(DetectorSettings):
 
 class RawDetector(Detector):
     name = "raw"
+    reads_levels = True
     Settings = RawSettings
 
     table: Kept[Table]

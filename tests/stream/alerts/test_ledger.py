@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import orjson
@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from netcp_stream import Engine, EngineSettings
+from netcp_stream import Engine, EngineSettings, Threshold
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.message import parse_time
 from replay_tools import FitSettings, OnsetTable, fit_recordings
+from tests.support import levels
 from tests.support.cascades import cascades, strays
 from tests.support.onsets import SEISMIC
 from tests.support.streams import GRAPH, NAMES, SECOND, packets, run, signals, span
@@ -29,6 +30,9 @@ def routed():
 
 
 def new_engine(way):
+    if way == "thresholds":
+        limits = [Threshold("*", high=8, low=-8), Threshold("*", high=14)]
+        return Engine(EngineSettings(levels.PRESET, thresholds=limits, probabilities=False))
     graph = {"edges": GRAPH, "routes": routed()}.get(way)
     positions = PLACES if way == "grid" else {}
     return Engine(EngineSettings("seismic", positions=positions, probabilities=False), graph)
@@ -38,6 +42,12 @@ def new_engine(way):
 def stream_of(sends, seed):
     """Fronts that overlap, turn back or die out, among false picks; or a stuck sensor."""
     random = np.random.default_rng(seed)
+    if sends == "levels":
+        swings = 12 * np.sin(np.arange(600) / random.uniform(15, 40, (2, 1)))
+        swings += random.normal(size=swings.shape).cumsum(axis=1) / 4
+        return levels.packets(
+            dict(zip("ab", swings + random.normal(size=swings.shape), strict=True))
+        )
     if sends == "samples":
         samples = signals()
         samples[random.integers(5), span(15, 30)] = 7
@@ -94,7 +104,7 @@ def twins_of(journal):
     last = [life[-1] for life in lives_of(journal).values() if not life[-1].get("retracted")]
 
     def are_twins(one, other):
-        same = ("kind", "channel", "condition", "phase", "leader")
+        same = ("kind", "channel", "condition", "phase", "leader", "threshold")
         key = "leader_time" if one["kind"] == "warning" and "timely" not in one else "time"
         return all(one.get(it) == other.get(it) for it in same) and (
             abs(parse_time(one[key]) - parse_time(other[key])) < 0.4 * SECOND
@@ -103,8 +113,10 @@ def twins_of(journal):
     return [pair for pair in combinations(last, 2) if are_twins(*pair)]
 
 
-@pytest.mark.parametrize("sends", ["onsets", "samples"])
-@pytest.mark.parametrize("way", ["coincidence", "edges", "routes", "grid"])
+WAYS = [*product(["coincidence", "edges", "routes", "grid"], ["onsets", "samples"])]
+
+
+@pytest.mark.parametrize(("way", "sends"), [*WAYS, ("thresholds", "levels")])
 @settings(max_examples=8)
 @given(data=st.data())
 def test_every_alert_has_one_life_and_kills_change_no_id(way, sends, data):
@@ -124,9 +136,10 @@ def test_every_alert_has_one_life_and_kills_change_no_id(way, sends, data):
 
 
 def test_the_property_meets_every_kind_of_alert():
-    journals = (journal_of("edges", stream_of(sends, 0)) for sends in ("onsets", "samples"))
+    cases = [("edges", "onsets"), ("edges", "samples"), ("thresholds", "levels")]
+    journals = (journal_of(way, stream_of(sends, 0)) for way, sends in cases)
     kinds = Counter(alert["kind"] for journal in journals for alert in journal)
-    assert kinds.keys() == {"change", "warning", "lead_lag", "event", "health"}
+    assert kinds.keys() == {"change", "warning", "lead_lag", "event", "health", "exceedance"}
 
 
 def test_flush_ends_the_events_and_warnings_of_a_cascade_in_progress():

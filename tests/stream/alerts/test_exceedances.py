@@ -1,0 +1,98 @@
+"""The life of an `exceedance` alert, whichever forecaster speaks."""
+
+import logging
+
+import numpy as np
+import pytest
+
+from netcp_stream import Threshold
+from netcp_stream.alerts.display import describe
+from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
+from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.channels.thresholds import Limit, Thresholds
+from tests.support.levels import MINUTE, PRESET, engine_for, exceedances, minute, of_kind, packets
+
+
+class Script:
+    """Plays a chance or a reading each minute, against a high of 10."""
+
+    def __init__(self, is_heard=lambda now_ns: now_ns):
+        self.ledger = ledger = Ledger(PRESET, "main")
+        table = Thresholds([Threshold("a", 10)])
+        self.alerts = Exceedances(PRESET, ledger, table, lambda _: is_heard(ledger.now_ns))
+
+    def play(self, *steps):
+        for step in steps:
+            self.ledger.now_ns = now_ns = (self.ledger.now_ns or 0) + MINUTE
+            if step >= 10:
+                self.alerts.observe(Measured("a", now_ns, step), now_ns)
+            else:
+                times_ns = now_ns, now_ns + 5 * MINUTE, now_ns + 20 * MINUTE
+                forecast = PeakForecast("a", Limit("up", 10), step, 1200, times_ns, (8, 10, 12))
+                self.alerts.expect(forecast, now_ns)
+            self.ledger.expire({"exceedance": self.alerts.lapsed})
+        return [message.body for message in self.ledger.take()]
+
+
+def test_a_forecast_that_comes_true_is_one_alert_until_the_danger_is_over():
+    told = Script().play(0.1, 0.42, 0.45, 0.51, 11, 10.5, 30, *[0] * 30)
+    assert len({it["id"] for it in told}) == 1
+    assert [it["probability"] for it in told] == [0.42, 0.51, 1, 1, 1]
+    assert [it["passed"] for it in told] == [False, False, True, True, True]
+    last = told[-1]
+    assert (last["status"], last["outcome"], last["lead_time"]) == ("confirmed", "confirmed", 180)
+    assert (last["peak_low"], last["peak"], last["peak_high"]) == (30, 30, 30)
+    assert "may go over 10 in 5 min, peak 10 (8 to 12), p=0.42" in describe(told[0])
+    assert "ended: went over 10, peak 30" in describe(last)
+
+
+@pytest.mark.parametrize(
+    ("is_heard", "outcome"),
+    [
+        (lambda now: now, "expired"),
+        (lambda now: MINUTE, "unobserved"),
+        (lambda now: None, "unobserved"),
+    ],
+)
+def test_a_forecast_expires_only_if_its_channel_was_heard(is_heard, outcome):
+    assert Script(is_heard).play(0.6, *[0] * 300)[-1]["outcome"] == outcome
+
+
+def test_a_gauge_that_falls_silent_past_its_threshold_keeps_its_alert():
+    [told] = Script(lambda now: MINUTE).play(12, *[0] * 300)
+    assert told["status"] == "open"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_threshold_passed_with_no_warning_is_raised_at_once(sign):
+    level = sign * np.repeat([0.0, 20, 0], [50, 10, 200])
+    first, *_, last = exceedances({"a": level}, high=10, low=-10)
+    assert (minute(first["time"]), minute(first["issued"])) == (50, 51)
+    assert (first["probability"], first["threshold"], first["passed"]) == (1, sign * 10, True)
+    assert (last["outcome"], last["peak"]) == ("late", sign * 20)
+    assert minute(last["issued"]) < 200
+
+
+def test_a_channel_that_hovers_round_its_threshold_does_not_flap():
+    told = exceedances({"a": np.random.default_rng(0).normal(9.9, 0.1, 1000)}, high=10)
+    assert len({it["id"] for it in told}) == 1 and len(told) <= 8
+
+
+def test_the_table_can_be_replaced_while_running():
+    engine, stream = engine_for(Threshold("a", 4)), packets({"a": [5] * 9, "b": [5] * 9})
+    [before] = of_kind(engine.feed_many((it, None) for it in stream[:5]))
+    [gone] = of_kind(engine.set_thresholds([Threshold("b", low=6)]))
+    assert (gone["id"], gone["outcome"], gone["retracted"]) == (before["id"], "retracted", True)
+    [after] = of_kind(engine.feed(stream[5]))
+    assert (after["channel"], after["direction"]) == ("b", "down")
+
+
+def test_a_row_that_matches_no_channel_is_named(caplog):
+    engine = engine_for(Threshold("a", 4), Threshold("tnak*", 4))
+    engine.feed_many((it, None) for it in packets({"a": [1, 2], "tank": [1, 2]}))
+    with caplog.at_level(logging.WARNING):
+        engine.poll(0)
+        assert "tnak" not in caplog.text
+        engine.poll(2 * MINUTE)
+        engine.flush()
+    assert caplog.text.count("raise nothing: tnak*. The channels so far are a, tank") == 2
