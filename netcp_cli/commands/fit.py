@@ -25,6 +25,7 @@ from netcp_cli.options import (
     Sensitivity,
     Start,
     Stations,
+    Thresholds,
     read_assignments,
     with_reading,
 )
@@ -78,6 +79,7 @@ def fit(
     detector_settings: DetectorSettings = None,
     sensitivity: Sensitivity = None,
     stations: Stations = None,
+    thresholds: Thresholds = None,
     neighbours: Neighbours = None,
     max_distance: MaxDistance = None,
     forbid: Forbid = None,
@@ -122,6 +124,7 @@ def fit(
     """
     began = time.monotonic()
     from netcp_cli.progress import FitProgress
+    from netcp_stream.channels.thresholds import read_thresholds
     from netcp_stream.graph.file import read_graph
     from replay_tools.fit_outputs import Outputs
     from replay_tools.fitting import Preprocessing, fit_recordings, refit_recordings
@@ -134,7 +137,7 @@ def fit(
 
     outputs = Outputs(output, report, graphml, arviz, refit)
     given = [*(files or ()), *filter(None, [onsets])]
-    outputs.check(inputs=[*given, *([stations] if stations else [])])
+    outputs.check(inputs=[*given, *filter(None, [stations, thresholds])])
     settings = read_settings(
         reading,
         preset,
@@ -157,6 +160,7 @@ def fit(
         seed=seed,
         warm_start=read_graph(warm_start) if warm_start else None,
         parts=parts,
+        thresholds=read_thresholds(thresholds) if thresholds else (),
     )
     try:
         newest = REFITTED_ONSETS if refit else None

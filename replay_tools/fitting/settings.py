@@ -7,6 +7,7 @@ from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.stations import Place
+from netcp_stream.channels.thresholds import Threshold
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 from replay_tools.fitting.preprocessing import Preprocessing
@@ -30,6 +31,7 @@ class FitSettings:
         sweeps: for each chain. Without it, the chains go on until they agree or the budget ends.
         budget: in seconds; 160 by default. One that is given covers the reading too.
         warm_start: an earlier fit to start from.
+        thresholds: as for `EngineSettings`. The verdict says how well they are warned of.
     """
 
     preset: Preset | str | None = None
@@ -57,6 +59,7 @@ class FitSettings:
 
     detector: str | type | None = None
     detector_settings: Mapping[str, Any] = field(default_factory=dict)
+    thresholds: Sequence[Threshold] = ()
 
     def __post_init__(self) -> None:
         positive = "chains", "sweeps", "particles", "budget", "neighbours", "max_distance", "parts"
