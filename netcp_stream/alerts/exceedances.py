@@ -71,7 +71,7 @@ class Exceedances(Part):
         self.thresholds, self._preset, self._ledger, self._heard = thresholds, preset, ledger, heard
         self.least_probability = preset.network.faded_probability  # Less need not be stated.
         self._quiet_ns = Exceedance(preset).lease_ns
-        self._approaches = {}
+        self._approaches, self._is_checked = {}, True
 
     def observe(self, measured: Measured, now_ns: int) -> None:
         """Only values that are past a threshold need be given."""
@@ -103,20 +103,21 @@ class Exceedances(Part):
             fields |= {"probability": round(float(probability), 4), **dict(times)}
         self._state(approach, fields | _peaks(limit, forecast.peaks, approach.reached), now_ns)
 
-    def replace(self, thresholds: Thresholds, now_ns: int) -> None:
-        """Alerts on the thresholds that stay go on, and the others are retracted."""
-        self.thresholds = thresholds
-        for told in self._ledger.still_open("exceedance"):
-            if _limit(told) not in thresholds.limits(told["channel"]):
-                self._ledger.end(told["id"], self.lapsed(told) or {}, now_ns)
+    def restored(self) -> None:
+        self._is_checked = False
+
+    def retract_unlisted(self, now_ns: int) -> None:
+        """After a reload or a restart, end the alerts on thresholds that the table has lost."""
+        for told in () if self._is_checked else self._ledger.still_open("exceedance"):
+            if _limit(told) not in self.thresholds.limits(told["channel"]):
+                self._approaches.pop(_key(told["channel"], _limit(told)), None)
+                self._ledger.end(told["id"], ending("retracted", retracted=True), now_ns)
+        self._is_checked = True
 
     def lapsed(self, told: Body, waits: bool = True) -> Body | None:
         """How an alert ends that nothing renews, or None while its channel has yet to show that."""
         channel, limit, now_ns = told["channel"], _limit(told), self._ledger.now_ns or 0
         approach, heard_ns = self._approaches.get(_key(channel, limit)), self._heard(channel)
-        if limit not in self.thresholds.limits(channel):
-            self._approaches.pop(_key(channel, limit), None)
-            return ending("retracted", retracted=True)
         if not approach:
             return ending("unobserved")
         quiet_ns = max(self._quiet_ns, round(approach.fields["horizon"] * NS_PER_SECOND))

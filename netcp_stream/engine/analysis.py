@@ -106,10 +106,6 @@ class Analysis(Part):
             self._associators.set_graph(graph)
         return self._graph.swap(graph)
 
-    def set_thresholds(self, thresholds: Thresholds) -> list[Message]:
-        self.exceedances.replace(thresholds, self.ledger.now_ns or 0)
-        return self.ledger.take()
-
     def restored(self) -> None:
         for row, name in enumerate(self._names):
             self._associators.join(row, name)
@@ -211,6 +207,7 @@ class Analysis(Part):
             [*self._now_linked(hop.time_ns), *picks], hop.time_ns, True
         ).chances
         network = self._network(hop.time_ns)
+        self.exceedances.retract_unlisted(hop.time_ns)
         self.ledger.expire(
             {
                 "warning": lambda told: self._warnings.lapsed(told, network),

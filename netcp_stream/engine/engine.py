@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_core.routes.fitting import compile_association
-from netcp_stream.channels.thresholds import Threshold, Thresholds
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.health import Arrivals, clock_condition
@@ -173,16 +172,6 @@ class Engine:
         self.graph, own = graph, self.settings.preset
         stages = self._stages or self._start(own if isinstance(own, Preset) else graph.preset)
         self._outbox.extend([stages.set_graph(graph)])
-        return self._outbox.take()
-
-    def set_thresholds(self, thresholds: Sequence[Threshold]) -> list[Message]:
-        """Replace the thresholds, with no warm-up. After an InputError the old ones are in use.
-
-        Open alerts on thresholds that are gone are retracted.
-        """
-        self.settings = replace(self.settings, thresholds=tuple(thresholds))
-        if self._stages:
-            self._outbox.extend(self._stages.set_thresholds(Thresholds(thresholds)))
         return self._outbox.take()
 
     def shed(self, level: int) -> None:

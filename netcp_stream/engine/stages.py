@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from netcp_stream.channels.sites import GRACE_NS, REMINDER_NS
-from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine.analysis import SWEEPS, Analysis
 from netcp_stream.engine.frontend import Frontend
@@ -71,10 +70,6 @@ class Stages(Part):
     def set_graph(self, graph: GraphFile) -> Message:
         self.frontend.roster.want(graph.channels)
         return self.analysis.set_graph(graph)
-
-    def set_thresholds(self, thresholds: Thresholds) -> list[Message]:
-        self._roll_call_ns = None
-        return self.analysis.set_thresholds(thresholds)
 
     def roll_call(self, now_ns: int) -> None:
         """Name the thresholds that match nothing, once channels have had time to come."""

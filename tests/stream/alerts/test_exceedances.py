@@ -81,9 +81,9 @@ def test_a_channel_that_hovers_round_its_threshold_does_not_flap():
 def test_the_table_can_be_replaced_while_running():
     engine, stream = engine_for(Threshold("a", 4)), packets({"a": [5] * 9, "b": [5] * 9})
     [before] = of_kind(engine.feed_many((it, None) for it in stream[:5]))
-    [gone] = of_kind(engine.set_thresholds([Threshold("b", low=6)]))
+    assert not of_kind(engine.reconfigure(engine_for(Threshold("b", low=6)).settings))
+    after, gone = of_kind(engine.feed(stream[5]))
     assert (gone["id"], gone["outcome"], gone["retracted"]) == (before["id"], "retracted", True)
-    [after] = of_kind(engine.feed(stream[5]))
     assert (after["channel"], after["direction"]) == ("b", "down")
 
 
