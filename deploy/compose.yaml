@@ -1,4 +1,4 @@
-# NetCP with a broker, Prometheus and Grafana. Every port is published on loopback only.
+# NetCP with a broker, Alertmanager, Prometheus and Grafana. Every port is on loopback only.
 #   MQTT_PASSWORD=... GRAFANA_PASSWORD=... docker compose -f deploy/compose.yaml up --build
 name: netcp
 
@@ -10,11 +10,13 @@ services:
   netcp:
     <<: *service
     build: {context: .., dockerfile: deploy/Dockerfile}
-    depends_on: [mosquitto]
+    depends_on: [mosquitto, alertmanager]
     environment:
       NETCP_INGEST: mqtt://mosquitto,tcp://0.0.0.0:7550
       NETCP_PUBLISH: mqtt://mosquitto,tcp://0.0.0.0:7551
       NETCP_HTTP__PUBLIC_URL: http://127.0.0.1:7552
+      NETCP_WEBHOOK__FORMAT: alertmanager
+      NETCP_WEBHOOK__URL: http://alertmanager:9093
       NETCP_MQTT__USERNAME: netcp
       NETCP_MQTT__PASSWORD: ${MQTT_PASSWORD:?choose a password for the broker}
     ports: ["127.0.0.1:7550-7552:7550-7552"]
@@ -42,6 +44,19 @@ services:
       - ./mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - mosquitto:/mosquitto/data
 
+  alertmanager:
+    <<: *service
+    image: prom/alertmanager:v0.28.1
+    ports: ["127.0.0.1:9093:9093"]
+    command:
+      - --config.file=/etc/alertmanager/alertmanager.yml
+      - --storage.path=/alertmanager
+      - --web.external-url=http://127.0.0.1:9093
+      - --cluster.listen-address=
+    volumes:
+      - ./alertmanager:/etc/alertmanager:ro
+      - alertmanager:/alertmanager
+
   prometheus:
     <<: *service
     image: prom/prometheus:v3.5.0
@@ -67,5 +82,6 @@ services:
 volumes:
   netcp:
   mosquitto:
+  alertmanager:
   prometheus:
   grafana:

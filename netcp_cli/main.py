@@ -13,7 +13,7 @@ from .commands.detect import detect, discard_output, export, score
 from .commands.fit import compare, fit, split
 from .commands.live import demo, replay, watch
 from .commands.recordings import inspect, onsets, simulate
-from .commands.serve import check_config, compile, init_config, keys, serve
+from .commands.serve import check_config, compile, init_config, keys, serve, test_alert
 
 app = typer.Typer(
     name="netcp",
@@ -37,6 +37,7 @@ app.command(short_help="Turn saved alerts into CSV, QuakeML or MNE annotations."
 app.command(short_help="List the onsets in recordings, or export an archive.")(onsets)
 app.command(short_help="Print a starting config.")(init_config)
 app.command(short_help="Check a config without starting.")(check_config)
+app.command(short_help="Send a test incident to the webhook.")(test_alert)
 app.command(short_help="Make CURVE key pairs for ZeroMQ.")(keys)
 app.command(short_help="Compile now, so that no start waits.")(compile)
 

@@ -31,6 +31,11 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.endpoint }} is not connected."}
 
+      - alert: NetcpWebhookFailing
+        expr: netcp_webhook_failing_seconds > 120
+        labels: {severity: critical}
+        annotations: {summary: "The webhook takes no alerts, so nobody is told; the log says why."}
+
       - alert: NetcpAlertsStuck
         expr: min_over_time(netcp_alerts_pending[5m]) > 0
         for: 5m

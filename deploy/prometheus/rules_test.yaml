@@ -268,3 +268,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: netcp, output: hook, severity: warning}
             exp_annotations: {summary: "hook refuses messages; the log says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'netcp_webhook_failing_seconds{job="netcp", instance="good"}', values: 0x10 60 0x50}
+      - {series: 'netcp_webhook_failing_seconds{job="netcp", instance="bad"}', values: 0x10 0+60x50}
+    alert_rule_test:
+      - {alertname: NetcpWebhookFailing, eval_time: 11m}
+      - alertname: NetcpWebhookFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: netcp, instance: bad, severity: critical}
+            exp_annotations: {summary: "The webhook takes no alerts, so nobody is told; the log says why."}

@@ -1,9 +1,9 @@
-"""The daemon and its set-up: `serve`, `init-config`, `check-config`, `keys` and `compile`."""
+"""The daemon and its set-up: `serve`, and the commands that prepare and check for it."""
 
 import logging
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -138,6 +138,25 @@ def check_config(
     print(f"  http     {settings.http.bind}")
     print(f"  state    {settings.state}")
     print(f"  graph    {service.refresh.graph_path if service.graph else 'none yet'}")
+
+
+def test_alert(
+    config: ConfigFile = None,
+    severity: Annotated[
+        Literal["warning", "critical"], typer.Option(help="For routes that go by severity.")
+    ] = "warning",
+) -> None:
+    """Post a made-up incident to the config's webhook. No daemon need be running."""
+    import asyncio
+
+    from netcp_stream.daemon import load_config
+    from netcp_stream.transports.webhook import Publisher
+    from netcp_stream.transports.webhook.trial import send_test_alert
+
+    settings = load_config(config)
+    publisher = Publisher(settings.network, settings.source, settings.http.public_url)
+    receiver = asyncio.run(send_test_alert(settings.webhook, publisher, severity))
+    print(f"{receiver} took the test alert; see that it reaches a person")
 
 
 def keys(

@@ -24,8 +24,11 @@ def describe(body: Alert) -> str:
     elif body.get("revision") and body.get("status", "open") == "open":
         detail += " (revised)"
     time = str(body.get("time", ""))[:23].replace("T", " ")
-    line = f"{time}  {kind:<8}  {body.get('channel', '')}  {detail}".rstrip()
-    # Channel names come from the network, and must not move the cursor or forge a line.
+    return printable(f"{time}  {kind:<8}  {body.get('channel', '')}  {detail}".rstrip())
+
+
+def printable(line: str) -> str:
+    """Channel names come from the network, and must not move the cursor or forge a line."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 

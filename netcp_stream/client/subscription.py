@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.alerts.display import describe, is_headline
+from netcp_stream.alerts.display import describe, is_headline, printable
 from netcp_stream.client.sequence import Body, Sequencer, is_numbered
 from netcp_stream.message import Message, alert_message
 from netcp_stream.transports.endpoint import DEFAULT_PUBLISH, Endpoint, join_address, parse_endpoint
@@ -236,6 +236,8 @@ def _readable(message: Message, topic: str, revisions: bool) -> str | None:
 def _log_change(states: dict[str, str], source: str, status: dict[str, Any]) -> None:
     online = status.get("status") == "online"
     state = f"online, {_INPUT.get(str(status.get('input')), 'working')}" if online else "offline"
+    if isinstance(hook := status.get("webhook"), dict) and hook.get("state") == "failing":
+        state += printable(f", and its webhook is failing: {hook.get('problem')}")
     if states.get(source) != state:
         if len(states) > 1000:
             states.clear()

@@ -6,14 +6,14 @@ from collections import Counter
 from netcp_core.errors import InputError
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.inbox import Inbox, InputPort
-from netcp_stream.daemon.state.journal import Journal, JournalBacklog
+from netcp_stream.daemon.state.journal import WEBHOOK, Journal, JournalBacklog
 from netcp_stream.daemon.status import offline_status
 from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link, Outgoing, Output
 from netcp_stream.transports.endpoint import Endpoint, is_loopback, parse_address, parse_endpoint
 from netcp_stream.transports.mqtt import MqttInput, MqttOutput
 from netcp_stream.transports.sensors.source import SensorInput
-from netcp_stream.transports.webhook import WebhookOutput
+from netcp_stream.transports.webhook import Publisher, WebhookOutput
 from netcp_stream.transports.zeromq import KeyChecker, SharedContext, ZeromqInput, ZeromqOutput
 from netcp_stream.wire.topics import encode_level, filter_for, topic_for
 
@@ -29,12 +29,7 @@ class Links:
         self.backlogs: dict[Output, JournalBacklog] = {}
         self.inputs = [self._input(url) for url in config.ingest]
         self.outputs = [self._output(parse_endpoint(url)) for url in config.publish]
-        if config.webhook.enabled:
-            webhook = WebhookOutput(config.webhook, backlog := JournalBacklog())
-            self.outputs.append(webhook)
-            self.backlogs[webhook] = backlog
-            if webhook.exposes_secret:
-                self.risks.append(f"the token for {webhook.url} goes unencrypted: use https://")
+        self.webhook = self._webhook() if config.webhook.enabled else None
         self._check_distinct()
         if not is_loopback(parse_address(config.http.bind)[0]):
             self.risks.append(
@@ -67,6 +62,16 @@ class Links:
         self.backlogs[output] = backlog
         return output
 
+    def _webhook(self) -> WebhookOutput:
+        config, backlog = self._config, JournalBacklog()
+        publisher = Publisher(config.network, config.source, config.http.public_url)
+        webhook = WebhookOutput(config.webhook, publisher, backlog, config.state)
+        self.outputs.append(webhook)
+        self.backlogs[webhook] = backlog
+        if webhook.receiver.exposes_secret:
+            self.risks.append(f"the secret for {webhook.url} goes unencrypted: use https://")
+        return webhook
+
     def _assessed(self, endpoint: Endpoint) -> Endpoint:
         mqtt = self._config.mqtt
         if endpoint.scheme == "mqtt" and (mqtt.ca_file or mqtt.cert_file):
@@ -93,7 +98,8 @@ class Links:
 
     async def open(self, journal: Journal) -> None:
         for output, backlog in self.backlogs.items():
-            backlog.attach(journal, output.url)
+            # The webhook keeps its place when a wrong address is put right.
+            backlog.attach(journal, WEBHOOK if output is self.webhook else output.url)
         self.context.start()
         for link in (*self.inputs, *self.outputs):
             await link.open()

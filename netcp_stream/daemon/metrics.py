@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Info, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -20,11 +21,11 @@ from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status
 from netcp_stream.engine.health import Condition
 from netcp_stream.engine.tally import FAULTS, REFUSALS
-from netcp_stream.message import parse_time
+from netcp_stream.message import AlertKind, parse_time
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.refusal import REASONS
 
-KINDS = ("change", "warning", "lead_lag", "event", "health", "exceedance")
+KINDS = get_args(AlertKind)
 CONDITIONS = tuple(condition.name for condition in Condition if condition)
 
 Values = float | None | Mapping[str, float]
@@ -171,7 +172,8 @@ class DaemonMetrics:
         lost = {out.url: out.dropped_alerts + each.skipped for out, each in links.backlogs.items()}
         dropped = {out.url: out.dropped + lost.get(out.url, 0) for out in links.outputs}
         refused = {output.url: output.refused for output in links.backlogs}
-        hooks = sum(output.failures for output in links.outputs if output.transport == "webhook")
+        hook = links.webhook
+        hooks, failing = (hook.failures, hook.failing_seconds) if hook else (0, 0)
         yield "transport_connected", "1 while the link is up.", connected, "endpoint"
         yield "transport_failures_total", "Connections failed or lost.", failures, "endpoint"
         yield "transport_refusals_total", "Credentials that were refused.", refusals, "transport"
@@ -181,5 +183,6 @@ class DaemonMetrics:
         yield "alerts_dropped_total", "Those of them that were alerts.", lost, "output"
         yield "messages_refused_total", "Refused by a broker or webhook.", refused, "output"
         yield "webhook_failures_total", "Posts that failed and will be repeated.", hooks
+        yield "webhook_failing_seconds", "For how long it has taken no post.", failing
         yield "http_connections", "HTTP connections that are open.", self.http.connections
         yield "http_connections_closed_total", "Those cut off.", self.http.closed, "reason"

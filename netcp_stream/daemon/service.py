@@ -154,6 +154,8 @@ class Service:
         if self.graph:
             await pipeline.set_graph(self.graph)
         checkpoints = self.checkpoints if self.config.checkpoint.enabled else None
+        if self.links.webhook:
+            pipeline.worker.left_open = self.links.webhook.left_open
         earlier = await pipeline.on_engine_thread(pipeline.worker.resume, checkpoints)
         for alert in earlier[-_PAGE_ALERTS:]:
             self.view.on_message(alert)
@@ -209,7 +211,8 @@ class Service:
 
     def _announce_status(self) -> None:
         self.status.note_samples(self.samples + self.pipeline.figures.signs_of_life)
-        if message := self.status.due(self.pipeline.published_seq):
+        webhook = self.links.webhook.status() if self.links.webhook else None
+        if message := self.status.due(self.pipeline.published_seq, webhook):
             self.pipeline.announce(message)
 
     def _supervise(self, job: Job) -> asyncio.Task[None]:

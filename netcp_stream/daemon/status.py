@@ -35,7 +35,7 @@ class Status:
         }
         self._started = self._heard = clock()
         self._samples = 0
-        self._told: tuple[str, int] | None = None
+        self._told: tuple[str, int, Any] | None = None
         self._told_at = -math.inf
 
     def advertise(self, http: str, is_public: bool) -> None:
@@ -57,17 +57,18 @@ class Status:
         if total > self._samples:
             self._samples, self._heard = total, self._clock()
 
-    def due(self, seq: int) -> Message | None:
+    def due(self, seq: int, webhook: dict[str, Any] | None = None) -> Message | None:
         """A message if something has changed, or if it is time for a heartbeat."""
         now, state = self._clock(), self.input
-        if (state, seq) == self._told and now - self._told_at < HEARTBEAT_SECONDS:
+        news = (state, seq, webhook and webhook["state"])
+        if news == self._told and now - self._told_at < HEARTBEAT_SECONDS:
             return None
         was_silent = self._told is not None and self._told[0] == "silent"
         if state == "silent" and not was_silent:
             log.warning("no data has been accepted for %.0f s", self.silence)
         elif state != "silent" and was_silent:
             log.info("data is arriving")
-        self._told, self._told_at = (state, seq), now
+        self._told, self._told_at = news, now
         body = {
             "v": VERSION,
             "source": self._source,
@@ -78,5 +79,6 @@ class Status:
             "silence_seconds": round(self.silence, 1),
             "seq": seq,
             **self._facts,
+            **({"webhook": webhook} if webhook else {}),
         }
         return Message(("status", self._source), body)

@@ -74,6 +74,8 @@ class Worker:
         renaming: Renaming | None = None,
     ) -> None:
         self.engine = engine
+        # Alerts that page someone until they end. The engine must know them, however old they are.
+        self.left_open: Callable[[], list[dict[str, Any]]] = list
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
         self._renaming = renaming or Renaming({})
@@ -109,7 +111,8 @@ class Worker:
         try:
             stored = self._journal.latest(_REMEMBERED_ALERTS)
             earlier: list[dict[str, Any]] = [orjson.loads(alert.payload) for alert in stored]
-            self.engine.recall(earlier)
+            known = {alert["id"] for alert in earlier}
+            self.engine.recall([it for it in self.left_open() if it["id"] not in known] + earlier)
         except (ValueError, LookupError, TypeError) as error:
             log.warning("the journal's last alerts are damaged, so ids may repeat: %r", error)
             return []

@@ -6,7 +6,7 @@ That makes a test of the sockets, the journal or the queue exact and quick. The 
 
 import asyncio
 import threading
-from collections import Counter
+from collections import Counter, deque
 from concurrent.futures import Future
 from typing import ClassVar
 from unittest import mock
@@ -17,7 +17,7 @@ from netcp_stream import Sender, get_preset
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.daemon import Config, Service
 from netcp_stream.engine import ChannelStatus
-from netcp_stream.message import Message
+from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import Packet
 from tests.support.daemon import Probe, free_port
 
@@ -56,6 +56,7 @@ class ScriptedEngine:
         self.levels = set()
         self._ledger = Ledger(get_preset("seismic"), settings.source)
         self._counts = Counter(samples=0, hops=0)
+        self.told = deque()  # Alerts for the next poll to raise.
         self._names = {}
         self._outbox = []
 
@@ -86,13 +87,13 @@ class ScriptedEngine:
             yield Message(("probabilities",), {"padding": "x" * 2**18})
 
     def recall(self, alerts):
-        pass
+        self.recalled = alerts
 
     def shed(self, level):
         self.levels.add(level)
 
     def poll(self, now_ns):
-        return []
+        return [self.told.popleft() for _ in range(len(self.told))]
 
     def channels(self):
         return [ChannelStatus(name, 10.0, 0.5, 0.0, "ok", 0.25, False) for name in self._names]
@@ -140,6 +141,12 @@ class Scripted(Probe):
     def call(self, function, *arguments):
         """On the daemon's event loop."""
         self._loop.call_soon_threadsafe(function, *arguments)
+
+    def tell(self, *alerts):
+        """Journal and publish these, as if the engine had raised them."""
+        source = {"source": self.service.config.source}
+        self.engine.told.extend([alert_message(alert | source) for alert in alerts])
+        asyncio.run_coroutine_threadsafe(self.service.pipeline.tend(False), self._loop).result(60)
 
     def is_ready(self):
         return self.request("/readyz")[0] == 200

@@ -35,6 +35,7 @@ PAGE_BYTES = 16 * 2**20
 UNWRITTEN_BYTES = 64 * 2**20
 # How long a disk that cannot be read may hold up the newer alerts that wait in memory.
 PATIENCE_SECONDS = 60.0
+WEBHOOK = "webhook"  # The name of its cursor.
 
 _FAULTS = (sqlite3.Error, OSError)
 _CURSOR = "delivered to "
@@ -91,6 +92,8 @@ class Journal:
         self.first_seq = self.last_seq + 1
         stored = {key: seq for key, seq in facts.items() if key.startswith(_CURSOR)}
         self.cursors = {key.removeprefix(_CURSOR): seq for key, seq in stored.items()}
+        if by_address := [seq for name, seq in self.cursors.items() if name.startswith("http")]:
+            self.cursors.setdefault(WEBHOOK, max(by_address))  # As named up to version 0.2.0.
         # On a read-only disk the marker could not be removed, so there it must not be relied on.
         writes = database.is_writer or not self._reserve.spent
         if whole and writes and {"id", "first_seq"} <= facts.keys() and self._marker.exists():

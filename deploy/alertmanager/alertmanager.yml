@@ -1,0 +1,26 @@
+# Sends NetCP's incidents and sensor faults, and Prometheus's alerts about NetCP, to Slack. Put the
+# address of a Slack incoming webhook in the file `slack-url` beside this one, or change the receiver.
+route:
+  receiver: people
+  # Each incident has a `key`, and so a notification of its own. Sensor faults have none, and share one.
+  group_by: [alertname, network, key]
+  group_wait: 30s
+  group_interval: 1m
+  repeat_interval: 12h
+  routes:
+    - matchers: ['alertname="NetcpIncident"']
+      group_wait: 1s
+
+receivers:
+  - name: people
+    slack_configs:
+      - api_url_file: /etc/alertmanager/slack-url
+        send_resolved: true
+        # Channel names come from the network. Escaped, they cannot mention anyone or forge a link.
+        title: '{{ .Status | title }}: {{ .GroupLabels.alertname }} {{ .CommonLabels.severity }}'
+        fallback: &summaries |-
+          {{ range (or .Alerts.Firing .Alerts) -}}
+          {{ .Annotations.summary | reReplaceAll "&" "&amp;" | reReplaceAll "<" "&lt;" | reReplaceAll ">" "&gt;" }}
+          {{ end }}
+        text: *summaries
+        mrkdwn_in: [pretext]

@@ -1,0 +1,119 @@
+"""Alerts for Alertmanager's API v2, which knows an alert by its labels and stores none.
+
+So what is firing is sent again at intervals, and what is resolved for five minutes more. The labels
+hold nothing that differs between replicas, or that a revision changes, except the severity.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from netcp_stream.alerts.display import printable
+from netcp_stream.channels.selection import list_names
+from netcp_stream.message import format_time, parse_time
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.transports.webhook.formats import (
+    Alert,
+    ForPeople,
+    Notice,
+    is_fault,
+    is_open,
+    severity,
+    summary,
+)
+from netcp_stream.transports.webhook.receiver import Receiver
+
+RESEND_SECONDS = 30.0
+RESOLVED_SECONDS = 300.0
+LEASE_SECONDS = 900.0  # It fires for this long with no word from us, which outlasts an upgrade.
+
+_DEFAULT_WAITS = {"group_wait": 30.0, "group_interval": 300.0}  # Alertmanager's own
+_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_536_000}
+
+
+class Alertmanager(ForPeople):
+    """Alertmanager pages nobody for an alert that resolves while its group is still waiting.
+
+    An earthquake is often over by then. So an alert fires for longer than any wait of any route.
+    """
+
+    faults_at_once = 200
+    _longest_wait = max(_DEFAULT_WAITS.values())
+    _started_ns = 0
+
+    async def prepare(self, receiver: Receiver, notices: Sequence[Notice]) -> None:
+        status = await receiver.alertmanager_status()
+        with suppress(LookupError, TypeError, ValueError):  # A proxy may pass only the alerts.
+            self._longest_wait = longest_wait(status["config"]["original"])
+            started_ns = parse_time(status["uptime"])
+            if 0 < self._started_ns < started_ns:  # It has forgotten them, and waits afresh.
+                for notice in notices:
+                    notice.firing_since = None
+            self._started_ns = max(started_ns, self._started_ns)
+
+    def due_again(self, notice: Notice) -> float | None:
+        resend = (notice.told_at // RESEND_SECONDS + 1) * RESEND_SECONDS  # all at the same moments
+        if notice.resolved_at is not None:
+            return resend if resend < notice.resolved_at + RESOLVED_SECONDS else None
+        if not notice.is_told or notice.firing_since is None:
+            return 0.0
+        return resend if is_open(notice.alert) else min(resend, self._heard_by(notice.firing_since))
+
+    def _heard_by(self, firing_since: float) -> float:
+        return firing_since + 1.1 * self._longest_wait + 1  # with time for it to be busy
+
+    def _end(self, notice: Notice, alert: Alert, now: float) -> float | None:
+        """When it was resolved, if that is what to say now."""
+        if notice.resolved_at is not None or is_open(alert):
+            return notice.resolved_at
+        since = notice.firing_since if severity(alert) == notice.told_severity else None
+        return now if since is not None and now >= self._heard_by(since) else None
+
+    def body(self, batch: Sequence[Notice], now: float) -> Any:
+        posted = []
+        for notice in batch:
+            level, end = severity(notice.alert), self._end(notice, notice.alert, now)
+            if notice.told_severity not in ("", level):
+                posted.append(self.posted(notice, notice.told_severity, now, now))
+            posted.append(self.posted(notice, level, now, end or now + LEASE_SECONDS))
+        return posted
+
+    def taken(self, notice: Notice, alert: Alert, now: float) -> None:
+        notice.resolved_at = self._end(notice, alert, now) if alert is notice.alert else None
+        if notice.firing_since is None or severity(alert) != notice.told_severity:
+            notice.firing_since = now
+        super().taken(notice, alert, now)
+
+    def posted(self, notice: Notice, level: str, now: float, end: float) -> dict[str, Any]:
+        """`startsAt` is not the data's time, which may be years ago or ahead of the clock."""
+        alert, publisher = notice.alert, self.publisher
+        labels = {"network": publisher.network, "channel": notice.channel, "severity": level}
+        if is_fault(alert):
+            labels["alertname"] = "NetcpSensorFault"
+        else:
+            labels["alertname"] = "Netcp" + alert["kind"].title().replace("_", "")
+            labels["key"] = alert.get("key", alert["id"])
+        annotations = {name: alert[name] for name in ("id", "source", "time")}
+        annotations["summary"] = printable(summary(alert))
+        annotations |= {"condition": alert["condition"]} if is_fault(alert) else {}
+        annotations |= {k: list_names(alert[k]) for k in ("suspects", "reasons") if alert.get(k)}
+        link = {"generatorURL": publisher.page} if publisher.page else {}
+        start = min(notice.firing_since or now, end)
+        times = {"startsAt": _rfc3339(start), "endsAt": _rfc3339(end)}
+        return {"labels": labels, "annotations": annotations, **times, **link}
+
+
+def longest_wait(config: str) -> float:
+    """Seconds, from the config as Alertmanager prints it, which leaves out its defaults."""
+    found = re.findall(r"^([ -]*)(group_wait|group_interval): (\w+)$", config, re.MULTILINE)
+    at_the_root = {name for indent, name, _ in found if len(indent) == 2}
+    waits = [seconds for name, seconds in _DEFAULT_WAITS.items() if name not in at_the_root]
+    for _, _, duration in found:
+        parts = re.findall(r"(\d+)(ms|[smhdwy])", duration)
+        waits.append(sum(int(count) * _UNITS[unit] for count, unit in parts))
+    return max(waits)
+
+
+def _rfc3339(seconds: float) -> str:
+    return format_time(round(seconds * NS_PER_SECOND))
