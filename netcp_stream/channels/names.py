@@ -37,6 +37,16 @@ _PLANT_QUANTITY = re.compile(
 _HORIZONTALS = {"Z": "NE12RT", "x": "yz"}
 
 
+def stream_labels(stated: Sequence[str], count: int, stream_type: str) -> list[str]:
+    """The names of an LSL stream's channels, live or recorded. With no label, one is `EEG 3`."""
+    labels = [label.strip() for label in stated] if len(stated) == count else [""] * count
+    uses = Counter(labels)
+    return [
+        label if label and uses[label] == 1 else f"{label or stream_type or 'channel'} {number}"
+        for number, label in enumerate(labels, 1)
+    ]
+
+
 def is_seed(name: str) -> bool:
     return bool(_SEED.fullmatch(name))
 

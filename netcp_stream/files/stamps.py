@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -96,6 +96,16 @@ def date_ns(text: str, day_first: bool) -> int | None:
     else:
         day = _worded_date(text)
     return None if day is None else (day - _EPOCH).days * DAY_NS
+
+
+def serial_day(day_ns: int) -> int | None:
+    """The days elapsed, if this is the date that a spreadsheet makes of a time past 24 hours."""
+    day = _EPOCH + timedelta(days=day_ns // DAY_NS)
+    if not 1900 <= day.year <= 1904:
+        return None
+    # Some workbooks count from 1904. The others hold that 1900 was a leap year.
+    zero = date(1904, 1, 1) if day.year == 1904 else date(1899, 12, 31 - (day > date(1900, 2, 28)))
+    return (day - zero).days
 
 
 def epoch_unit(number: float) -> str | None:

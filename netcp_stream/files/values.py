@@ -52,6 +52,17 @@ _OFF = ("off", "false", "closed", "close", "no", "stopped", "inactive", "unlocke
 _TRANSLATED = {"wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}  # As spreadsheets save them.
 
 STATES = dict.fromkeys(_ON, 1.0) | dict.fromkeys(_OFF, 0.0) | _TRANSLATED
+
+# Numbers that are written for no value: a field of nines, or the limit of an integer register,
+# which may have been scaled. Well logs have -999.25, Campbell's loggers 6999 and 7999, and the
+# driver of a DS18B20 thermometer -127.
+_NINES = [10**whole - 10**-part for whole in range(2, 11) for part in range(5)]
+_LIMITS = [n / 10**part for n in (2**15 - 1, 2**15, 2**16 - 1) for part in range(3)]
+_LIMITS += [2**31 - 1, 2**32 - 1, 6999, 7999]
+CODES = np.sort([*_NINES, *_LIMITS, *np.negative([*_NINES, *_LIMITS, 999.25, 127])])
+CODE_ROUNDING = 2**-23  # One may have passed through single precision.
+FILL_VALUE = 1e20  # From here up, as in netCDF's 9.97e36 and SCPI's 9.9e37, every number is one.
+
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
 _PADDED_SIGN = re.compile(r"^([+-]) +")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
@@ -61,8 +72,21 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
+def is_blank(cell: str) -> bool:
+    """As `is_missing`, for a cell that is not read as a number, where NaN is only a word."""
+    return is_missing(cell) or cell.strip().lower() in ("nan", "nat")
+
+
 def is_number(cell: str) -> bool:
     return not _CODE.fullmatch(cell) and parse_number(split_unit(cell)[0], POINT) is not None
+
+
+def may_be_code(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Which numbers are written as codes for no value are. Only its channel can tell if one is."""
+    slack = CODE_ROUNDING * np.abs(values)
+    with np.errstate(invalid="ignore"):
+        listed = CODES.searchsorted(values - slack) < CODES.searchsorted(values + slack, "right")
+    return np.isfinite(values) & (listed | (np.abs(values) >= FILL_VALUE))
 
 
 def is_state(cell: str) -> bool:

@@ -14,6 +14,7 @@ from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.files.zones import NO_TIME, Times
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from replay_tools.catalogue import check_channel_count
+from replay_tools.onsets.journal import onset_rows
 from replay_tools.onsets.storage import is_archive, read_archive
 from replay_tools.onsets.table import KNOWN_AFTER_NS, MAX_ONSETS, ROW, OnsetTable
 from replay_tools.readers.delimited.grid import Row
@@ -86,7 +87,7 @@ class _Reader:
 
     def read(self) -> OnsetTable:
         batches, count = [np.empty(0, ROW)], 0
-        rows = self._table.rows()
+        rows = onset_rows(self._table)
         while batch := list(islice(rows, _BATCH)):
             if onsets := self._take_watches(batch):
                 batches.append(self._records(onsets))

@@ -22,7 +22,7 @@ from netcp_stream.wire.miniseed import NAMES_FILE
 
 from ..catalogue import Catalogue, NotARecording
 from ..recording import Recording
-from . import arrays, edf, eeg, miniseed, openeew, other, parquet, spreadsheet, xdf
+from . import arrays, edf, eeg, miniseed, openeew, other, parquet, quakeml, spreadsheet, xdf
 from .delimited import reader as delimited
 from .delimited.grid import CellGrid
 from .options import ReadOptions
@@ -68,6 +68,8 @@ def find_format(source: Source) -> Format | None:
         raise NotARecording("the file is empty")
     if is_station_xml(head):
         raise NotARecording("this is StationXML, which holds no samples; give it to --stations")
+    if quakeml.recognises(head):
+        raise NotARecording("this is QuakeML, which holds no samples; give it to --onsets")
     if _OBSPY_TEXT.match(head):  # These would pass for a table with title rows.
         return None
     found = next((known for known in FORMATS if known.recognises(head)), None)

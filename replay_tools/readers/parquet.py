@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.files.extras import import_extra
 
-from ..catalogue import NotARecording, check_channel_count
+from ..catalogue import TIME_LIMIT_NS, NotARecording, check_channel_count
 from .delimited.cells import RowBatch, batch_rows
 from .delimited.grid import SAMPLE_ROWS, CellGrid, Row
 from .delimited.layout import TIME_NAME, Kind, Layout, column_kind
@@ -100,7 +100,10 @@ class _File:
             column = column.dictionary_decode()
         kind = column.type
         if types.is_timestamp(kind):
-            return column.cast(arrow.timestamp("ns", kind.tz)).to_numpy(zero_copy_only=False)
+            times = column.to_numpy(zero_copy_only=False)
+            # Databases write the year 9999 for "never", which nanoseconds cannot reach.
+            is_far = np.abs(times.astype("M8[s]").astype(np.float64)) > TIME_LIMIT_NS / 1e9
+            return np.where(is_far, np.datetime64("NaT"), times).astype("M8[ns]")
         if types.is_duration(kind):
             return column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         if types.is_decimal(kind):  # Cast directly, 2.675 comes out as 2.6750000000000003.

@@ -17,26 +17,31 @@ from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.columns import count_roles, find_header, find_roles, split_heading
 from netcp_stream.files.tables import is_comment, is_total, trim
-from netcp_stream.files.values import clean_name, is_missing, unit_of
+from netcp_stream.files.text import read_head
+from netcp_stream.files.values import clean_name, is_blank, unit_of
 from netcp_stream.files.zones import NO_TIME, Times, both_passes, is_newest_first, to_utc
 
 from ..catalogue import Catalogue
+from . import quakeml
 from .delimited.clocks import Clock, ZoneColumn, choose_clock, time_cell
 from .delimited.columns import named_columns, number_columns
 from .delimited.grid import CellGrid, Row
-from .delimited.layout import Layout, column_kind
+from .delimited.layout import Kind, Layout, column_kind
 from .delimited.time_columns import TimeColumns, find_zones, says_utc
 from .opening import find_format, is_table, naming_file
 from .options import ReadOptions
+from .phase_columns import a_row_for_each_phase
 from .source import Source, plain_file
 
 UNDATED_BELOW_NS = 10**17  # Three years from 1970. A smaller time is no date.
 
-_NAMES = ("channel", "seed_id", "station", "sensor", "name")  # The first that is present is used.
+# The first of these that is present names the channel.
+_NAMES = ("channel", "seed_id", "station", "sensor", "name", "alarm", "id")
 _CODES = ("network", "station", "location", "channel")
-_ALWAYS = (*_NAMES, "network", "location", "time", "date", "kind")
+_ALWAYS = (*_NAMES, "network", "location", "time", "date", "kind", "type")
 _GUARD = re.compile(r"^'(?=[=+@-])")  # Exports add it, so that a spreadsheet runs no name.
 _UNITS = re.compile(r"(\([^()]*\)|\[[^][]*\]|-|UTC)+")
+_PHASE = re.compile(r"([PS][gnb]?)?", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?:")
 # NetCP's own table of alerts has a `kind` column, and of its rows only the changes are onsets.
 _OTHER_KINDS = {"warning", "lead_lag", "event", "health", "exceedance", "clock"}
@@ -60,6 +65,7 @@ class RecordTable:
         time = self._named("time", source.options.time_column)
         for role in [role for role, column in found.items() if column in (*self.channel, *time)]:
             del found[role]
+        self._settle_vague_headings()
         self.channel = self.channel or self._channel_columns()
         self._times = {"time": time or self._time_columns("time" if "time" in found else "date")}
         if "kind" in found and not _OWN_KINDS.issuperset(self.layout.sample[found["kind"]]):
@@ -67,7 +73,6 @@ class RecordTable:
         self._zone = find_zones(self.layout)
         self._numbers = number_columns(self.layout, source)
         self._clocks: dict[str, Clock] = {}
-        self._note_columns()
 
     def rows(self) -> Iterator[Row]:
         """Each as wide as the header, without comments, totals and alerts of other kinds."""
@@ -96,7 +101,9 @@ class RecordTable:
         if role not in self.columns:
             return ""
         cell = row[1][self.columns[role]]
-        return "" if is_missing(cell) or cell.lower() in ("nan", "nat") else cell
+        if role == "phase" and _PHASE.fullmatch(cell):
+            return cell.capitalize()
+        return "" if is_blank(cell) else cell
 
     def times(self, rows: Sequence[Row], role: str = "time") -> Times:
         """As UTC. In any column but `time`, a blank cell is `NO_TIME`."""
@@ -133,6 +140,18 @@ class RecordTable:
             return []
         return named_columns(names, f"--{role}-column", self.layout)
 
+    def _settle_vague_headings(self) -> None:
+        """GaMMA's `id` is the station and its `type` the phase, but not every table's are."""
+        found, sample = self.columns, self.layout.sample
+        if "type" in found and all(map(_PHASE.fullmatch, sample[found["type"]])):
+            found.setdefault("phase", found.pop("type"))
+        for role in {"id", "alarm"} & set(found):
+            cells = sample[found[role]]
+            is_text = self.layout.kinds[found[role]] is Kind.TEXT
+            # Known onsets need name no channel, so there only a station's code is taken for one.
+            if not is_text or (self._beside and not all("." in cell for cell in cells)):
+                del found[role]
+
     def _channel_columns(self) -> list[int]:
         """Beside a `station`, a `channel` is only a component, such as HHZ, that many have."""
         found = self.columns
@@ -150,7 +169,7 @@ class RecordTable:
         date = self.columns.get("date", column)
         return [date, column] if is_clock and date != column else [column]
 
-    def _note_columns(self) -> None:
+    def note_columns(self) -> None:
         headings = self.layout.headings
         used = {
             c: role for role, c in self.columns.items() if role == "kind" or role not in _ALWAYS
@@ -223,18 +242,23 @@ def open_records(
     source, roles = Source(path, path, options, Catalogue()), (*_ALWAYS, *roles)
     with naming_file(source, notes, tolerant=False):
         source.path = plain_file(source.origin, source.catalogue, source.note)
-        if not is_table(known := find_format(source)):
-            raise InputError(
-                "this is not a table of onsets or picks; samples go as FILE, without --onsets, "
-                "and UTF-16 may need --encoding"
-            )
-        grid, *others = grids = known.grids(source)
-        if others:
-            grid = max(
-                grids, key=lambda each: max(count_roles(c, roles) for _, c in each.first_rows())
-            )
-            source.note(f"only the sheet {grid.title!r} was read; --sheet names another")
-        yield RecordTable(grid, source, roles, beside)
+        yield (table := RecordTable(_grid(source, roles), source, roles, beside))
+        table.note_columns()
+
+
+def _grid(source: Source, roles: Collection[str]) -> CellGrid:
+    if quakeml.recognises(read_head(source.path)):
+        return quakeml.grid(source)
+    if not is_table(known := find_format(source)):
+        raise InputError(
+            "this is not a table of onsets or picks; samples go as FILE, without --onsets, "
+            "and UTF-16 may need --encoding"
+        )
+    grid, *others = grids = known.grids(source)
+    if others:
+        grid = max(grids, key=lambda each: max(count_roles(c, roles) for _, c in each.first_rows()))
+        source.note(f"only the sheet {grid.title!r} was read; --sheet names another")
+    return a_row_for_each_phase(grid, source, roles)
 
 
 def refuse(row: Row, column: str, cell: str, fault: str) -> NoReturn:

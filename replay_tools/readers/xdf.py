@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.names import stream_labels
 from netcp_stream.channels.selection import list_names
 from netcp_stream.files.extras import import_extra
+from netcp_stream.files.zones import Times
 from netcp_stream.packet import NS_PER_SECOND
 
 from ..catalogue import NotARecording, Spool, check_channel_count
@@ -38,10 +40,8 @@ def read(source: Source) -> None:
         source.note(f"skipped streams of text, or with under two samples: {list_names(others)}")
     if not streams:
         raise NotARecording("; ".join(["holds no waveform", *source.all_notes()]))
-    first = min(float(stream["time_stamps"][0]) for stream in streams)
-    start_ns, spool = _start_ns(first, header, source), Spool()
-    for stream, names in zip(streams, _names(streams, source), strict=True):
-        times = start_ns + np.rint((stream["time_stamps"] - first) * NS_PER_SECOND).astype(np.int64)
+    spool, stamps = Spool(), _times(streams, header, source)
+    for stream, names, times in zip(streams, _names(streams, source), stamps, strict=True):
         if rate := _rate(stream, source):
             times = sampling_times(times, NS_PER_SECOND / rate)
         series, step = Series(names, source, spool), batch_rows(len(names))
@@ -110,10 +110,29 @@ def _rate(stream: Stream, source: Source) -> float | None:
     return reach / seconds
 
 
-def _start_ns(first: float, header: Stream | None, source: Source) -> int:
-    """Stamps count from when a computer started. A newer recorder also writes down the date."""
-    if first > _UNIX_SECONDS:
-        return round(first * 10**6) * 1000
+def _times(streams: Sequence[Stream], header: Stream | None, source: Source) -> list[Times]:
+    """Stamps count from when a computer started, but some senders give the date instead.
+
+    Nothing in the file ties the one clock to the other, except that all were recorded together.
+    """
+    is_dated = [stream["time_stamps"][0] > _UNIX_SECONDS for stream in streams]
+    stamps, firsts = [], dict[bool, float]()
+    for stream, dated in zip(streams, is_dated, strict=True):
+        # pyxdf has added the difference of two computers' uptimes, which is nothing to a date.
+        offset = np.median(stream["clock_values"] or [0]) * dated
+        stamps.append(stream["time_stamps"] - (offset if abs(offset) < _UNIX_SECONDS else 0))
+        firsts[dated] = min(firsts.get(dated, np.inf), float(stamps[-1][0]))
+    if len(firsts) > 1:
+        source.note("some streams give dates and some uptimes; both are taken to begin together")
+    start_ns = round(firsts[True] * 10**6) * 1000 if True in firsts else _start_ns(header, source)
+    return [
+        start_ns + np.rint((own - firsts[dated]) * NS_PER_SECOND).astype(np.int64)
+        for own, dated in zip(stamps, is_dated, strict=True)
+    ]
+
+
+def _start_ns(header: Stream | None, source: Source) -> int:
+    """A newer recorder writes down the date."""
     if source.options.start_time is None:
         with suppress(ValueError, TypeError):
             start_ns = source.to_utc_ns(datetime.fromisoformat(_field(header, "datetime")))
@@ -124,15 +143,14 @@ def _start_ns(first: float, header: Stream | None, source: Source) -> int:
 
 
 def _names(streams: Sequence[Stream], source: Source) -> list[list[str]]:
-    """A channel's label; after its stream's name, if it has none or another stream has it too."""
+    """A channel's label; after its stream's name, if another stream has it too."""
     labels = list(map(_labels, streams))
     check_channel_count(sum(map(len, labels)))
     uses = Counter(label for own in labels for label in set(own))
     names = []
     for stream, own in zip(streams, labels, strict=True):
-        plain = all(label and uses[label] == 1 for label in own)
-        prefix = "" if plain else f"{_field(stream, 'name')}/"
-        names += [f"{prefix}{label or number}" for number, label in enumerate(own, 1)]
+        prefix = "" if all(uses[label] == 1 for label in own) else f"{_field(stream, 'name')}/"
+        names += [prefix + label for label in own]
     unique = iter(unique_names(names, source))
     return [[next(unique) for _ in own] for own in labels]
 
@@ -141,4 +159,4 @@ def _labels(stream: Stream) -> list[str]:
     count, listed = stream["time_series"].shape[1], _field(stream, "desc", "channels")
     channels = listed.get("channel", []) if isinstance(listed, dict) else []
     labels = [str(_field(channel, "label") or _field(channel, "name")) for channel in channels]
-    return [label.strip() for label in labels] if len(labels) == count else [""] * count
+    return stream_labels(labels, count, _field(stream, "type"))

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -13,6 +12,7 @@ from urllib.parse import parse_qsl, unquote
 import numpy as np
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.names import stream_labels
 from netcp_stream.files.extras import import_extra
 from netcp_stream.pacing import UNSEEN_SLIP, Pacer
 from netcp_stream.packet import NS_PER_SECOND, Packet
@@ -163,18 +163,11 @@ class _Stream:
 
 
 def _labels(info: Any) -> list[str]:
-    """A channel with no label of its own is called by the stream's type and its number."""
     stated, channel = [], info.desc().child("channels").child("channel")
     while not channel.empty():
-        stated.append(channel.child_value("label").strip())
+        stated.append(channel.child_value("label") or channel.child_value("name"))
         channel = channel.next_sibling("channel")
-    if len(stated) != info.channel_count():
-        stated = [""] * info.channel_count()
-    uses = Counter(stated)
-    return [
-        label if label and uses[label] == 1 else f"{label or info.type() or 'channel'} {number}"
-        for number, label in enumerate(stated, 1)
-    ]
+    return stream_labels(stated, info.channel_count(), info.type())
 
 
 def _read_url(url: str) -> dict[str, str]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.files.tables import cell_text
-from netcp_stream.files.values import choose_unit, clean_name, factors_to
+from netcp_stream.files.values import choose_unit, clean_name, factors_to, may_be_code
 
 from ..source import Source
 from .columns import Columns
@@ -23,8 +23,6 @@ Cells = Sequence[str] | NDArray[Any]  # Text; or numbers or datetime64, from a f
 BATCH_CELLS = 2**17
 
 Group = tuple[tuple[str, ...], NDArray[np.intp], Values]  # Channels, their rows, their values.
-
-_STAND_INS = (-999.0, -999.25, -9999.0, -99999.0, -32768.0)  # Common ways to write "no value".
 
 
 class RowBatch(NamedTuple):
@@ -126,7 +124,7 @@ def _read_values(
                 where = f"line {batch.lines[bad[0]]}"
                 source.tally("values of bad quality, taken as missing", where, len(bad))
     values[np.isin(values, source.options.missing)] = np.nan
-    _note_stand_ins(values, source)
+    _note_codes(values, columns.names, source)
     if (missing := np.argwhere(~np.isfinite(values.T))).size:
         where = f"line {batch.lines[missing[0, 0]]}, {columns.names[missing[0, 1]]!r}"
         source.tally("missing or infinite values", where, len(missing))
@@ -168,9 +166,11 @@ def _factors(
     return factors
 
 
-def _note_stand_ins(values: Values, source: Source) -> None:
-    """Points out a value such as -9999 that lies far below all the others in its column."""
-    for value in _STAND_INS:
-        for row in values[(values == value).any(axis=1)]:
-            if not (row[row != value] < value / 2).any():
-                source.note(f"if {value:g} stands for no value, give --missing={value:g}")
+def _note_codes(values: Values, names: Sequence[str], source: Source) -> None:
+    """The engine takes such codes out, as it does in live data. This only tells of them."""
+    written = may_be_code(values)
+    for row in np.flatnonzero(written.any(axis=1)):
+        others = values[row, ~written[row] & np.isfinite(values[row])]
+        for code in np.unique(values[row, written[row]]) if others.size else ():
+            if np.abs(others - code).min() > max(np.ptp(others), abs(code) / 2):
+                source.note(f"{code:.10g} in {names[row]!r} seems to be a code for no value")

@@ -19,6 +19,7 @@ from netcp_stream.files.stamps import (
     ends_with_year,
     epoch_unit,
     has_two_orders,
+    serial_day,
     settle_day_first,
     split_stamp,
 )
@@ -84,8 +85,9 @@ class WrittenClock:
         self._american = False
         cell, first = self._first_stamp(cells)
         self.local = first.offset_ns is None
-        if not first.date:
-            self._day_ns = self._first_day()
+        self._first_day_ns = None if first.date else self._first_day()
+        if self._first_day_ns is not None:
+            self._day_ns = self._first_day_ns
         elif not pattern and ends_with_year(first.date):
             given = source.options.day_first
             self._day_first = settle_day_first(chain([cell], cells)) if given is None else given
@@ -102,6 +104,7 @@ class WrittenClock:
         text = text if self.local else text.replace("Z\n", "\n").replace("+00:00\n", "\n")
         if (
             not self._pattern
+            and self._first_day_ns is None
             and _PLAIN_ISO.fullmatch(text)
             and self.local == _unchanged(text, cells)
         ):
@@ -160,6 +163,8 @@ class WrittenClock:
                 f"{stamp.date!r} is not a date with the {order} first; "
                 "check --day-first and --month-first, or give --time-format"
             )
+        if stamp.date and self._first_day_ns is not None and (days := serial_day(day_ns)):
+            day_ns = self._first_day_ns + days * DAY_NS
         time_ns = day_ns + (stamp.clock_ns or 0)
         if not stamp.date and time_ns < self._last_ns - DAY_NS // 2:  # Past midnight.
             day_ns, time_ns = day_ns + DAY_NS, time_ns + DAY_NS

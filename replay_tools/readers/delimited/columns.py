@@ -29,7 +29,15 @@ from netcp_stream.files.zones import Times, ends_summer_time
 from ...catalogue import NotARecording
 from ..source import Source, unique_names
 from .layout import Kind, Layout
-from .time_columns import TimeColumns, find_times, find_zones, numeric_times, paired_times
+from .series import Values
+from .time_columns import (
+    TimeColumns,
+    find_times,
+    find_zones,
+    is_only_a_time,
+    numeric_times,
+    paired_times,
+)
 
 _UNIT_NAME = re.compile(r"units?|uom|unit[ _]of[ _]measure(ment)?|einheit", re.IGNORECASE)
 _QUALITY_NAME = re.compile(r"quality|status", re.IGNORECASE)
@@ -51,6 +59,11 @@ _KEY_NAME = re.compile(
 _PLACE_NAME = re.compile(
     r"(site|station|sensor|device|meter|machine|host|node|serial|(monitoring_)?location)"
     r"(?P<number>[ _]?(id|no|nr|number|code))|site|host|machine",
+    re.IGNORECASE,
+)
+_EQUIPMENT = re.compile(
+    r"(pump|well|unit|turbine|motor|tank|line|boiler|inverter|meter|zone|asset|engine|device|sensor"
+    r"|station|machine|node|id)[ _]?(id|no|nr|number|#)?",
     re.IGNORECASE,
 )
 # These usually describe a row, so they are keys only if nothing else will do.
@@ -170,7 +183,7 @@ def _find_values(
     named = [column for column in free if VALUE_NAME.fullmatch(layout.headings[column])]
     if long and len(named) == 1:
         return named
-    spare_times = numeric_times(layout, numbers, unnamed=False)
+    spare_times = [c for c in numeric_times(layout, numbers, False) if is_only_a_time(layout, c)]
     return [
         column
         for column in free
@@ -278,8 +291,14 @@ class LabelWatch:
         self._changes: Counter[tuple[int, int]] = Counter()  # By label, and that sign.
         self._in_turn: set[int] = set()
 
-    def add(self, names: tuple[str, ...], times: Times, labels: Sequence[NDArray[Any]]) -> None:
+    def add(
+        self, names: tuple[str, ...], times: Times, labels: Sequence[NDArray[Any]], values: Values
+    ) -> None:
         """The next rows of one series, with a column of cells for each label."""
+        for column, cells in zip(self._labels, labels, strict=True):
+            rows = slice(-_WATCHED_ROWS, None)
+            if self._takes_turns(column, times[rows], cells[rows], values[:, rows]):
+                self._in_turn.add(column)
         last_time, lasts = self._last.get(names, (times[:0], [cells[:0] for cells in labels]))
         self._last[names] = times[-1:].copy(), [cells[-1:].copy() for cells in labels]
         times = np.concatenate([last_time, times])
@@ -291,8 +310,6 @@ class LabelWatch:
             if len(changed) == 1 and ends_summer_time(*times[changed[0] :][:2].tolist()):
                 changed = changed[signs[changed] == 0]  # Such as a flag for summer time.
             self._changes.update((column, sign) for sign in signs[changed].tolist())
-            if len(changed) >= 8 and self._takes_turns(column, times, cells):
-                self._in_turn.add(column)
 
     def hidden_key(self) -> int | None:
         return next(filter(self._is_key, self._labels), None)
@@ -305,20 +322,32 @@ class LabelWatch:
         named = is_tag(self._layout, column) and _recur(self._layout.sample[column])
         return starts_over or (named and changes > 0) or column in self._in_turn
 
-    def _takes_turns(self, column: int, times: Times, cells: NDArray[Any]) -> bool:
-        """Whether each label's rows are at least as evenly spaced as all the rows together."""
+    def _takes_turns(self, column: int, times: Times, cells: NDArray[Any], values: Values) -> bool:
+        """Whether each label's rows are more regular than all together, in time or in value."""
         heading, is_text = self._layout.headings[column], self._layout.kinds[column] is Kind.TEXT
-        times, cells = times[-_WATCHED_ROWS:], cells[-_WATCHED_ROWS:]
-        together = _uneven_steps(times)
-        if _CYCLIC.search(heading) or (not is_text and 4 * together < len(times)):
+        changes, together = np.count_nonzero(cells[1:] != cells[:-1]), _uneven_steps(times)
+        if changes < 8 or _CYCLIC.search(heading):
             return False
         kinds, which = np.unique(cells, return_inverse=True)
-        changes = np.count_nonzero(np.diff(which))
-        if changes < max(8, 3 * len(kinds)):
+        if changes < 3 * len(kinds):
             return False
         apart = sum(_uneven_steps(times[which == kind]) for kind in range(len(kinds)))
-        in_rotation = changes == len(times) - 1 and not _DESCRIPTIVE.search(heading)
-        return (together >= 4 and 4 * apart < together) or (in_rotation and apart <= together)
+        if together >= (4 if is_text else len(times) / 4) and 4 * apart < together:
+            return True
+        # Whole numbers may be a measurement, unless they are of equipment or come in strict order.
+        is_name = not _DESCRIPTIVE.search(heading) if is_text else _EQUIPMENT.fullmatch(heading)
+        if is_name and changes == len(times) - 1 and apart <= together:
+            return True
+        is_name = is_name or len(set(pairwise(which.tolist()))) <= len(kinds) + len(times) // 50
+        return bool(is_name) and 3 * changes > len(times) and _is_smoother_apart(values, which)
+
+
+def _is_smoother_apart(values: Values, which: NDArray[np.intp]) -> bool:
+    """Whether some column's values move far less within each label's rows than from row to row."""
+    order = np.argsort(which, kind="stable")
+    within = np.diff(values[:, order])[:, np.diff(which[order]) == 0]
+    together, apart = (np.nansum(np.abs(moves), axis=1) for moves in (np.diff(values), within))
+    return bool(((apart > 0) & (3 * apart < together)).any())
 
 
 def _uneven_steps(times: Times) -> int:

@@ -32,7 +32,7 @@ TIME_NAME = re.compile(
     re.IGNORECASE,
 )
 
-_TYPED_ROWS = 60
+_TYPED_CELLS = 60
 _SETTINGS_ROWS = 40
 _RULE = re.compile(r"[-=+|]*[-=]{3}[-=+|]*")
 _COMMENT = ("#", "%", "//", "```")
@@ -92,8 +92,12 @@ def kind_of(cell: str) -> Kind:
 
 def column_kind(column: Sequence[str]) -> Kind:
     """What a column mostly holds. Among other words, `off` is only a word."""
-    cells = [cell for cell in column if cell]
-    counts = Counter(map(kind_of, cells[:: 1 + len(cells) // _TYPED_ROWS]))
+    rows = Counter(filter(None, column))
+    kinds = {cell: kind_of(cell) for cell in list(rows)[:: 1 + len(rows) // _TYPED_CELLS]}
+    variety = Counter(kinds.values())
+    if variety[Kind.NUMBER] > variety[Kind.TEXT] + variety[Kind.STATE] + variety[Kind.STAMP]:
+        return Kind.NUMBER  # A word that stands for no value is one word, however common.
+    counts = Counter(kind for cell, kind in kinds.items() for _ in range(rows[cell]))
     del counts[Kind.MISSING]
     if 10 * counts[Kind.TEXT] > counts[Kind.STATE]:
         counts[Kind.TEXT] += counts.pop(Kind.STATE, 0)
@@ -119,8 +123,8 @@ def find_layout(grid: CellGrid, source: Source) -> Layout:
     check_channel_count(width - 1)
     sample = list(zip(*(_pad(cells, width) for cells in body if len(cells) <= width), strict=True))
     kinds += [Kind.MISSING] * (width - len(kinds))
-    for column in (column for column, kind in enumerate(kinds) if kind is Kind.MISSING):
-        kinds[column] = column_kind(sample[column])  # It may end before the others do.
+    for column in (c for c, kind in enumerate(kinds) if kind in (Kind.MISSING, Kind.TEXT)):
+        kinds[column] = column_kind(sample[column])  # Its values may end before the others do.
     return Layout(grid, filled[start][0], _pad(headings, width), _pad(units, width), kinds, sample)
 
 
@@ -132,10 +136,10 @@ def _first_data(rows: Sequence[Row], kinds: Sequence[Kind]) -> int:
         raise NotARecording("holds no rows of numbers")
     start += _rows_of_settings([cells for _, cells in rows[start:]], kinds)
     if _is_numbered_header(rows[start][1], rows[start + 1 :]):
-        start += 1
+        return start + 1
     # Under a header, rows with a time are data even if they have only words for values.
     top = start
-    while top and _is_dated(rows[top - 1][1], kinds):
+    while top and _has_time(rows[top - 1][1], kinds):
         top -= 1
     return top if top and len(rows[top - 1][1]) > 1 else start
 
@@ -150,6 +154,13 @@ def _is_dated(cells: Sequence[str], kinds: Sequence[Kind]) -> bool | None:
         return None
     pairs = zip(kinds, cells, strict=False)
     return any(kind is Kind.STAMP and split_stamp(cell) for kind, cell in pairs)
+
+
+def _has_time(cells: Sequence[str], kinds: Sequence[Kind]) -> bool:
+    """With no written times, the first column of numbers is the likeliest to hold them."""
+    if Kind.STAMP in kinds or Kind.NUMBER not in kinds:
+        return bool(_is_dated(cells, kinds))
+    return len(cells) >= len(kinds) and is_number(cells[kinds.index(Kind.NUMBER)])
 
 
 def _column_kinds(rows: Sequence[list[str]]) -> list[Kind]:

@@ -170,7 +170,8 @@ class TimedRows:
                 own = self._zones.to_utc(own, zones[rows].tolist(), series.last_ns)
             series.append(own, values)
             if columns.labels:
-                self.labels.add(names, own, [batch.columns[c][rows] for c in columns.labels])
+                labels = [batch.columns[column][rows] for column in columns.labels]
+                self.labels.add(names, own, labels, values)
 
     def _series(self, names: tuple[str, ...]) -> Series:
         if names not in self.series:

@@ -20,6 +20,7 @@ from netcp_stream.files.zones import (
     ends_summer_time,
     is_newest_first,
     to_utc,
+    wall_offsets,
 )
 from netcp_stream.message import format_time
 from netcp_stream.packet import NS_PER_SECOND, Packet
@@ -94,7 +95,9 @@ class Series:
                 self._rates = {names: rate} if rate else {}
             latest_ns = int(times[-1])
             self._store_passes(names, times, values)
-        for holder in self._holders.values() if self._on_change else ():
+        if self._local:
+            end_ns -= wall_offsets(end_ns, self._source.zone)[1]
+        for holder in self._holders.values():
             for packet in holder.until(end_ns):
                 self._keep(packet)
         return [name for name in names if name not in self._stored]
@@ -182,7 +185,8 @@ class Series:
         if source.options.hold or names in self._holders:
             self._hold(names, times, values, source.options.hold or 0)
             return
-        if self._on_change and (seconds := step_for(times, values)):
+        on_change = self._on_change or _is_switch_log(times, values)
+        if on_change and (seconds := step_for(times, values)):
             where = f"{names[0]!r}, every {seconds:g} s; --hold sets the step"
             source.tally("channels logged on change, resampled by holding each value", where)
             self._hold(names, times, values, seconds)
@@ -238,6 +242,14 @@ class Series:
         for name in packet.channels:
             low, high = spans.get(name, (first_ns, end_ns))
             spans[name] = min(low, first_ns), max(high, end_ns)
+
+
+def _is_switch_log(times: Times, values: Values) -> bool:
+    """Whether a state has a row only where it switches. A heartbeat does too, but evenly."""
+    steps, is_state = np.diff(times), len(values) == 1 and np.isin(values, (0, 1)).all()
+    if not (is_state and steps.size) or np.diff(values).astype(bool).mean() < 0.75:
+        return False
+    return len(steps) < 3 or bool(steps.std() > steps.mean() / 4)
 
 
 def _moves(values: Values) -> set[tuple[float, ...]]:

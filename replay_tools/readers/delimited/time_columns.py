@@ -12,13 +12,17 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.files.stamps import UNIT_NS, epoch_unit, split_stamp
-from netcp_stream.files.values import NumberColumn
+from netcp_stream.files.values import POINT, NumberColumn, parse_number
 from netcp_stream.files.zones import is_zone_name
 from netcp_stream.packet import NS_PER_SECOND
 
 from .layout import TIME_NAME, Kind, Layout
 
 _ONLY_TIME = re.compile(r"(date|time|timestamp|datetime|epoch)\W*(\(.*\)|\[.*\])?", re.IGNORECASE)
+_OF_A_CLOCK = re.compile(  # What a clock's heading may have beside a word for time.
+    r"([\W\d_]|[(\[].*[)\]]|stamp|milliseconds|msec|[mnuµ]?s|min|h|in|local|rel(ative)?)*+",
+    re.IGNORECASE,
+)
 _MILLISECONDS = re.compile(r"ms|msecs?|millis|millitm|milliseconds?", re.IGNORECASE)
 _ZONE_NAME = re.compile(
     r"(\w+[ _])?(tz|time[ _-]?zone|zeitzone)([ _]?(cd|code|name|id|abbr|offset))?"
@@ -28,6 +32,9 @@ _ZONE_NAME = re.compile(
 _UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", re.IGNORECASE)
 _ZONE_STEP = 900  # Seconds. Every zone is a multiple of this from UTC.
 _COMPARED_ROWS = 50
+_COARSER = 3  # A time that has so many times fewer values than another is not the rows' own.
+_PAIRED_COARSER = 20  # Rounded times of their own may serve channels of very different rates.
+_RIVALS = 8  # The columns of times that it is compared with.
 # Each part of a time: its names, and its range. A day of the year stands for a month and a day.
 _PARTS = {
     "%Y": ("(water[ _]?)?year|yyyy|yy|yr|jahr|ann[ée]e|a[ñn]n?o", range(10_000)),
@@ -55,11 +62,12 @@ def find_times(
     """With `unnamed`, years count, and so does a first column of Unix times under any heading."""
     if pattern:
         return TimeColumns(_formatted_times(layout, pattern), pattern)
-    if written := _written_times(layout):
+    written, counted = _written_times(layout), numeric_times(layout, numbers, unnamed)[:1]
+    if written and not (counted and _is_epoch(layout, counted[0]) and _is_coarse(layout, written)):
         if (universal := _same_times_in_utc(layout, numbers, written)) is not None:
             return TimeColumns([universal])
         return TimeColumns(written, millis=_milliseconds(layout, written[-1]))
-    parts, counted = _times_in_parts(layout), numeric_times(layout, numbers, unnamed)[:1]
+    parts = _times_in_parts(layout)
     if len(parts.columns) >= 3 or "%j" in (parts.pattern or ""):
         return parts
     if parts.columns and unnamed and counted in ([], parts.columns):
@@ -85,23 +93,32 @@ def says_utc(layout: Layout, columns: Sequence[int]) -> bool:
 
 
 def numeric_times(layout: Layout, numbers: Mapping[int, NumberColumn], unnamed: bool) -> list[int]:
-    """Columns named as times that run one way; or, if `unnamed`, a first one of Unix times."""
+    """Columns named as times that run one way; or, if `unnamed`, a first one of Unix times.
+
+    Those that can be nothing else come first.
+    """
     found = []
     for column, heading in enumerate(layout.headings):
-        named = TIME_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))
+        named = TIME_NAME.search(_words(heading))
         if layout.kinds[column] is not Kind.NUMBER or not (named or (unnamed and column == 0)):
             continue
         values = numbers[column].read(layout.sample[column])[0]
         steps = np.sign(np.diff(values[np.isfinite(values)]))
         one_way = abs(steps.sum()) > 0.8 * np.count_nonzero(steps)
-        if _ONLY_TIME.fullmatch(heading) or (one_way and (named or _unix_scale(np.nanmax(values)))):
+        if _ONLY_TIME.fullmatch(heading) or (one_way and (named or _is_epoch(layout, column))):
             found.append(column)
-    return found
+    return sorted(found, key=lambda column: not is_only_a_time(layout, column))
+
+
+def is_only_a_time(layout: Layout, column: int) -> bool:
+    """Whether a column of numbers is a clock's. One such as `CycleTime` measures something."""
+    rest, named = TIME_NAME.subn("", _words(layout.headings[column]))
+    return named > 0 and (bool(_OF_A_CLOCK.fullmatch(rest)) or _is_epoch(layout, column))
 
 
 def paired_times(layout: Layout) -> list[int]:
     """The time columns of a table in which each channel has its own, just before its values."""
-    moving = [column for column in _stamp_columns(layout)[0] if not _is_fixed(layout, column)]
+    moving = [c for c in _stamp_columns(layout)[0] if not _is_coarse(layout, [c], _PAIRED_COARSER)]
     paired = all(
         layout.kinds[column + 1 : column + 2] in ([Kind.NUMBER], [Kind.MISSING])
         for column in moving
@@ -123,10 +140,39 @@ def _formatted_times(layout: Layout, pattern: str) -> list[int]:
 
 
 def _written_times(layout: Layout) -> list[int]:
-    """One column with the date and the time, or one with each."""
+    """One column with the date and the time, or one with each: the first that tells rows apart."""
     both, dates, clocks = _stamp_columns(layout)
-    both.sort(key=lambda column: (layout.headings[column] != "_time", _is_fixed(layout, column)))
-    return both[:1] or dates[:1] + clocks[:1]
+    both.sort(key=lambda column: not _ONLY_TIME.fullmatch(layout.headings[column].lstrip("_")))
+    choices = [[column] for column in both] + [[date, *clocks[:1]] for date in dates]
+    choices = choices or [[clock] for clock in clocks]
+    return min(choices, key=lambda columns: _is_coarse(layout, columns), default=[])
+
+
+def _is_coarse(layout: Layout, columns: Sequence[int], ratio: int = _COARSER) -> bool:
+    """Whether times, as those of a calibration or a batch do, stand still while others move on.
+
+    The rows of a long table share their times, so those count with the text beside them.
+    """
+    texts = [cells for c, cells in enumerate(layout.sample) if layout.kinds[c] is Kind.TEXT]
+
+    def variety(*times: Sequence[str]) -> float:
+        rows = [row for row in zip(*times, *texts, strict=True) if row[0]]
+        return len(set(rows)) / len(rows) if len({row[: len(times)] for row in rows}) > 1 else 0
+
+    others = [
+        c for c, kind in enumerate(layout.kinds) if kind is Kind.STAMP or _is_epoch(layout, c)
+    ]
+    finest = max(variety(layout.sample[column]) for column in (*columns, *others[:_RIVALS]))
+    return ratio * variety(*(layout.sample[column] for column in columns)) < finest
+
+
+def _is_epoch(layout: Layout, column: int) -> bool:
+    first = layout.sample[column][0] if layout.kinds[column] is Kind.NUMBER else ""
+    return len(first) > 8 and bool(_unix_scale(parse_number(first, POINT) or 0))
+
+
+def _words(heading: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
 
 
 def _same_times_in_utc(
@@ -156,7 +202,7 @@ def _utc_seconds(layout: Layout, numbers: NumberColumn, column: int) -> NDArray[
         with suppress(InputError):
             values = numbers.read(cells)[0]
             seconds = values / (_unix_scale(values[0]) or np.nan)
-    elif layout.kinds[column] is Kind.STAMP and not _is_fixed(layout, column):
+    elif layout.kinds[column] is Kind.STAMP:
         for row, stamp in enumerate(map(split_stamp, cells)):
             if stamp and stamp.date and (stamp.offset_ns is not None or says_utc(layout, [column])):
                 seconds[row] = ((stamp.clock_ns or 0) - (stamp.offset_ns or 0)) / NS_PER_SECOND
@@ -175,11 +221,6 @@ def _stamp_columns(layout: Layout) -> tuple[list[int], list[int], list[int]]:
             has_clock = any(stamp.clock_ns is not None for stamp in stamps)
             (both if has_date and has_clock else dates if has_date else clocks).append(column)
     return both, dates, clocks
-
-
-def _is_fixed(layout: Layout, column: int) -> bool:
-    """A date that never changes, such as that of a calibration, is not the time of the rows."""
-    return len(set(layout.sample[column])) == 1
 
 
 def _milliseconds(layout: Layout, clock: int) -> int | None:

@@ -141,7 +141,7 @@ def test_a_value_of_bad_quality_is_missing(read, head, row):
 
 def test_a_stand_in_for_no_value_is_pointed_out_and_dropped_only_when_asked(read):
     text = wide("time,flow,heat", PLAIN).replace(f",{FLOW[5]},", ",-9999,")
-    assert "--missing=-9999" in notes(read(text))
+    assert "-9999 in 'flow' seems to be a code" in notes(read(text))
     assert read(text).traces()[0].samples[0, 5] == -9999
     assert np.isnan(read(text, missing=(-9999,)).traces()[0].samples[0, 5])
 
@@ -154,7 +154,7 @@ def on_change(steps):
 
 def assert_held(recording, seconds, step):
     (trace,) = recording.traces()
-    grid = [t for t in range(0, seconds[-1] + 1, step) if t >= seconds[0]]
+    grid = [t for t in range(0, seconds[-1] + step, step) if t >= seconds[0]]
     assert (trace.start_ns - FIRST_NS, trace.rate) == (grid[0] * 10**9, 1 / step)
     latest = [max(n for n, second in enumerate(seconds) if second <= t) + 0.5 for t in grid]
     assert trace.samples.tolist() == [latest]
