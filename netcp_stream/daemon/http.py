@@ -26,7 +26,6 @@ from netcp_stream.daemon.config import HttpSection
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.pipeline import Pipeline
 from netcp_stream.daemon.reload import Reloader
-from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
 from netcp_stream.transports.base import until_one_fails
 from netcp_stream.transports.endpoint import EVERY_INTERFACE, join_address, parse_address
 from netcp_stream.transports.throttle import ThrottledLog
@@ -190,7 +189,6 @@ class Probes:
 def machine_routes(
     probes: Probes,
     registry: CollectorRegistry,
-    journal: Journal,
     request_refit: Callable[[], None],
     token: str | None,
 ) -> list[web.RouteDef]:
@@ -198,7 +196,6 @@ def machine_routes(
         web.get("/healthz", partial(_probe, probes.not_healthy)),
         web.get("/readyz", partial(_probe, probes.not_ready)),
         web.get("/metrics", make_aiohttp_handler(registry)),
-        web.get("/alerts", partial(_alerts, journal)),
         web.post("/refresh", partial(_refresh, request_refit, token)),
     ]
 
@@ -206,26 +203,6 @@ def machine_routes(
 async def _probe(find_problem: Callable[[], str | None], request: web.Request) -> web.Response:
     problem = find_problem()
     return web.Response(status=503 if problem else 200, text=f"{problem or 'ok'}\n")
-
-
-async def _alerts(journal: Journal, request: web.Request) -> web.Response:
-    text = request.query.get("since", "0")
-    if not (text.isascii() and text.isdigit() and len(text) <= 18):
-        raise web.HTTPBadRequest(text="since must be a whole number, 0 or more\n")
-    since = int(text)
-    if "journal" in request.query:
-        if request.query["journal"] != journal.id:
-            raise web.HTTPConflict(text="this daemon has another journal\n")
-        since = max(since, journal.first_seq - 1)
-    try:
-        page = await asyncio.to_thread(journal.after, since)
-    except JournalUnreadableError:
-        raise web.HTTPServiceUnavailable(
-            text="the journal cannot be read just now\n", headers={"Retry-After": "2"}
-        ) from None
-    body = b"[" + b",".join(alert.payload for alert in page) + b"]"
-    headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-    return web.Response(body=body, content_type="application/json", headers=headers)
 
 
 async def _refresh(

@@ -14,6 +14,7 @@ from netcp_stream.channels.renaming import Renaming
 from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.thresholds import read_thresholds
 from netcp_stream.channels.velocity import read_velocity
+from netcp_stream.daemon.alerts_route import alerts_route
 from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, reload_route
 from netcp_stream.daemon.inbox import Inbox
@@ -23,6 +24,7 @@ from netcp_stream.daemon.pipeline import Pipeline
 from netcp_stream.daemon.reload import Reloader
 from netcp_stream.daemon.state import FolderLock, check_folder
 from netcp_stream.daemon.state.checkpoint import Checkpoints
+from netcp_stream.daemon.state.index import JournalIndex
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status, offline_status
 from netcp_stream.daemon.worker import Worker
@@ -115,6 +117,8 @@ class Service:
         exits.callback(FolderLock(config.state).release)
         self.journal = Journal(config.state, config.network, config.journal.max_megabytes * 2**20)
         exits.callback(self.journal.close)
+        self.index = JournalIndex(config.state, self.journal)
+        exits.callback(self.index.close)
         decoder, engine = Decoder(config.limits, config.sensors), Engine(self._settings)
         record = self.refresh.record
         worker = Worker(engine, decoder, self.journal, config.network, record, self._renaming)
@@ -134,7 +138,8 @@ class Service:
 
     async def _open_http(self) -> None:
         config, probes, journal = self.config, self.probes, self.journal
-        routes = machine_routes(probes, self.registry, journal, self.refresh.request, self._token)
+        routes = machine_routes(probes, self.registry, self.refresh.request, self._token)
+        routes.append(alerts_route(journal, self.index))
         routes.append(reload_route(probes, self.reloader, self._token))
         server = HttpServer(config.http, [*routes, *self.view.routes()])
         parts = (self.pipeline, self.status, self.links, server, journal, self.checkpoints)
@@ -165,6 +170,7 @@ class Service:
         pipeline, saving = self.pipeline, self.config.checkpoint
         hooks = pipeline.set_graph, pipeline.take_picks, pipeline.tell_verdict
         jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain, self.reloader.run]
+        jobs.append(self.index.run)
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()

@@ -45,13 +45,13 @@ def replace_damaged(path: Path, suffix: str, copy: Callable[[Path], T]) -> tuple
     way leaves the damaged file in its place.
     """
     draft = path.with_name(f".{path.name}.rebuilt")
-    _discard(draft)
+    discard(draft)
     try:
         saved = copy(draft)
         kept = set_aside(path, suffix)
         draft.replace(path)
     finally:
-        _discard(draft)
+        discard(draft)
     return kept, saved
 
 
@@ -86,6 +86,6 @@ def _end_of_damage(select: Select[T], start: int, last: int) -> int:
     return good
 
 
-def _discard(path: Path) -> None:
+def discard(path: Path) -> None:
     for ending in ("-wal", "-shm", ""):
         Path(f"{path}{ending}").unlink(missing_ok=True)

@@ -93,7 +93,7 @@ class Alertmanager(ForPeople):
             labels["alertname"] = "NetcpSensorFault"
         else:
             labels["alertname"] = "Netcp" + alert["kind"].title().replace("_", "")
-            labels["key"] = alert.get("key", alert["id"])
+            labels["key"] = str(alert.get("key", alert["id"]))
         annotations = {name: alert[name] for name in ("id", "source", "time")}
         annotations["summary"] = printable(summary(alert))
         annotations |= {"condition": alert["condition"]} if is_fault(alert) else {}
