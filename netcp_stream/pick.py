@@ -39,7 +39,7 @@ BATCH = np.dtype(
     [
         *RECORD.descr,
         *(("phase", "i8"), ("amplitude", "f8"), ("channel", "i8"), ("id", "i8")),
-        *(("revision", "i8"), ("retracted", "?")),
+        *(("revision", "i8"), ("retracted", "?"), ("clipped", "?")),
     ]
 )
 
@@ -81,11 +81,12 @@ class Pick:
             deviations.
         shift: a level's step, in the channel's units.
         band_low, band_high: where the power rose most, in Hz.
-        phase, amplitude: as for `Onset`.
+        phase, amplitude: as for `Onset`. With no amplitude, the engine measures one.
         known_ns: when the samples that showed it ended, if that was before its packet did. A fit
             reads long packets, and learns from this how soon onsets are known.
         channel: its channel's name.
         id, revision, retracted: those of its `change` alert, once it has one.
+        clipped: whether the sensor was, so that `amplitude` is a lower bound.
     """
 
     row: int
@@ -105,6 +106,7 @@ class Pick:
     id: str = ""
     revision: int = 0
     retracted: bool = False
+    clipped: bool = False
 
     @classmethod
     def from_records(

@@ -16,6 +16,7 @@ import numpy as np
 
 from netcp_stream.alerts.kinds import Body
 from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock, tick_of
@@ -41,7 +42,10 @@ class Changes(Part):
     _heads: Kept[Integers]  # by row, at its last update
     _spikes: Kept[dict[int, Pick]]  # by row, the latest, with an id once it is published
 
-    def __init__(self, preset: Preset, ledger: Ledger, proposer: Proposer, capacity: int) -> None:
+    def __init__(
+        self, preset: Preset, ledger: Ledger, proposer: Proposer, capacity: int, gains: Gains
+    ) -> None:
+        self._gains = gains
         self._ledger, self._proposer, self._tick_ns = ledger, proposer, preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._instant_ns = round(preset.network.same_instant * NS_PER_SECOND)
@@ -143,7 +147,9 @@ class Changes(Part):
         return (
             probability < RETRACT_BELOW
             or old.is_weak > pick.is_weak  # It can now open an event.
-            or self._ledger.is_news(old.id, _fields(pick, probability, old.channel), old.time_ns)
+            or self._ledger.is_news(
+                old.id, self._fields(pick, probability, old.channel), old.time_ns
+            )
         )
 
     def _state(
@@ -160,7 +166,7 @@ class Changes(Part):
         if probability < RETRACT_BELOW:
             self._ledger.retract(old.id, issued_ns, probability=round(probability, 4))
             return replace(old, revision=old.revision + 1, retracted=True)
-        self._ledger.revise(old.id, _fields(pick, probability, old.channel), issued_ns)
+        self._ledger.revise(old.id, self._fields(pick, probability, old.channel), issued_ns)
         named = replace(pick, channel=old.channel, id=old.id, revision=old.revision + 1)
         return replace(named, known_ns=issued_ns)
 
@@ -168,24 +174,27 @@ class Changes(Part):
         self, pick: Pick, probability: float, names: Sequence[str], heads_ns: Integers
     ) -> Pick:
         name, issued_ns = names[pick.row], int(heads_ns[pick.row])
-        alert_id = self._ledger.open("change", _fields(pick, probability, name), issued_ns)
+        alert_id = self._ledger.open("change", self._fields(pick, probability, name), issued_ns)
         return replace(pick, channel=name, id=alert_id, known_ns=issued_ns)
 
-
-def _fields(pick: Pick, probability: float, name: str) -> Body:
-    fields = {
-        "channel": name,
-        "time": pick.time_ns,
-        "probability": round(probability, 4),
-        "time_low": pick.low_ns,
-        "time_high": pick.high_ns,
-        "what": pick.what,
-        "direction": pick.direction,
-        "size": float(f"{abs(pick.size):.3g}"),
-    }
-    if pick.has_shift:
-        fields["shift"] = float(f"{pick.shift:.4g}")
-    if pick.band_high:
-        fields["band"] = [round(pick.band_low, 3), round(pick.band_high, 3)]
-    given = {"phase": pick.phase, "amplitude": pick.amplitude}
-    return fields | {key: value for key, value in given.items() if value is not None}
+    def _fields(self, pick: Pick, probability: float, name: str) -> Body:
+        gain = self._gains.of(name)
+        fields = {
+            "channel": name,
+            "time": pick.time_ns,
+            "probability": round(probability, 4),
+            "time_low": pick.low_ns,
+            "time_high": pick.high_ns,
+            "what": pick.what,
+            "direction": pick.direction,
+            "size": float(f"{abs(pick.size):.3g}"),
+        }
+        if pick.has_shift:
+            fields["shift"] = float(f"{pick.shift / gain.counts:.4g}")
+        if pick.band_high:
+            fields["band"] = [round(pick.band_low, 3), round(pick.band_high, 3)]
+        if pick.phase is not None:
+            fields["phase"] = pick.phase
+        if pick.amplitude is not None:
+            fields |= {"amplitude": gain.size(pick.amplitude), **gain.label}
+        return fields | ({"clipped": True} if pick.clipped else {})

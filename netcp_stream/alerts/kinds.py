@@ -100,6 +100,7 @@ class Change(Kind):
             abs(fields["probability"] - told["probability"]) > least_move
             or abs(fields["time"] - told["time"]) > RULES.change_ticks * self._preset.tick_ns
             or fields["what"] != told["what"]
+            or fields.get("clipped", False) > told.get("clipped", False)
             or max(sizes) > RULES.size_factor * min(sizes)
             or abs(amplitudes[1]) > RULES.amplitude_factor * abs(amplitudes[0])
         )

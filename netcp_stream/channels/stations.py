@@ -20,10 +20,12 @@ from netcp_stream.files.values import (
     POINT,
     NumberColumn,
     clean_name,
+    is_missing,
     marks_shown,
     split_unit,
 )
 
+from .gains import Gain, plain_unit
 from .selection import list_names
 
 Place = tuple[float, float]  # east and north, in km
@@ -33,12 +35,14 @@ EARTH_RADIUS_KM = 6371.0
 _NAMES = ("code", "station", "seed_id", "name")  # A station answers to each of these columns,
 _OTHER_NAMES = ("sensor", "channel", "id")  # or else to the first of these.
 _ROLES = (*_NAMES, *_OTHER_NAMES, "network", "latitude", "longitude", "x", "y", "elevation")
+_ROLES += ("location", "gain", "unit")
 _METRES_PER_UNIT = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _METRES_PER_UNIT |= dict.fromkeys(("", "m", "metres", "meters"), 1.0)
 _ABOVE_SEA = re.compile(r" ?(a\.?m?\.?s\.?l\.?|above (mean )?sea level)$")
 _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
 _CODE = re.compile(r"(?!TOTAL)[A-Z]{3,5}")  # A station may be called SUM.
+_CHANNEL_CODE = re.compile(r"[A-Z]{2}[A-Z\d]")
 _UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[nsew]?)[)\]]?|-", re.IGNORECASE)
 
 _SAME_PLACE = (0.001, 0.001, 100.0)  # About 100 m: in latitude, in longitude and in elevation.
@@ -66,7 +70,8 @@ class Position(tuple[float, float]):
 class Positions(dict[str, Position]):
     """Positions by name. `centre` is the latitude and longitude of (0, 0), where known.
 
-    `aliases` gives the name that each other name of a station stands for.
+    `aliases` gives the name that each other name of a station stands for, and `gains` is by
+    any name.
     """
 
     def __init__(
@@ -77,6 +82,7 @@ class Positions(dict[str, Position]):
         )
         self.centre = centre
         self.aliases: dict[str, str] = {}
+        self.gains: dict[str, Gain] = {}
 
     @classmethod
     def of(cls, places: Mapping[str, Place]) -> "Positions":
@@ -108,11 +114,14 @@ def read_stations(path: Path | str) -> Positions:
     within 100 m.
     """
     path = Path(path)
-    table = read_station_xml(path) if is_station_xml(read_head(path)) else read_table(path, _ROLES)
+    is_xml = is_station_xml(read_head(path))
+    table, gains = read_station_xml(path) if is_xml else (read_table(path, _ROLES), {})
     try:
-        return _positions(*table, path)
+        positions = _positions(*table, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    positions.gains |= gains
+    return positions
 
 
 def _positions(header: list[str], rows: list[list[str]], path: Path) -> Positions:
@@ -150,7 +159,37 @@ def _positions(header: list[str], rows: list[list[str]], path: Path) -> Position
     if unknown := [labels[k] for k in np.flatnonzero(np.isnan(heights))]:
         _log.warning("%s: no elevation in m, km or ft, so 0 for %s", path, list_names(unknown))
     rows_placed = np.column_stack([places, np.nan_to_num(heights)]).tolist()
-    return _by_name([labels, *namings], [Position(*row) for row in rows_placed], centre)
+    positions = _by_name([labels, *namings], [Position(*row) for row in rows_placed], centre)
+    if cells.keys() & {"gain", "unit"}:
+        positions.gains = _gains([labels, *namings], cells, numbers.mark, path)
+    return positions
+
+
+def _gains(
+    namings: Sequence[Sequence[str]], cells: Mapping[str, list[str]], mark: str | None, path: Path
+) -> dict[str, Gain]:
+    """A unit with no column of gains is what is sent. A name with two gains has none.
+
+    An FDSN list has a row for each epoch of each channel, and there the last one counts.
+    """
+    count = len(namings[0])
+    texts, units = cells.get("gain", ["1"] * count), cells.get("unit", [""] * count)
+    shown = marks_shown(texts)
+    values = NumberColumn(shown.pop() if len(shown) == 1 else mark).measure(texts)[0].tolist()
+    if by_channel := "station" in cells and all(
+        map(_CHANNEL_CODE.fullmatch, cells.get("channel", [""]))
+    ):
+        codes = zip(namings[0], cells.get("location", [""] * count), cells["channel"], strict=True)
+        namings = [[f"{station}.{at.strip('- ')}.{code}" for station, at, code in codes]]
+    gains: dict[str, Gain | None] = {}
+    for value, unit, *names in zip(values, units, *namings, strict=True):
+        unit = "" if is_missing(unit) or is_error_cell(unit) else plain_unit(unit)
+        gain = Gain(value, unit) if 0 < abs(value) < math.inf else None
+        for name in filter(None, names):
+            gains[name] = gain if by_channel or gains.get(name, gain) == gain else None
+    if unknown := [name for name in dict.fromkeys(namings[0]) if not gains[name]]:
+        _log.warning("%s: no one gain, so no unit either, for %s", path, list_names(unknown))
+    return {name: gain for name, gain in gains.items() if gain}
 
 
 def _is_total(names: Sequence[str]) -> bool:
@@ -255,6 +294,8 @@ class _Epoch(NamedTuple):
     latitude: str
     longitude: str
     elevation: str
+    sensitivity: str
+    unit: str
 
 
 def is_station_xml(head: bytes) -> bool:
@@ -262,8 +303,8 @@ def is_station_xml(head: bytes) -> bool:
     return text.lstrip().startswith("<") and "FDSNStationXML" in text
 
 
-def read_station_xml(path: Path) -> TextTable:
-    """Each station where it last stood, and each channel that stands apart from its station."""
+def read_station_xml(path: Path) -> tuple[TextTable, dict[str, Gain]]:
+    """Each station where it last stood, each channel that stands apart, and the last gains."""
     try:
         epochs = _read_epochs(path)
     except (ParseError, LookupError, ValueError) as error:
@@ -273,11 +314,17 @@ def read_station_xml(path: Path) -> TextTable:
     if moved:
         _log.warning("%s: these have moved, and get their last place: %s", path, list_names(moved))
     rows = [
-        [name, *epoch[1:]]
+        [name, *epoch[1:4]]
         for name, epoch in latest.items()
         if name.count(".") < 3 or _apart(epoch, latest.get(name.rsplit(".", 2)[0], epoch))
     ]
-    return TextTable(["name", "latitude", "longitude", "elevation"], rows)
+    sensitivities = NumberColumn(POINT).measure([each.sensitivity for each in latest.values()])[0]
+    gains = {
+        name: Gain(value, plain_unit(epoch.unit))
+        for (name, epoch), value in zip(latest.items(), sensitivities.tolist(), strict=True)
+        if 0 < abs(value) < math.inf
+    }
+    return TextTable(["name", "latitude", "longitude", "elevation"], rows), gains
 
 
 def _read_epochs(path: Path) -> dict[str, list[_Epoch]]:
@@ -301,13 +348,15 @@ def _read_epochs(path: Path) -> dict[str, list[_Epoch]]:
 
 
 def _epoch(element: Element) -> _Epoch:
-    place = (element.findtext(f"{{*}}{tag}", "") for tag in ("Latitude", "Longitude", "Elevation"))
-    return _Epoch(element.get("startDate", ""), *map(str.strip, place))
+    overall = "Response/{*}InstrumentSensitivity/{*}"
+    tags = "Latitude", "Longitude", "Elevation", overall + "Value", overall + "InputUnits/{*}Name"
+    texts = (element.findtext("{*}" + tag, "").strip() for tag in tags)
+    return _Epoch(element.get("startDate", ""), *texts)
 
 
 def _apart(one: _Epoch, other: _Epoch) -> bool:
     try:
-        pairs = zip(one[1:], other[1:], _SAME_PLACE, strict=True)
+        pairs = zip(one[1:4], other[1:4], _SAME_PLACE, strict=True)
         return any(abs(float(a) - float(b)) > most for a, b, most in pairs)
     except ValueError:
         return False  # A station's own position is checked with the rest of the table.

@@ -20,6 +20,9 @@ class ScreenTuning(NamedTuple):
     # few counts does not repeat so long by chance.
     flat_samples: int = 16
     flat_seconds: float = 0.2
+    # A run that a jump led to may be a swing that is clipped, and has this many times as long to
+    # end. A run of zeros is never that.
+    clipped_run: int = 10
     # Where this share of the samples repeat, the channel is coarse and no run is padding.
     coarse_share: float = 0.5
     # A difference this many times the usual may be the jump into padding, so it is held back.
@@ -151,7 +154,8 @@ def _hold_repeat(channel: Any) -> None:
     if channel.broken:
         return
     channel.held, channel.missing = channel.held + channel.missing + 1, 0
-    if channel.held >= channel.flat_samples:
+    may_be_clipped = channel.jump != 0 and channel.previous != 0
+    if channel.held >= channel.flat_samples * (TUNING.clipped_run if may_be_clipped else 1):
         if channel.quantum:
             _note_repeats(channel, channel.held, 1.0)
         _drop(channel)

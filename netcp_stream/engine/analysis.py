@@ -21,6 +21,7 @@ from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
 from netcp_stream.association.values import Association, Network
+from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock
@@ -87,7 +88,8 @@ class Analysis(Part):
         self.window = nc.Window(
             segments, length, preset.background_rate, seed=settings.seed, tolerance=TOLERANCE
         )
-        self._changes = Changes(preset, self.ledger, proposer, capacity)
+        self.gains = Gains(settings.positions)
+        self._changes = Changes(preset, self.ledger, proposer, capacity, self.gains)
         self._associators = Associators(preset, settings.positions, graph, settings.velocity)
         self._warnings = Warnings(preset, self.ledger)
         self._events = Events(self.ledger, self._associators.site_of)
@@ -152,7 +154,8 @@ class Analysis(Part):
         return self.ledger.take()
 
     def _join(self, joined: steps.Joined) -> None:
-        row, name, tick, self._sends_onsets[joined.row] = joined
+        row, name, tick, self._sends_onsets[joined.row], rate = joined
+        self.gains.note(name, rate)
         if row == len(self._names):
             self._names.append(name)
             self.window.add_channel(tick)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from netcp_stream.detectors.batch import Batch, TickBlock
 from netcp_stream.detectors.onset_detector import OnsetDetector
+from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
@@ -34,6 +35,11 @@ class ComponentTuning(NamedTuple):
 TUNING = ComponentTuning()
 
 
+def place_of(component: int) -> tuple[int, int]:
+    """Its vertical's row, and its axis in the meter."""
+    return component // PER_STATION, 1 + component % PER_STATION
+
+
 class Components(Part):
     """The components of the channel in row r have the rows 2r and 2r + 1 of `filter`."""
 
@@ -43,11 +49,11 @@ class Components(Part):
     _waiting: Kept[dict[int, list[Pick]]]  # by the vertical's row, until it has caught up
 
     def __init__(
-        self, vertical: OnsetDetector, new_timeline: Callable[[str, Chunk], Timeline]
+        self, vertical: OnsetDetector, meter: Meter, new_timeline: Callable[[str, Chunk], Timeline]
     ) -> None:
         preset = vertical.preset
         self.filter = type(vertical)(preset, vertical.settings)
-        self._vertical, self._new_timeline = vertical, new_timeline
+        self._vertical, self._meter, self._new_timeline = vertical, meter, new_timeline
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._delay_ns = preset.ticks(preset.max_delay) * preset.tick_ns
         self._oldest_ns = (preset.ticks(preset.window) * preset.tick_ns) - self._gap_ns
@@ -63,7 +69,7 @@ class Components(Part):
         for own in range(PER_STATION * row, PER_STATION * (row + 1)):
             if own not in self.timelines:
                 self.timelines[own] = self._new_timeline(name, chunk)
-                self.filter.start(own, name, chunk.rate)
+                self._start(own, chunk.rate)
             if self.timelines[own].name == name:
                 for each in self.timelines[own].accept(chunk):
                     self._queue(own, each, packet)
@@ -105,14 +111,19 @@ class Components(Part):
             self._wait(finding)
         self._found = []
 
+    def _start(self, own: int, rate: float) -> None:
+        self.filter.start(own, name := self.timelines[own].name, rate)
+        self._meter.start(*place_of(own), name, rate)
+
     def _queue(self, own: int, chunk: Chunk, packet: int) -> None:
         if own in self._batch:
             self._filter()
         if chunk.seam is Seam.NEW_RATE:
-            self.filter.start(own, self.timelines[own].name, chunk.rate)
+            self._start(own, chunk.rate)
         elif chunk.seam:
             self.filter.gap(own)
         self._batch[own] = packet, chunk
+        self._meter.hear(*place_of(own), chunk, packet)
 
     def _filter(self) -> None:
         if queued := self._batch:

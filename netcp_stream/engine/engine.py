@@ -15,10 +15,11 @@ from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.health import Arrivals, clock_condition
+from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.engine.quality import Quality
-from netcp_stream.engine.settings import EngineSettings
+from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message
@@ -98,6 +99,8 @@ class Engine:
             chosen = detector_of(settings.tuned(each))
             chosen.compile()
             nc.Window.compile(chosen.segments())
+            if not chosen.kind.reads_levels:
+                Meter.compile(Timing.of(each))
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
         Quality.compile()
 

@@ -120,11 +120,12 @@ class PickRecorder:
                 self._add(pick, self._known(pick))
 
     def _first_known(self, pick: Pick, before: dict[Pick, int]) -> int:
-        """A pick that replaces one that was a change already was known when that one was."""
+        """A pick was known when it was first a change, or when its amplitude was first given."""
         replaced = (
             known_ns
             for old, known_ns in before.items()
-            if not old.is_weak and abs(old.time_ns - pick.time_ns) < self._gap_ns
+            if (not old.is_weak and abs(old.time_ns - pick.time_ns) < self._gap_ns)
+            or (old.time_ns, old.strength) == (pick.time_ns, pick.strength)
         )
         return next(replaced, self._known(pick))
 

@@ -11,12 +11,14 @@ from itertools import accumulate
 
 import numpy as np
 
+from netcp_stream.channels.gains import Gains
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
 from netcp_stream.detectors.onset_detector import OnsetDetector
-from netcp_stream.engine.components import Components
+from netcp_stream.engine.components import Components, place_of
 from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
+from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.quorum import Delivery, Quorum
@@ -39,6 +41,7 @@ class SampleFeed(Part):
     timelines: Kept[dict[int, Timeline]]  # by row
     quality: Kept[Quality]
     detector: Kept[Detector]
+    meter: Kept[Meter | None]
     components: Kept[Components | None]
     hops: Kept[HopCounter]
     heads_ns: Kept[Integers]  # by row, as far as the detector has got
@@ -62,11 +65,13 @@ class SampleFeed(Part):
         self._retire_ns = settings.retire_ns(timing)
         self.timelines, self.quorum, self.health = {}, quorum, health
         self.quality = Quality(capacity)
-        self.components = None
+        self.meter, self.components = None, None
+        if not detector.reads_levels:
+            self.meter = Meter(timing, Gains(settings.positions), bool(settings.thresholds))
         if isinstance(detector, OnsetDetector):
             detector.evidence.sensitivities = roster.sensitivities
-        if isinstance(detector, OnsetDetector) and detector.hears_horizontals:
-            self.components = Components(detector, self._timeline)
+        if self.meter and isinstance(detector, OnsetDetector) and detector.hears_horizontals:
+            self.components = Components(detector, self.meter, self._timeline)
         self.hops = HopCounter(timing)
         self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
         self._round, self._expired_at = set(), 0
@@ -142,6 +147,11 @@ class SampleFeed(Part):
 
     def restored(self) -> None:
         self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
+        if self.meter:
+            for row, timeline in self.timelines.items():
+                self.meter.resume(row, 0, timeline.name, timeline.rate)
+            for own, timeline in self.components.timelines.items() if self.components else ():
+                self.meter.resume(*place_of(own), timeline.name, timeline.rate)
 
     def _timeline(self, name: str, first: Chunk) -> Timeline:
         return Timeline(name, first, self.timing, self.quorum, self._tally)
@@ -181,22 +191,29 @@ class SampleFeed(Part):
         self._detect()
         self.quorum.forget(name)
         row = self._roster.add(name)
-        self.detector.start(row, name, first.rate)
+        self._start(row, first.rate)
         self.timelines[row] = self._timeline(name, first)
         self.quorum.size = max(self.quorum.size, row + 1)
         self.quality.clear(row)
         self.hops.expect_another()
         self.health.add_channel(row)
-        self._steps.append(Joined(row, name, first.start_ns // self._tick_ns))
+        self._steps.append(Joined(row, name, first.start_ns // self._tick_ns, rate=first.rate))
         for spare in self._roster.spares_beside(name):
             log.info("%r is no longer a channel, now that %r is", self._roster.names[spare], name)
             self._steps.append(self.retire(spare))
         return row
 
+    def _start(self, row: int, rate: float) -> None:
+        self.detector.start(row, name := self._roster.names[row], rate)
+        if self.meter:
+            self.meter.start(row, 0, name, rate)
+
     def _joins(self, name: str, chunk: Chunk) -> bool:
         """Whether these samples have been taken as a component of their station's vertical."""
         if not self.components or (row := self._roster.vertical_of(name)) is None:
             return False
+        if self.meter and self.meter.is_crowded:
+            self._detect()
         return self.components.take(row, name, chunk, self._packet_number)
 
     def _admits(self, name: str, arriving: Sequence[str]) -> bool:
@@ -231,7 +248,7 @@ class SampleFeed(Part):
         if far and row in self.hops.delivered_ns:
             self._end_hop()
         if chunk.seam is Seam.NEW_RATE:
-            self.detector.start(row, self._roster.names[row], chunk.rate)
+            self._start(row, chunk.rate)
         else:
             self.detector.gap(row)
         self.quorum.linked[row] &= self.quorum.is_near(chunk.end_ns)
@@ -240,6 +257,8 @@ class SampleFeed(Part):
 
     def _detect(self) -> None:
         if not self._batch:
+            if self.meter:
+                self.meter.drain()
             return
         rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
         self._batch = []
@@ -255,6 +274,8 @@ class SampleFeed(Part):
             block = self.components.process(batch, packet_of, ends_ns)
         else:
             block = self.detector.process(batch)
+        if self.meter:
+            block = self.meter.measure(Batch(*batch[:3], unaltered), packet_of, ends_ns, block)
         for row, reason in block.faults:
             self._tally.note(reason, self._roster.names[row])
         self._steps.append(Advanced(block, heads_ns, packet_of))
@@ -285,6 +306,7 @@ class SampleFeed(Part):
         self._tally.counts["hops"] += 1
         health = self.health.review(delivery, self._signs(rows), self.heads_ns)
         linked = quorum.linked[: quorum.size].copy()
+        self._steps += self.meter.swung(rows) if self.meter else ()
         self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))
         if self.health.has_faults:
             silent = self.health.silent()

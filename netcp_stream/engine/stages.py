@@ -44,6 +44,8 @@ class Stages(Part):
     def restored(self) -> None:
         wanted = self._settings.record_picks and self.frontend.samples.detector.takes_onsets
         self.recorder = PickRecorder(self.frontend) if wanted else None
+        for timeline in self.frontend.samples.timelines.values():
+            self.analysis.gains.note(timeline.name, timeline.rate)
 
     def succeed(self, former: Stages) -> None:
         """Take over what a snapshot leaves out, from stages that had other settings."""

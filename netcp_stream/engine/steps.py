@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.alerts.health import Report
-from netcp_stream.detectors.batch import Batch, Integers, TickBlock
+from netcp_stream.detectors.batch import Batch, Floats, Integers, TickBlock
 from netcp_stream.engine.timeline import Seam
 
 
@@ -18,6 +18,7 @@ class Joined(NamedTuple):
     channel: str
     tick: int
     sends_onsets: bool = False
+    rate: float = 0.0  # of a channel of samples
 
 
 class Left(NamedTuple):
@@ -51,6 +52,16 @@ class Read(NamedTuple):
     ends_ns: Integers
 
 
+class Swung(NamedTuple):
+    """The peaks of waveforms on any component, since their last. It comes just before a `Hop`."""
+
+    rows: Integers
+    swings: Floats  # about rest, in what the vertical sends
+    times_ns: Integers  # of those
+    motions: Floats  # (rows, 3): displacement, velocity and acceleration in SI, or 0 if unknown
+    clipped: NDArray[np.bool_]
+
+
 class RoundEnded(NamedTuple):
     """A row is about to advance for a second time since the last round or hop."""
 
@@ -74,4 +85,4 @@ class Hop(NamedTuple):
     health: Sequence[Report] = ()
 
 
-Step = Joined | Left | Broke | Advanced | Read | RoundEnded | Heard | Hop
+Step = Joined | Left | Broke | Advanced | Read | Swung | RoundEnded | Heard | Hop

@@ -51,6 +51,8 @@ SYNONYMS = {
     "depth": "top top_depth depth_top z",
     "vp": "p_velocity p_speed",
     "vs": "s_velocity s_speed",
+    "gain": "sensitivity scale",
+    "unit": "units scale_units input_units",
     "elevation": "elev altitude alt height stel",
 }
 

@@ -95,7 +95,7 @@ def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
     # The tick of the last calm reading is no place for the onset. If it were, two channels that
     # change together could be pulled a tick apart, and either be said to lead.
     low_ns = min(low_ns + tick_ns, time_ns)
-    amplitude = float(f"{amplitude:.4g}") or None
+    amplitude = float(f"{amplitude or abs(shift):.4g}")
     known_ns = int(report["known_ns"]) + round(NS_PER_SECOND / rate)
     found = row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift
     return Pick(*found, amplitude=amplitude, known_ns=known_ns)

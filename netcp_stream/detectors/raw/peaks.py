@@ -49,7 +49,7 @@ class PeakProposer(Proposer):
         recent = window.probability(rows, int(lengths.max()))
         peaks, masses = find_peaks(recent, lengths, self._gap, self._min_duration)
         owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
-        sizes = _power_ratios(window, owners, ticks[:, 0], 2 * self._gap)
+        sizes = _sizes(window, owners, ticks[:, 0], 2 * self._gap)
         chances = self._with_sensitivity(masses).round(4).tolist()
         found: dict[int, list[tuple[Pick, float]]] = {row: [] for row in rows.tolist()}
         for *peak, chance in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
@@ -72,15 +72,21 @@ class PeakProposer(Proposer):
 
 
 @lru_cache(maxsize=4096)  # Most peaks are as they were a hop ago.
-def _pick(row: int, tick: int, low: int, high: int, size: float, tick_ns: int) -> Pick:
-    return Pick(row, tick * tick_ns, low * tick_ns, high * tick_ns, 1.0, "power", size)
+def _pick(
+    row: int, tick: int, low: int, high: int, size: tuple[float, float], tick_ns: int
+) -> Pick:
+    times_ns = tick * tick_ns, low * tick_ns, high * tick_ns
+    return Pick(row, *times_ns, 1.0, "power", size[0], amplitude=size[1])
 
 
-def _power_ratios(window: Window, rows: Integers, ticks: Integers, span: int) -> list[float]:
-    """Mean square in the `span` ticks from each tick over that in those before, or 1."""
+def _sizes(window: Window, rows: Integers, ticks: Integers, span: int) -> list[tuple[float, float]]:
+    """Mean square in the `span` ticks from each tick: over that before (or 1), and its root."""
     sums = window.totals(rows, ticks[:, None] + (-span, 0, span)).tolist()
     return [
-        after[-1] / after[0] / (before[-1] / before[0]) if before[-1] > 0 and after[0] else 1.0
+        (
+            after[-1] / after[0] / (before[-1] / before[0]) if before[-1] > 0 and after[0] else 1.0,
+            float(f"{math.sqrt(max(after[-1], 0) / (after[0] or 1)):.4g}"),
+        )
         for before, after in sums
     ]
 
