@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from .names import is_seed, station_of
+from .names import is_seed, seed_codes, station_of
 
 # A length, and then how often it is differentiated in time. StationXML writes M/S**2.
 _MOTION = re.compile(r"(?P<length>[nuμmc]?m)(?P<time>(/s(ec)?){0,2})(?P<squared>(\*\*|\^)?2)?")
@@ -79,10 +79,11 @@ class Gains:
 
     def _search(self, channel: str) -> Gain | None:
         """The longest entry that covers the channel, or else those that it covers if they agree."""
-        ends = [match.start() for match in re.finditer(r"[./]", channel)]
+        network = (seed_codes(channel) or [""])[0]
         names = [channel, *(channel[:-1] + end for end in ("", "?", "*") if is_seed(channel))]
-        names += [channel[:end] for end in reversed(ends[is_seed(channel) :])]
-        names += [channel.partition(".")[2], _code(channel)] if "." in station_of(channel) else []
+        names += reversed([channel[: match.start()] for match in re.finditer(r"[./]", channel)])
+        if network:  # Its code alone names no station, and the list may leave it out.
+            names = [*names[:-1], *(name.partition(".")[2] for name in names[:-1])]
         if name := next((name for name in names if name in self._listed), None):
             return self._listed[name]
         own, entries = channel.rstrip("?*"), self._by_code.get(_code(channel), ())

@@ -68,7 +68,7 @@ SENSOR = np.dtype(
         # A ring of the latest bins: the number of each, its peak, and whether it was clipped.
         ("bins", "i8", (BINS,)),
         ("peaks", "f8", (BINS,)),
-        ("clips", "?", (BINS,)),
+        ("clips", "i1", (BINS,)),
         # Since they were last collected.
         ("swing", "f8"),
         ("swing_ns", "i8"),
@@ -149,7 +149,8 @@ def _add(
     if component.samples < _SETTLING * component.block_samples:
         return
     sensor.clipped |= is_clipped
-    if (swing := abs(sample - component.rest) * component.scale) > sensor.swing:
+    swing = abs(sample - component.rest) * component.scale
+    if swing > sensor.swing:
         sensor.swing, sensor.swing_ns = swing, time_ns
     for order in range(MOTIONS if sensor.order >= 0 else 0):
         sensor.motions[order] = max(sensor.motions[order], abs(component.motions[order]))

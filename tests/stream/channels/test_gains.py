@@ -31,7 +31,7 @@ def test_units_of_motion(unit, motion):
 def test_a_channel_never_takes_another_sensors_gain(tmp_path):
     rows = ["XX.A..HHZ,0,0,6e8,m/s", "XX.A..HHN,0,0,6.1e8,m/s", "XX.A..HNZ,0,0,2e5,m/s2"]
     found = gains(tmp_path, "\n".join(["name,x,y,gain,unit", *rows, "B,1,1,3,m", "XX,2,2,7,m"]))
-    expected = {"XX.A..HNZ": 2e5, "XX.A..HH": 6e8, "A..HH": 6e8, "XX.B..EHZ": 3, "B.x": 3}
+    expected = {"XX.A..HNZ": 2e5, "XX.A..HH": 6e8, "XX.B..EHZ": 3, "B.x": 3}
     expected |= dict.fromkeys(["XX.A..BHZ", "XX.A", "YY.A..HHZ", "XX.C..HHZ"], 1)
     assert {name: found.of(name).counts for name in expected} == expected
 

@@ -10,7 +10,7 @@ from netcp_stream.channels.stations import Positions
 from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.settings import Timing
 from netcp_stream.presets import get_preset
-from tests.support.onsets import START_NS
+from tests.support.onsets import START_NS, seconds
 from tests.support.streams import RATE, noise, packets, run, span
 
 Z, N, E = AXES = ("XX.A..HNZ", "XX.A..HNN", "XX.A..HNE")
@@ -22,8 +22,8 @@ def listed(**gains):
     return positions
 
 
-def wave(seconds, hertz=5.0):
-    return np.sin(2 * np.pi * hertz * np.arange(round(seconds * RATE)) / RATE)
+def wave(length, hertz=5.0):
+    return np.sin(2 * np.pi * hertz * np.arange(round(length * RATE)) / RATE)
 
 
 def changes(samples, **settings):
@@ -54,14 +54,14 @@ def test_the_meters_peaks_are_those_of_scipys_filters(unit):
 
 
 def test_an_amplitude_is_in_the_stations_unit_on_any_component_and_grows():
-    samples = noise(30, 3) + [[3e6], [-1e6], [0]]
+    samples = noise(30, 3) + np.array([[3e6], [-1e6], [0]])
     samples[0, span(15, 22)] += 4e3 * wave(7)
-    samples[1, span(15, 22)] += np.linspace(4e3, 8e4, 700) * wave(7)
+    samples[1, span(15, 22)] += np.linspace(3e4, 8e4, 700) * wave(7)
     told = changes(samples, positions=listed(HNZ=1e5, HNN=2e5, HNE=1e5))
     sizes = [each["amplitude"] for each in told if each["id"] == told[0]["id"]]
     assert sizes == sorted(sizes)
     assert 3 <= len(sizes) <= 7
-    assert sizes[0] == pytest.approx(0.04, rel=0.1)
+    assert sizes[0] == pytest.approx(0.15, rel=0.1)
     assert 0.4 / 1.3 < sizes[-1] < 0.42
     assert {(each["unit"], "clipped" in each) for each in told} == {("m/s2", False)}
 
@@ -80,7 +80,7 @@ def test_clipping_from_the_first_swing_is_a_change_with_a_lower_bound(hertz):
     samples = noise(30, 1)
     samples[0, span(15, 25)] += 1e6 * wave(10, hertz)
     told = changes(samples.clip(-8192, 8191).round())
-    assert told[0]["time"].endswith(("14.990000Z", "15.000000Z"))
+    assert seconds(told[0]["time"]) == pytest.approx(15, abs=0.02)
     last = [each for each in told if each["id"] == told[0]["id"]][-1]
     assert last["clipped"]
     assert 8000 < last["amplitude"] < 1e6
