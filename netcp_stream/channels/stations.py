@@ -34,8 +34,18 @@ EARTH_RADIUS_KM = 6371.0
 
 _NAMES = ("code", "station", "seed_id", "name")  # A station answers to each of these columns,
 _OTHER_NAMES = ("sensor", "channel", "id")  # or else to the first of these.
-_ROLES = (*_NAMES, *_OTHER_NAMES, "network", "latitude", "longitude", "x", "y", "elevation")
-_ROLES += ("location", "gain", "unit")
+_OF_GAINS = ("location", "gain", "unit")
+_ROLES = (
+    *_NAMES,
+    *_OTHER_NAMES,
+    "network",
+    "latitude",
+    "longitude",
+    "x",
+    "y",
+    "elevation",
+    *_OF_GAINS,
+)
 _METRES_PER_UNIT = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _METRES_PER_UNIT |= dict.fromkeys(("", "m", "metres", "meters"), 1.0)
 _ABOVE_SEA = re.compile(r" ?(a\.?m?\.?s\.?l\.?|above (mean )?sea level)$")

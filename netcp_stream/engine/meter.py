@@ -19,6 +19,7 @@ from netcp_stream.engine import peaks
 from netcp_stream.engine.peaks import AXES, BINS, TUNING
 from netcp_stream.engine.steps import Swung
 from netcp_stream.engine.timeline import Chunk
+from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
 
@@ -139,9 +140,12 @@ class Meter(Part):
     def _measure_row(self, row: int, head_ns: int) -> list[Pick]:
         found, picks = self._found[row], []
         earlier = {pick.time_ns: pick for pick in self._measured.get(row, ())}
+        vertical = self._table["component"][row, 0]
+        begun_ns = vertical["last_ns"] - vertical["samples"] / vertical["rate"] * NS_PER_SECOND
         for pick in found:
-            old = earlier.get(pick.time_ns)
-            if old and pick.amplitude is None and head_ns - pick.time_ns > 2 * self._ages_ns[-1]:
+            old = earlier.get(pick.time_ns, pick)
+            is_final = old is not pick and head_ns - pick.time_ns > 2 * self._ages_ns[-1]
+            if pick.amplitude is None and (is_final or pick.high_ns < begun_ns - self._ages_ns[0]):
                 picks.append(replace(pick, amplitude=old.amplitude, clipped=old.clipped))
             else:
                 later = (it.time_ns for it in found if it.time_ns > pick.time_ns and not it.is_weak)

@@ -61,7 +61,7 @@ def test_an_amplitude_is_in_the_stations_unit_on_any_component_and_grows():
     sizes = [each["amplitude"] for each in told if each["id"] == told[0]["id"]]
     assert sizes == sorted(sizes)
     assert 3 <= len(sizes) <= 7
-    assert sizes[0] == pytest.approx(0.15, rel=0.1)
+    assert sizes[0] == pytest.approx(0.04, rel=0.1)
     assert 0.4 / 1.3 < sizes[-1] < 0.42
     assert {(each["unit"], "clipped" in each) for each in told} == {("m/s2", False)}
 
