@@ -39,7 +39,7 @@ BATCH = np.dtype(
     [
         *RECORD.descr,
         *(("phase", "i8"), ("amplitude", "f8"), ("channel", "i8"), ("id", "i8")),
-        *(("revision", "i8"), ("retracted", "?"), ("clipped", "?")),
+        *(("revision", "i8"), ("retracted", "?"), ("clipped", "?"), ("before", "f8")),
     ]
 )
 
@@ -47,7 +47,7 @@ BATCH = np.dtype(
 def as_batch(picks: Iterable["Pick"]) -> tuple[NDArray[np.void], list[str | None]]:
     """Plain records and their texts, for compiled code or the wire. See `Pick.from_records`."""
     texts: dict[str | None, int] = {}
-    blanks = {"amplitude": math.nan, "known_ns": 0}
+    blanks = {"amplitude": math.nan, "before": math.nan, "known_ns": 0}
 
     def number(name: str, value: Any) -> Any:
         if name in _TEXTS:
@@ -82,6 +82,7 @@ class Pick:
         shift: a level's step, in the channel's units.
         band_low, band_high: where the power rose most, in Hz.
         phase, amplitude: as for `Onset`. With no amplitude, the engine measures one.
+        before: the level from which it set out, in the channel's units.
         known_ns: when the samples that showed it ended, if that was before its packet did. A fit
             reads long packets, and learns from this how soon onsets are known.
         channel: its channel's name.
@@ -107,6 +108,7 @@ class Pick:
     revision: int = 0
     retracted: bool = False
     clipped: bool = False
+    before: float | None = None
 
     @classmethod
     def from_records(
@@ -118,8 +120,9 @@ class Pick:
             fields: dict[str, Any] = dict(zip(records.dtype.names or (), values, strict=True))
             fields |= {name: texts[fields[name]] for name in _TEXTS if name in fields}
             fields["known_ns"] = fields.get("known_ns") or None
-            if math.isnan(fields.get("amplitude", 0.0)):
-                del fields["amplitude"]
+            for name in ("amplitude", "before"):
+                if math.isnan(fields.get(name, 0.0)):
+                    del fields[name]
             picks.append(cls(**fields))
         return picks
 
@@ -153,7 +156,7 @@ class Pick:
     @property
     def has_shift(self) -> bool:
         """Whether `size` is signed standard deviations, and not a ratio."""
-        return self.what in ("level", "slope")
+        return self.what in ("level", "slope", "jump", "extreme")
 
     @property
     def direction(self) -> str:

@@ -57,6 +57,7 @@ class TickBlock(NamedTuple):
         findings: for each row whose findings changed, all its recent ones, oldest first.
         asides: findings that are no evidence: spikes, and those out of reach.
         faults: each a row, and a reason to count.
+        swings: readings that stood out. They raise no change, but a rare one is an incident.
 
     >>> statistics = nc.AR().statistics(np.ones((1, 5)))  # five ticks of row 0, from tick 100
     >>> ns.TickBlock(np.array([0]), np.array([100]), np.array([5]), statistics).asides
@@ -70,6 +71,7 @@ class TickBlock(NamedTuple):
     findings: Mapping[int, list[Pick]] = MappingProxyType({})
     asides: Sequence[Pick] = ()
     faults: Sequence[tuple[int, str]] = ()
+    swings: Sequence[Pick] = ()
 
 
 def tick_of(time_ns: Any, tick_ns: int) -> Any:

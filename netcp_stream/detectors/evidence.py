@@ -61,6 +61,7 @@ class Evidence(Part):
         self.findings, self._offered, self._offers = {}, np.full((_REMEMBERED, 2), -1), 0
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
         self._asides: list[Pick] = []
+        self._swings: list[Pick] = []
         self.sensitivities: Mapping[int, float] = {}  # by row, which multiply each pick's odds
 
     def forget(self, row: int) -> None:
@@ -120,11 +121,15 @@ class Evidence(Part):
         """Pass on a pick that the window is not to hear of."""
         self._asides.append(self._weighed(pick))
 
+    def add_swing(self, swing: Pick) -> None:
+        self._swings.append(self._weighed(swing))
+
     def block(self, rows: Integers, firsts: list[int], ends: Sequence[int]) -> TickBlock:
         """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new picks have changed."""
         # Plain integers, because NumPy's cost for each call would outweigh a short packet's filter.
         restated, self._restated = self._restated, {}
         asides, self._asides = self._asides, []
+        swings, self._swings = self._swings, []
         painted = []
         for place, row in enumerate(rows.tolist()):
             if row in restated:
@@ -142,7 +147,7 @@ class Evidence(Part):
                 self._paint(pick, statistics[place, : counts[place], 0], firsts[place])
         spans = np.array(firsts, np.int64), np.array(counts, np.int64)
         findings = {row: self.findings[row] for row in restated} if restated else {}
-        return TickBlock(rows, *spans, statistics, findings, asides)
+        return TickBlock(rows, *spans, statistics, findings, asides, swings=swings)
 
     def _rivals(self, pick: Pick, others: Sequence[Pick]) -> list[Pick]:
         return [old for old in others if abs(old.time_ns - pick.time_ns) < self._gap_ns]

@@ -396,4 +396,5 @@ def report(channel: Any, change: Any, plan: Plan, out: Any) -> bool:
     out.time_ns, out.low_ns, out.high_ns = change.time_ns, change.low_ns, change.high_ns
     out.kind, out.strength = change.kind, change.reported_strength
     out.size, out.shift, out.amplitude = change.size, change.shift, change.amplitude
+    out.before = change.base
     return True

@@ -10,8 +10,17 @@ from pydantic import PositiveFloat
 from netcp_core.jit import lean_kernel, step
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
-from netcp_stream.detectors.level import changes, readings, splits
-from netcp_stream.detectors.level.state import CHANNEL, KEPT, REPORT, RUNS, WHAT, LevelTuning, Plan
+from netcp_stream.detectors.level import changes, readings, splits, swings
+from netcp_stream.detectors.level.state import (
+    CHANNEL,
+    JUMP,
+    KEPT,
+    REPORT,
+    REPORTED,
+    RUNS,
+    LevelTuning,
+    Plan,
+)
 from netcp_stream.detectors.onset_detector import OnsetDetector
 from netcp_stream.detectors.table import Table, packed
 from netcp_stream.packet import NS_PER_SECOND
@@ -76,7 +85,9 @@ class LevelDetector(OnsetDetector):
         findings = []
         for report in self.advance(batch):
             finding = _finding(report, self.preset.tick_ns, self.rates[report["row"]])
-            if int(report["known_ns"]) - finding.time_ns < self._oldest_ns:
+            if report["kind"] >= JUMP:
+                self.evidence.add_swing(finding)
+            elif int(report["known_ns"]) - finding.time_ns < self._oldest_ns:
                 findings.append(finding)
             elif report["is_new"]:
                 # A channel much slower than the tick can take longer than the window to be sure.
@@ -86,19 +97,20 @@ class LevelDetector(OnsetDetector):
     def advance(self, batch: Batch) -> NDArray[np.void]:
         """Take the samples, and return their REPORT records."""
         channels = self.table["channel"]
-        reports = np.zeros(batch.most_steps(channels["step_samples"]), REPORT)
+        reports = np.zeros(2 * batch.most_steps(channels["step_samples"]), REPORT)
         return reports[: _run(channels, batch, self._packed_plan, self._scratch, reports)]
 
 
 def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
-    row, kind, time_ns, low_ns, high_ns, _, _, strength, size, shift, amplitude = report.tolist()
+    row, kind, time_ns, low_ns, high_ns, _, _, *measures = report.tolist()
+    strength, size, shift, amplitude, before = measures
     # The tick of the last calm reading is no place for the onset. If it were, two channels that
     # change together could be pulled a tick apart, and either be said to lead.
     low_ns = min(low_ns + tick_ns, time_ns)
     amplitude = float(f"{amplitude or abs(shift):.4g}")
     known_ns = int(report["known_ns"]) + round(NS_PER_SECOND / rate)
-    found = row, time_ns, low_ns, high_ns, strength, WHAT[kind], size, shift
-    return Pick(*found, amplitude=amplitude, known_ns=known_ns)
+    found = row, time_ns, low_ns, high_ns, strength, REPORTED[kind], size, shift
+    return Pick(*found, amplitude=amplitude, known_ns=known_ns, before=before)
 
 
 @lean_kernel
@@ -113,9 +125,13 @@ def _run(channels: Any, batch: Batch, plans: Any, scratch: Floats, reports: Any)
             if not abs(sample) < LARGEST_SAMPLE:
                 continue
             ends_step = _add_sample(channel, sample, time_ns, plan.tuning.stale_step)
-            if ends_step and _step(channel, plan, scratch, reports[count]):
-                reports[count].row = row
-                count += 1
+            if not (ends_step and _step(channel, plan)):
+                continue
+            # Before the noise is measured again, which this reading would raise.
+            if swings.report(channel, plan, reports[count]):
+                reports[count].row, count = row, count + 1
+            if _follow(channel, plan, scratch, reports[count]):
+                reports[count].row, count = row, count + 1
     return count
 
 
@@ -134,8 +150,8 @@ def _add_sample(channel: Any, sample: float, time_ns: int, stale_step: int) -> b
 
 
 @step
-def _step(channel: Any, plan: Plan, scratch: Floats, report: Any) -> bool:
-    """End a step. Returns whether it has filled `report`."""
+def _step(channel: Any, plan: Plan) -> bool:
+    """End a step. Returns whether it is a new reading."""
     value, time_ns, was_held = channel.sum / channel.samples, channel.began_ns, channel.hold > 1
     new_cycle = channel.steps > 0 and readings.learn_cycles(channel, value, time_ns, plan.tuning)
     channel.stepped_ns = time_ns
@@ -145,6 +161,12 @@ def _step(channel: Any, plan: Plan, scratch: Floats, report: Any) -> bool:
     if readings.is_held_over(channel) and not new_cycle:
         return False
     readings.add(channel, value, time_ns, new_cycle, plan.tuning)
+    return True
+
+
+@step
+def _follow(channel: Any, plan: Plan, scratch: Floats, report: Any) -> bool:
+    """Look for a change in the readings. Returns whether it has filled `report`."""
     changes.grow_older(channel, plan)
     is_measured = not changes.follow_discrete(channel, plan)
     if is_measured and changes.follow_measured(channel, scratch, plan):

@@ -114,6 +114,10 @@ class LevelTuning(NamedTuple):
     stronger: float = 1.05
     larger: float = 1.2
 
+    # Swings.
+    # A channel that keeps climbing reports how far it has got once in so many readings.
+    extreme_every: int = 16
+
     # Channels that rest at zero.
     # A shower's size is a sum that keeps this share each step, which tells it from long drizzle.
     shower_decay: float = 0.75
@@ -145,6 +149,9 @@ SLOTS = 8 * 288  # a day and a week, at five minutes
 # The ways in which a segment can end, and what a finding calls each.
 STEP, TURN, SPREAD = range(3)
 WHAT = ("level", "slope", "variance")
+# The kinds of swing, which follow those in a report.
+JUMP, EXTREME = 3, 4
+REPORTED = (*WHAT, "jump", "extreme")
 # The ages of a split at which overdispersion is learned. No older split is tried.
 SCALES = (2, 4, 8, 16, 32, 64)
 OLDEST = SCALES[-1]
@@ -240,12 +247,12 @@ CHANNEL = np.dtype(
     align=True,
 )
 
-# A change as it is reported.
+# A change or a swing as it is reported.
 REPORT = np.dtype(
     [
         *((name, "i8") for name in ("row", "kind", "time_ns", "low_ns", "high_ns")),
         ("known_ns", "i8"),
         ("is_new", "i8"),  # whether it has only now become more likely than not
-        *((name, "f8") for name in ("strength", "size", "shift", "amplitude")),
+        *((name, "f8") for name in ("strength", "size", "shift", "amplitude", "before")),
     ]
 )
