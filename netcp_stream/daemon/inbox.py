@@ -35,6 +35,7 @@ class Arrival(NamedTuple):
     time_ns: int  # UTC
     queued: float  # monotonic seconds
     delayed: bool = False
+    is_outage: bool = False  # No payload: it marks the place at which a broker was lost.
 
     @property
     def size(self) -> int:
@@ -77,10 +78,16 @@ class Inbox:
         elif self._bytes >= self._max_bytes:
             self.reject("queue_full", "input comes faster than the engine can take it")
         else:
-            arrival = Arrival(payload, topic, sender, time.time_ns(), time.monotonic(), delayed)
-            self._waiting.append(arrival)
-            self._bytes += arrival.size
-            self._has_packets.set()
+            self._append(Arrival(payload, topic, sender, time.time_ns(), time.monotonic(), delayed))
+
+    def note_outage(self) -> None:
+        if not (self._waiting and self._waiting[-1].is_outage):
+            self._append(Arrival(b"", None, None, time.time_ns(), time.monotonic(), is_outage=True))
+
+    def _append(self, arrival: Arrival) -> None:
+        self._waiting.append(arrival)
+        self._bytes += arrival.size
+        self._has_packets.set()
 
     def reject(self, reason: str, detail: str) -> None:
         self.rejected[reason] += 1
@@ -141,6 +148,9 @@ class InputPort:
     ) -> None:
         self._inbox.received[self._transport] += 1
         self._inbox.put(payload, topic, sender, delayed)
+
+    def note_outage(self) -> None:
+        self._inbox.note_outage()
 
     def reject(self, reason: str, detail: str) -> None:
         self._inbox.received[self._transport] += 1

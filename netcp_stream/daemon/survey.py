@@ -28,7 +28,7 @@ from netcp_stream.transports.sensors.source import SensorInput
 from netcp_stream.transports.zeromq import KeyChecker, SharedContext, ZeromqInput
 from netcp_stream.wire import Decoder, topics
 from netcp_stream.wire.readings.clock import Hold, SampleClock
-from netcp_stream.wire.sparkplug import HISTORY_WAIT_NS
+from netcp_stream.wire.sparkplug.devices import HISTORY_WAIT_NS
 from netcp_stream.wire.topics import filter_for
 
 MAX_CHANNELS = 20_000
@@ -85,6 +85,9 @@ class Survey:
             return
         if root != topics.ROOT and len(self.roots) < MAX_REFUSALS:
             self.roots[root] += 1
+
+    def note_outage(self) -> None:
+        self._decoder.interrupt()
 
     def reject(
         self, reason: str, detail: str, origin: str | None = None, payload: bytes = b""

@@ -121,7 +121,10 @@ class Worker:
     def process(self, batch: Sequence[Arrival], shed_level: int) -> Result:
         arrivals: list[tuple[Input, int]] = []
         rejections: list[tuple[str, str]] = []
-        for payload, topic, sender, time_ns, _, delayed in batch:
+        for payload, topic, sender, time_ns, _, delayed, is_outage in batch:
+            if is_outage:
+                self._decoder.interrupt()
+                continue
             try:
                 packets = self._decoder.decode(payload, topic, sender, time_ns, delayed)
             except PacketError as error:

@@ -14,13 +14,16 @@ from netcp_stream.onset import Input
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import codec, miniseed, openeew
-from netcp_stream.wire.limits import LeftOut, Limits, SensorSettings
+from netcp_stream.wire.compression import GZIP, inflate
+from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence
 from netcp_stream.wire.readings.fields import Verdict, measurement
 from netcp_stream.wire.readings.sampler import Sampler
 from netcp_stream.wire.readings.telemetry import TelemetryDecoder, name_in
 from netcp_stream.wire.shake import ShakeDecoder
-from netcp_stream.wire.sparkplug import NAMESPACE, Births, SparkplugDecoder
+from netcp_stream.wire.sparkplug.births import Births
+from netcp_stream.wire.sparkplug.node import Host, Node
+from netcp_stream.wire.sparkplug.payload import NAMESPACE, read_message
 
 _MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _JSON = re.compile(rb'\s*[-{["\d]')
@@ -42,7 +45,8 @@ class Decoder:
         self.sampler = Sampler(sensors, limits.max_packet_channels, self.dropped, self.left_out)
         shared = (limits, self.sampler, self.dropped, self.left_out)
         self._telemetry = TelemetryDecoder(sensors, *shared)
-        self._sparkplug = SparkplugDecoder(sensors.request_rebirth, *shared)
+        self._host = host = Host(*shared, sensors.request_rebirth, {})
+        self._nodes = ChannelMemory(lambda: Node(host), limits.max_packet_channels, self.dropped)
         self._shake = ShakeDecoder(limits, self.dropped)
         self._openeew = openeew.OpenEewDecoder(limits, self.dropped)
 
@@ -66,9 +70,11 @@ class Decoder:
             )
         arrival_ns = time.time_ns() if arrival_ns is None else arrival_ns
         if topic and topic.startswith(NAMESPACE):
-            return [
-                *self._within_limits(self._sparkplug.decode(payload, topic, arrival_ns, delayed))
-            ]
+            message = read_message(payload, topic, arrival_ns, delayed, limits.max_packet_bytes)
+            packets = self._nodes[message.node].receive(message) if message else []
+            return [*self._within_limits(packets)]
+        if payload.startswith(GZIP):
+            payload = inflate(payload, limits.max_packet_bytes)
         if payload and payload[0] in _MSGPACK_MAPS:
             fields = codec.load_msgpack(payload, limits)
             return [limits.check(codec.usual_packet(fields) or codec.input_from(fields))]
@@ -85,12 +91,20 @@ class Decoder:
 
         Call it about once a second, but only when every payload sent by then has been decoded.
         """
-        return self._within_limits(self._sparkplug.poll(now_ns) + self.sampler.poll(now_ns))
+        waited = [each for name, node in self._nodes.items() for each in node.poll(name, now_ns)]
+        return self._within_limits(waited + self.sampler.poll(now_ns))
+
+    def interrupt(self) -> None:
+        """The broker was lost here, so the silence that follows is no sign of steady values."""
+        self.sampler.interrupt()
+        for _, node in self._nodes.items():
+            node.interrupt()
 
     def take_requests(self) -> list[tuple[str, bytes]]:
         """Topics and payloads to publish. There are none unless `request_rebirth` is set."""
-        requests, self._sparkplug.requests = self._sparkplug.requests, {}
-        return list(requests.items())
+        requests = list(self._host.requests.items())
+        self._host.requests.clear()
+        return requests
 
     def _within_limits(self, packets: Iterable[Packet]) -> list[Packet]:
         """For samples that come from many payloads, so that no one payload can be refused."""
@@ -140,7 +154,7 @@ class Decoder:
             "by_id": {name: each.verdict.value for name, each in telemetry.by_id.items()},
             "zones": {name: each.offset_ns for name, each in telemetry.local_clocks.items()},
             "latest": {name: each.latest_ns for name, each in telemetry.local_clocks.items()},
-            "births": {name: asdict(node.births) for name, node in self._sparkplug.nodes.items()},
+            "births": {name: asdict(node.births) for name, node in self._nodes.items()},
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -156,7 +170,8 @@ class Decoder:
         for name, latest_ns in memory.get("latest", {}).items():
             self._telemetry.local_clocks[name].latest_ns = latest_ns
         for name, births in memory.get("births", {}).items():
-            self._sparkplug.nodes[name].births = Births(**births)
+            self._nodes[name].births = Births(**births)
+            self._nodes[name].interrupt()
 
 
 def _document_in(payload: bytes) -> Any:

@@ -78,6 +78,9 @@ class ChannelMemory(Generic[State]):
         self._dropped = dropped
         self._states: OrderedDict[str, State] = OrderedDict()
 
+    def __contains__(self, channel: str) -> bool:
+        return channel in self._states
+
     def __getitem__(self, channel: str) -> State:
         if channel in self._states:
             self._states.move_to_end(channel)

@@ -16,6 +16,11 @@ class Channel:
     rates: set = field(default_factory=set)
 
 
+@dataclass
+class Outage:
+    seconds: int
+
+
 def gather(packets):
     channels = defaultdict(Channel)
     for packet in packets:
@@ -34,7 +39,8 @@ def nanoseconds(second):
 def play(messages, stamped=True, until=None, decoder=None, **settings):
     """`messages` are (second, document) on the topic `t`, or (second, payload, topic).
 
-    With `until`, the decoder is polled each second up to then.
+    With `until`, the decoder is polled each second up to then. The body `Outage(seconds)` loses
+    the broker for so long.
     """
     decoder, packets, polled = decoder or Decoder(sensors=SensorSettings(**settings)), [], None
     for second, body, *topic in [*messages, (until, None)]:
@@ -43,6 +49,10 @@ def play(messages, stamped=True, until=None, decoder=None, **settings):
             while polled < second:
                 packets += decoder.poll(nanoseconds(polled))
                 polled += 1
+        if isinstance(body, Outage):
+            decoder.interrupt()
+            polled = second + body.seconds
+            continue
         if isinstance(body, dict):
             body = json.dumps(body | ({"ts": EPOCH + second} if stamped else {})).encode()
         if body is not None:

@@ -63,7 +63,7 @@ class MqttInput(Session):
         return next(refused, None) or super().problem
 
     def _receive(self, topic: str, payload: bytes, qos: int, retained: bool) -> None:
-        delayed = self._persistent and not self.connected and qos > 0  # 0 is never kept.
+        delayed = self._persistent and not self.connected  # Some brokers keep QoS 0 as well.
         self._delayed += delayed
         if delayed and self._intake.crowded:
             self._crowded.set()
@@ -74,6 +74,10 @@ class MqttInput(Session):
             self._intake.put(payload, topic, delayed=delayed)
         else:
             self.left_out["unwanted_topic"] += 1
+
+    def _note_loss(self, connection: Connection) -> None:
+        super()._note_loss(connection)
+        self._intake.note_outage()
 
     def _jobs(self) -> list[Coroutine[Any, Any, None]]:
         return [self._send_requests(), self._pace_backlog()]

@@ -30,6 +30,8 @@ _FIRST_READINGS = 5
 _TRIAL_READINGS = 10
 _LATER_READINGS = 40
 _MOST_READINGS = 400
+_MOST_ARRIVALS = 10_000  # Readings with no stamps need 2 s to show a rate, however many they are.
+_MOST_OUTAGES = 8
 _PULL = 0.06  # The share of its error that a slot makes up, and the most it moves, in periods.
 _RATE_CHANGE = 0.025
 _BACKLOG_NS = 2 * NS_PER_SECOND
@@ -142,6 +144,7 @@ class SampleClock:
         self._times: list[int] = []
         self._last: Reading | None = None
         self._behind = 0
+        self._outages: list[tuple[int, float]] = []  # Spans that the last value must not fill.
         self._on_trial = True  # The first few readings may look regular by chance.
 
     @property
@@ -159,6 +162,8 @@ class SampleClock:
     def add(self, reading: Reading) -> list[Slots]:
         """The samples that this reading settles."""
         self._whole_seconds &= reading.time_ns % NS_PER_SECOND == 0
+        if self._outages and self._outages[-1][0] < reading.time_ns < self._outages[-1][1]:
+            self._outages[-1] = (self._outages[-1][0], reading.time_ns)
         self.waiting.append(reading)
         if self._measures:
             self._measure(reading)
@@ -182,8 +187,19 @@ class SampleClock:
         if self._has_changed():
             self._stop_waiting(grid_ns)
         slots = self.carry(time_ns, grid_ns)
-        self._last, self.waiting = None, []
+        self._last, self.waiting, self._outages = None, [], []
         return slots
+
+    def leave_gap(self, from_ns: int, until_ns: float) -> None:
+        """Readings may have been missed, so no value holds in this span before the next comes."""
+        if self.may_hold and not (self._outages and self._outages[-1][1] == math.inf):
+            self._outages = [*self._outages, (from_ns, until_ns)][-_MOST_OUTAGES:]
+
+    def is_past(self, time_ns: int) -> bool:
+        """Whether a reading of that time would be older than one that has been placed."""
+        if self._last:
+            return time_ns < self._last.time_ns
+        return time_ns < (self.due_ns or 0) - self.cadence.period_ns
 
     def adopt(self, cadence: Cadence) -> None:
         if not cadence.regular and 0.2 < self.rate * cadence.period_ns / NS_PER_SECOND < 60:
@@ -226,7 +242,9 @@ class SampleClock:
             return
         least_span_ns = (4 if self._whole_seconds or self.rate else 2) * NS_PER_SECOND
         full = len(times) >= _MOST_READINGS
-        if abs(reading.time_ns - times[0]) < least_span_ns and not full:
+        if abs(reading.time_ns - times[0]) < least_span_ns and not (full and reading.stamped):
+            if len(times) >= _MOST_ARRIVALS:
+                self._times = [reading.time_ns]
             return
         # A busy spell of a sensor that reports on change must not pass for regular readings.
         cadence = measure(times, reading.stamped, 0.7 if self.cadence.regular else 0.95)
@@ -262,7 +280,7 @@ class SampleClock:
         if last is None or self.due_ns is None:
             return [self._take(reading, self._next_slot(reading, after_gap=True))]
         if reading.time_ns < max(last.time_ns, self.due_ns - _FAR_BEHIND_NS):
-            self._behind += 1
+            self._behind += reading.time_ns != last.time_ns  # The same again is no clock step.
             if self._behind >= _CLOCK_STEP_READINGS:
                 return [self._take(reading, reading.time_ns)]
             self._dropped["old_reading"] += 1
@@ -280,7 +298,18 @@ class SampleClock:
         return [*held, self._take(reading, self._next_slot(reading, after_gap=not in_step))]
 
     def _fill(self, time_ns: float) -> list[Slots]:
-        """The last value, in every slot before the one that is nearest to `time_ns`."""
+        """The last value, in the slots before the one nearest to `time_ns`, but for outages."""
+        slots = []
+        while self._last and self._outages and self._outages[0][0] < time_ns:
+            from_ns, until_ns = self._outages[0]
+            slots += self._repeat_until(from_ns)
+            self._repeat_until(min(until_ns, time_ns))
+            if until_ns > time_ns:
+                break
+            del self._outages[0]
+        return slots + self._repeat_until(time_ns)
+
+    def _repeat_until(self, time_ns: float) -> list[Slots]:
         if self._last is None or self.due_ns is None:
             return []
         period = self.cadence.period_ns

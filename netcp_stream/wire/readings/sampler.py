@@ -5,6 +5,7 @@ is the sensor's own time, less a delay. It moves with the sensor's messages, wit
 between them, and with any neighbour that is working through a backlog.
 """
 
+import math
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _LEAST_DELAY_NS, _MOST_DELAY_NS = NS_PER_SECOND, 60 * NS_PER_SECOND
 _FINEST_GRID_NS, _USUAL_GRID_NS = NS_PER_SECOND, 10 * NS_PER_SECOND
 _BACKLOG_NS = 30 * NS_PER_SECOND
 _SAME_CLOCK_NS = 600 * NS_PER_SECOND  # Less than any two time zones differ by.
+_HISTORY_DELAYS = 5  # After so many with no history, a sensor has stopped sending it.
 _MAY_HOLD = attrgetter("may_hold")
 
 Entry = tuple[str, Hold, Reading]
@@ -37,12 +39,25 @@ class _Sensor:
 
     clocks: dict[str, SampleClock] = field(default_factory=dict)
     counters: set[str] = field(default_factory=set)
-    time_ns: int = 0  # of its last message
+    time_ns: int = 0  # of its last live message, or 0 if it has none
     arrival_ns: int = 0
     carried_ns: int = 0
     gained_ns: int = 0  # by how much its stamps have lately outrun the wall clock
     delay_ns: int = _LEAST_DELAY_NS
+    pace_ns: int = 0  # the sampler's, at `time_ns`
+    history_ns: int = 0  # the delay that its batches of history need
+    history_until_ns: int = 0  # by arrival
     paused: bool = False
+    cut_off: bool = False  # The broker was lost, and no time has passed for it since.
+
+    def time_at(self, arrival_ns: int) -> int:
+        return self.time_ns + arrival_ns - self.arrival_ns
+
+    def leave_gap(self, until_ns: float) -> None:
+        heard_ns = max(self.time_ns, self.carried_ns - _LEAST_DELAY_NS)
+        for clock in self.clocks.values():
+            clock.leave_gap(heard_ns, until_ns)
+        self.cut_off = False
 
 
 class Sampler:
@@ -60,56 +75,80 @@ class Sampler:
         self._channels = 0
         self._grid_ns: float = _USUAL_GRID_NS
         self._followed_seconds: deque[int] = deque(maxlen=8)
+        self._pace_ns = 0  # The time that has passed by any sensor's stamps, right or wrong.
 
     def add(
-        self, name: str, entries: Sequence[Entry], arrival_ns: int, historical: bool = False
+        self, name: str, entries: Sequence[Entry], arrival_ns: int, delayed: bool = False
     ) -> list[Packet]:
         """The packets settled by one message of the sensor `name`, with its entries in time order.
 
-        `historical` readings fill in the past, so they say nothing of the sensor's present time.
+        A `delayed` one shows that the broker kept the sensor's messages through an outage.
         """
         if not entries:
             return []
-        if (sensor := self._sensors.get(name)) is None:
-            sensor = self._sensors[name] = _Sensor()
-        self._sensors.move_to_end(name)
-        placed: _Placed = []
-        for entry in entries:
-            placed += self._place(sensor, *entry, historical)
-        if any(map(_MAY_HOLD, sensor.clocks.values())):
-            self._holding[name] = sensor
-        else:
-            self._holding.pop(name, None)
-        sensor.paused = historical
-        if not historical:
-            placed += self._advance(
-                sensor, entries[0][2].time_ns, entries[-1][2].time_ns, arrival_ns
-            )
-        while self._channels > self._capacity:
-            self._dropped["forgotten_channel"] += self.forget(next(iter(self._sensors)))
+        sensor, first_ns = self._heard(name), entries[0][2].time_ns
+        if sensor.cut_off and not delayed:
+            sensor.leave_gap(first_ns)
+        sensor.cut_off = False
+        placed = self._place_all(name, sensor, entries)
+        placed += self._advance(sensor, first_ns, entries[-1][2].time_ns, arrival_ns)
         return _packets(placed)
+
+    def add_history(
+        self, name: str, entries: Sequence[Entry], arrival_ns: int | None = None
+    ) -> list[Packet]:
+        """Readings that say nothing of the sensor's present time.
+
+        With `arrival_ns` they came amid live ones, so held values will leave room for the next.
+        """
+        if not entries:
+            return []
+        sensor = self._heard(name)
+        clocks = sensor.clocks
+        new = [e for e in entries if e[0] not in clocks or not clocks[e[0]].is_past(e[2].time_ns)]
+        if len(new) < len(entries):
+            self._dropped["old_reading"] += len(entries) - len(new)
+        if new and arrival_ns is not None:
+            age_ns = max(sensor.time_at(arrival_ns), new[-1][2].time_ns) - new[0][2].time_ns
+            sensor.history_ns = min(2 * age_ns + _LEAST_DELAY_NS, _SAME_CLOCK_NS)
+            sensor.history_until_ns = arrival_ns + _HISTORY_DELAYS * sensor.history_ns
+        return _packets(self._place_all(name, sensor, new))
 
     def poll(self, now_ns: int) -> list[Packet]:
         """The held values up to `now_ns`, by which time every message has been added."""
         placed: _Placed = []
         for sensor in self._holding.values():
-            placed += self._carry(sensor, sensor.time_ns + now_ns - sensor.arrival_ns)
+            if sensor.paused or not sensor.time_ns:
+                continue
+            if sensor.cut_off:
+                sensor.leave_gap(sensor.time_at(now_ns))
+            placed += self._carry(sensor, sensor.time_at(now_ns), now_ns)
         return _packets(placed)
 
-    def pause(self, name: str) -> None:
-        """Hold none of the sensor's values until it is heard again."""
-        if sensor := self._sensors.get(name):
-            sensor.paused = True
+    def interrupt(self) -> None:
+        """The broker was lost. No value holds from now until the next poll or live message."""
+        for sensor in self._holding.values():
+            sensor.cut_off = True
 
-    def end(self, name: str, prefix: str = "") -> list[Packet]:
-        """The channels of a sensor that start with `prefix` have a gap until their next reading."""
+    def pause(self, name: str, paused: bool) -> None:
+        """While it is paused, only a sensor's own messages move its time."""
+        if sensor := self._sensors.get(name):
+            sensor.paused = paused
+
+    def go_stale(self, name: str) -> None:
+        """Messages were missed, so each of the sensor's channels has a gap until its next."""
+        if sensor := self._sensors.get(name):
+            sensor.leave_gap(math.inf)
+
+    def end(self, name: str) -> list[Packet]:
+        """The sensor has died, and its values with it."""
         sensor = self._sensors.get(name, _Sensor())
+        time_ns, sensor.time_ns, sensor.cut_off = sensor.time_ns, 0, False
         return _packets(
             [
                 (channel, clock, slots)
                 for channel, clock in sensor.clocks.items()
-                if channel.startswith(prefix)
-                for slots in clock.end(sensor.time_ns, self._grid_ns)
+                for slots in clock.end(time_ns, self._grid_ns)
             ]
         )
 
@@ -135,17 +174,30 @@ class Sampler:
             if channel not in sensor.counters
         }
 
-    def _place(
-        self, sensor: _Sensor, channel: str, hold: Hold, reading: Reading, historical: bool
-    ) -> _Placed:
+    def _heard(self, name: str) -> _Sensor:
+        if (sensor := self._sensors.get(name)) is None:
+            sensor = self._sensors[name] = _Sensor()
+        self._sensors.move_to_end(name)
+        return sensor
+
+    def _place_all(self, name: str, sensor: _Sensor, entries: Sequence[Entry]) -> _Placed:
+        placed: _Placed = []
+        for entry in entries:
+            placed += self._place(sensor, *entry)
+        if any(map(_MAY_HOLD, sensor.clocks.values())):
+            self._holding[name] = sensor
+        else:
+            self._holding.pop(name, None)
+        while self._channels > self._capacity:
+            self._dropped["forgotten_channel"] += self.forget(next(iter(self._sensors)))
+        return placed
+
+    def _place(self, sensor: _Sensor, channel: str, hold: Hold, reading: Reading) -> _Placed:
         if channel in sensor.counters:
             return []
         clock = sensor.clocks.get(channel)
         if clock is None:
             clock = sensor.clocks[channel] = self._new_clock(channel, hold)
-        if historical and reading.time_ns < (clock.due_ns or 0) - clock.cadence.period_ns:
-            self._dropped["old_reading"] += 1
-            return []
         cadence = clock.cadence
         placed = clock.add(reading)
         if clock.cadence is not cadence:
@@ -194,30 +246,44 @@ class Sampler:
         if abs(last_ns - sensor.time_ns) < _SAME_CLOCK_NS:
             gained_ns = last_ns - sensor.time_ns - 2 * (arrival_ns - sensor.arrival_ns)
             sensor.gained_ns = max(0, min(sensor.gained_ns + gained_ns, 2 * _BACKLOG_NS))
-        sensor.time_ns, sensor.arrival_ns = last_ns, arrival_ns
+            self._pace_ns = max(self._pace_ns, sensor.pace_ns + last_ns - sensor.time_ns)
+        sensor.time_ns, sensor.arrival_ns, sensor.pace_ns = last_ns, arrival_ns, self._pace_ns
         placed: _Placed = []
         if abs(last_ns - sensor.carried_ns) >= _LEAST_DELAY_NS:
-            placed += self._carry(sensor, last_ns)
-        # Stamps that outrun the wall clock are a backlog. Hold the others' values up to them.
-        in_backlog = sensor.gained_ns > _BACKLOG_NS
-        if in_backlog and last_ns // NS_PER_SECOND not in self._followed_seconds:
+            placed += self._carry(sensor, last_ns, arrival_ns)
+        if (
+            sensor.gained_ns > _BACKLOG_NS
+            and last_ns // NS_PER_SECOND not in self._followed_seconds
+        ):
             self._followed_seconds.append(last_ns // NS_PER_SECOND)
-            for other in self._holding.values():
-                if 0 < last_ns - other.carried_ns < _SAME_CLOCK_NS:
-                    other.time_ns, other.arrival_ns = last_ns, arrival_ns
-                    placed += self._carry(other, last_ns)
+            placed += self._follow_backlog(last_ns, arrival_ns)
         return placed
 
-    def _carry(self, sensor: _Sensor, time_ns: int) -> _Placed:
+    def _follow_backlog(self, time_ns: int, arrival_ns: int) -> _Placed:
+        """Stamps that outrun the wall clock are a backlog. Hold the others' values up to them.
+
+        The stamps may be fast, so none gains more than has passed since it was heard.
+        """
         placed: _Placed = []
-        if sensor.paused or time_ns > MAX_TIME_NS:
+        for other in self._holding.values():
+            own_ns = min(time_ns, other.time_ns + self._pace_ns - other.pace_ns)
+            is_near = time_ns - other.carried_ns < _SAME_CLOCK_NS
+            if is_near and own_ns > other.carried_ns and not (other.paused or other.cut_off):
+                other.time_ns, other.arrival_ns, other.pace_ns = own_ns, arrival_ns, self._pace_ns
+                placed += self._carry(other, own_ns, arrival_ns)
+        return placed
+
+    def _carry(self, sensor: _Sensor, time_ns: int, now_ns: int) -> _Placed:
+        placed: _Placed = []
+        if time_ns > MAX_TIME_NS:
             return placed
+        delay_ns = max(sensor.delay_ns, sensor.history_ns * (now_ns < sensor.history_until_ns))
         sensor.carried_ns = time_ns
         for channel, clock in sensor.clocks.items():
             if not clock.may_hold:
                 continue
             cadence = clock.cadence
-            held = clock.carry(time_ns - sensor.delay_ns, self._grid_ns)
+            held = clock.carry(time_ns - delay_ns, self._grid_ns)
             placed += [(channel, clock, slots) for slots in held]
             if clock.cadence is not cadence:
                 self._note_cadence(channel, clock)

@@ -227,7 +227,7 @@ class TelemetryDecoder:
             entries.append((channel, Hold.AS_STATE if is_state else Hold.IF_IRREGULAR, reading))
         self._limits.check_names(tuple(channel for channel, _, _ in entries))
         entries.sort(key=lambda entry: entry[2].time_ns)
-        return self._sampler.add(sensor, entries, message.arrival_ns)
+        return self._sampler.add(sensor, entries, message.arrival_ns, message.delayed)
 
     def _time_of(
         self, topic: str, stamp: StatedTime | None, arrival_ns: int, delayed: bool = False

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from netcp_stream.wire import Decoder
-from tests.support.readings import EPOCH, gather, nanoseconds, play
+from tests.support.readings import EPOCH, Outage, gather, nanoseconds, play
 
 CHANGES = [0, 45, 50, 65, 75, 80, 85, 250, 255, 400]
 REPORTS = [(second, {"value": second}) for second in CHANGES]
@@ -112,6 +112,18 @@ def test_what_waited_in_the_broker_is_used_only_if_it_has_its_own_time():
             packets += decoder.decode(payload, topic, arrival_ns=nanoseconds(500), delayed=True)
     assert {name: len(each.times) for name, each in gather(packets).items()} == {"b": 500}
     assert decoder.dropped == {"untimed_backlog": 500}
+
+
+@pytest.mark.parametrize("stamped", [False, True])
+def test_no_value_is_held_through_an_outage(stamped):
+    channel = play([*REPORTS, (420, Outage(300)), (800, {"value": 800})], stamped, until=800)["t"]
+    assert channel.times == [*range(0, 420, 5), *range(720, 805, 5)]
+
+
+def test_a_flood_of_readings_with_no_time_shows_no_rate():
+    flood = [(k / 10_000, b"%d" % k) for k in range(1000)]
+    channel = play([*flood, *((60 * k, b"-1") for k in range(1, 10))])["t"]
+    assert channel.rates == {1 / 60}
 
 
 def test_a_restarted_decoder_keeps_grids_and_names():

@@ -57,8 +57,8 @@ def test_a_value_reported_by_exception_holds_on_its_neighbours_grid(node):
 
 @pytest.mark.parametrize("dies", [False, True])
 def test_a_first_change_does_not_wait_long_and_is_not_lost_with_its_node(node, dies):
-    messages = running(node, range(50))
-    messages[:2] = node.births(0, {"flow": 0, "on": False})
+    messages = node.births(0, {"flow": 0, "on": False})
+    messages += [node.data(s, {"flow": s}) for s in range(1, 50)]
     messages.append(node.data(50, {"on": not dies, "flow": 50}))
     messages += [node.data(51, {"on": True}), node.death(51)] * dies
     values = play(messages, until=56)["plant/edge/pump/on"].values
@@ -142,7 +142,7 @@ def test_aliases_outlive_a_restart_and_a_lost_message_is_counted(node):
     after.recall(json.loads(json.dumps(before.memory())))
     later = [node.data(second, {"flow": second}) for second in range(10, 300)]
     del later[100]
-    assert play(later, decoder=after)[FLOW].times == list(range(10, 300))
+    assert play(later, decoder=after)[FLOW].times == [*range(10, 110), *range(111, 300)]
     assert after.dropped == {"sequence_break": 1}
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from contextlib import contextmanager
 from itertools import groupby
 from operator import itemgetter
@@ -9,6 +10,7 @@ from threading import Event
 
 import numpy as np
 import pytest
+from paho.mqtt import publish as paho
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from netcp_stream import Engine, EngineSettings, Packet
@@ -16,7 +18,8 @@ from netcp_stream.wire import Decoder
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until
 from tests.support.field import START, level, messages, written
-from tests.support.readings import EPOCH
+from tests.support.readings import EPOCH, Channel, gather
+from tests.support.scripted import Scripted, ScriptedEngine
 from tests.support.sparkplug import Node, Type
 
 pytestmark = needs_mosquitto
@@ -152,6 +155,73 @@ def test_sparkplug_gives_the_onsets_of_our_own_packets_after_a_rebirth_and_a_res
             publish([*by_exception(range(300, 700))])
             daemon.wait_for_samples(800, timeout=60)
             assert standing(daemon.alerts()) == expected
+
+
+def listening(broker, folder, **sensors):
+    sensors = {"topics": ["plant/#", "spBv1.0/#"], **sensors}
+    return Scripted(folder, ingest=broker.url, mqtt={"max_backoff_seconds": 0.2}, sensors=sensors)
+
+
+def send_at_qos_0(broker, sent):
+    paho.multiple([(topic, payload) for _, payload, topic in sent], "127.0.0.1", broker.port)
+
+
+@pytest.fixture
+def fed(monkeypatch):
+    """The packets that reach a scripted daemon's engine."""
+    packets = []
+    monkeypatch.setattr(ScriptedEngine, "_obey", lambda _, packet: packets.append(packet) or [])
+    return packets
+
+
+def test_no_sample_is_made_up_for_the_time_without_a_broker(tmp_path, fed):
+    node, broker = Node({"flow": Type.Double}), Broker(tmp_path)
+    with listening(broker, tmp_path, rate=10) as daemon:
+        with broker:
+            wait_until(daemon.is_ready)
+            send_at_qos_0(broker, node.births(time.time() - EPOCH, {"flow": 1}))
+            wait_until(lambda: fed[:])
+        wait_until(lambda: not daemon.is_ready())
+        lost = time.time() - EPOCH
+        time.sleep(2)
+        back = time.time() - EPOCH
+        with broker:
+            wait_until(daemon.is_ready)
+            send_at_qos_0(broker, [node.data(time.time() - EPOCH, {"flow": 2})])
+            wait_until(lambda: gather(fed)["plant/edge/pump/flow"].values.count(2) > 3)
+    times = gather(fed)["plant/edge/pump/flow"].times
+    assert not [each for each in times if lost < each < back]
+
+
+def test_a_restarted_daemon_asks_for_births_and_reads_nothing_under_old_aliases(tmp_path, fed):
+    node, values = Node({"a": Type.Double, "b": Type.Double}), {"a": 1, "b": 2}
+    with Broker(tmp_path) as broker:
+        with listening(broker, tmp_path, rate=1, request_rebirth=True) as daemon:
+            wait_until(daemon.is_ready)
+            send_at_qos_0(broker, node.births(0, values))
+            wait_until(lambda: fed[:])
+        node.aliases = {"a": 1, "b": 0}
+        with commands(broker) as received, daemon:
+            assert wait_until(lambda: received[:]) == ["spBv1.0/plant/NCMD/edge"]
+            send_at_qos_0(broker, [node.data(100, values), *node.births(101, values)])
+            wait_until(lambda: gather(fed)["plant/edge/pump/a"].times[-1] > 100)
+    assert {name[-1]: {*each.values} for name, each in gather(fed).items()} == {"a": {1}, "b": {2}}
+
+
+def test_a_backlog_at_qos_0_is_known_for_one(tmp_path, fed):
+    """EMQX keeps one by default (`mqueue_store_qos0`), and mosquitto with this option."""
+    with Broker(tmp_path, "queue_qos0_messages true") as broker:
+        with listening(broker, tmp_path) as daemon:
+            wait_until(daemon.is_ready)
+        timed = [(0, json.dumps({"ts": EPOCH + 60 * k, "value": 9}), "plant/b") for k in range(9)]
+        send_at_qos_0(broker, [*((0, str(k), "plant/a") for k in range(900)), *timed])
+        with daemon:
+            wait_until(lambda: len(gather(fed).get("plant/b", Channel()).times) == 9)
+            assert gather(fed).keys() == {"plant/b"}
+            wait_until(
+                lambda: daemon.metric("netcp_stream_faults_total", reason="untimed_backlog") == 900,
+                10,
+            )
 
 
 @contextmanager
