@@ -19,6 +19,12 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(autouse=True)
+def brief_claims(monkeypatch):
+    """A daemon in this process does not wait to see whether its name on a broker is contested."""
+    monkeypatch.setattr("netcp_stream.transports.mqtt.claim.TRIAL_SECONDS", 0.0)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """In CI a skip is a failure, unless it is for recordings that CI was not given."""

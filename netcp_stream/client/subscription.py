@@ -13,6 +13,7 @@ import orjson
 
 from netcp_core.errors import InputError
 from netcp_stream.alerts.display import describe, is_headline, printable
+from netcp_stream.client.replicas import IncidentMerger
 from netcp_stream.client.sequence import Body, Sequencer, is_numbered
 from netcp_stream.message import Message, alert_message
 from netcp_stream.transports.endpoint import DEFAULT_PUBLISH, Endpoint, join_address, parse_endpoint
@@ -48,6 +49,7 @@ def subscribe(
     timeout: float = 10.0,
     mqtt: MqttSettings | None = None,
     zeromq: ZeromqSettings | None = None,
+    merge: bool = False,
 ) -> "Subscription":
     """A daemon's messages, for `for` or `async for`.
 
@@ -63,6 +65,7 @@ def subscribe(
         timeout: the seconds within which a broker must answer. A ZeroMQ daemon may start at any
             later time.
         mqtt, zeromq: credentials, as for `Sender`.
+        merge: whether incidents of several sources with the same `key` come as one.
 
     >>> with ns.subscribe("tcp://127.0.0.1:7551", since=0) as messages:
     ...     print(next(iter(messages)).levels)  # after the example of Sender
@@ -85,7 +88,7 @@ def subscribe(
         from netcp_stream.client.zeromq import ZeromqReceiver
 
         inlet = ZeromqReceiver(endpoint, zeromq or zeromq_from_environment(), filters)
-    return Subscription(inlet, endpoint, network, wanted, sequencer, http)
+    return Subscription(inlet, endpoint, network, wanted, sequencer, http, merge)
 
 
 class Subscription:
@@ -99,11 +102,13 @@ class Subscription:
         wanted: list[str],
         sequencer: Sequencer | None,
         http: str | None,
+        merge: bool = False,
     ) -> None:
         self.url = str(endpoint)
         self._inlet, self._endpoint, self._network = inlet, endpoint, network
         self._wanted, self._sequencer = wanted, sequencer
         self._http = http if http is None or "://" in http else f"http://{http}"
+        self._merger = IncidentMerger() if merge else None
         self._ready: deque[Message] = deque()
         self._unpacking: Iterator[Message] = iter(())
         self._live = False
@@ -157,7 +162,11 @@ class Subscription:
             body = orjson.loads(payload)
             if not isinstance(body, dict):
                 raise ValueError("it is not a JSON object")
-            yield from self._in_sequence(Message(levels, body))
+            for message in self._in_sequence(Message(levels, body)):
+                if not self._merger:
+                    yield message
+                elif merged := self._merger.merged(message.body):
+                    yield Message(message.levels, merged)
         except (ValueError, KeyError) as error:
             self._log.warning("unreadable", "skipped a message under %r: %r", topic, error)
 

@@ -224,6 +224,15 @@ def reload_route(probes: Probes, reloader: Reloader, token: str | None) -> web.R
     return web.post("/reload", reload)
 
 
+def paged_route(paged: Callable[[], object]) -> web.RouteDef:
+    """For this daemon's replicas."""
+
+    async def answer(request: web.Request) -> web.Response:
+        return web.json_response(paged())
+
+    return web.get("/paged", answer)
+
+
 def _authorise(request: web.Request, token: str | None) -> None:
     if token is None:
         raise web.HTTPForbidden(text="set http.token or http.token_file to turn this on\n")

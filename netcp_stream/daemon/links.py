@@ -11,7 +11,7 @@ from netcp_stream.daemon.status import offline_status
 from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link, Outgoing, Output
 from netcp_stream.transports.endpoint import Endpoint, is_loopback, parse_address, parse_endpoint
-from netcp_stream.transports.mqtt import MqttInput, MqttOutput
+from netcp_stream.transports.mqtt import Claim, MqttInput, MqttOutput
 from netcp_stream.transports.sensors.source import SensorInput
 from netcp_stream.transports.webhook import Publisher, WebhookOutput
 from netcp_stream.transports.zeromq import KeyChecker, SharedContext, ZeromqInput, ZeromqOutput
@@ -27,6 +27,7 @@ class Links:
         self.context = SharedContext(KeyChecker.from_settings(config.zeromq))
         self.risks: list[str] = []
         self.backlogs: dict[Output, JournalBacklog] = {}
+        self.claims: dict[str, Claim] = {}  # By broker.
         self.inputs = [self._input(url) for url in config.ingest]
         self.outputs = [self._output(parse_endpoint(url)) for url in config.publish]
         self.webhook = self._webhook() if config.webhook.enabled else None
@@ -47,7 +48,9 @@ class Links:
         if endpoint.is_mqtt:
             filters = [filter_for(config.network, "data/#"), *config.sensors.topics]
             port = InputPort(self._inbox, "mqtt")
-            return MqttInput(endpoint, config.mqtt, self._client_id, filters, port, config.state)
+            link = MqttInput(endpoint, config.mqtt, self._client_id, filters, port, config.state)
+            link.may_connect = self._claim(endpoint).granted
+            return link
         port = InputPort(self._inbox, "zeromq")
         return ZeromqInput(self.context, endpoint, port, config.limits.max_packet_bytes)
 
@@ -59,8 +62,13 @@ class Links:
         will = Outgoing(topic_for(config.network, status.levels), status.payload(), retained=True)
         backlog = JournalBacklog()
         output = MqttOutput(endpoint, config.mqtt, self._client_id, will, backlog)
+        output.may_connect = self._claim(endpoint).granted
         self.backlogs[output] = backlog
         return output
+
+    def _claim(self, endpoint: Endpoint) -> Claim:
+        claim = Claim(endpoint, self._config.mqtt, self._client_id)
+        return self.claims.setdefault(claim.url, claim)
 
     def _webhook(self) -> WebhookOutput:
         config, backlog = self._config, JournalBacklog()
@@ -129,7 +137,8 @@ class Links:
     def problems(self) -> list[str]:
         """Not a webhook's, which is no connection and is known to be down only after a post."""
         links = (link for link in (*self.inputs, *self.outputs) if link.transport != "webhook")
-        return sorted({problem for link in links if (problem := link.problem)})
+        every = (*links, *self.claims.values())
+        return sorted({problem for link in every if (problem := link.problem)})
 
     def hears_brokers(self) -> bool:
         return not any(link.problem for link in self.inputs if isinstance(link, MqttInput))

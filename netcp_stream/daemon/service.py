@@ -16,7 +16,7 @@ from netcp_stream.channels.thresholds import read_thresholds
 from netcp_stream.channels.velocity import read_velocity
 from netcp_stream.daemon.alerts_route import alerts_route
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, reload_route
+from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, paged_route, reload_route
 from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
@@ -131,8 +131,8 @@ class Service:
         await self.links.open(self.journal)
         await self._open_http()
         self.status.advertise(config.http.public_url or self.http_url, bool(config.http.public_url))
-        for output in self.links.outputs:
-            exits.push_async_callback(_cancel, self._supervise(output.run))
+        for link in (*self.links.claims.values(), *self.links.outputs):
+            exits.push_async_callback(_cancel, self._supervise(link.run))
         self._inputs = [self._supervise(link.run) for link in self.links.inputs]
         exits.push_async_callback(_cancel, *self._inputs)
 
@@ -140,6 +140,8 @@ class Service:
         config, probes, journal = self.config, self.probes, self.journal
         routes = machine_routes(probes, self.registry, self.refresh.request, self._token)
         routes.append(alerts_route(journal, self.index))
+        if self.links.webhook:
+            routes.append(paged_route(self.links.webhook.paged))
         routes.append(reload_route(probes, self.reloader, self._token))
         server = HttpServer(config.http, [*routes, *self.view.routes()])
         parts = (self.pipeline, self.status, self.links, server, journal, self.checkpoints)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
 import aiomqtt
@@ -48,6 +48,7 @@ class Session(Link):
         super().__init__(str(endpoint))
         self._endpoint, self._settings, self._identifier = endpoint, settings, identifier
         self._persistent, self._will = persistent, will
+        self.may_connect: Callable[[], Awaitable[None]] | None = None  # Awaited before it does.
         self._login = settings.login(endpoint)
         self._connection: Connection | None = None
         self._reconnected, self._sending = asyncio.Event(), asyncio.Lock()
@@ -118,6 +119,8 @@ class Session(Link):
         backoff = Backoff(self._settings.max_backoff_seconds)
         while True:
             try:
+                if self.may_connect:
+                    await self.may_connect()
                 connection = self._connection = await self._connect()
             except ConnectFailed as error:
                 self._note_failure(error)

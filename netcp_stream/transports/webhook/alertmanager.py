@@ -1,32 +1,45 @@
 """Alerts for Alertmanager's API v2, which knows an alert by its labels and stores none.
 
 So what is firing is sent again at intervals, and what is resolved for five minutes more. The labels
-hold nothing that differs between replicas, or that a revision changes, except the severity.
+hold nothing that a revision changes, except the severity, and do not name the daemon.
+
+Alertmanager forgets what is resolved, so a replica that catches up after a stop would page it all
+again. Each therefore asks the others what they have `paged`, and takes over their labels.
 """
 
+import asyncio
+import logging
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 from netcp_stream.alerts.display import printable
 from netcp_stream.channels.selection import list_names
 from netcp_stream.message import format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.transports.webhook.formats import (
     Alert,
     ForPeople,
     Notice,
+    Publisher,
     is_fault,
     is_open,
     severity,
     summary,
 )
 from netcp_stream.transports.webhook.receiver import Receiver
+from netcp_stream.transports.webhook.settings import WebhookSettings
+
+log = logging.getLogger(__name__)
 
 RESEND_SECONDS = 30.0
 RESOLVED_SECONDS = 300.0
 LEASE_SECONDS = 900.0  # It fires for this long with no word from us, which outlasts an upgrade.
+_KEYS_REMEMBERED = 1000
 
 _DEFAULT_WAITS = {"group_wait": 30.0, "group_interval": 300.0}  # Alertmanager's own
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_536_000}
@@ -39,11 +52,19 @@ class Alertmanager(ForPeople):
     """
 
     faults_at_once = 200
-    _longest_wait = max(_DEFAULT_WAITS.values())
-    _started_ns = 0
+
+    def __init__(self, settings: WebhookSettings, publisher: Publisher) -> None:
+        super().__init__(settings, publisher)
+        self._longest_wait, self._started_ns = max(_DEFAULT_WAITS.values()), 0
+        self._of_replicas: dict[str, Any] = {}  # The last answer of each.
+        self._log = ThrottledLog(log)
 
     async def prepare(self, receiver: Receiver, notices: Sequence[Notice]) -> None:
-        status = await receiver.alertmanager_status()
+        asking = (self._ask(receiver, replica) for replica in self.settings.replicas)
+        status, *_ = await asyncio.gather(receiver.alertmanager_status(), *asking)
+        for notice, paged in product(notices, self._of_replicas.values()):
+            with suppress(LookupError, TypeError):
+                self._follow(notice, paged[notice.alert["key"]])
         with suppress(LookupError, TypeError, ValueError):  # A proxy may pass only the alerts.
             self._longest_wait = longest_wait(status["config"]["original"])
             started_ns = parse_time(status["uptime"])
@@ -51,6 +72,39 @@ class Alertmanager(ForPeople):
                 for notice in notices:
                     notice.firing_since = None
             self._started_ns = max(started_ns, self._started_ns)
+
+    async def _ask(self, receiver: Receiver, replica: str) -> None:
+        if (paged := await receiver.ask(f"{replica.rstrip('/')}/paged")) is not None:
+            self._of_replicas[replica] = paged
+        else:
+            self._log.warning(replica, "the replica %s does not say what it has paged", replica)
+
+    def _follow(self, notice: Notice, theirs: dict[str, Any]) -> None:
+        alert = notice.alert
+        ours = self.paged.get(alert["key"])
+        if notice.resolved_at is not None or (ours and ours["id"] != alert["id"]):
+            return  # Ours is resolved too, or else what they know of is an earlier one.
+        if notice.told_seq is None:
+            notice.channel = str(theirs["channel"])
+        if theirs["severity"] == "critical":
+            notice.alert = alert | {"severity": "critical"}
+        if theirs["resolved"]:
+            notice.told_seq, notice.resolved_at = alert["seq"], -math.inf  # long ago
+            self._remember(notice)
+
+    def _remember(self, notice: Notice) -> None:
+        if key := notice.alert.get("key"):
+            labels = {"channel": notice.channel, "severity": severity(notice.alert)}
+            is_resolved = notice.resolved_at is not None
+            self.paged[key] = labels | {"id": notice.alert["id"], "resolved": is_resolved}
+            if len(self.paged) > _KEYS_REMEMBERED:
+                del self.paged[next(iter(self.paged))]
+
+    def note(self, notice: Notice | None, alert: Alert, now: float) -> Notice | None:
+        ours = self.paged.get(alert.get("key", ""), {})
+        if ours.get("resolved") and ours["id"] == alert["id"] and "retracted" not in alert:
+            return notice  # A replica saw it end sooner.
+        return super().note(notice, alert, now)
 
     def due_again(self, notice: Notice) -> float | None:
         resend = (notice.told_at // RESEND_SECONDS + 1) * RESEND_SECONDS  # all at the same moments
@@ -84,6 +138,7 @@ class Alertmanager(ForPeople):
         if notice.firing_since is None or severity(alert) != notice.told_severity:
             notice.firing_since = now
         super().taken(notice, alert, now)
+        self._remember(notice)
 
     def posted(self, notice: Notice, level: str, now: float, end: float) -> dict[str, Any]:
         """`startsAt` is not the data's time, which may be years ago or ahead of the clock."""

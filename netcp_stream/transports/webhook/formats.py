@@ -47,6 +47,7 @@ class Format:
 
     def __init__(self, settings: WebhookSettings, publisher: Publisher) -> None:
         self.settings, self.publisher = settings, publisher
+        self.paged: dict[str, dict[str, Any]] = {}  # By key: what replicas need to know of it.
 
     def subject(self, alert: Alert) -> str:
         """Alerts with the same subject make one notice."""

@@ -42,11 +42,13 @@ class Outbox:
 
     def content(self) -> bytes:
         notices = [each for each in self.notices.values() if self._format.due(each) is not None]
-        return orjson.dumps({"v": 1, "format": self._format.settings.format, "notices": notices})
+        name, paged = self._format.settings.format, self._format.paged
+        return orjson.dumps({"v": 1, "format": name, "notices": notices, "paged": paged})
 
     def load(self, path: Path) -> None:
         try:
             saved = orjson.loads(path.read_bytes())
+            self._format.paged = dict(saved["paged"])
             for fields in saved["notices"]:
                 self._restore(Notice(**fields), saved["format"])
         except FileNotFoundError:

@@ -85,6 +85,9 @@ class WebhookOutput(Output):
         problem = {"state": "failing", "problem": self._problem}
         return told | ({"state": "ok"} if self.connected else problem)
 
+    def paged(self) -> dict[str, dict[str, Any]]:
+        return self._format.paged
+
     def left_open(self) -> list[Alert]:
         """The alerts whose end the receiver is waiting for. Any thread may ask."""
         notices = list(self._outbox.notices.values())
@@ -138,6 +141,7 @@ class WebhookOutput(Output):
 
     async def _deliver(self) -> None:
         backoff = Backoff(self._settings.max_backoff_seconds)
+        await self._format.prepare(self.receiver, [])  # A replica may be stopped next.
         while True:
             await self.receiver.wait_for_turn()
             due, next_at = self._due()

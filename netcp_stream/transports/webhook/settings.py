@@ -1,7 +1,7 @@
 """The `[webhook]` table of the config."""
 
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field, SecretStr
 
@@ -27,6 +27,10 @@ class WebhookSettings(Section):
         default=120.0,
         ge=0,
         description="How long a sensor's fault must last before Alertmanager or Slack is told.",
+    )
+    replicas: tuple[Annotated[str, Field(pattern=r"^https?://[^@\s]+$")], ...] = Field(
+        default=(),
+        description="The HTTP addresses of other daemons that page Alertmanager for this input.",
     )
     timeout_seconds: float = Field(default=10.0, gt=0, description="For one attempt.")
     max_backoff_seconds: float = Field(

@@ -108,3 +108,38 @@ def test_the_test_alert_reaches_a_person(manager):
 )
 def test_the_longest_wait_of_any_route_is_found(route, seconds):
     assert alertmanager.longest_wait(f"route:\n{route}\n") == seconds
+
+
+def test_two_replicas_page_once_while_each_is_stopped_in_turn(tmp_path, manager):
+    """One that comes back is behind: it has an incident open, and raises what it missed."""
+    replicas = [paging(tmp_path, manager, source) for source in ("one", "two")]
+    for daemon, other in zip(replicas, replicas[::-1], strict=True):
+        daemon.config["webhook"]["replicas"] = [other.http]
+
+    def tell(daemon, names, revision=0, **fields):
+        own = daemon.config["source"]
+        daemon.tell(*(incident(it, revision, **fields) | {"id": own + it} for it in names))
+
+    def wait_for_all(state, names):
+        wait_for(manager, *((state, name) for name in names))
+
+    with replicas[0], replicas[1]:
+        for turn, (leaving, staying) in enumerate([replicas, replicas[::-1]]):
+            names = [f"{turn}.{k}" for k in range(25)]
+            shared, missed, still_open = names[:10], names[10:20], names[20:]
+            for daemon in replicas:
+                tell(daemon, shared)
+            wait_for_all("Firing", shared)
+            leaving.stop()
+            tell(staying, missed + still_open)
+            tell(staying, shared + missed, 1, status="closed")
+            wait_for_all("Resolved", shared + missed)
+            leaving.start()
+            tell(leaving, missed + still_open, channel="another suspect")
+            tell(leaving, shared + missed, 1, status="closed")
+            wait_until(lambda back=leaving: back.metric("netcp_alerts_pending") == 0)
+            assert len(manager.alerts()) == len(still_open)
+            for daemon in replicas:
+                tell(daemon, still_open, 1, status="closed")
+            wait_for_all("Resolved", names)
+    assert len(manager.told()) == len(set(manager.told())) == 2 * 50

@@ -1,13 +1,16 @@
 """What a broker's memory of the daemon, and of old messages, does to the input."""
 
 import json
+from contextlib import ExitStack
 from itertools import product
+from unittest.mock import AsyncMock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
+from netcp_stream.transports.mqtt import claim
 from netcp_stream.transports.mqtt.input import is_wanted, without_overlap
 from tests.support.broker import Broker, needs_mosquitto
 from tests.support.daemon import Daemon, wait_until
@@ -120,9 +123,39 @@ def test_a_stale_retained_message_neither_chooses_the_preset_nor_blinds(broker, 
 
 
 @each_protocol
-def test_two_daemons_with_one_name_are_told_so(broker, tmp_path, protocol, caplog):
-    one, other = (reading(broker, tmp_path / name, protocol=protocol) for name in "ab")
+def test_a_second_daemon_with_the_same_name_waits_its_turn(broker, tmp_path, protocol, monkeypatch):
+    monkeypatch.setattr(claim, "TRIAL_SECONDS", 1.0)
+    monkeypatch.setattr(claim, "RETRY_SECONDS", 1.1)
+    first, second = (reading(broker, tmp_path / name, protocol=protocol) for name in "ab")
+    with ExitStack() as later:
+        with first:
+            wait_until(first.is_ready)
+            later.enter_context(second)
+            for k in range(20):
+                send(broker.url, [packet(k, QUIET)])
+            wait_until(lambda: "waiting for it to stop" in second.request("/readyz")[1], 60)
+            first.wait_for_samples(200, timeout=60)
+            assert first.metric("netcp_transport_failures_total") == 0
+        send(broker.url, [packet(20, QUIET)])
+        wait_until(second.is_ready)
+        second.wait_for_samples(10, timeout=60)
+        assert second.metric("netcp_packets_total") == 1
+
+
+def test_two_daemons_that_both_got_in_are_told_so(broker, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(claim.Claim, "granted", AsyncMock())
+    one, other = (reading(broker, tmp_path / name) for name in "ab")
     with one, other:
         for daemon in (one, other):
-            wait_until(lambda each=daemon: "its own --source" in each.request("/readyz")[1], 60)
+            wait_until(lambda each=daemon: "keeps closing" in each.request("/readyz")[1], 60)
     assert caplog.text.count("another daemon uses the client id netcp/default/main-in") == 2
+
+
+def test_a_broker_that_allows_a_user_one_connection_still_works(tmp_path, monkeypatch):
+    monkeypatch.setattr(claim, "TRIAL_SECONDS", 0.5)
+    with Broker(tmp_path, "use_username_as_clientid true", users={"a": "b"}) as broker:
+        url = broker.url.replace("//", "//a:b@")
+        with Scripted(tmp_path, ingest=url, mqtt={"max_backoff_seconds": 0.1}) as daemon:
+            wait_until(lambda: daemon.metric("netcp_transport_failures_total"))
+            wait_until(daemon.is_ready, 30)
+            assert daemon.metric("netcp_transport_failures_total") <= 3

@@ -1,0 +1,36 @@
+from netcp_stream import subscribe
+from tests.support.broker import Broker
+from tests.support.daemon import wait_until
+from tests.support.scripted import Scripted, take
+from tests.support.webhook import fault, incident
+
+
+def test_two_sources_incidents_come_as_one_life(tmp_path):
+    one, two = "12"
+    statements = [
+        (one, incident("a", summary="began")),
+        (two, incident("b", key="key-a")),
+        (two, incident("b", 1, key="key-a", summary="grew")),
+        (one, incident("a", 1)),
+        (one, incident("other")),
+        (one, incident("a", 1, summary="worse", severity="critical")),
+        (two, incident("b", 2, key="key-a", summary="over", status="closed")),
+        (one, incident("a", 5, status="closed")),
+    ]
+    with Broker(tmp_path) as broker, subscribe(broker.url, merge=True) as messages:
+        first, second = (Scripted(tmp_path / it, source=it, publish=broker.url) for it in "12")
+        with first, second:
+            wait_until(lambda: first.is_ready() and second.is_ready())
+            told = []
+            for source, alert in statements:
+                # The fault is passed on in any case, and shows that the incident has been seen.
+                (first if source == one else second).tell(alert, fault("marker"))
+                while (body := take(messages, 1)[0])["kind"] == "incident":
+                    told.append((body["id"], body["revision"], body["summary"]))
+    assert told == [
+        ("a", 0, "began"),
+        ("a", 1, "grew"),
+        ("other", 0, "other"),
+        ("a", 2, "worse"),
+        ("a", 3, "over"),
+    ]
