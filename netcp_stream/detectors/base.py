@@ -53,6 +53,7 @@ class Detector(Part, ABC):
     takes_onsets: ClassVar[bool] = False  # whether channels of onsets can share its window
     # Whether a threshold bounds the samples themselves, and not their swing about rest.
     reads_levels: ClassVar[bool] = False
+    screens_codes: ClassVar[bool] = False  # whether a code such as -9999 should reach it as NaN
     warm_up: float = 0.0  # seconds of a new channel that it needs, if more than half the window
 
     def __init__(self, preset: Preset, settings: Any) -> None:

@@ -14,6 +14,7 @@ from netcp_core.errors import InputError
 from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
+from netcp_stream.engine.codes import CodeScreen
 from netcp_stream.engine.health import Arrivals, clock_condition
 from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.opening import Opening
@@ -102,6 +103,7 @@ class Engine:
             if not chosen.kind.reads_levels:
                 Meter.compile(Timing.of(each))
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
+        CodeScreen.compile()
         Quality.compile()
 
     @property

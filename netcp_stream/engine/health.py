@@ -38,7 +38,7 @@ _DETAILS = {
     Condition.clipped: "the signal is clipped",
     Condition.blind: "samples arrive, but the detector could not raise a change",
     Condition.flat: "the signal is a flat line",
-    Condition.missing: "every sample is NaN or infinite",
+    Condition.missing: "every sample is NaN, infinite or a code for no value",
     Condition.late: "data is {distance:.1f} s behind the network: late, or a slow clock",
     Condition.wrong_clock: "the clock is {distance:.1f} s {side} the network's",
     Condition.repeating: "all that arrives is dated before what has been received, and is dropped",

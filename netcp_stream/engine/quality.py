@@ -2,7 +2,8 @@
 
 A sensor at its rail gives plateaus: runs of one value, entered by a large step, that no sample
 passes. The peak of a smooth or coarsely quantised signal is level too, but is entered by one of the
-channel's smallest steps. Only equality and ratios are used, so units do not matter.
+channel's smallest steps, and a held reading is no longer than the one before it. Only equality and
+ratios are used, so units do not matter.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_core.jit import kernel
+from netcp_core.jit import exact_step, kernel
 from netcp_stream.snapshots import Kept, Part, Samples
 
 
@@ -25,11 +26,13 @@ class QualityTuning(NamedTuple):
     large_step: float = 8.0
     # One may be a dropout that was filled with the last value, so clipping takes this many.
     plateaus: int = 3
+    # No sample has passed a rail for so long. One wild value must not hide a rail for ever.
+    memory: int = 2**14
 
 
 TUNING = QualityTuning()
 
-_STATE = np.dtype(
+STATE = np.dtype(
     [
         ("last", np.float64),  # NaN for a missing sample
         ("repeats", np.int64),  # how many samples in a row have had that value
@@ -38,9 +41,13 @@ _STATE = np.dtype(
         ("rail", np.float64, 2),  # the level of the last plateau, above and below
         ("plateaus", np.int64, 2),  # how many have been at that level
         ("since_clip", np.int64),  # samples
+        ("former", np.int64),  # the repeats of the value before
+        ("samples", np.int64),
+        ("extreme", np.float64, 2),  # the highest value, and the lowest with its sign changed
+        ("extreme_at", np.int64, 2),  # the samples when each was last reached
     ]
 )
-_FRESH = (np.nan, 0, 0.0, np.inf, (np.inf, -np.inf), (0, 0), 2**60)
+_FRESH = (np.nan, 0, 0.0, np.inf, (np.inf, -np.inf), (0, 0), 2**60, 0, 0, -np.inf, 0)
 
 
 class Quality(Part):
@@ -52,7 +59,7 @@ class Quality(Part):
     _runs: Kept[list[Samples]]  # their samples, in pieces of any size
 
     def __init__(self, capacity: int) -> None:
-        self.state = np.full(capacity, np.array(_FRESH, _STATE))
+        self.state = np.full(capacity, np.array(_FRESH, STATE))
         self._rows, self._lengths, self._runs = [], [], []
 
     @classmethod
@@ -62,7 +69,7 @@ class Quality(Part):
         quality.measure()
 
     def clear(self, row: int) -> None:
-        self.state[row] = np.array(_FRESH, _STATE)
+        self.state[row] = np.array(_FRESH, STATE)
 
     def add(self, rows: Sequence[int], lengths: Sequence[int], samples: Samples) -> None:
         """`samples` is a run for each row, end to end."""
@@ -92,6 +99,7 @@ def _measure(
             if not math.isfinite(value):
                 value, missing, bad_row = math.nan, missing + 1, rows[k]
             state.since_clip += 1
+            state.samples += 1
             if value == state.last or (math.isnan(value) and math.isnan(state.last)):
                 state.repeats += 1
                 continue
@@ -99,21 +107,29 @@ def _measure(
             # The rare test comes first: a processor cannot guess the sign of a step of noise.
             if (
                 state.repeats >= TUNING.plateau
+                and state.repeats > 2 * state.former
                 and step * state.entry < 0
                 and abs(state.entry) > TUNING.large_step * state.quantum
             ):
-                side = 0 if state.entry > 0 else 1
-                if state.last != state.rail[side]:
-                    state.rail[side], state.plateaus[side] = state.last, 0
-                state.plateaus[side] += 1
-                if state.plateaus[side] >= TUNING.plateaus:
-                    state.since_clip = 0
-            if value > state.rail[0]:
-                state.plateaus[0] = 0
-            if value < state.rail[1]:
-                state.plateaus[1] = 0
+                _count_plateau(state, 0 if state.entry > 0 else 1)
+            for side, height in enumerate((value, -value)):
+                if height > state.extreme[side]:
+                    state.extreme[side], state.extreme_at[side] = height, state.samples
             if abs(step) < state.quantum:
                 state.quantum = abs(step)
-            state.last, state.repeats, state.entry = value, 1, step
+            state.last, state.former, state.repeats, state.entry = value, state.repeats, 1, step
         first = ends[k]
     return missing, bad_row
+
+
+@exact_step
+def _count_plateau(state: Any, side: int) -> None:
+    height = -state.last if side else state.last
+    if height < state.extreme[side] and state.samples - state.extreme_at[side] < TUNING.memory:
+        return
+    if state.last != state.rail[side] or height < state.extreme[side]:
+        state.rail[side], state.plateaus[side] = state.last, 0
+    state.extreme[side], state.extreme_at[side] = height, state.samples
+    state.plateaus[side] += 1
+    if state.plateaus[side] >= TUNING.plateaus:
+        state.since_clip = 0

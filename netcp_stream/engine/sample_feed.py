@@ -15,6 +15,7 @@ from netcp_stream.channels.gains import Gains
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
 from netcp_stream.detectors.onset_detector import OnsetDetector
+from netcp_stream.engine.codes import CodeScreen
 from netcp_stream.engine.components import Components, place_of
 from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
@@ -39,6 +40,7 @@ _FLOAT = np.dtype(np.float64)
 
 class SampleFeed(Part):
     timelines: Kept[dict[int, Timeline]]  # by row
+    codes: Kept[CodeScreen]
     quality: Kept[Quality]
     detector: Kept[Detector]
     meter: Kept[Meter | None]
@@ -64,7 +66,7 @@ class SampleFeed(Part):
         self.timing = timing = Timing.of(detector.preset)
         self._retire_ns = settings.retire_ns(timing)
         self.timelines, self.quorum, self.health = {}, quorum, health
-        self.quality = Quality(capacity)
+        self.codes, self.quality = CodeScreen(capacity), Quality(capacity)
         self.meter, self.components = None, None
         if not detector.reads_levels:
             self.meter = Meter(timing, Gains(settings.positions), bool(settings.thresholds))
@@ -194,6 +196,7 @@ class SampleFeed(Part):
         self._start(row, first.rate)
         self.timelines[row] = self._timeline(name, first)
         self.quorum.size = max(self.quorum.size, row + 1)
+        self.codes.clear(row)
         self.quality.clear(row)
         self.hops.expect_another()
         self.health.add_channel(row)
@@ -268,6 +271,8 @@ class SampleFeed(Part):
         batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
         self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
+        if self.detector.screens_codes:
+            self._screen(batch)
         unaltered = samples.copy()  # A detector may write to its batch.
         self.quality.add(rows, lengths, unaltered)
         if self.components and self.components.timelines:
@@ -281,6 +286,13 @@ class SampleFeed(Part):
         self._steps.append(Advanced(block, heads_ns, packet_of))
         if self.detector.reads_levels:
             self._steps.append(Read(Batch(*batch[:3], unaltered), heads_ns))
+
+    def _screen(self, batch: Batch) -> None:
+        for row, count in self.codes.screen(batch):
+            state, name = self.codes.state[row], self._roster.names[row]
+            if state["dropped"] == count:
+                log.warning("%r: took %.10g for a code that means no value", name, state["code"])
+            self._tally.counts["no_value_code"] += count
 
     def _end_round(self) -> None:
         self._detect()

@@ -56,11 +56,13 @@ STATES = dict.fromkeys(_ON, 1.0) | dict.fromkeys(_OFF, 0.0) | _TRANSLATED
 # Numbers that are written for no value: a field of nines, or the limit of an integer register,
 # which may have been scaled. Well logs have -999.25, Campbell's loggers 6999 and 7999, and the
 # driver of a DS18B20 thermometer -127.
-_NINES = [10**whole - 10**-part for whole in range(2, 11) for part in range(5)]
+_NINES = [(10**n - 1) / 10**part for n in range(2, 11) for part in range(min(n - 1, 5))]
 _LIMITS = [n / 10**part for n in (2**15 - 1, 2**15, 2**16 - 1) for part in range(3)]
 _LIMITS += [2**31 - 1, 2**32 - 1, 6999, 7999]
-CODES = np.sort([*_NINES, *_LIMITS, *np.negative([*_NINES, *_LIMITS, 999.25, 127])])
-CODE_ROUNDING = 2**-23  # One may have passed through single precision.
+_WRITTEN = np.array([*_NINES, *_LIMITS, *np.negative([*_NINES, *_LIMITS, 999.25, 127])])
+# One may have passed through single precision, but not so as to become a round number.
+CODES = np.union1d(_WRITTEN, [x for x in _WRITTEN.astype(np.float32).tolist() if x % 1])
+CODE_ROUNDING = 1e-13
 FILL_VALUE = 1e20  # From here up, as in netCDF's 9.97e36 and SCPI's 9.9e37, every number is one.
 
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from itertools import count, product
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -28,6 +29,9 @@ _AMERICAN = {"CST": -6, "GST": 10}
 _OFFSET = re.compile(  # Not -300, which may be minutes.
     r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?:(?::|(?<=[+-]\d\d))(\d\d)(?::00)?|(\.\d+))?"
 )
+# A place for each set of dates on which clocks change.
+_SUMMER_TIMES = ["Europe/Berlin", "America/New_York", "America/Santiago", "Australia/Sydney"]
+_SUMMER_TIMES += ["Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo", "Africa/Casablanca"]
 _QUARTER_HOUR_NS = 900 * NS_PER_SECOND  # Zones change their offset only on a quarter of an hour.
 
 
@@ -109,6 +113,28 @@ def _offsets(quarter: int, zone: tzinfo) -> tuple[int, int]:
 def to_wall(utc_ns: int, zone: tzinfo) -> int:
     offset = datetime.fromtimestamp(utc_ns // NS_PER_SECOND, zone).utcoffset()
     return utc_ns + nanoseconds(offset or timedelta())
+
+
+def next_clock_change(after_ns: int) -> tuple[int, int]:
+    """When summer time next begins or ends somewhere, and by how much. It is known to the hour."""
+    year = datetime.fromtimestamp(after_ns // NS_PER_SECOND, UTC).year
+    changes = (change for each in (year, year + 1) for change in _clock_changes(each))
+    return next((c for c in changes if c[0] > after_ns), (after_ns + 365 * 24 * HOUR_NS, 0))
+
+
+@lru_cache(maxsize=16)
+def _clock_changes(year: int) -> list[tuple[int, int]]:
+    changes, first = set(), int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) // 3600
+    for zone, week in product(map(ZoneInfo, _SUMMER_TIMES), range(first, first + 366 * 24, 168)):
+        before = _ahead_ns(week, zone)
+        if by_ns := _ahead_ns(week + 168, zone) - before:
+            hour = next(hour for hour in count(week) if _ahead_ns(hour, zone) != before)
+            changes.add((hour * HOUR_NS, by_ns))
+    return sorted(changes)
+
+
+def _ahead_ns(hour: int, zone: tzinfo) -> int:
+    return to_wall(hour * HOUR_NS, zone) - hour * HOUR_NS
 
 
 def nanoseconds(offset: timedelta) -> int:

@@ -320,7 +320,9 @@ def grow_older(channel: Any, plan: Plan) -> None:
 def _close(channel: Any, tuning: LevelTuning) -> None:
     """End the open change. One that did not stay joins the excursions, in place of a lesser."""
     change, sizes, least = channel.change, channel.excursions, 0
-    if change.open and not (change.plain or change.trend or channel.is_state):
+    # An outage, and the way back from it, say nothing of how far the measurement ripples.
+    is_outage = channel.out_step > max(channel.steps - change.age - 3, 0)
+    if change.open and not (change.plain or change.trend or channel.is_state or is_outage):
         for place in range(EXCURSIONS):
             if channel.excursion_steps[place] <= channel.steps - tuning.long_memory:
                 sizes[place] = 0.0
@@ -395,6 +397,7 @@ def report(channel: Any, change: Any, plan: Plan, out: Any) -> bool:
         channel.raised_base, channel.raised_variance_ratio = change.base, 0.0
     out.time_ns, out.low_ns, out.high_ns = change.time_ns, change.low_ns, change.high_ns
     out.kind, out.strength = change.kind, change.reported_strength
-    out.size, out.shift, out.amplitude = change.size, change.shift, change.amplitude
+    out.size = min(max(change.size, -plan.tuning.largest_size), plan.tuning.largest_size)
+    out.shift, out.amplitude = change.shift, change.amplitude
     out.before = change.base
     return True

@@ -10,9 +10,10 @@ from pydantic import PositiveFloat
 from netcp_core.jit import lean_kernel, step
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
-from netcp_stream.detectors.level import changes, readings, splits, swings
+from netcp_stream.detectors.level import changes, cycles, readings, splits, swings, wraps
 from netcp_stream.detectors.level.state import (
     CHANNEL,
+    DAY_NS,
     JUMP,
     KEPT,
     REPORT,
@@ -39,6 +40,7 @@ class LevelDetector(OnsetDetector):
     name = "level"
     Settings = LevelSettings
     reads_levels = True
+    screens_codes = True
     tuning: ClassVar[LevelTuning] = LevelTuning()
 
     table: Kept[Table]
@@ -62,9 +64,9 @@ class LevelDetector(OnsetDetector):
         state, samples = self.table["channel"][row], max(1, round(self.preset.tick * rate))
         state["rate"], state["step_samples"] = rate, samples
         state["step_ns"] = samples * NS_PER_SECOND / rate
-        state["slots"] = readings.cycle_slots(state["step_ns"])
+        state["slots"] = cycles.cycle_slots(state["step_ns"])
         state["hold"], state["cycle"], state["raised_ns"] = 1, -1, -math.inf
-        state["sample"] = math.nan
+        state["sample"], state["turn"] = math.nan, wraps.turn_of(channel)
 
     def ready(self, rows: Integers) -> NDArray[np.bool_]:
         channels = self.table["channel"]
@@ -77,6 +79,11 @@ class LevelDetector(OnsetDetector):
         is_resting = channels["zeros"][rows] >= tuning.resting_zeros
         is_resting &= channels["nonzero_steps"][rows] < tuning.long_run
         is_resting &= channels["run_values"][rows, 0] == 0
+        rested_ns = channels["step_ns"][rows] * lengths[:, 0]
+        is_brief = (rested_ns < tuning.rest_days * DAY_NS) | (
+            lengths[:, 0] < 2 * channels["longest_rest"][rows]
+        )
+        is_resting |= is_brief & (channels["is_resting"][rows] != 0)
         ended = np.count_nonzero(lengths[:, 1:], axis=1)
         often_does = lengths[:, 1:].sum(axis=1) >= tuning.sluggish_run * holds * ended
         return np.asarray(is_resting | often_does | (lengths[:, 0] < RUNS * holds))
@@ -98,7 +105,15 @@ class LevelDetector(OnsetDetector):
         """Take the samples, and return their REPORT records."""
         channels = self.table["channel"]
         reports = np.zeros(2 * batch.most_steps(channels["step_samples"]), REPORT)
-        return reports[: _run(channels, batch, self._packed_plan, self._scratch, reports)]
+        count = packet = index = 0
+        while packet < len(batch.rows):
+            filled, packet, index = _run(
+                channels, batch, packet, index, self._packed_plan, self._scratch, reports[count:]
+            )
+            count += filled
+            if packet < len(batch.rows):
+                cycles.upkeep(channels[batch.rows[packet]], self.tuning)
+        return reports[:count]
 
 
 def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
@@ -114,25 +129,36 @@ def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
 
 
 @lean_kernel
-def _run(channels: Any, batch: Batch, plans: Any, scratch: Floats, reports: Any) -> int:
-    """Returns how many of `reports` it has filled."""
+def _run(
+    channels: Any, batch: Batch, begin: int, resume: int, plans: Any, scratch: Floats, reports: Any
+) -> tuple[int, int, int]:
+    """Go on from a packet and a sample, until the batch ends or that packet's cycles need upkeep.
+
+    Returns how many of `reports` it has filled, and where to go on from.
+    """
     plan, count = plans[0], 0
-    for packet, row in enumerate(batch.rows):
+    for packet in range(begin, len(batch.rows)):
+        row = batch.rows[packet]
         channel, first = channels[row], batch.bounds[packet]
-        for index in range(first, batch.bounds[packet + 1]):
+        for index in range(max(first, resume), batch.bounds[packet + 1]):
             time_ns = batch.start_ns[packet] + round((index - first) * 1e9 / channel.rate)
             sample = batch.samples[index]
             if not abs(sample) < LARGEST_SAMPLE:
                 continue
+            if not math.isnan(channel.sample):
+                wraps.unwrap(channel, sample, time_ns, plan.tuning)
             ends_step = _add_sample(channel, sample, time_ns, plan.tuning.stale_step)
-            if not (ends_step and _step(channel, plan)):
+            if not ends_step:
                 continue
-            # Before the noise is measured again, which this reading would raise.
-            if swings.report(channel, plan, reports[count]):
-                reports[count].row, count = row, count + 1
-            if _follow(channel, plan, scratch, reports[count]):
-                reports[count].row, count = row, count + 1
-    return count
+            if _step(channel, plan):
+                # Before the noise is measured again, which this reading would raise.
+                if swings.report(channel, plan, reports[count]):
+                    reports[count].row, count = row, count + 1
+                if _follow(channel, plan, scratch, reports[count]):
+                    reports[count].row, count = row, count + 1
+            if cycles.needs_upkeep(channel):
+                return count, packet, index + 1
+    return count, len(batch.rows), 0
 
 
 @step
@@ -153,7 +179,7 @@ def _add_sample(channel: Any, sample: float, time_ns: int, stale_step: int) -> b
 def _step(channel: Any, plan: Plan) -> bool:
     """End a step. Returns whether it is a new reading."""
     value, time_ns, was_held = channel.sum / channel.samples, channel.began_ns, channel.hold > 1
-    new_cycle = channel.steps > 0 and readings.learn_cycles(channel, value, time_ns, plan.tuning)
+    new_cycle = channel.steps > 0 and cycles.learn(channel, value, time_ns, plan.tuning)
     channel.stepped_ns = time_ns
     readings.update_runs(channel, value, plan.tuning)
     if channel.hold > 1 and not was_held:

@@ -1,17 +1,15 @@
 """From steps to readings: what kind of channel it is, and its values less what is no change.
 
-Its runs of equal values tell whether it is held, rounded, a state, or mostly zero. For each time of
-day, and of the week, it learns how far it moves from one reading to the next. Learning moves and
-not levels means that a change spoils one slot of a cycle, and not all after it.
+Its runs of equal values tell whether it is held, rounded, a state, or mostly zero, and where it is
+in the habit of resting.
 """
 
 import math
 from typing import Any
 
 from netcp_core.jit import step
-from netcp_stream.detectors.level.state import KEPT, RUNS, SLOTS, LevelTuning
-
-PERIODS_NS = (86_400e9, 7 * 86_400e9)
+from netcp_stream.detectors.level import cycles
+from netcp_stream.detectors.level.state import KEPT, RUNS, LevelTuning
 
 
 @step
@@ -24,6 +22,7 @@ def update_runs(channel: Any, value: float, tuning: LevelTuning) -> None:
     if channel.runs and value == channel.run_values[0]:
         channel.run_lengths[0] += 1
     else:
+        _remember_rest(channel, tuning)
         for run in range(RUNS - 1, 0, -1):
             channel.run_values[run] = channel.run_values[run - 1]
             channel.run_lengths[run] = channel.run_lengths[run - 1]
@@ -34,6 +33,49 @@ def update_runs(channel: Any, value: float, tuning: LevelTuning) -> None:
         channel.quantum = max(_quantum(channel), channel.sample_quantum)
     if channel.run_lengths[0] <= tuning.flicker:
         channel.is_state = _is_state(channel, tuning)
+        channel.is_resting = channel.run_lengths[0] > 1 and _is_at_rest(channel)
+        channel.is_out = channel.run_lengths[0] > 1 and _is_out(channel, tuning)
+    if channel.is_out:
+        channel.out_step = channel.steps
+
+
+@step
+def _remember_rest(channel: Any, tuning: LevelTuning) -> None:
+    """A long run is ending, so the channel was not stuck there."""
+    value, length = channel.run_values[0], channel.run_lengths[0]
+    if length >= tuning.first_dwell * channel.hold:
+        if value != channel.rest_values[0] or not channel.rests:
+            channel.rest_values[1], channel.rest_values[0] = channel.rest_values[0], value
+            channel.rests += 1
+        channel.longest_rest = max(channel.longest_rest, length)
+
+
+@step
+def _is_at_rest(channel: Any) -> bool:
+    """Whether it has rested here before and moved on, or has faded to zero as daylight does."""
+    value, above = channel.run_values[0], 0
+    for rest in range(min(channel.rests, 2)):
+        if value == channel.rest_values[rest]:
+            return True
+    for run in range(1, _ended(channel) + 1):
+        above += channel.run_values[run] >= 0
+    return bool(value == 0 and above == _ended(channel) and _last_move_ratio(channel) <= 2)
+
+
+@step
+def _is_out(channel: Any, tuning: LevelTuning) -> bool:
+    """Whether a measurement that never repeats has leapt to one value: it is off, or has a code."""
+    repeats = channel.run_lengths[1:].sum() - (RUNS - 1)
+    return bool(0 <= repeats <= RUNS // 2 and _last_move_ratio(channel) > tuning.outage_leap)
+
+
+@step
+def _last_move_ratio(channel: Any) -> float:
+    """The move that began this run, over the largest of those before it."""
+    largest = 1e-300
+    for run in range(2, _ended(channel) + 1):
+        largest = max(largest, abs(_move(channel, run)))
+    return abs(_move(channel, 1)) / largest
 
 
 @step
@@ -114,8 +156,11 @@ def _quantum(channel: Any) -> float:
                 as_large += abs(_move(channel, other)) >= abs(_move(channel, run))
             if as_large > RUNS // 4:
                 least = max(least, abs(_move(channel, run)))
-        elif run > 1 and _move(channel, run) != _move(channel, run - 1):
-            least = min(least, abs(_move(channel, run) - _move(channel, run - 1)))
+        elif run > 1:
+            # Equal moves between decimal fractions differ in their last bits.
+            apart = abs(_move(channel, run) - _move(channel, run - 1))
+            noise = 1e-13 * (abs(channel.run_values[run]) + abs(_move(channel, run)))
+            least = min(least, apart) if apart > noise else least
     return least
 
 
@@ -161,98 +206,18 @@ def is_held_over(channel: Any) -> bool:
     return bool(hold > 1 and repeats > 0 and not overdue)
 
 
-def cycle_slots(step_ns: float) -> tuple[int, int]:
-    """Slots in a day and in a week. A period of under four steps, or with no room, has none."""
-    day, week = (round(period / step_ns) for period in PERIODS_NS)
-    day = day if 4 <= day <= SLOTS else 0
-    return day, week if 4 <= week <= SLOTS - day else 0
-
-
-@step
-def _place(channel: Any, cycle: int, time_ns: int) -> int:
-    """Slots since the epoch. A quarter's offset keeps readings on the hour clear of the edges."""
-    return math.floor(float(time_ns / PERIODS_NS[cycle] * channel.slots[cycle]) + 0.25)
-
-
-@step
-def _slot(channel: Any, cycle: int, place: int) -> int:
-    return int(cycle * channel.slots[0] + place % channel.slots[cycle])
-
-
-@step
-def _cycle_move(channel: Any, since_ns: int, time_ns: int) -> float:
-    """How far the cycle in use moves the channel between two times."""
-    cycle, total = channel.cycle, 0.0
-    if cycle >= 0:
-        first, last = _place(channel, cycle, since_ns), _place(channel, cycle, time_ns)
-        for place in range(first + 1, first + 1 + (last - first) % channel.slots[cycle]):
-            total += channel.slot_moves[_slot(channel, cycle, place)]
-    return total
-
-
-@step
-def learn_cycles(channel: Any, value: float, time_ns: int, tuning: LevelTuning) -> bool:
-    """Call before `update_runs`. Returns whether another cycle, or none, is now in use."""
-    move = min(max(value - channel.run_values[0], -1e30), 1e30)  # Slots are single precision.
-    for cycle in range(2):
-        place = _place(channel, cycle, time_ns)
-        if channel.slots[cycle] and place == _place(channel, cycle, channel.stepped_ns) + 1:
-            _learn_slot(channel, cycle, _slot(channel, cycle, place), move, tuning)
-    best = former = channel.cycle
-    for cycle in range(-1, 2):
-        if _error_left(channel, cycle) < tuning.cycle_gain * _error_left(channel, best):
-            best = cycle
-    channel.cycle = best
-    return bool(best != former)
-
-
-@step
-def _error_left(channel: Any, cycle: int) -> float:
-    """The share of the squared moves that a cycle leaves, once it has foretold half a period."""
-    if cycle < 0:
-        return 1.0
-    if channel.cycle_counts[cycle] < max(channel.slots[cycle] / 2, 20):
-        return math.inf
-    without, left = channel.cycle_errors[cycle, 0], channel.cycle_errors[cycle, 1]
-    # The hundredth keeps two cycles that both fit almost exactly from taking turns.
-    return float(left / without + 0.01) if without > 0 else math.inf
-
-
-@step
-def _learn_slot(channel: Any, cycle: int, slot: int, move: float, tuning: LevelTuning) -> None:
-    error, seen = move - channel.slot_moves[slot], channel.slot_counts[slot]
-    channel.slot_counts[slot] = min(seen + 1, tuning.cycle_memory)
-    if seen == 0:
-        channel.slot_moves[slot] = move
-        return
-    channel.cycle_counts[cycle] += 1
-    pace = 1 / min(channel.cycle_counts[cycle], max(3 * channel.slots[cycle], 200))
-    channel.cycle_errors[cycle, 0] += pace * (move**2 - channel.cycle_errors[cycle, 0])
-    channel.cycle_errors[cycle, 1] += pace * (error**2 - channel.cycle_errors[cycle, 1])
-    # A Gaussian's standard deviation is 1.25 times its mean absolute deviation.
-    limit = tuning.cycle_clip * 1.25 * channel.cycle_noise[cycle]
-    usual = min(abs(error), 2 * limit) if limit > 0 else abs(error)
-    channel.cycle_noise[cycle] += pace * (usual - channel.cycle_noise[cycle])
-    miss = (error > limit) - (error < -limit)
-    if miss and miss == channel.slot_misses[slot]:
-        channel.slot_moves[slot], channel.slot_counts[slot], miss = move, 1, 0
-    else:
-        channel.slot_moves[slot] += min(max(error, -limit), limit) / (seen + 1)
-    channel.slot_misses[slot] = miss
-
-
 @step
 def add(channel: Any, reading: float, time_ns: int, fresh: bool, tuning: LevelTuning) -> None:
     """A `fresh` reading begins a segment, and is not compared with the last."""
     since_ns, move = channel.times[0], reading - channel.reading
     fresh = fresh or channel.count == 0
     if not fresh:
-        missed = (time_ns - since_ns) / (channel.step_ns * channel.hold) - 1
-        explained = _cycle_move(channel, since_ns, time_ns)
+        missed = (time_ns - since_ns) / _spacing(channel) - 1
+        explained = cycles.move(channel, since_ns, time_ns)
         fresh = not -1 <= missed <= tuning.longest_hole
         if missed > 0.5 and not fresh:
             explained += _across_hole(channel, move - explained, missed, tuning.hole_deviations)
-        _move_past(channel, explained)
+        move_past(channel, explained)
         move -= explained
     if fresh:
         channel.segment, move = 0, 0.0
@@ -268,6 +233,14 @@ def add(channel: Any, reading: float, time_ns: int, fresh: bool, tuning: LevelTu
 
 
 @step
+def _spacing(channel: Any) -> float:
+    """Nanoseconds between readings. Hourly ones may have codes or blanks in the rows between."""
+    times, usual = channel.times, channel.step_ns * channel.hold
+    lately = min(times[0] - times[1], times[1] - times[2], times[2] - times[3])
+    return float(lately if channel.count > 3 and lately > 1.5 * usual else usual)
+
+
+@step
 def _make_room(by_age: Any) -> None:
     """A loop of a fixed length over one array compiles to a single move of memory."""
     for age in range(KEPT - 1):
@@ -275,7 +248,7 @@ def _make_room(by_age: Any) -> None:
 
 
 @step
-def _move_past(channel: Any, by: float) -> None:
+def move_past(channel: Any, by: float) -> None:
     """Older readings are moved and not new ones, so a wrong correction is forgotten with them."""
     for age in range(channel.count if by else 0):
         channel.values[age] += by

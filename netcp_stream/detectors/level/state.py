@@ -29,6 +29,11 @@ class LevelTuning(NamedTuple):
     # Excursions, and having behaved as no state does, are remembered for this many steps. That is
     # two weeks at five minutes, or a dry season at an hour.
     long_memory: int = 4000
+    # It may stand where it is in the habit of resting for this many days, which covers a weekend,
+    # or for twice as long as it has before.
+    rest_days: float = 3.0
+    # A counter rises at least so many times, and never falls, between two restarts.
+    counter_rises: int = 8
 
     # Bad data.
     # An unfinished step is dropped after a hole of this many steps.
@@ -39,6 +44,8 @@ class LevelTuning(NamedTuple):
     hole_deviations: float = 3.0
     # A reading this many standard deviations of a difference from both neighbours is a spike.
     spike: float = 4.0
+    # A leap to one repeated value, so many times the largest recent move, is an outage.
+    outage_leap: float = 5.0
 
     # Cycles.
     # A slot's move is its mean over this many periods.
@@ -48,6 +55,35 @@ class LevelTuning(NamedTuple):
     cycle_clip: float = 3.0
     # A cycle is taken up, or given up, when that leaves this share of the squared error.
     cycle_gain: float = 0.8
+    # After the clocks change somewhere, a channel has so many days to show that it follows them,
+    # which reaches past the weekend. The log odds against that begin at this.
+    clock_doubt: float = 3.0
+    clock_odds: float = 3.0
+
+    # Sinusoids, which are fitted to the moves over blocks of steps.
+    # Any smooth wander looks like sinusoids for a while, so their error counts so many times over.
+    wave_handicap: float = 3.0
+    # A block starts as one step, and is doubled up to so many times, and to so many seconds.
+    most_doublings: int = 4
+    longest_block: float = 480.0
+    # The fit is renewed after so many blocks, and needs this many. Each has so many rounds, in
+    # which it may take on one more sinusoid.
+    refit: int = 48
+    fewest_for_harmonics: int = 96
+    harmonic_rounds: int = 8
+    # Moves that are less correlated with the next hold no cycle worth the cost of a fit.
+    least_smoothness: float = 0.25
+    # A move counts as at most so many times the mean one, so that a step is no sinusoid.
+    harmonic_clip: float = 5.0
+    # A sinusoid has been seen for so many periods, and each is at least so many blocks.
+    fewest_periods: float = 2.5
+    shortest_period: float = 4.0
+    # Its power is so many times the median of so many frequencies around it. Noise reaches that
+    # at one frequency in a million.
+    peak_ratio: float = 20.0
+    peak_neighbours: int = 24
+    # It is dropped if that adds no more than so many times the variance that the fit leaves.
+    faintest: float = 2.0
 
     # Noise.
     # It is not known at all from fewer readings, nor a segment's drift from fewer differences.
@@ -92,6 +128,8 @@ class LevelTuning(NamedTuple):
     widest_weak: int = 5
     # This significance needs no more readings. A switch or a shower has it at once.
     sure: float = 4.0
+    # A size is reported as at most this. Beside a signal with no noise, a larger one means nothing.
+    largest_size: float = 1e4
 
     # Plain steps, which need nothing that the channel has learned.
     # So many readings on each side are flat, and this share of the step comes in one reading.
@@ -145,6 +183,11 @@ RUNS = 16
 EXCURSIONS = 16  # the largest are kept
 SHOWERS = 128  # about a year's, so that what counts as a downpour does not follow the seasons
 SLOTS = 8 * 288  # a day and a week, at five minutes
+BLOCKS = 2048  # three weeks at 15 minutes, which tells the moon's tide from the sun's
+HARMONICS = 12
+
+HOUR_NS = 3600e9
+DAY_NS = 24 * HOUR_NS
 
 # The ways in which a segment can end, and what a finding calls each.
 STEP, TURN, SPREAD = range(3)
@@ -206,6 +249,28 @@ CHANNEL = np.dtype(
         ("zeros", "f8"),  # the share of recent steps that were exactly zero
         ("shower_sum", "f8"),  # a fading sum of the latest steps
         ("nonzero_steps", "i8"),  # in the latest stretch with no zero
+        ("rests", "i8"),
+        ("rest_values", "f8", (2,)),  # of the latest long runs that ended
+        ("longest_rest", "i8"),
+        ("is_resting", "i1"),
+        ("is_out", "i1"),  # whether this run is an outage
+        ("out_step", "i8"),  # the latest step of one
+        # Angles.
+        ("turn", "f8"),  # 360 or 2π, or 0 if it is not known to be an angle
+        ("usual_move", "f8"),  # between samples, over the latest `moves`
+        ("moves", "i8"),
+        ("crossing", "f8"),  # the turn, with its sign, that would explain the latest leap
+        ("since_crossing", "i8"),  # samples
+        # Counters. The first four are since it last fell.
+        ("rises", "i8"),
+        ("climb", "f8"),
+        ("largest_rise", "f8"),
+        ("rise_rate", "f8"),  # the latest, in a nanosecond
+        ("restart_ns", "i8"),
+        ("restart_top", "f8"),  # from which it fell then, or 0
+        ("restart_interval_ns", "i8"),
+        ("keeps_habit", "i1"),
+        ("missed_habit", "i1"),  # whether its latest fall was out of turn
         # Readings, by age. Older ones are moved by what cycles and holes have explained.
         ("count", "i8"),
         ("values", "f8", (KEPT,)),  # despiked
@@ -234,15 +299,32 @@ CHANNEL = np.dtype(
         ("showers", "i8"),
         ("shower_amplitudes", "f8", (SHOWERS,)),
         ("least_shower", "f8"),  # the amplitude that a shower must reach
-        # Cycles: a day's, then a week's.
+        # Cycles: a day's, a week's, and the sinusoids.
         ("slots", "i8", (2,)),
         ("cycle", "i8"),  # the one in use, or -1
-        ("cycle_errors", "f8", (2, 2)),  # for each, the squared error without it and with it
-        ("cycle_counts", "f8", (2,)),
+        ("cycle_errors", "f8", (3, 2)),  # for each, the squared error without it and with it
+        ("cycle_counts", "f8", (3,)),
+        ("cycle_drifts", "f8", (3,)),  # the mean move
         ("cycle_noise", "f8", (2,)),  # the mean absolute error
         ("slot_moves", "f4", (SLOTS,)),
         ("slot_counts", "i1", (SLOTS,)),
         ("slot_misses", "i1", (SLOTS,)),  # the sign of its last error, if that was clipped
+        ("clock_ns", "i8"),  # how far the clock that the slots follow has been put forward
+        ("rival_ns", "i8"),  # the same, for the one that they may follow instead
+        ("rival_until_ns", "i8"),
+        ("clock_lead", "f8"),  # the log odds of the one over the other
+        ("clock_change_ns", "i8"),  # when the clocks next change somewhere
+        ("doublings", "i8"),  # of a block, from one step
+        ("blocks", "i8"),
+        ("block_ns", "i8"),  # when the latest ended
+        ("block_value", "f8"),  # the step then
+        ("block_moves", "f4", (BLOCKS,)),  # a ring
+        ("refit_at", "i8"),  # blocks
+        ("fitted_ns", "i8"),
+        ("waves", "i8"),
+        ("wave_paces", "f8", (HARMONICS,)),  # radians a nanosecond
+        ("wave_heights", "f8", (HARMONICS,)),
+        ("wave_phases", "f8", (HARMONICS,)),  # at `fitted_ns`
     ],
     align=True,
 )

@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from netcp_stream.detectors.level import state as level
+from netcp_stream.engine import quality
 from netcp_stream.snapshots import Arrays
 
 _RENAMED = {
@@ -59,6 +62,27 @@ def renamed(state: Mapping[str, Any], arrays: Arrays) -> Arrays:
         for key, array in arrays.items()
         if key.endswith(".table.channel")
     }
+
+
+def widened(state: Mapping[str, Any], arrays: Arrays) -> Arrays:
+    """Records gain the fields that are new, as zeros. Call it once they are renamed."""
+    layouts = {".quality.state": quality.STATE}
+    if "detector" in state and state["detector"]["conditioning"]["kind"] == "level":
+        layouts[".table.channel"] = level.CHANNEL
+    return arrays | {
+        key: _fill(np.zeros(len(array), dtype), array)
+        for key, array in arrays.items()
+        for ending, dtype in layouts.items()
+        if key.endswith(ending)
+    }
+
+
+def _fill(new: NDArray[Any], old: NDArray[Any]) -> NDArray[Any]:
+    if new.dtype.names is None:
+        new[tuple(map(slice, old.shape))] = old
+    for name in set(new.dtype.names or ()) & set(old.dtype.names or ()):
+        _fill(new[name], old[name])
+    return new
 
 
 def _with_names(dtype: np.dtype[Any], names: Mapping[str, str]) -> np.dtype[Any]:

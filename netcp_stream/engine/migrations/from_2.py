@@ -28,6 +28,7 @@ def migrate(state: State, arrays: Arrays) -> tuple[State, Arrays]:
     if "preset" not in state:  # It was made before a preset was chosen.
         return state, arrays
     arrays = detectors_from_2.renamed(state, routes_from_2.renamed(arrays))
+    arrays = detectors_from_2.widened(state, arrays)
     arrays = {_moved(name): array for name, array in arrays.items()}
     frontend, analysis = state["parts"]["frontend"], state["parts"]["analysis"]
     preset = Preset.model_validate(state["preset"])

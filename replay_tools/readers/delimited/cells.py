@@ -169,7 +169,7 @@ def _factors(
 def _note_codes(values: Values, names: Sequence[str], source: Source) -> None:
     """The engine takes such codes out, as it does in live data. This only tells of them."""
     written = may_be_code(values)
-    for row in np.flatnonzero(written.any(axis=1)):
+    for row in np.flatnonzero(written.any(axis=1)).tolist():
         others = values[row, ~written[row] & np.isfinite(values[row])]
         for code in np.unique(values[row, written[row]]) if others.size else ():
             if np.abs(others - code).min() > max(np.ptp(others), abs(code) / 2):

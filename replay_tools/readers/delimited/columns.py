@@ -339,7 +339,7 @@ class LabelWatch:
         if is_name and changes == len(times) - 1 and apart <= together:
             return True
         is_name = is_name or len(set(pairwise(which.tolist()))) <= len(kinds) + len(times) // 50
-        return bool(is_name) and 3 * changes > len(times) and _is_smoother_apart(values, which)
+        return bool(is_name and 3 * changes > len(times) and _is_smoother_apart(values, which))
 
 
 def _is_smoother_apart(values: Values, which: NDArray[np.intp]) -> bool:
