@@ -96,6 +96,7 @@ def _subgraph(graph: GraphFile, channels: tuple[str, ...]) -> GraphFile:
         draws=graph.draws.select([index[name] for name in channels]),
         positions=locate(channels, graph.positions),
         routes=graph.routes and graph.routes.select([index[name] for name in channels]),
+        peaks={name: model for name, model in graph.peaks.items() if name in kept},
     )
 
 

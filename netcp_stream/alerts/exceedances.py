@@ -92,8 +92,9 @@ class Exceedances(Part):
     def expect(self, forecast: PeakForecast, now_ns: int) -> None:
         """Give a channel's measured values first, and one forecast for each of its limits."""
         channel, limit, probability = forecast[:3]
-        is_open = self._open(_key(channel, limit)) is not None
-        least = self.least_probability if is_open else self._preset.network.warning_probability
+        # Once it is past, a faint chance of more must not hide the next approach behind this one.
+        is_awaited = (known := self._open(_key(channel, limit))) and known.reached is None
+        least = self.least_probability if is_awaited else self._preset.network.warning_probability
         if not probability >= least:
             return
         approach = self._approach(channel, limit, now_ns)

@@ -239,7 +239,8 @@ class Service:
 
     def _fitting(self) -> FitOptions:
         own, preset = self.config.engine, self.pipeline.worker.engine.preset
-        return FitOptions(preset, own.seed, own.channels, own.exclude, own.stations, own.detector)
+        chosen = own.channels, own.exclude
+        return FitOptions(preset, own.seed, *chosen, own.stations, own.detector, own.thresholds)
 
 
 def _engine_settings(config: Config) -> EngineSettings:

@@ -27,7 +27,7 @@ from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Integers, TickBlock
 from netcp_stream.engine import steps
 from netcp_stream.engine.graphs import GraphInUse
-from netcp_stream.engine.levels import observe_levels
+from netcp_stream.engine.levels import Levels
 from netcp_stream.engine.probabilities import Probabilities
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.tally import Tally
@@ -52,6 +52,7 @@ class Analysis(Part):
     ledger: Kept[Ledger]
     probabilities: Kept[Probabilities]
     exceedances: Kept[Exceedances]
+    _levels: Kept[Levels]
     _proposer: Kept[Proposer]
     _changes: Kept[Changes]
     _associators: Kept[Associators]
@@ -95,6 +96,8 @@ class Analysis(Part):
         self._events = Events(self.ledger, self._associators.site_of)
         thresholds = Thresholds(settings.thresholds)
         self.exceedances = Exceedances(preset, self.ledger, thresholds, self._heard_ns)
+        self._levels = Levels(preset.tick_ns, capacity, self.exceedances, self.gains)
+        self._levels.set_models(graph.peaks if graph else {})
         self.probabilities = Probabilities(preset, proposer, settings.source, capacity)
         self.sweeps, self.hurries = SWEEPS, True
         self._graph = GraphInUse(preset, settings.source)
@@ -106,18 +109,20 @@ class Analysis(Part):
     def set_graph(self, graph: GraphFile) -> Message:
         if graph is not self._associators.graph:
             self._associators.set_graph(graph)
+            self._levels.set_models(graph.peaks)
         return self._graph.swap(graph)
 
     def restored(self) -> None:
         for row, name in enumerate(self._names):
             self._associators.join(row, name)
+            self._levels.watch(row, name)
 
     def take(self, step: steps.Step) -> Iterator[Message]:
         match step:
             case steps.Advanced():
                 self._advance(step)
             case steps.Read():
-                observe_levels(step, self._names, self.exceedances)
+                self._levels.take(step)
             case steps.Hop():
                 yield from self._hop(step)
             case steps.RoundEnded() if self._urgent:
@@ -163,6 +168,7 @@ class Analysis(Part):
         self._link(row, False)
         self._graph.join(name, row)
         self._associators.join(row, name)
+        self._levels.join(row, name)
         self._proposer.forget(row)
         self._restart(row, tick)
 
@@ -210,6 +216,7 @@ class Analysis(Part):
             [*self._now_linked(hop.time_ns), *picks], hop.time_ns, True
         ).chances
         network = self._network(hop.time_ns)
+        self._levels.forecast(hop.time_ns)
         self.exceedances.retract_unlisted(hop.time_ns)
         self.ledger.expire(
             {
@@ -289,7 +296,7 @@ class Analysis(Part):
 
     def _heard_ns(self, channel: str) -> int | None:
         row = self._graph.rows.get(channel)
-        return None if row is None else int(self._heads_ns[row])
+        return None if row is None else self._levels.heard_ns(row) or int(self._heads_ns[row])
 
     def _network(self, now_ns: int) -> Network:
         rows = slice(len(self._names))

@@ -16,6 +16,7 @@ from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.codes import CodeScreen
 from netcp_stream.engine.health import Arrivals, clock_condition
+from netcp_stream.engine.levels import Levels
 from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.pick_recorder import Recorded
@@ -100,7 +101,9 @@ class Engine:
             chosen = detector_of(settings.tuned(each))
             chosen.compile()
             nc.Window.compile(chosen.segments())
-            if not chosen.kind.reads_levels:
+            if chosen.kind.reads_levels:
+                Levels.compile()
+            else:
                 Meter.compile(Timing.of(each))
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
         CodeScreen.compile()

@@ -1,15 +1,17 @@
-"""Notes, from the frontend's steps, what a fit will need: the picks, and the spans watched."""
+"""Notes, from the frontend's steps, what a fit will need: picks, spans watched and readings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from netcp_stream.detectors.batch import TickBlock
 from netcp_stream.engine.frontend import Frontend
+from netcp_stream.engine.reading_recorder import ReadingRecorder, Readings
 from netcp_stream.engine.settings import Timing
-from netcp_stream.engine.steps import Advanced, Broke, Joined, Left, Step
+from netcp_stream.engine.steps import Advanced, Broke, Joined, Left, Read, Step
 from netcp_stream.pick import Pick
 
 MAX_HELD = 500_000  # picks and spans, if nobody comes for them
@@ -34,7 +36,8 @@ class Recorded(NamedTuple):
     picks: Sequence[Pick] = ()
     coverage: Sequence[Coverage] = ()
     gap_ns: int = 1
-    dropped: int = 0  # picks that there was no room for
+    dropped: int = 0  # picks and readings that there was no room for
+    readings: Readings = MappingProxyType({})  # of slow channels
 
 
 class PickRecorder:
@@ -56,6 +59,7 @@ class PickRecorder:
         self._picks: list[Pick] = []
         self._coverage: list[Coverage] = []
         self._room, self._dropped = room, 0
+        self._readings = ReadingRecorder(self._names, preset.tick_ns, room)
 
     def take(self, step: Step) -> None:
         match step:
@@ -64,10 +68,14 @@ class PickRecorder:
                 self._starts_ns[block.rows] = np.minimum(self._starts_ns[block.rows], heads_ns)
                 if block.findings or block.asides:
                     self._note(block)
+            case Read():
+                self._readings.take(step)
             case Broke(row, tick):
                 self._begin(row, tick * self._tick_ns)
             case Joined(row, name, tick, sends_onsets):
                 self._begin(row, tick * self._tick_ns)
+                if row < len(self._names):
+                    self._readings.sort()
                 self._names[row : row + 1] = [name]
                 # A channel of onsets that comes back was watching all along.
                 retired_ns = self._retired_ns.pop(name, _FAR)
@@ -82,8 +90,14 @@ class PickRecorder:
     def hand_over(self) -> Recorded:
         """All that is new since the last time."""
         self._close(np.flatnonzero(self._heads_ns > self._starts_ns).tolist())
-        recorded = Recorded(self._picks, self._coverage, self._gap_ns, self._dropped)
-        self._picks, self._coverage, self._dropped = [], [], 0
+        readings = {
+            name: series
+            for name, series in self._readings.hand_over().items()
+            if not self._is_misdated(int(series.times_ns[-1]))
+        }
+        dropped = self._dropped + self._readings.dropped
+        recorded = Recorded(self._picks, self._coverage, self._gap_ns, dropped, readings)
+        self._picks, self._coverage, self._dropped, self._readings.dropped = [], [], 0, 0
         return recorded
 
     def _begin(self, row: int, start_ns: int) -> None:

@@ -24,6 +24,7 @@ from netcp_stream.graph.worth import TrialVerdict
 
 if TYPE_CHECKING:
     from netcp_core import GraphDraws
+    from netcp_core.peaks.learning import PeakModel
     from netcp_core.routes.table import FittedRoutes
     from netcp_stream.presets import Preset
 
@@ -80,6 +81,7 @@ class GraphFile:
         preprocessing: what was done to the samples in batch, if anything.
         verdict: how its warnings did on cascades that were held out.
         routes: the ways that cascades take, if any were learned.
+        peaks: by slow channel, the model of how far it will go, from which thresholds are warned.
     """
 
     channels: tuple[str, ...]
@@ -92,6 +94,7 @@ class GraphFile:
     preprocessing: Mapping[str, Any] | None = None
     verdict: TrialVerdict | None = None
     routes: FittedRoutes | None = None
+    peaks: Mapping[str, PeakModel] = field(default_factory=dict)
 
     @classmethod
     def from_draws(
@@ -143,6 +146,7 @@ class _Stored(BaseModel):
     verdict: TrialVerdict | None = None
     map_centre: tuple[FiniteFloat, FiniteFloat] | None = None
     routes: dict[str, Any] | None = None
+    peaks: list[dict[str, Any]] = []
 
 
 def write_graph(path: Path | str, graph: GraphFile) -> None:
@@ -160,6 +164,7 @@ def write_graph(path: Path | str, graph: GraphFile) -> None:
     """
     from netcp_core.model.tags import to_tagged
     from netcp_stream.detectors.registry import detector_of, is_known
+    from netcp_stream.graph.peaks import peaks_to_dict
 
     # A graph can be cut up or copied where its plug-in detector is not installed.
     known = is_known(graph.preset.conditioning.kind)
@@ -172,9 +177,11 @@ def write_graph(path: Path | str, graph: GraphFile) -> None:
         "impulse": to_tagged(graph.draws.impulse),
         "preprocessing": graph.preprocessing,
     }
-    # The routes and the draws are most of the file, so they go last and on one line each.
+    # The models and the draws are most of the file, so they go last and on one line each.
     routes = orjson.Fragment(orjson.dumps(graph.routes and graph.routes.to_dict()))
     draws = orjson.dumps(graph.draws.to_dict(), option=orjson.OPT_SERIALIZE_NUMPY)
+    peaks = orjson.dumps(peaks_to_dict(graph.peaks), option=orjson.OPT_SERIALIZE_NUMPY)
+    described["peaks"] = orjson.Fragment(peaks)
     layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
     document = {**described, "routes": routes, "draws": orjson.Fragment(draws)}
     write_atomically(path, orjson.dumps(document, option=layout))
@@ -231,6 +238,7 @@ def _build(stored: _Stored) -> GraphFile:
     from netcp_core import GraphDraws
     from netcp_core.routes.table import FittedRoutes
     from netcp_stream.detectors.registry import is_known, with_detector
+    from netcp_stream.graph.peaks import peaks_from_dict
     from netcp_stream.presets import Preset
 
     draws = GraphDraws.from_dict(stored.draws)
@@ -253,4 +261,5 @@ def _build(stored: _Stored) -> GraphFile:
     places = {name: Position(*at, heights.get(name, 0.0)) for name, at in stored.positions.items()}
     positions = Positions(places, given.pop("map_centre"))
     given.update(draws=draws, preset=preset, positions=positions, routes=routes)
+    given.update(peaks=peaks_from_dict(stored.peaks, known))
     return GraphFile(**given)

@@ -23,6 +23,19 @@ class Worth(BaseModel):
     lost: int | None = Field(default=None, ge=0)  # of those, that raised no change at all
 
 
+class ExceedanceWorth(BaseModel):
+    """An alarm is an `exceedance` alert of 0.5 or more, before its threshold is passed."""
+
+    model_config = ConfigDict(frozen=True)
+
+    passed: int = Field(ge=0)  # times that a threshold was
+    warned: int = Field(ge=0)  # of those, with an alarm ahead of them
+    alarms: int = Field(ge=0)  # whose outcome was seen
+    true: int = Field(ge=0)
+    lead: FiniteFloat | None = None  # median seconds from an alarm to the passing
+    error: FiniteFloat | None = None  # median seconds between that and the time expected
+
+
 class TrialVerdict(BaseModel):
     """A fit's trial of itself. `worth` is absent if there were too few cascades for one.
 
@@ -39,3 +52,4 @@ class TrialVerdict(BaseModel):
     rival: Worth | None = None
     since: str | None = None
     until: str | None = None
+    exceedances: ExceedanceWorth | None = None  # on the newest readings, if there were thresholds

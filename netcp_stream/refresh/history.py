@@ -28,7 +28,7 @@ class Archives:
 
     def __init__(self, state: Path, settings: RecordSettings) -> None:
         self.recorder = Recorder(state / "record", settings)
-        self.onsets = OnsetKeeper(state / FILE_NAME, settings.max_onsets)
+        self.onsets = OnsetKeeper(state / FILE_NAME, settings.max_onsets, settings.max_readings)
         self._settings = settings
         self._collect: Collect = nothing_recorded
         self._writing = asyncio.Lock()  # A later view of an onset must reach the disk later.

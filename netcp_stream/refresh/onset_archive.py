@@ -1,5 +1,7 @@
 """The onset archive: months of onsets and of the spans that were watched, in one SQLite file.
 
+It also keeps slow channels' readings, one a tick, from which a refit learns their peaks.
+
 Every write is one transaction, so a kill leaves all that came before it. Retention goes by the
 order of arrival and never by a time stamp, so a wrong clock cannot empty the archive, and a quiet
 month does not age it.
@@ -9,14 +11,20 @@ import logging
 import sqlite3
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from functools import partial
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from netcp_core.errors import InputError
+from netcp_core.peaks.learning import Series
 from netcp_stream.engine.pick_recorder import Coverage, Recorded
+from netcp_stream.engine.reading_recorder import Readings, count_of
 from netcp_stream.files.sqlite import is_corruption, readable_rows, replace_damaged
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
@@ -40,6 +48,9 @@ CREATE TABLE IF NOT EXISTS watches (
     channel TEXT NOT NULL, start_ns INTEGER NOT NULL, end_ns INTEGER NOT NULL
 );
 CREATE INDEX IF NOT EXISTS watches_by_channel ON watches (channel, end_ns);
+CREATE TABLE IF NOT EXISTS readings (
+    channel TEXT NOT NULL, time_ns INTEGER NOT NULL, value REAL NOT NULL
+);
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY);
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {VERSION};
@@ -47,6 +58,7 @@ COMMIT;
 """
 _INSERT = "INSERT INTO onsets (rowid, channel, time_ns, low_ns, high_ns, known_ns, probability, "
 _INSERT += f"phase, amplitude) VALUES (?{', ?' * 8})"
+_OLDEST = "FROM {0} WHERE rowid <= (SELECT max(rowid) FROM {0}) - ?"
 _RIVALS = "FROM onsets WHERE channel = ? AND time_ns > ? AND time_ns < ?"
 _TOUCHING = "FROM watches WHERE channel = ? AND start_ns <= ? AND end_ns >= ?"
 
@@ -110,6 +122,24 @@ class OnsetArchive:
             if keep is not None:
                 self._prune(keep)
 
+    def add_readings(self, readings: Readings, keep: int | None = None) -> None:
+        """Past `keep` readings, the first to come go."""
+        with self._db:
+            for name, (times_ns, values) in readings.items():
+                rows = zip(repeat(name), times_ns.tolist(), values.tolist())
+                self._db.executemany("INSERT INTO readings VALUES (?, ?, ?)", rows)
+            if readings and keep is not None:
+                self._db.execute(f"DELETE {_OLDEST.format('readings')}", (keep,))
+
+    def readings(self) -> dict[str, Series]:
+        """One that was written twice is given once. An archive of version 0.2 has none."""
+        found: defaultdict[str, dict[int, float]] = defaultdict(dict)
+        if self._one("SELECT count(*) FROM sqlite_master WHERE name = 'readings'"):
+            for name, time_ns, value in self._db.execute("SELECT * FROM readings"):
+                found[name][time_ns] = value
+        ordered = {name: zip(*sorted(own.items()), strict=True) for name, own in found.items()}
+        return {name: Series(*map(np.array, columns)) for name, columns in ordered.items()}
+
     def onsets(self, newest: int | None = None) -> Iterator[Row]:
         """All of them, or those that came last."""
         query = "SELECT * FROM onsets ORDER BY rowid DESC LIMIT ?"
@@ -172,18 +202,17 @@ class OnsetArchive:
 
     def _prune(self, keep: int) -> None:
         """A channel whose onsets go is no longer watched at their times, or it would seem quiet."""
-        oldest = "FROM {0} WHERE rowid <= (SELECT max(rowid) FROM {0}) - ?"
-        gone = f"SELECT channel, time_ns {oldest.format('onsets')}"
+        gone = f"SELECT channel, time_ns {_OLDEST.format('onsets')}"
         self._db.executemany(
             "UPDATE watches SET start_ns = :time + 1 "
             "WHERE channel = :channel AND start_ns <= :time AND end_ns > :time",
             [{"channel": name, "time": ns} for name, ns in self._db.execute(gone, (keep,))],
         )
         for table in ("onsets", "watches"):
-            self._db.execute(f"DELETE {oldest.format(table)}", (keep,))
+            self._db.execute(f"DELETE {_OLDEST.format(table)}", (keep,))
 
 
-MAX_PENDING = 200_000  # onsets and spans that wait for the disk to recover
+MAX_PENDING = 200_000  # onsets, spans and readings that wait for the disk to recover
 
 _FILLED = "filled from the record"
 
@@ -194,12 +223,12 @@ class OnsetKeeper:
     `count` and `seconds` describe the archive, and `writes` grows whenever it gains something.
     """
 
-    def __init__(self, path: Path, keep: int) -> None:
+    def __init__(self, path: Path, keep: int, keep_readings: int | None = None) -> None:
         self.path = path
         self.count = self.writes = self.failures = self.dropped = 0
         self.seconds = 0.0
         self.is_filled = True  # until the file is open, and known to lack what the record holds
-        self._keep = keep
+        self._keep, self._keep_readings = keep, keep_readings
         self._archive: OnsetArchive | None = None
         self._pending: list[Recorded] = []
         self._writable = True
@@ -225,18 +254,20 @@ class OnsetKeeper:
             self._close()
 
     def _queue(self, recorded: Recorded) -> None:
-        if sum(len(each.picks) + len(each.coverage) for each in self._pending) < MAX_PENDING:
+        sizes = (len(it.picks) + len(it.coverage) + count_of(it.readings) for it in self._pending)
+        if sum(sizes) < MAX_PENDING:
             self._pending.append(recorded)
         else:
-            self.dropped += len(recorded.picks)
+            self.dropped += len(recorded.picks) + count_of(recorded.readings)
 
     def _write_pending(self, filled: bool) -> None:
         if not (self._pending or filled or self._archive is None):
             return
         archive = self._archive = self._archive or OnsetArchive(self.path, writing=True)
         while self._pending:
-            picks, coverage, gap_ns, _ = self._pending[0]
+            picks, coverage, gap_ns, _, readings = self._pending[0]
             archive.add(map(row_of, picks), coverage, gap_ns, self._keep)
+            archive.add_readings(readings, self._keep_readings)
             del self._pending[0]
             self.writes += 1
         if filled:

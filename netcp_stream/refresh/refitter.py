@@ -39,6 +39,7 @@ class FitOptions:
     exclude: Sequence[str] = ()
     stations: Path | None = None
     detector: str | None = None  # A plug-in is loaded only if it is asked for by name.
+    thresholds: Path | None = None
 
     @property
     def finds_onsets(self) -> bool:
@@ -57,6 +58,7 @@ class FitOptions:
             *([f"--seed={self.seed}"] if fitting else []),
             *([f"--preset={preset_file}"] if self.preset else []),
             *([f"--stations={self.stations}"] if self.stations and fitting else []),
+            *([f"--thresholds={self.thresholds}"] if self.thresholds and fitting else []),
             *([f"--detector={self.detector}"] if self.detector else []),
             *(f"--channels={pattern}" for pattern in self.channels),
             *(f"--exclude={pattern}" for pattern in self.exclude),

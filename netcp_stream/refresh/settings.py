@@ -20,6 +20,11 @@ class RecordSettings(BaseModel):
         ge=100,
         description="Onsets that the archive keeps, at about 100 bytes each.",
     )
+    max_readings: int = Field(
+        default=2_000_000,
+        ge=0,
+        description="Readings of slow channels that it keeps, at about 40 bytes each.",
+    )
     flush: float = Field(
         default=5.0,
         gt=0,

@@ -21,6 +21,7 @@ from replay_tools.feed import Source
 from replay_tools.fitting.budget import prepare_within
 from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Material, Watcher, has_no_evidence, why_nothing
+from replay_tools.fitting.peaks import has_more_to_learn, seconds_for_peaks, with_peaks
 from replay_tools.fitting.routes import impulse_beside, learn_routes
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
@@ -87,18 +88,14 @@ def fit_recordings(
     """
     settings, watcher = settings or FitSettings(), watcher or Watcher()
     material, settings = prepare_within(recordings, settings, watcher, executor is None)
-    if material.onsets is None:
-        return _learn(material, settings, watcher, executor)
-    tried = can_hold_trial(material.onsets, material.preset)
-    fit = _learn(
-        material,
-        _sparing(settings, 2 * _trial_seconds(settings) if tried else 0),
-        watcher,
-        executor,
-    )
+    tried = material.onsets is not None and can_hold_trial(material.onsets, material.preset)
+    later = seconds_for_peaks(material, settings) + (2 * _trial_seconds(settings) if tried else 0)
+    fit = _learn(material, _sparing(settings, later), watcher, executor)
     if fit.posterior.stopped == "interrupted":
         return fit
-    return _judged(fit, _try(material, settings, watcher, executor, refit=False))
+    if material.onsets is not None:
+        fit = _judged(fit, _try(material, settings, watcher, executor, refit=False))
+    return replace(fit, graph=with_peaks(fit.graph, material, settings))
 
 
 def refit_recordings(
@@ -107,9 +104,36 @@ def refit_recordings(
     watcher: Watcher | None = None,
     executor: Executor | None = None,
 ) -> tuple[TrialVerdict, Fit | None]:
-    """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph."""
+    """A fit only if it deserves to replace `settings.warm_start`, or to be a first graph.
+
+    If its edges do not, the old ones stay, beside any better forecasts of thresholds.
+    """
     watcher = watcher or Watcher()
     material, settings = prepare_within(recordings, settings, watcher, executor is None)
+    spared = _sparing(settings, seconds_for_peaks(material, settings))
+    verdict, fit = _refit_edges(material, spared, watcher, executor)
+    if not (fit or has_more_to_learn(material, settings)):
+        return verdict, None
+    fit = fit or _with_old_edges(material, settings, verdict)
+    graph = with_peaks(fit.graph, material, settings)
+    return graph.verdict or verdict, replace(fit, graph=graph)
+
+
+def _with_old_edges(material: Material, settings: FitSettings, refused: TrialVerdict) -> Fit:
+    """The warm start's graph, or else one with no edges. Its verdict keeps what it has seen."""
+    bare = replace(material, allowed=material.required, onsets=None)
+    brief = replace(settings, sweeps=2, burn_in=0, budget=None, warm_start=None)
+    fit = _learn(bare, brief, Watcher(), None)
+    graph = settings.warm_start or fit.graph
+    summary = f"{refused.summary} So the edges stay as they were, and only peaks are learned anew."
+    seen = graph.verdict or TrialVerdict(outcome="success", summary="", cascades=0)
+    verdict = seen.model_copy(update={"outcome": "success", "summary": summary})
+    return replace(fit, graph=replace(graph, verdict=verdict))
+
+
+def _refit_edges(
+    material: Material, settings: FitSettings, watcher: Watcher, executor: Executor | None
+) -> tuple[TrialVerdict, Fit | None]:
     began = time.monotonic()
     if material.onsets is None:
         raise InputError("--refit needs onsets to try a graph on, and this detector lists none")

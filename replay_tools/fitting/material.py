@@ -13,6 +13,7 @@ from netcp_stream.channels.selection import ChannelFilter, list_names
 from netcp_stream.channels.sites import check_listed, locate
 from netcp_stream.channels.stations import Positions
 from netcp_stream.detectors.registry import detector_of, with_detector
+from netcp_stream.engine.reading_recorder import Readings
 from netcp_stream.message import format_duration, format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
 from replay_tools.detection import check_takes_onsets
@@ -84,6 +85,7 @@ class Material:
     required: Pairs
     stretches: list[Stretch]
     onsets: OnsetTable | None
+    readings: Readings  # of slow channels, on the same timeline
 
     def part(self, start_ns: int | None, end_ns: int | None) -> Material:
         """The same, with only the onsets between two times."""
@@ -117,9 +119,10 @@ def prepare(
     positions = _positions(names, settings)
     allowed, required = candidate_edges(names, positions, settings)
     stretches, tables = _read(feeds, names, preset, settings, watcher, is_late)
-    onsets = _on_one_timeline(tables, preset) if detector_of(preset).kind.takes_onsets else None
+    whole = _on_one_timeline(tables, preset)
+    onsets = whole if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
-    return Material(preset, names, positions, allowed, required, stretches, onsets)
+    return Material(preset, names, positions, allowed, required, stretches, onsets, whole.readings)
 
 
 def find_onsets(recording: Source, settings: FitSettings) -> tuple[OnsetTable, Preset]:

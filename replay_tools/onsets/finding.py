@@ -1,6 +1,7 @@
 """The onsets that a detector finds in samples, as a table."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
@@ -42,7 +43,7 @@ class Scan:
 
     def onsets(self) -> OnsetTable:
         """The last view of each onset in the blocks that were taken."""
-        picks, coverage, gap_ns, _ = self._recorder.hand_over()
+        picks, coverage, gap_ns, _, readings = self._recorder.hand_over()
         views: dict[str, list[Pick]] = {name: [] for name in self._frontend.roster.wanted}
         for pick in (pick for pick in picks if pick.channel in views):
             own = views[pick.channel]
@@ -51,4 +52,5 @@ class Scan:
             ]
             own.append(pick)
         coverage = [each for each in coverage if each.channel in views]
-        return OnsetTable.from_stored(map(row_of, chain(*views.values())), coverage)
+        table = OnsetTable.from_stored(map(row_of, chain(*views.values())), coverage)
+        return replace(table, readings={k: it for k, it in readings.items() if k in views})

@@ -4,6 +4,7 @@ import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from statistics import median_low
 
@@ -36,13 +37,14 @@ def read_archive(path: Path, newest: int | None = None) -> OnsetTable:
     with _opened(path, writing=False) as archive:
         try:
             rows, coverage = list(archive.onsets(newest)), archive.coverage()
+            readings = archive.readings()
         except sqlite3.Error as error:
             if not is_corruption(error):
                 raise
-            rows, coverage = salvage(path)
+            (rows, coverage), readings = salvage(path), {}
             log.warning("%s is damaged, and %d of its onsets could be read", path, len(rows))
             rows = rows[::-1][:newest]
-    table = OnsetTable.from_stored(rows, coverage)
+    table = replace(OnsetTable.from_stored(rows, coverage), readings=readings)
     if len(rows) != newest:
         return table
     # The time before these must not pass for quiet. A median, because one clock may be wrong.
@@ -53,6 +55,7 @@ def add_to_archive(path: Path, table: OnsetTable, gap_ns: int) -> None:
     """Onsets less than `gap_ns` apart on one channel are one onset."""
     with _opened(path, writing=True) as archive:
         archive.add(table.stored(), table.all_watches(), gap_ns)
+        archive.add_readings(table.readings)
 
 
 def write_table(path: Path, table: OnsetTable) -> None:

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_core.peaks.learning import Series
 from netcp_stream.engine.pick_recorder import Coverage
+from netcp_stream.engine.reading_recorder import Readings, joined
 from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset, preset_for_onsets
@@ -61,6 +63,7 @@ class OnsetTable:
     phases: Sequence[str] = ("",)
     watches: Sequence[Coverage] = ()
     notes: list[str] = field(default_factory=list)
+    readings: Readings = field(default_factory=dict)  # of the slow channels that had the onsets
 
     @classmethod
     def of(cls, onsets: Iterable[Onset]) -> Self:
@@ -108,7 +111,9 @@ class OnsetTable:
     def joined(cls, tables: Sequence["OnsetTable"]) -> Self:
         """All the tables' onsets and watches in one."""
         onsets = chain.from_iterable(table.stored() for table in tables)
-        return cls.from_stored(onsets, [each for table in tables for each in table.all_watches()])
+        watches = [each for table in tables for each in table.all_watches()]
+        readings = joined((table.readings for table in tables), tick_ns=1)
+        return replace(cls.from_stored(onsets, watches), readings=readings)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -148,7 +153,9 @@ class OnsetTable:
         rows = self.rows[kept[self.rows["channel"]]]
         rows["channel"] = (np.cumsum(kept) - 1)[rows["channel"]]
         watches = [watch for watch in self.watches if watch.channel in wanted]
-        return replace(self, names=list(compress(self.names, kept)), rows=rows, watches=watches)
+        readings = {name: series for name, series in self.readings.items() if name in wanted}
+        chosen = list(compress(self.names, kept))
+        return replace(self, names=chosen, rows=rows, watches=watches, readings=readings)
 
     def part(self, start_ns: int | None, end_ns: int | None) -> Self:
         """The same table, as if it had been watched only from `start_ns` up to `end_ns`."""
@@ -158,14 +165,17 @@ class OnsetTable:
             for name, start, end in self.all_watches()
             if start < high and end > low
         ]
-        return replace(self, rows=self.between(start_ns, end_ns), watches=watches)
+        cut = {name: series.between(low, high) for name, series in self.readings.items()}
+        readings = {name: series for name, series in cut.items() if len(series.values)}
+        return replace(self, rows=self.between(low, high), watches=watches, readings=readings)
 
     def moved(self, by_ns: int) -> Self:
         rows = self.rows.copy()
         for column in ("time_ns", "low_ns", "high_ns", "known_ns"):
             rows[column] += by_ns
         watches = [Coverage(name, start + by_ns, end + by_ns) for name, start, end in self.watches]
-        return replace(self, rows=rows, watches=watches)
+        readings = {k: Series(it.times_ns + by_ns, it.values) for k, it in self.readings.items()}
+        return replace(self, rows=rows, watches=watches, readings=readings)
 
     def sure(self) -> Self:
         """Only the onsets that are at least as likely as not."""

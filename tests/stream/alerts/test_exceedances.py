@@ -1,14 +1,16 @@
 """The life of an `exceedance` alert, whichever forecaster speaks."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from netcp_stream import Threshold
+from netcp_stream import Engine, Threshold
 from netcp_stream.alerts.display import describe
 from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
 from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.thresholds import Limit, Thresholds
 from tests.support.levels import MINUTE, PRESET, engine_for, exceedances, minute, of_kind, packets
 
@@ -96,3 +98,38 @@ def test_a_row_that_matches_no_channel_is_named(caplog):
         engine.poll(2 * MINUTE)
         engine.flush()
     assert caplog.text.count("raise nothing: tnak*. The channels so far are a, tank") == 2
+
+
+def creep(length=900):
+    return np.arange(length) / 800 + np.random.default_rng(0).normal(0, 0.01, length)
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1, 0), (-1e-9, 0), (3, 1e6)])
+def test_with_no_graph_a_creep_is_seen_coming_in_any_unit(factor, offset):
+    limit = {"high" if factor > 0 else "low": factor + offset}
+    told = exceedances({"a": factor * creep() + offset}, **limit)
+    likely = next(it for it in told if it["probability"] >= 0.5)
+    assert minute(likely["issued"]) < np.argmax(creep() >= 1) - 30
+    assert (len({it["id"] for it in told}), told[-1]["outcome"]) == (1, "confirmed")
+
+
+def test_a_threshold_is_in_its_stations_unit(tmp_path):
+    (table := tmp_path / "stations.csv").write_text("name,x,y,gain,unit\na,0,0,-100,m\n")
+    settings = replace(engine_for(Threshold("a", 1)).settings, positions=read_stations(table))
+    told = of_kind(Engine(settings).feed_many((it, None) for it in packets({"a": -100 * creep()})))
+    assert (told[0]["passed"], told[0]["unit"], told[-1]["passed"]) == (False, "m", True)
+    assert 0.9 < told[0]["peak"] < told[-1]["peak"] < 1.2
+
+
+@pytest.mark.parametrize("shape", ["cycle", "sawtooth", "steps"])
+def test_a_channel_that_always_turns_back_soon_raises_nothing(shape):
+    turns = np.arange(1200) / 150
+    shapes = {"cycle": np.sin(2 * np.pi * turns), "sawtooth": turns % 1, "steps": turns // 1 % 2}
+    told = exceedances({"a": shapes[shape] + np.random.default_rng(0).normal(0, 0.01, 1200)}, 1.1)
+    assert not [it for it in told if minute(it["first_issued"]) > 400]
+
+
+def test_a_gauge_that_sends_no_values_has_not_come_back_under_its_threshold():
+    stream = packets({"a": [0, 12] + [np.nan] * 300})
+    [told] = of_kind(engine_for(Threshold("a", 10)).feed_many((it, None) for it in stream))
+    assert told["status"] == "open"
