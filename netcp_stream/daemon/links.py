@@ -141,7 +141,7 @@ class Links:
         return sorted({problem for link in every if (problem := link.problem)})
 
     def hears_brokers(self) -> bool:
-        return not any(link.problem for link in self.inputs if isinstance(link, MqttInput))
+        return all(link.is_hearing for link in self.inputs if isinstance(link, MqttInput))
 
     def request(self, requests: list[Outgoing]) -> None:
         """Send commands to sensors, through the brokers that they are heard on."""

@@ -17,7 +17,8 @@ from netcp_stream.wire import codec, miniseed, openeew
 from netcp_stream.wire.compression import GZIP, inflate
 from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence
-from netcp_stream.wire.readings.fields import Verdict, measurement
+from netcp_stream.wire.readings.fields import measurement
+from netcp_stream.wire.readings.identity import Verdict
 from netcp_stream.wire.readings.sampler import Sampler
 from netcp_stream.wire.readings.telemetry import TelemetryDecoder, name_in
 from netcp_stream.wire.shake import ShakeDecoder
@@ -134,7 +135,7 @@ class Decoder:
         try:
             document = _document_in(payload)
         except PacketError:
-            if topic and self._telemetry.passes_over(topic, bare=b"{" not in payload[:8]):
+            if topic and self._telemetry.excuses(topic, payload):
                 return []
             raise
         if codec.is_ours(document):
@@ -143,17 +144,26 @@ class Decoder:
             return self._openeew.decode(document, arrival_ns, delayed)
         if topic is None:
             raise PacketError("unknown_format", "not a packet; plain readings need an MQTT topic")
-        return self._telemetry.decode(document, topic, arrival_ns, delayed)
+        try:
+            return self._telemetry.decode(document, topic, arrival_ns, delayed)
+        except PacketError as error:
+            if error.reason == "bad_samples" and self._telemetry.excuses(topic, payload):
+                return []
+            raise
 
     def memory(self) -> dict[str, Any]:
         """What a restart could not soon learn again from the sensors, as JSON types."""
-        telemetry = self._telemetry
+        dating, clocks = self._telemetry.dating, self._telemetry.dating.local_clocks
+        verdicts = {
+            kind: {name: each.verdict.value for name, each in memory.items() if each.is_settled}
+            for kind, memory in self._telemetry.sharing.items()
+        }
         return {
+            **verdicts,
             "grids": {channel: grid._asdict() for channel, grid in self.sampler.grids.items()},
-            "by_name": {name: each.verdict.value for name, each in telemetry.by_name.items()},
-            "by_id": {name: each.verdict.value for name, each in telemetry.by_id.items()},
-            "zones": {name: each.offset_ns for name, each in telemetry.local_clocks.items()},
-            "latest": {name: each.latest_ns for name, each in telemetry.local_clocks.items()},
+            "zones": {name: each.offset_ns for name, each in clocks.items()},
+            "latest": {name: each.latest_ns for name, each in clocks.items()},
+            "counters": [field for field, pace in dating.paces.items() if not pace.is_time],
             "births": {name: asdict(node.births) for name, node in self._nodes.items()},
         }
 
@@ -161,14 +171,16 @@ class Decoder:
         """Take up an earlier decoder's `memory()`."""
         for channel, grid in memory.get("grids", {}).items():
             self.sampler.grids[channel] = Cadence(**grid)
-        for name, verdict in memory.get("by_name", {}).items():
-            self._telemetry.by_name[name].verdict = Verdict(verdict)
-        for name, verdict in memory.get("by_id", {}).items():
-            self._telemetry.by_id[name].verdict = Verdict(verdict)
+        for kind, sharing in self._telemetry.sharing.items():
+            for name, verdict in memory.get(kind, {}).items():
+                sharing[name].verdict = Verdict(verdict)
+        dating = self._telemetry.dating
         for name, offset_ns in memory.get("zones", {}).items():
-            self._telemetry.local_clocks[name].offset_ns = offset_ns
+            dating.local_clocks[name].offset_ns = offset_ns
         for name, latest_ns in memory.get("latest", {}).items():
-            self._telemetry.local_clocks[name].latest_ns = latest_ns
+            dating.local_clocks[name].latest_ns = latest_ns
+        for field in memory.get("counters", []):
+            dating.paces[field].is_time = False
         for name, births in memory.get("births", {}).items():
             self._nodes[name].births = Births(**births)
             self._nodes[name].interrupt()

@@ -10,11 +10,13 @@ import logging
 import math
 import socket
 import ssl
+import time
 from collections.abc import Awaitable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import aiomqtt
+from paho.mqtt.client import PINGREQ
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -134,6 +136,15 @@ class Connection(aiomqtt.Client):
     async def round_trip(self) -> Answer:
         """A request that changes nothing. Its answer shows that all before it was read."""
         return await self.remove_filter(_UNUSED_FILTER)
+
+    def probe(self) -> None:
+        """A ping that paho does not wait for, so a late answer does not end the connection."""
+        self._client._send_simple_command(PINGREQ)
+
+    @property
+    def silence(self) -> float:
+        """Seconds since anything came from the broker."""
+        return time.monotonic() - getattr(self._client.socket(), "read_at", -math.inf)
 
     async def pause_until(self, ready: Awaitable[None]) -> None:
         """Read nothing meanwhile, which leaves the messages with the broker."""

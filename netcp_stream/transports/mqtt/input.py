@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 import re
 from collections.abc import Coroutine, Iterable, Sequence
 from contextlib import suppress
@@ -23,6 +24,7 @@ from netcp_stream.wire.topics import check_filter, matches
 _REMEMBERED_TOPICS = 2**14
 _WAITING_REQUESTS = 1000
 _SHARED = re.compile(r"^\$share/[^/]+/|^\$queue/")
+_PROBE_SECONDS, _UNANSWERED_SECONDS = 1.5, 5.0
 _BACKLOG_SECONDS = 30.0  # Live messages can look like a backlog, if they come fast enough.
 _PACED_SECONDS = 3600.0  # An engine that has not caught up by then will not.
 
@@ -62,6 +64,12 @@ class MqttInput(Session):
         refused = (f"{self.url} {refusal}" for refusal in self._refused.values())
         return next(refused, None) or super().problem
 
+    @property
+    def is_hearing(self) -> bool:
+        """Whether a sensor's silence is its own, and not the broker's."""
+        silence = self._connection.silence if self._connection else math.inf
+        return not self.problem and silence < _UNANSWERED_SECONDS
+
     def _receive(self, topic: str, payload: bytes, qos: int, retained: bool) -> None:
         delayed = self._persistent and not self.connected  # Some brokers keep QoS 0 as well.
         self._delayed += delayed
@@ -80,7 +88,14 @@ class MqttInput(Session):
         self._intake.note_outage()
 
     def _jobs(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._send_requests(), self._pace_backlog()]
+        return [self._send_requests(), self._pace_backlog(), self._keep_probing()]
+
+    async def _keep_probing(self) -> None:
+        """The keep-alive takes a minute to notice a cut cable, and held values must not run on."""
+        while True:
+            await asyncio.sleep(_PROBE_SECONDS)
+            if (connection := await self._open_connection()).silence >= _PROBE_SECONDS:
+                connection.probe()
 
     async def _pace_backlog(self) -> None:
         """What the broker has kept may be more than our queue holds, and it can keep it longer."""

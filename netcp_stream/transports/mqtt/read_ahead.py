@@ -8,6 +8,7 @@ paho, so pyproject.toml caps its version.
 """
 
 import socket
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,7 @@ class ReadAhead:
     def __init__(self, connection: socket.socket, skim: Callable[[bytearray], int]) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # aiomqtt skips a wrapper
         self._connection, self._skim, self._buffer = connection, skim, bytearray()
+        self.read_at = time.monotonic()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._connection, name)
@@ -40,6 +42,7 @@ class ReadAhead:
         if not self._buffer:
             # Only a header refills the buffer, or a steady stream would never free the event loop.
             self._buffer += self._connection.recv(READ_BYTES if size == 1 else size)
+            self.read_at = time.monotonic()
         if size == 1 and self._buffer:
             del self._buffer[: self._skim(self._buffer)]
             if not self._buffer:

@@ -18,7 +18,7 @@ import numpy as np
 from netcp_stream.packet import MAX_TIME_NS, NS_PER_SECOND, Packet
 from netcp_stream.wire.limits import LeftOut, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence, Hold, Reading, SampleClock, Slots
-from netcp_stream.wire.readings.fields import may_count_messages
+from netcp_stream.wire.readings.upkeep import may_count_messages
 
 _LEAST_DELAY_NS, _MOST_DELAY_NS = NS_PER_SECOND, 60 * NS_PER_SECOND
 _FINEST_GRID_NS, _USUAL_GRID_NS = NS_PER_SECOND, 10 * NS_PER_SECOND
@@ -162,6 +162,16 @@ class Sampler:
     def forget_under(self, topic: str) -> None:
         for name in [name for name in self._sensors if f"{name}/".startswith(f"{topic}/")]:
             self.forget(name)
+
+    def forget_channels(self, name: str, channels: Iterable[str]) -> None:
+        clocks = self._sensors.get(name, _Sensor()).clocks
+        self._channels -= sum(clocks.pop(channel, None) is not None for channel in channels)
+
+    def channels_under(self, name: str, path: str) -> list[str]:
+        """Those of a sensor's channels that are called `path`, or lie below it."""
+        clocks = self._sensors[name].clocks if name in self._sensors else {}
+        below = f"{path}/"
+        return [channel for channel in clocks if channel == path or channel.startswith(below)]
 
     def knows(self, name: str, channel: str) -> bool:
         return name in self._sensors and channel in self._sensors[name].clocks

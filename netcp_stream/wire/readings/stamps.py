@@ -41,10 +41,11 @@ _ON_TIME_NS = 300 * NS_PER_SECOND
 
 
 class StatedTime(NamedTuple):
-    """`local`: it names no zone, and `time_ns` takes it as UTC."""
+    """`local`: it names no zone, and `time_ns` takes it as UTC. `counted`: it is a number."""
 
     time_ns: int
     local: bool = False
+    counted: bool = False
 
 
 def read_time(value: Any, arrival_ns: int, settings: SensorSettings) -> StatedTime | None:
@@ -68,7 +69,7 @@ def _counted(value: str | float) -> StatedTime | None:
         return StatedTime(since // timedelta(seconds=1) * NS_PER_SECOND, local=True)
     number = value if type(value) is int else Decimal(text)  # A float would lose nanoseconds.
     unit = epoch_unit(float(text))
-    return StatedTime(int(number * UNIT_NS[unit])) if unit else None
+    return StatedTime(int(number * UNIT_NS[unit]), counted=True) if unit else None
 
 
 def _written(text: str, arrival_ns: int, settings: SensorSettings) -> StatedTime | None:

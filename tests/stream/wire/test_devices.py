@@ -85,7 +85,7 @@ def read(payload, topic="t", **settings):
             | {"DS18B20-1/Temperature": 21.5, "Switch1": 1},
             0,
         ),
-        (TASMOTA_STATE, {"POWER": 0, "Wifi/RSSI": 60}, 7),
+        (TASMOTA_STATE, {"POWER": 0}, 7),
         (
             SHELLY_RPC,
             {"params/switch:0/output": 1, "params/switch:0/apower": 11.5}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 import time
 from contextlib import contextmanager
 from itertools import groupby
@@ -191,6 +192,21 @@ def test_no_sample_is_made_up_for_the_time_without_a_broker(tmp_path, fed):
             wait_until(lambda: gather(fed)["plant/edge/pump/flow"].values.count(2) > 3)
     times = gather(fed)["plant/edge/pump/flow"].times
     assert not [each for each in times if lost < each < back]
+
+
+def test_a_broker_that_stops_answering_is_not_taken_for_steady_sensors(tmp_path, monkeypatch):
+    monkeypatch.setattr("netcp_stream.transports.mqtt.input._PROBE_SECONDS", 0.1)
+    monkeypatch.setattr("netcp_stream.transports.mqtt.input._UNANSWERED_SECONDS", 0.5)
+    with Broker(tmp_path) as broker, listening(broker, tmp_path) as daemon:
+        wait_until(daemon.is_ready)
+        hears = daemon.service.links.hears_brokers
+        broker.process.send_signal(signal.SIGSTOP)
+        try:
+            wait_until(lambda: not hears(), 20)
+            assert daemon.is_ready()
+        finally:
+            broker.process.send_signal(signal.SIGCONT)
+        wait_until(hears, 20)
 
 
 def test_a_restarted_daemon_asks_for_births_and_reads_nothing_under_old_aliases(tmp_path, fed):
