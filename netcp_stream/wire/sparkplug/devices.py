@@ -91,12 +91,13 @@ class Devices:
     def go_stale(self) -> list[Packet]:
         """Changes may have been missed, so each metric has a gap until its next reading."""
         packets = self.release()
-        for name, _ in self._devices.items():
+        for name, device in self._devices.items():
+            device.birth = None
             self._sampler.go_stale(name)
         return packets
 
     def end(self, message: Message) -> list[Packet]:
-        """The session of this message's device is over, or if it is the node's, of them all."""
+        """At a death: of the message's device, or if it is the node's, of them all."""
         packets = self.release()
         for name, device in self._devices.items():
             if not message.device or name == _sensor(message):

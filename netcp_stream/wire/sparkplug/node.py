@@ -120,11 +120,10 @@ class Node:
     def _follow(self, message: Message) -> list[Packet]:
         if message.is_nodes("DEATH"):
             return self._on_death(message)
-        packets = []
-        if message.is_nodes("BIRTH"):
-            packets, self.births = self._devices.end(message), Births()
-        elif message.after_break or (self._link is _Link.LOST and not message.delayed):
-            packets = self._devices.go_stale()
+        if is_birth := message.is_nodes("BIRTH"):
+            self.births = Births()
+        was_lost = self._link is _Link.LOST and not message.delayed
+        packets = self._devices.go_stale() if is_birth or was_lost or message.after_break else []
         self._link = _Link.UNSURE if message.delayed else _Link.UP
         if message.kind == "DEATH":
             return packets + self._devices.end(message)

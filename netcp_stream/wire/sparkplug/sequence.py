@@ -34,7 +34,7 @@ class Sequence:
         if self._next is None:
             self._next = 0 if message.kind == "BIRTH" and seq <= _FIRST_BIRTHS else seq
         ahead = self._ahead(seq)
-        is_old = ahead >= SEQUENCE_LENGTH // 2 and 0 < message.sent_ns <= self._latest_ns
+        is_old = ahead > _MOST_EARLY and 0 < message.sent_ns <= self._latest_ns
         if is_old or (ahead == _SAME_AGAIN and not self.early):
             return [message]  # A copy, one that was given up on, or a node that does not count.
         self.early[seq] = message

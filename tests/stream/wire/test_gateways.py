@@ -290,7 +290,7 @@ def test_a_device_that_finds_the_time_is_believed_again():
     assert play(messages, stamped=False)["t/a"].times[-1] == pytest.approx(198.75, abs=0.01)
 
 
-# tasmota.github.io/docs/MQTT
+# `tele/…/STATE`, as Tasmota's console shows it.
 TASMOTA = {"Uptime": "0T00:10:11", "UptimeSec": 611, "Heap": 24, "SleepMode": "Dynamic"} | {
     **{"Sleep": 50, "LoadAvg": 19, "MqttCount": 1, "POWER": "ON"},
     "Wifi": {"AP": 1, "Channel": 3, "RSSI": 44, "Signal": -78, "LinkCount": 1},

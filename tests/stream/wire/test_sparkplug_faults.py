@@ -130,6 +130,11 @@ def test_after_a_restart_data_waits_for_the_births_that_are_asked_for(swapped):
     assert not after.take_requests()
 
 
+def test_a_rebirth_among_the_first_readings_does_not_spoil_the_rate(node):
+    messages = [*started(node, 3), *node.births(3, {"flow": 3}), *flows(node, range(4, 30))]
+    assert play(messages, until=30)[FLOW].values == list(range(30))
+
+
 def test_a_node_that_does_not_answer_is_read_under_the_names_that_it_had(node):
     play(started(node), decoder=(before := Decoder()))
     after = restarted(before)
