@@ -22,11 +22,10 @@ _AUXILIARY = re.compile(  # What OpenBCI's boards record beside the EEG.
     re.IGNORECASE,
 )
 _CONTACT = re.compile(r"(?:POL )?(?P<electrode>[A-Z]{1,5}'?) ?\d{1,2}(?:-Ref)?", re.IGNORECASE)
-_MOTION = re.compile(
-    r"acc(el|_|\b|[xyz])|vib|seis|geophone|hydrophone|infrasound"
-    r"|(\b|_)([xyz]|[bdehs][hlnp][zne])$",
-    re.IGNORECASE,
+_VIBRATION = re.compile(
+    r"acc(el|_|\b|[xyz])|vib|seis|geophone|hydrophone|infrasound", re.IGNORECASE
 )
+_AXIS = re.compile(r"(\b|_)([xyz]|[bdehs][hlnp][zne])$", re.IGNORECASE)
 _PLANT_QUANTITY = re.compile(
     r"pressure|temp|flow|level|humid|torque|speed|rpm|weight|valve|pump|tank|setpoint|power"
     r"|(?<![a-z])(bar|psi|kpa|[ptfl]i?[tc][-_]?\d{3})",
@@ -64,7 +63,11 @@ def are_implanted(names: Sequence[str]) -> bool:
 
 
 def is_motion(name: str) -> bool:
-    return bool(_MOTION.search(name))
+    return is_vibration(name) or bool(_AXIS.search(name))
+
+
+def is_vibration(name: str) -> bool:
+    return bool(_VIBRATION.search(name))
 
 
 def is_plant_quantity(name: str) -> bool:

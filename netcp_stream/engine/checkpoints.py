@@ -69,12 +69,12 @@ def _restore(stages: Stages, state: dict[str, Any], arrays: Arrays, whole: bool)
         return
     log.warning("the detector or its settings have changed, so the channels warm up again")
     saved = parts["frontend"]["samples"]
-    samples = {key: saved[key] for key in saved.keys() - {"detector", "components"}}
+    samples = {key: saved[key] for key in saved.keys() - {"main", "second"}}
     parts = parts | {"frontend": parts["frontend"] | {"samples": samples}}
     snapshots.restore(stages, parts, arrays, whole=False)
     feed = stages.frontend.samples
     for row, timeline in feed.timelines.items():
-        feed.detector.start(row, timeline.name, timeline.rate)
+        feed.start(row, timeline.rate)
 
 
 def _detector_of(preset: Preset) -> dict[str, Any]:

@@ -14,14 +14,13 @@ from netcp_core.errors import InputError
 from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine import checkpoints, graphs
-from netcp_stream.engine.codes import CodeScreen
+from netcp_stream.engine.detection import Detection
 from netcp_stream.engine.health import Arrivals, clock_condition
 from netcp_stream.engine.levels import Levels
-from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.engine.quality import Quality
-from netcp_stream.engine.settings import EngineSettings, Timing
+from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.stages import Stages
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message
@@ -98,15 +97,13 @@ class Engine:
         else:
             presets = [preset]
         for each in presets:
-            chosen = detector_of(settings.tuned(each))
-            chosen.compile()
-            nc.Window.compile(chosen.segments())
-            if chosen.kind.reads_levels:
-                Levels.compile()
-            else:
-                Meter.compile(Timing.of(each))
+            tuned = settings.tuned(each)
+            Detection.compile(tuned)
+            if second := settings.second(tuned):
+                Detection.compile(second)
+            nc.Window.compile(detector_of(tuned).segments())
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
-        CodeScreen.compile()
+        Levels.compile()
         Quality.compile()
 
     @property
@@ -195,7 +192,7 @@ class Engine:
         rows = np.array(list(roster.rows.values()), np.int64)
         currents = analysis.probabilities.current(analysis.window, rows).tolist()
         sampled = np.array(list(feed.timelines), np.int64)
-        unready = set(sampled[~feed.detector.ready(sampled)].tolist())
+        unready = set(sampled[~feed.ready(sampled)].tolist())
         heads_ns, arrivals_ns = feed.heads_ns[rows].tolist(), self._arrivals.latest_ns
         offsets_ns, conditions = feed.quorum.offset_ns[rows], feed.health.conditions(rows)
         for place, name in enumerate(roster.rows if feed.quorum.reporters else ()):

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
-from netcp_stream.detectors.registry import detector_of
 from netcp_stream.engine.health import Health
 from netcp_stream.engine.onset_feed import OnsetFeed
 from netcp_stream.engine.quorum import Quorum
@@ -37,7 +36,7 @@ class Frontend(Part):
         self.quorum = Quorum(timing, settings.max_channels, lambda row: self.roster.names[row])
         self.health = Health(timing, self.quorum, self.roster, settings.max_channels)
         shared = settings, self.roster, self.quorum, self.health, self._tally
-        self.samples = SampleFeed(detector_of(preset).make(), *shared)
+        self.samples = SampleFeed(preset, *shared)
         self.onsets = OnsetFeed(preset, *shared)
 
     @property
@@ -52,7 +51,7 @@ class Frontend(Part):
             if isinstance(item, Packet):
                 if not take_usual(item):
                     yield from self._with_onsets(self.samples.feed(item))
-            elif self.samples.detector.takes_onsets:
+            elif self.samples.main.detector.takes_onsets:
                 yield from self.samples.drain()
                 yield from self.onsets.feed(item)
             elif isinstance(item, Onset):

@@ -9,12 +9,12 @@ from netcp_stream.packet import NS_PER_SECOND, Packet
 MAX_PIECES = 2000  # Each may cost a hop, so this bounds the work that one packet can cause.
 
 
-def refusal(packet: Packet, timing: Timing) -> str | None:
+def refusal(packet: Packet, timing: Timing, longest_period_ns: int) -> str | None:
     """A key of `tally.REFUSALS`, or None for a packet that can be used."""
     if packet.rate > NS_PER_SECOND:
         return "bad_time"
     period_ns = NS_PER_SECOND / packet.rate
-    if period_ns > timing.slowest:
+    if period_ns > longest_period_ns:
         return "rate_too_low"
     if packet.samples.shape[1] * period_ns > MAX_PIECES * timing.stride:
         return "too_long"

@@ -1,34 +1,34 @@
 """The channels that send samples: packets in, steps out.
 
-Chunks of different channels go to the detector in one batch, for speed. A batch holds a channel at
+Chunks of different channels go to a detector in one batch, for speed. A batch holds a channel at
 most once, and ends before anything that other channels could notice. So the steps say the same
 things in the same order however the packets were handed in, only in larger or smaller blocks.
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from netcp_stream.channels.gains import Gains
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
-from netcp_stream.detectors.onset_detector import OnsetDetector
-from netcp_stream.engine.codes import CodeScreen
-from netcp_stream.engine.components import Components, place_of
+from netcp_stream.engine.detection import Detection
 from netcp_stream.engine.health import Health, Signs
 from netcp_stream.engine.hops import HopCounter
-from netcp_stream.engine.meter import Meter
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.quorum import Delivery, Quorum
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.settings import EngineSettings, Timing
-from netcp_stream.engine.steps import Advanced, Broke, Hop, Joined, Left, Read, RoundEnded, Step
+from netcp_stream.engine.steps import Broke, Hop, Joined, Left, RoundEnded, Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
 from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.presets import Preset
+from netcp_stream.presets.choice import suits
 from netcp_stream.snapshots import Kept, Part
 
 log = logging.getLogger("netcp_stream.engine")
@@ -40,11 +40,10 @@ _FLOAT = np.dtype(np.float64)
 
 class SampleFeed(Part):
     timelines: Kept[dict[int, Timeline]]  # by row
-    codes: Kept[CodeScreen]
     quality: Kept[Quality]
-    detector: Kept[Detector]
-    meter: Kept[Meter | None]
-    components: Kept[Components | None]
+    main: Kept[Detection]  # by the preset's detector
+    second: Kept[Detection | None]  # of the channels that it does not suit
+    _for_second: Kept[set[int]]  # their rows
     hops: Kept[HopCounter]
     heads_ns: Kept[Integers]  # by row, as far as the detector has got
     _bursts_ns: Kept[Integers]
@@ -53,7 +52,7 @@ class SampleFeed(Part):
 
     def __init__(
         self,
-        detector: Detector,
+        preset: Preset,
         settings: EngineSettings,
         roster: Roster,
         quorum: Quorum,
@@ -61,19 +60,14 @@ class SampleFeed(Part):
         tally: Tally,
     ) -> None:
         capacity = settings.max_channels
-        self.detector, self._roster, self._tally = detector, roster, tally
-        self._tick_ns = detector.preset.tick_ns
-        self.timing = timing = Timing.of(detector.preset)
+        self._preset, self._roster, self._tally = preset, roster, tally
+        self._tick_ns, self.timing = preset.tick_ns, (timing := Timing.of(preset))
         self._retire_ns = settings.retire_ns(timing)
         self.timelines, self.quorum, self.health = {}, quorum, health
-        self.codes, self.quality = CodeScreen(capacity), Quality(capacity)
-        self.meter, self.components = None, None
-        if not detector.reads_levels:
-            self.meter = Meter(timing, Gains(settings.positions), bool(settings.thresholds))
-        if isinstance(detector, OnsetDetector):
-            detector.evidence.sensitivities = roster.sensitivities
-        if self.meter and isinstance(detector, OnsetDetector) and detector.hears_horizontals:
-            self.components = Components(detector, self.meter, self._timeline)
+        self.quality = Quality(capacity)
+        shared, second = (settings, roster, tally, self._timeline), settings.second(preset)
+        self.main, self._for_second = Detection(preset, *shared), set()
+        self.second = Detection(second, *shared) if second else None
         self.hops = HopCounter(timing)
         self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
         self._round, self._expired_at = set(), 0
@@ -95,6 +89,8 @@ class SampleFeed(Part):
             return False
         if self._waiting and self._expired_at != self.quorum.pace_ns:
             return False
+        if self._for_second and not self._suits_batch(row):
+            return False
         samples = packet.samples
         duration_ns = round(samples.size * NS_PER_SECOND / rate)
         is_next = duration_ns <= self.timing.stride and timeline.awaits(start_ns, rate)
@@ -110,7 +106,7 @@ class SampleFeed(Part):
 
     def feed(self, packet: Packet) -> Iterator[Step]:
         """The last of its samples may wait in the batch, until more come or `drain` is called."""
-        if reason := refusal(packet, self.timing):
+        if reason := refusal(packet, self.timing, self._longest_period_ns(packet)):
             self._tally.note(reason, packet.channels[0], len(packet.channels))
             return
         burst_ns = packet.end_ns - packet.start_ns
@@ -121,8 +117,9 @@ class SampleFeed(Part):
 
     def drain(self) -> list[Step]:
         self._detect()
-        if self.components:
-            self.components.drain()
+        for each in self._detections:
+            if each.components:
+                each.components.drain()
         return self._take_steps()
 
     def flush(self) -> list[Step]:
@@ -140,8 +137,8 @@ class SampleFeed(Part):
         self.hops.delivered_ns.pop(row, None)
         self._waiting.discard(row)
         del self.timelines[row]
-        if self.components:
-            self.components.forget(row)
+        self._detection(row).forget(row)
+        self._for_second.discard(row)
         return Left(row, health)
 
     def new_part(self) -> Timeline:
@@ -149,11 +146,58 @@ class SampleFeed(Part):
 
     def restored(self) -> None:
         self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
-        if self.meter:
-            for row, timeline in self.timelines.items():
-                self.meter.resume(row, 0, timeline.name, timeline.rate)
-            for own, timeline in self.components.timelines.items() if self.components else ():
-                self.meter.resume(*place_of(own), timeline.name, timeline.rate)
+        for row, timeline in self.timelines.items():
+            if self._needs_second(timeline.name, timeline.rate) == (row in self._for_second):
+                self._detection(row).resume(row, timeline.rate)
+            else:
+                self.start(row, timeline.rate)
+        for each in self._detections:
+            each.resume_horizontals()
+
+    def start(self, row: int, rate: float) -> None:
+        """Begin to watch a row afresh, with the detector that suits it."""
+        if self._needs_second(self._roster.names[row], rate):
+            self._for_second.add(row)
+        else:
+            self._for_second.discard(row)
+        self._detection(row).start(row, rate)
+
+    def ready(self, rows: Integers) -> NDArray[np.bool_]:
+        """Which could raise a change now."""
+        return self._ask(rows, lambda detector, own: detector.ready(own))
+
+    @property
+    def _detections(self) -> list[Detection]:
+        return [self.main, self.second] if self.second else [self.main]
+
+    def _detection(self, row: int) -> Detection:
+        return self.second if self.second and row in self._for_second else self.main
+
+    def _needs_second(self, name: str, rate: float) -> bool:
+        return bool(self.second) and not suits(self._preset, name, rate)
+
+    def _suits_batch(self, row: int) -> bool:
+        return not self._batch or self._detection(row) is self._detection(self._batch[0][0])
+
+    def _shares(self, rows: Integers) -> list[tuple[Detection, Any]]:
+        """Each detection that has some of these rows, and an index of those."""
+        if not (self.second and self._for_second):
+            return [(self.main, slice(None))]
+        others = np.isin(rows, list(self._for_second))
+        return [pair for pair in ((self.main, ~others), (self.second, others)) if pair[1].any()]
+
+    def _ask(self, rows: Integers, question: Callable[[Detector, Integers], Any]) -> Any:
+        answers = np.empty(len(rows), bool)
+        for detection, own in self._shares(rows):
+            answers[own] = question(detection.detector, rows[own])
+        return answers
+
+    def _longest_period_ns(self, packet: Packet) -> int:
+        """A plant has hourly tags beside fast ones. A seismometer's slow channels are upkeep."""
+        timing, rate = self.timing, packet.rate
+        is_rare = rate * timing.patience < NS_PER_SECOND and self._preset.tick < 1
+        is_refused = is_rare and not all(self._needs_second(it, rate) for it in packet.channels)
+        return timing.patience if is_refused else timing.latest
 
     def _timeline(self, name: str, first: Chunk) -> Timeline:
         return Timeline(name, first, self.timing, self.quorum, self._tally)
@@ -193,10 +237,9 @@ class SampleFeed(Part):
         self._detect()
         self.quorum.forget(name)
         row = self._roster.add(name)
-        self._start(row, first.rate)
+        self.start(row, first.rate)
         self.timelines[row] = self._timeline(name, first)
         self.quorum.size = max(self.quorum.size, row + 1)
-        self.codes.clear(row)
         self.quality.clear(row)
         self.hops.expect_another()
         self.health.add_channel(row)
@@ -206,18 +249,15 @@ class SampleFeed(Part):
             self._steps.append(self.retire(spare))
         return row
 
-    def _start(self, row: int, rate: float) -> None:
-        self.detector.start(row, name := self._roster.names[row], rate)
-        if self.meter:
-            self.meter.start(row, 0, name, rate)
-
     def _joins(self, name: str, chunk: Chunk) -> bool:
         """Whether these samples have been taken as a component of their station's vertical."""
-        if not self.components or (row := self._roster.vertical_of(name)) is None:
+        if (row := self._roster.vertical_of(name)) is None:
             return False
-        if self.meter and self.meter.is_crowded:
+        if not (detection := self._detection(row)).components:
+            return False
+        if detection.meter and detection.meter.is_crowded:
             self._detect()
-        return self.components.take(row, name, chunk, self._packet_number)
+        return detection.components.take(row, name, chunk, self._packet_number)
 
     def _admits(self, name: str, arriving: Sequence[str]) -> bool:
         """A full roster makes room by giving up the channel that has been silent longest."""
@@ -239,6 +279,8 @@ class SampleFeed(Part):
                 self._end_round()
             if chunk.seam:
                 self._cross(row, chunk)
+            if self._for_second and not self._suits_batch(row):
+                self._detect()
             self._round.add(row)
             self._batch.append((row, self._packet_number, *chunk[:2], chunk.samples.tobytes()))
             self.hops.add(row, duration_ns)
@@ -251,17 +293,18 @@ class SampleFeed(Part):
         if far and row in self.hops.delivered_ns:
             self._end_hop()
         if chunk.seam is Seam.NEW_RATE:
-            self._start(row, chunk.rate)
+            self.start(row, chunk.rate)
         else:
-            self.detector.gap(row)
+            self._detection(row).detector.gap(row)
         self.quorum.linked[row] &= self.quorum.is_near(chunk.end_ns)
         tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
         self._steps.append(Broke(row, tick, chunk.seam, linked))
 
     def _detect(self) -> None:
         if not self._batch:
-            if self.meter:
-                self.meter.drain()
+            for each in self._detections:
+                if each.meter:
+                    each.meter.drain()
             return
         rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
         self._batch = []
@@ -271,28 +314,8 @@ class SampleFeed(Part):
         batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
         self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
-        if self.detector.screens_codes:
-            self._screen(batch)
-        unaltered = samples.copy()  # A detector may write to its batch.
-        self.quality.add(rows, lengths, unaltered)
-        if self.components and self.components.timelines:
-            block = self.components.process(batch, packet_of, ends_ns)
-        else:
-            block = self.detector.process(batch)
-        if self.meter:
-            block = self.meter.measure(Batch(*batch[:3], unaltered), packet_of, ends_ns, block)
-        for row, reason in block.faults:
-            self._tally.note(reason, self._roster.names[row])
-        self._steps.append(Advanced(block, heads_ns, packet_of))
-        if self.detector.reads_levels:
-            self._steps.append(Read(Batch(*batch[:3], unaltered), heads_ns))
-
-    def _screen(self, batch: Batch) -> None:
-        for row, count in self.codes.screen(batch):
-            state, name = self.codes.state[row], self._roster.names[row]
-            if state["dropped"] == count:
-                log.warning("%r: took %.10g for a code that means no value", name, state["code"])
-            self._tally.counts["no_value_code"] += count
+        self._steps += self._detection(rows[0]).process(batch, packet_of, heads_ns)
+        self.quality.add(rows, lengths, samples)
 
     def _end_round(self) -> None:
         self._detect()
@@ -318,14 +341,14 @@ class SampleFeed(Part):
         self._tally.counts["hops"] += 1
         health = self.health.review(delivery, self._signs(rows), self.heads_ns)
         linked = quorum.linked[: quorum.size].copy()
-        self._steps += self.meter.swung(rows) if self.meter else ()
+        for detection, own in self._shares(rows):
+            self._steps += detection.meter.swung(rows[own]) if detection.meter else ()
         self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))
         if self.health.has_faults:
             silent = self.health.silent()
             self._retire_silent(silent[quorum.idle_for(self._retire_ns)[silent]])
 
     def _signs(self, rows: Integers) -> Signs:
-        detector, quality = self.detector, self.quality.state[rows]
-        return Signs(
-            quality, detector.ready(rows), detector.may_stand_still(rows), detector.warm_up
-        )
+        is_steady = self._ask(rows, lambda detector, own: detector.may_stand_still(own))
+        warm_up = max(each.detector.warm_up for each in self._detections)
+        return Signs(self.quality.state[rows], self.ready(rows), is_steady, warm_up)

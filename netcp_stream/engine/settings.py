@@ -14,6 +14,7 @@ from netcp_stream.detectors.registry import detector_of, plug_in, with_detector
 from netcp_stream.packet import NS_PER_SECOND, is_number
 from netcp_stream.pick import SHARPNESS, WEAKEST
 from netcp_stream.presets import Preset, get_preset
+from netcp_stream.presets.choice import with_second_detector
 
 _DURATIONS_IN_WINDOW = 2.5
 _MOST_TICKS = 20_000  # to which a minimum duration may stretch the window
@@ -98,6 +99,13 @@ class EngineSettings:
             raise InputError(f"the {name} detector has one sensitivity for all channels")
         return tuned
 
+    def second(self, tuned: Preset) -> Preset | None:
+        """The same timings, with the detector for the channels that the preset's does not suit.
+
+        A detector that the user names takes every channel.
+        """
+        return None if self.detector else with_second_detector(tuned)
+
     def sensitivity_of(self, channel: str) -> float:
         """Beyond the preset's."""
         factors = self.channel_sensitivity.items()
@@ -131,12 +139,9 @@ class Timing:
     stride: int  # 5 s: the most that a channel advances between two hops
     patience: int  # 10 s: before a channel is called silent, or a strange clock is believed
     latest: int  # 10 min: data further behind than this is not late, but has a wrong clock
-    slowest: int  # 10 s: the longest time between samples
 
     @classmethod
     def of(cls, preset: Preset) -> Timing:
         hop, window = round(preset.hop * NS_PER_SECOND), round(preset.window * NS_PER_SECOND)
         stride, patience, latest = window // 4, window // 2, 30 * window
-        # A plant has hourly tags beside fast ones. Among waveforms, a slow channel is housekeeping.
-        slowest = latest if preset.tick >= 1 else patience
-        return cls(hop, window, min(10 * hop, stride), stride, patience, latest, slowest)
+        return cls(hop, window, min(10 * hop, stride), stride, patience, latest)

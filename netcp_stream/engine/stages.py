@@ -34,7 +34,10 @@ class Stages(Part):
         settings.check_fits(preset)
         self.untuned, self.preset = preset, settings.tuned(preset)
         self.frontend = Frontend(self.preset, settings, tally)
-        segments, detector = detector_of(self.preset).segments(), self.frontend.samples.detector
+        segments, detector = (
+            detector_of(self.preset).segments(),
+            self.frontend.samples.main.detector,
+        )
         self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, graph, tally)
         self._unfinished: Iterator[Step] = iter(())
         self._settings = settings
@@ -42,7 +45,7 @@ class Stages(Part):
         self.restored()
 
     def restored(self) -> None:
-        wanted = self._settings.record_picks and self.frontend.samples.detector.takes_onsets
+        wanted = self._settings.record_picks and self.frontend.samples.main.detector.takes_onsets
         self.recorder = PickRecorder(self.frontend) if wanted else None
         for timeline in self.frontend.samples.timelines.values():
             self.analysis.gains.note(timeline.name, timeline.rate)

@@ -1,4 +1,4 @@
-"""What to use when the user does not say: which preset, and which channels."""
+"""What to use when the user does not say: which preset, detector and channels."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -48,6 +48,12 @@ TELLING_SAMPLES = 40  # of a channel, from which its kind is told where its name
 # Hz. Below the first there is no waveform, and below the second `seismic` has only its lowest band.
 _SLOWEST_WAVEFORM, _SLOWEST_UNNAMED = 10.0, 19.0
 _SLOWEST_IMPLANT = 100.0
+# By preset and its own detector, the preset that lends its detector to the other channels.
+_LENDERS = {
+    ("seismic", "power"): "process",
+    ("eeg", "rhythm"): "process",
+    ("process", "level"): "seismic",
+}
 # A plant's reading stands this many times its noise from zero. Far more is a converter's offset.
 _LEAST_LEVEL, _MOST_LEVEL = 10.0, 1e4
 
@@ -68,7 +74,7 @@ def choose_preset(
 
 def settled_preset(names: Iterable[str], rates: Iterable[float]) -> str | None:
     """None if only the samples can tell."""
-    names = [name for name in names if not kinds.is_auxiliary(name)]
+    names, rates = [name for name in names if not kinds.is_auxiliary(name)], list(rates)
     fastest = max(rates, default=0.0)
 
     def most(is_kind: Callable[[str], bool]) -> bool:
@@ -80,6 +86,8 @@ def settled_preset(names: Iterable[str], rates: Iterable[float]) -> str | None:
         return "process"
     if most(kinds.is_electrode) or (fastest >= _SLOWEST_IMPLANT and kinds.are_implanted(names)):
         return "eeg"
+    if 2 * sum(rate < _SLOWEST_WAVEFORM for rate in rates) >= len(rates):
+        return "process"
     if most(kinds.is_motion):
         return "seismic"
     return "process" if fastest < _SLOWEST_UNNAMED or most(kinds.is_plant_quantity) else None
@@ -97,6 +105,23 @@ def _is_level(samples: NDArray[Any]) -> bool:
         return True
     are_counts = np.array_equal(values, values.round())  # whose zero is arbitrary
     return not are_counts and _LEAST_LEVEL < abs(values.mean()) / values.std() < _MOST_LEVEL
+
+
+def with_second_detector(preset: Preset) -> Preset | None:
+    """The preset with `level` for tags among waveforms, or `power` for vibration among tags."""
+    lender = _LENDERS.get((preset.name, preset.conditioning.kind))
+    return preset.replace(conditioning=get_preset(lender).conditioning) if lender else None
+
+
+def suits(preset: Preset, name: str, rate: float) -> bool:
+    """False only if the preset's own detector would be all but deaf to this channel."""
+    if preset.name == "process":
+        return rate < _SLOWEST_UNNAMED or not kinds.is_vibration(name)
+    return not _is_tag(name, rate)
+
+
+def _is_tag(name: str, rate: float) -> bool:
+    return rate < _SLOWEST_WAVEFORM and not kinds.is_seed(name)
 
 
 def is_seismic(preset: Preset) -> bool:

@@ -60,6 +60,7 @@ class _Fields(NamedTuple):
     values: dict[str, str]
     adapter: TypeAdapter[Any]
     others: dict[str, str]
+    optional: set[str]  # which the settings can bring into being, after a snapshot without them
 
 
 def _fields_of(part: Part) -> _Fields:
@@ -69,17 +70,18 @@ def _fields_of(part: Part) -> _Fields:
 
 @cache
 def _declared_by(kind: type) -> _Fields:
-    values, types, others = {}, {}, {}
+    values, types, others, optional = {}, {}, {}, set()
     for attribute, hint in get_type_hints(kind, include_extras=True).items():
         if _KEPT not in getattr(hint, "__metadata__", ()):
             continue
         name, held = attribute.lstrip("_"), get_args(hint)[0]
         if get_origin(held) is np.ndarray or any(map(_has_own_state, (held, *get_args(held)))):
             others[name] = attribute
+            optional |= {name} if type(None) in get_args(held) else set()
         else:
             values[name], types[name] = attribute, hint
     layout = TypedDict(kind.__name__, types, total=False)  # type: ignore[misc]
-    return _Fields(values, TypeAdapter(layout), others)
+    return _Fields(values, TypeAdapter(layout), others, optional)
 
 
 def _has_own_state(kind: Any) -> bool:
@@ -129,7 +131,7 @@ class _Reader(NamedTuple):
             elif not isinstance(held, Part | dict):
                 if (saved := dict(self._under(f"{where}."))) or self.whole:
                     held.restore(saved)
-            elif self.whole or name in state:
+            elif name in state or (self.whole and name not in fields.optional):
                 self._read_parts(part, held, state[name], where)
         part.restored()
 
