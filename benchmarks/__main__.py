@@ -27,6 +27,7 @@ RECORDED = [
     "routes",
     "overlaps",
     "catalogues",
+    "shaking",
     "paper",
     "evidence",
 ]

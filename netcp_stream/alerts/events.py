@@ -79,6 +79,8 @@ def _fields(cascade: Cascade, site_of: Callable[[str], str]) -> Body:
             for pick in firsts.values()
         ],
     }
+    if cascade.magnitude:
+        fields |= dict(zip(("magnitude", "magnitude_error"), cascade.magnitude, strict=True))
     if cascade.route is not None:
         fields |= {"route": cascade.route, "later": [_arrival(each, cascade) for each in later]}
     return (

@@ -47,6 +47,7 @@ class RevisionRules:
     seconds_to_act: float = 1.0
     share_to_act: float = 0.5
     event_growth: float = 0.5  # of its stations; a revision lists them all
+    magnitude: float = 0.5  # which is about three times the shaking
     likely: float = 0.5  # An exceedance that becomes likelier than not is always news.
     excess_growth: float = 2.0  # of how far a peak is past its threshold
     least_quiet: float = 10.0  # seconds before an exceedance ends: shaking has shorter lulls
@@ -194,6 +195,7 @@ class Event(Kind):
             grown >= max(int(RULES.event_growth * told["stations"]), 1)
             or any(fields[key] != told[key] for key in ("channel", "common_mode"))
             or _has_moved(told.get("origin"), fields.get("origin"))
+            or _has_another_magnitude(told.get("magnitude"), fields.get("magnitude"))
         )
 
     def is_worth_holding(self, told: Body, fields: Body) -> bool:
@@ -244,6 +246,13 @@ def kinds_for(preset: Preset) -> Mapping[str, Kind]:
     kinds = {"change": Change, "lead_lag": LeadLag, "warning": Warning, "event": Event}
     kinds |= {"health": Health, "exceedance": Exceedance}
     return {name: kind(preset) for name, kind in kinds.items()}
+
+
+def _has_another_magnitude(told: float | None, magnitude: float | None) -> bool:
+    """A rise to a whole number matters at less than the usual step, as people act on those."""
+    if told is None or magnitude is None:
+        return magnitude is not None
+    return abs(magnitude - told) >= RULES.magnitude or told + 0.1 < math.floor(magnitude) + 1e-9
 
 
 def _has_moved(told: Body | None, origin: Body | None) -> bool:

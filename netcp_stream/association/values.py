@@ -40,6 +40,7 @@ class Cascade:
     origin: dict[str, Any] | None = None
     paths: dict[str, dict[str, float]] | None = None  # by pick's id, how it lies to the origin
     plane_wave: dict[str, Any] | None = None  # in place of an origin, for a distant source
+    magnitude: tuple[float, float] | None = None  # and its error; no associator sets it
 
 
 class Forecast(NamedTuple):

@@ -6,7 +6,7 @@ A new onset does not wait for the hop. Its row is swept at once, and it goes on 
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +20,7 @@ from netcp_stream.alerts.health import Report, state_health
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
+from netcp_stream.association.route_table import sites_for
 from netcp_stream.association.values import Association, Network
 from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.thresholds import Thresholds
@@ -34,6 +35,7 @@ from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Seam
 from netcp_stream.message import Message
 from netcp_stream.pick import Pick
+from netcp_stream.shaking.watch import Shaking
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
@@ -58,6 +60,7 @@ class Analysis(Part):
     _associators: Kept[Associators]
     _warnings: Kept[Warnings]
     _events: Kept[Events]
+    _shaking: Kept[Shaking]
     _graph: Kept[GraphInUse]
     _names: Kept[list[str]]  # by row, as are the arrays
     _heads_ns: Kept[Integers]
@@ -98,6 +101,8 @@ class Analysis(Part):
         self.exceedances = Exceedances(preset, self.ledger, thresholds, self._heard_ns)
         self._levels = Levels(preset.tick_ns, capacity, self.exceedances, self.gains)
         self._levels.set_models(graph.peaks if graph else {})
+        sites = sites_for(preset, settings.positions, graph)
+        self._shaking = Shaking(preset, sites, self.gains, self.exceedances, capacity)
         self.probabilities = Probabilities(preset, proposer, settings.source, capacity)
         self.sweeps, self.hurries = SWEEPS, True
         self._graph = GraphInUse(preset, settings.source)
@@ -117,12 +122,20 @@ class Analysis(Part):
             self._associators.join(row, name)
             self._levels.watch(row, name)
 
+    def resume(self, rates: Mapping[int, float]) -> None:
+        """After a restore, the rate of each row that is watched, which is 0 for onsets."""
+        for row, rate in rates.items():
+            self.gains.note(self._names[row], rate)
+            self._shaking.join(row, self._names[row], is_new=False)
+
     def take(self, step: steps.Step) -> Iterator[Message]:
         match step:
             case steps.Advanced():
                 self._advance(step)
             case steps.Read():
                 self._levels.take(step)
+            case steps.Swung():
+                self._shaking.take_peaks(step, self._names, self._heads_ns)
             case steps.Hop():
                 yield from self._hop(step)
             case steps.RoundEnded() if self._urgent:
@@ -139,6 +152,7 @@ class Analysis(Part):
                 self._join(step)
             case steps.Left(row, report):
                 self._graph.leave(self._names[row])
+                self._shaking.leave(row)
                 self._link(row, False)
                 yield from self.report([report])
         yield from self.ledger.take()
@@ -152,7 +166,10 @@ class Analysis(Part):
         """No more data is coming, so no event or warning stays open."""
         if self._time_ns is not None:
             now_ns = max(self._time_ns, self.ledger.now_ns or self._time_ns)
-            self._events.update(self._associators.end(now_ns), now_ns)
+            ended = self._shaking.update(
+                self._associators.end(now_ns), self._network(now_ns), False
+            )
+            self._events.update(ended, now_ns)
             self._warnings.end_all(self._network(now_ns))
             self.exceedances.end_all(now_ns)
             self.ledger.end_all(now_ns)
@@ -169,6 +186,7 @@ class Analysis(Part):
         self._graph.join(name, row)
         self._associators.join(row, name)
         self._levels.join(row, name)
+        self._shaking.join(row, name)
         self._proposer.forget(row)
         self._restart(row, tick)
 
@@ -274,6 +292,8 @@ class Analysis(Part):
         linked = [pick for pick in picks if self._linked[pick.row]]
         association = self._associators.update(self.window, linked, network, is_hop)
         self.ledger.now_ns = now_ns
+        self._shaking.take_picks(picks, network)
+        association = self._shaking.update(association, network, is_hop)
         self._warnings.update(association, network)
         self._events.update(association, now_ns)
         return association

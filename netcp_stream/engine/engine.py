@@ -28,6 +28,7 @@ from netcp_stream.onset import Input, check_input
 from netcp_stream.packet import NS_PER_SECOND, Packet, is_plain
 from netcp_stream.presets import Preset, get_preset
 from netcp_stream.refusal import PacketError
+from netcp_stream.shaking.stations import Stations
 from netcp_stream.snapshots import Arrays
 
 if TYPE_CHECKING:
@@ -104,6 +105,7 @@ class Engine:
             nc.Window.compile(detector_of(tuned).segments())
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
         Levels.compile()
+        Stations.compile()
         Quality.compile()
 
     @property

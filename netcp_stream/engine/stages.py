@@ -47,8 +47,8 @@ class Stages(Part):
     def restored(self) -> None:
         wanted = self._settings.record_picks and self.frontend.samples.main.detector.takes_onsets
         self.recorder = PickRecorder(self.frontend) if wanted else None
-        for timeline in self.frontend.samples.timelines.values():
-            self.analysis.gains.note(timeline.name, timeline.rate)
+        rates = {row: timeline.rate for row, timeline in self.frontend.samples.timelines.items()}
+        self.analysis.resume(dict.fromkeys(self.frontend.roster.rows.values(), 0.0) | rates)
 
     def succeed(self, former: Stages) -> None:
         """Take over what a snapshot leaves out, from stages that had other settings."""
