@@ -19,20 +19,23 @@ from replay_tools.scoring.network import final
 NEAR = {"calaveras": (3, 15), "plains": (8, 50), "salton": (3, 15)}
 
 
-def misses(origins: list[dict], catalogue: Path, seconds: float, km: float) -> tuple[int, list]:
-    """The earthquakes, and for each that is found its miss across and down and its stated error."""
+def misses(
+    origins: list[dict], catalogue: Path, seconds: float, km: float
+) -> tuple[int, list, list]:
+    """The earthquakes, and for each found its misses and stated errors, and the origins left over."""
     quakes = sorted(read_table(catalogue, ["origin"]).rows, key=lambda row: -float(row[4]))
     places = np.array([(each["latitude"], each["longitude"]) for each in origins])
     times, found = np.array([parse_time(each["time"]) / 1e9 for each in origins]), []
     for time, *numbers in quakes:
-        latitude, longitude, depth, _ = map(float, numbers)
+        latitude, longitude, depth, magnitude = map(float, numbers)
         north, east = 111.2 * (places - [latitude, longitude]).T
         across = np.hypot(north, east * np.cos(np.radians(latitude)))
         apart = np.where(across <= km, abs(times - parse_time(time) / 1e9), np.inf)
         if apart[k := apart.argmin()] <= seconds:
             times[k], origin = np.inf, origins[k]
-            found.append((across[k], abs(origin["depth"] - depth), origin["horizontal_error"]))
-    return len(quakes), found
+            place = across[k], abs(origin["depth"] - depth), origin["horizontal_error"]
+            found.append((*place, abs(origin["magnitude"] - magnitude), origin["magnitude_error"]))
+    return len(quakes), found, [origins[k] for k in np.flatnonzero(np.isfinite(times))]
 
 
 def report(folder: Path, velocity: tuple, quick: bool) -> None:
@@ -40,16 +43,28 @@ def report(folder: Path, velocity: tuple, quick: bool) -> None:
     table = table.part(None, table.start_ns + 1200 * 10**9) if quick else table
     settings = EngineSettings(positions=positions, velocity=velocity, probabilities=False)
     events = final([each.body for each in detect(table, settings) if each.is_alert], "event")
-    origins = [event["origin"] for event in events if "origin" in event]
-    listed, found = misses(origins, folder / "catalogue.csv", *NEAR[folder.name])
-    across, down, stated = np.transpose(found)
+    sizes = ("magnitude", "magnitude_error")
+    origins = [
+        event["origin"] | {key: event.get(key, np.nan) for key in sizes}
+        for event in events
+        if "origin" in event
+    ]
+    listed, found, others = misses(origins, folder / "catalogue.csv", *NEAR[folder.name])
+    across, down, stated, off, allowed = np.transpose(found)
     print(
         f"{folder.name}{' with its layers' * bool(velocity)}: {len(found)} of {listed} found, "
-        f"{len(origins) - len(found)} other origins, "
+        f"{len(others)} other origins, "
         f"{sum('distant' in event for event in events)} distant; median errors of "
         f"{np.median(across):.1f} km across and {np.median(down):.1f} km down; "
         f"{np.median(stated):.1f} km stated, which covers {np.mean(across <= stated):.0%}"
     )
+    if (is_sized := np.isfinite(off)).any():
+        print(
+            f"  {is_sized.mean():.0%} have a magnitude, with a median error of "
+            f"{np.nanmedian(off):.2f}; {np.nanmedian(allowed):.2f} stated, which covers "
+            f"{np.mean(off <= allowed):.0%}; {sum(it['magnitude'] >= 3 for it in others)} of the "
+            "other origins are of 3 or more"
+        )
 
 
 def main() -> None:

@@ -39,8 +39,8 @@ class Warnings:
     def __str__(self) -> str:
         timely = [lead for lead in self.leads if lead >= 1]
         return (
-            f"{len(timely) / len(self.leads):.2f} of {len(self.leads)} stations warned, by a median "
-            f"of {np.median(timely):.1f} s; {np.mean(self.came_true):.2f} of "
+            f"{len(timely) / len(self.leads):.2f} of {len(self.leads)} stations warned, by a "
+            f"median of {np.median(timely):.1f} s; {np.mean(self.came_true):.2f} of "
             f"{len(self.came_true)} warnings true"
         )
 

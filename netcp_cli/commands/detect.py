@@ -154,6 +154,10 @@ def score(
     reading: ReadOptions,
     files: Recordings = None,
     alerts: SavedAlerts = None,
+    catalogue: Annotated[
+        bool,
+        typer.Option("--catalogue", help="PICKS lists earthquakes, to score magnitudes against."),
+    ] = False,
     tolerance: Annotated[
         float, typer.Option(metavar="SECONDS", help="How near a pick an onset must be.")
     ] = 0.25,
@@ -169,38 +173,50 @@ def score(
     onsets: Onsets = None,
     stations: Stations = None,
 ) -> None:
-    """Score changes, warnings and events against picks."""
+    """Score changes, warnings and events against picks, or magnitudes against a catalogue."""
     from netcp_cli.compiling import compile_notice
     from netcp_stream.channels.stations import read_stations
     from netcp_stream.engine import EngineSettings
     from netcp_stream.graph.file import read_graph
-    from replay_tools import open_onsets, scoring
+    from replay_tools import detect, open_onsets, scoring
+    from replay_tools.exports.findings import read_messages
+    from replay_tools.feed import open_feed
 
     if alerts and files:
         raise InputError("give a recording or --alerts, not both")
     if onsets and (alerts or files):
         raise InputError("give --onsets in place of a recording or --alerts")
-    known, rules = scoring.read_picks(picks, reading), scoring.Rules(tolerance, coda)
-    if alerts:
-        result = scoring.score_saved(known, alerts, rules)
+    settings = EngineSettings(
+        preset=preset,
+        seed=seed,
+        channels=reading.channels,
+        exclude=reading.exclude,
+        positions=read_stations(stations) if stations else {},
+        sensitivity=sensitivity,
+        min_duration=min_duration,
+        probabilities=False,
+    )
+    rules, fitted = scoring.Rules(tolerance, coda), read_graph(graph) if graph else None
+    result: scoring.Score | scoring.MagnitudeScore
+    if catalogue:
+        quakes = scoring.read_catalogue(picks, reading)
+        if alerts:
+            raised = [each for each in read_messages(alerts) if "kind" in each]
+        else:
+            with compile_notice():
+                messages = detect(open_feed(files or (), onsets, reading), settings, fitted)
+                raised = [each.body for each in messages if each.body.get("kind") == "event"]
+        result = scoring.MagnitudeScore.of(quakes, raised)
+    elif alerts:
+        result = scoring.score_saved(scoring.read_picks(picks, reading), alerts, rules)
     else:
-        settings = EngineSettings(
-            preset=preset,
-            seed=seed,
-            channels=reading.channels,
-            exclude=reading.exclude,
-            positions=read_stations(stations) if stations else {},
-            sensitivity=sensitivity,
-            min_duration=min_duration,
-            probabilities=False,
-        )
-        cases = scoring.cases(known, files or (), picks.parent, reading)
-        fitted = read_graph(graph) if graph else None
+        known = scoring.read_picks(picks, reading)
         with compile_notice():
             if onsets:
                 table = open_onsets(onsets, reading)
                 result = scoring.score_onsets(known, table, settings, fitted, rules)
             else:
+                cases = scoring.cases(known, files or (), picks.parent, reading)
                 result = scoring.score_recordings(cases, settings, fitted, rules)
     typer.echo(dumps(result.summary(), indent=2) if as_json else result)
 

@@ -44,6 +44,8 @@ def _change(body: Alert) -> str:
     if what == "onset":
         return f"{body.get('phase', '')} onset, {_chance(body)}".lstrip()
     amount = f"by {abs(size):.3g} sigma" if what in ("level", "slope", "spike") else f"x{size:.3g}"
+    if "unit" in body:
+        amount += f", {'at least ' * ('clipped' in body)}{body['amplitude']:.3g} {body['unit']}"
     return f"{what} {direction} {amount}, {_chance(body)}"
 
 
@@ -89,6 +91,8 @@ def _event(body: Alert) -> str:
     order = [f"{each['channel']} +{_span(each['lag'])}" for each in members[1:_MEMBERS_SHOWN]]
     order += ["..."] * (len(members) > _MEMBERS_SHOWN)
     state = "over, " if body["status"] == "closed" else ""
+    if "magnitude" in body:
+        state += f"M{body['magnitude']:.1f} ± {body['magnitude_error']:.1f}, "
     if origin := body.get("origin"):
         axes, unit = (("latitude", "longitude"), "°") if "latitude" in origin else ("xy", " km")
         place = ", ".join(f"{round(origin[axis], 3)}{unit}" for axis in axes)

@@ -51,6 +51,7 @@ SYNONYMS = {
     "depth": "top top_depth depth_top z",
     "vp": "p_velocity p_speed",
     "vs": "s_velocity s_speed",
+    "magnitude": "mag",
     "gain": "sensitivity scale",
     "unit": "units scale_units input_units",
     "elevation": "elev altitude alt height stel",

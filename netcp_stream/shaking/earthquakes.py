@@ -90,7 +90,7 @@ class Earthquakes(Part):
         return [told for _, told in self._sized.values()]
 
     def review(self, network: Network) -> None:
-        """Forget the old, look for strong motion that is no event, and measure what still shakes."""
+        """Forget the old, look for strong motion that is no event, and measure what shakes."""
         now_ns = network.now_ns
         for key, quake in list(self.current.items()):
             if not quake.is_event and abs(now_ns - quake.source.time_ns) > TUNING.longest * 1e9:

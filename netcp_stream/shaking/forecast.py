@@ -6,6 +6,7 @@ term, the residuals of this earthquake's peaks at like distances, and the place'
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,8 +57,8 @@ def expect(
     # Among the stations that have moved, their peaks speak for themselves. Beyond them the doubt
     # in the magnitude counts, and small earthquakes are far commoner than large ones.
     seen_km = readings.km[readings.is_seen[:, S].any(axis=1)].max(initial=1)
-    beyond = (1 - seen_km / km.clip(1)).clip(0) ** TUNING.pw
-    bias -= beyond * _PER_MAGNITUDE * TUNING.gr * doubt**2
+    beyond = (1 - seen_km / km.clip(1)).clip(0)
+    bias -= beyond * _PER_MAGNITUDE * math.log(10) * doubt**2
     variance += (_PER_MAGNITUDE * doubt) ** 2 * np.maximum(beyond, 1 / (1 + support))
     s_wave = km / TUNING.s_speed
     times = km / TUNING.p_speed, s_wave, s_wave + duration(magnitude, km) / 2

@@ -1,4 +1,4 @@
-"""Where and when an earthquake began, and a rough guess at that from too few picks for an origin."""
+"""Where and when an earthquake began, and a rough guess from too few picks for an origin."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def rough_hypocentre(picked: Floats, times_ns: Sequence[int], network: Floats) -
 
     It is the mean over sources around the first station, weighted by how well each times the picks
     and by how few stations it would have reached sooner than those. Their scatter goes into the
-    depth, so that its distance from any place is the root mean square of theirs.
+    depth, or a mean that lies at a station would be much nearer to it than any of them.
     """
     first = picked[0, :2]
     sites = np.unique(network[:, :2].round(1), axis=0)
@@ -53,11 +53,11 @@ def rough_hypocentre(picked: Floats, times_ns: Sequence[int], network: Floats) -
     silent = near[np.linalg.norm(near[:, None] - picked[:, :2], axis=-1).min(axis=1) > 0.1]
     passed = (travel(silent) + TUNING.early < due[:, :1] + lags[-1]).sum(axis=1)
     # A ring's area grows with its radius, and most earthquakes that matter are among the stations.
-    weights = abs(around) * np.exp(-TUNING.pr * abs(around) / spacing) * TUNING.missed**passed
+    weights = abs(around) * np.exp(-3 * abs(around) / spacing) * TUNING.missed**passed
     weights /= (1 + misfits**2).prod(axis=1)
     weights /= weights.sum()
     east, north = centre = weights @ nodes
-    error = math.sqrt(weights @ ((nodes - centre) ** 2).sum(axis=1))
+    error = math.sqrt(weights @ ((nodes - centre) ** 2).mean(axis=1))
     time_ns = times_ns[0] - round(float(weights @ due[:, 0]) * NS_PER_SECOND)
-    place = float(east), float(north), math.hypot(TUNING.depth, TUNING.ef * error)
-    return Hypocentre(time_ns, place, error / math.sqrt(2))
+    place = float(east), float(north), math.hypot(TUNING.depth, error)
+    return Hypocentre(time_ns, place, error)

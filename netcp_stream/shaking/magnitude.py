@@ -78,7 +78,7 @@ def read_envelopes(
 
 
 def read_picks(stations: Stations, picks: Sequence[Pick], source: Hypocentre) -> Readings:
-    """For channels of onsets. A picker's window for P may hold the S, so S is the larger of both."""
+    """For channels of onsets. A picker's window for P may hold the S, so S takes the larger."""
     names = list(dict.fromkeys(pick.channel for pick in picks))
     sensors = stations.sensors[[stations.rows[name] for name in names]]
     place = {name: k for k, name in enumerate(names)}
@@ -115,8 +115,8 @@ def estimate(readings: Readings, sites: Sequence[str], error: float) -> tuple[fl
     size = _robust_mean(sizes, weights, exact if exact.any() else is_lower)
     # A bound says something only where it contradicts the others.
     counted = exact | (is_upper & (sizes < size)) | (is_lower & (sizes >= size))
-    size = _robust_mean(sizes, weights, counted if counted.any() else is_lower)
     counted = counted if counted.any() else is_lower
+    size = _robust_mean(sizes, weights, counted)
     spread = max(1.5 * float(np.median(abs(sizes[counted] - size))), TUNING.station_error)
     errors = (
         TUNING.relation_error,
@@ -128,13 +128,12 @@ def estimate(readings: Readings, sites: Sequence[str], error: float) -> tuple[fl
 
 
 def _station_magnitudes(readings: Readings) -> tuple[Floats, Flags]:
-    """Each station's, and whether it has moved. If not, it is the most that its noise could hide."""
+    """Each station's, and whether it has moved. If not, it is the most that noise could hide."""
     by_wave = magnitudes(readings.peaks, readings.km, readings.soil)
     by_p = np.where(readings.has_peaked[:, None], np.nan, by_wave[:, P])
     sizes = np.fmax(by_wave[:, S], by_p)
     is_seen = readings.is_seen[:, S]
     counts = is_seen.sum(axis=1)
-    # Acceleration saturates first, and then a small residual is a large magnitude.
     least = np.fmin.reduce(np.where(is_seen, sizes, np.nan), axis=1, keepdims=True)
     means = np.where(is_seen, np.minimum(sizes, least + TUNING.motion_excess), 0).sum(axis=1)
     means /= counts.clip(1)

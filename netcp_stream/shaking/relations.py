@@ -15,7 +15,7 @@ from netcp_core.arrays import Floats
 
 P, S = 0, 1
 
-# By wave, by displacement, velocity and acceleration, and for rock and then soil: a, b, c1, c2, d, e.
+# By wave, by motion (displacement, velocity, acceleration), for rock and soil: a, b, c1, c2, d, e.
 _COEFFICIENTS = np.array(
     [
         [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -29,8 +28,6 @@ from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset
-
-log = logging.getLogger("netcp_stream.engine")
 
 _QUANTILES = (-1.645, 0.0, 1.645)
 

@@ -53,7 +53,21 @@ def _event(alert: Alert, changes: Mapping[str, Alert]) -> Element:
     if {"latitude", "longitude"} <= alert.get("origin", {}).keys():
         event.append(_origin(alert, [each for each in arrivals if "phase" in each]))
         _put(event, "preferredOriginID", _identifier("event", alert["id"], "origin"))
+    if "magnitude" in alert:
+        event.append(_magnitude(alert, event.findtext("preferredOriginID")))
+        _put(event, "preferredMagnitudeID", _identifier("event", alert["id"], "magnitude"))
     return event
+
+
+def _magnitude(alert: Alert, origin_id: str | None) -> Element:
+    magnitude = Element("magnitude", publicID=_identifier("event", alert["id"], "magnitude"))
+    value, error = alert["magnitude"], alert.get("magnitude_error")
+    _put_all(magnitude, "mag", value=value, uncertainty=error, confidenceLevel=_CONFIDENCE)
+    _put(magnitude, "type", "M")  # of no one scale
+    _put(magnitude, "originID", origin_id)
+    _put(magnitude, "methodID", _identifier("peak-ground-motion"))
+    _put(magnitude, "evaluationMode", "automatic")
+    return magnitude
 
 
 def _remark(alert: Alert) -> str | None:

@@ -19,6 +19,7 @@ COLUMNS = (
     *("time", "kind", "channel", "probability", "time_low", "time_high", "what", "direction"),
     *("size", "leader", "lag", "status", "condition", "members", "common_mode", "event"),
     *("first_issued", "issued", "source", "id", "revision"),
+    *("amplitude", "unit", "magnitude", "magnitude_error"),
 )
 
 # A spreadsheet set to another separator begins a cell after a semicolon or a tab, quoted or not.

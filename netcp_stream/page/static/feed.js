@@ -75,8 +75,9 @@ export function describeRoute(event, short) {
   const angle = (degrees, sides) => `${Math.abs(degrees).toFixed(3)}°${sides[+(degrees < 0)]}`;
   const km = (length) => `${Math.abs(length) < 10 ? Number(length.toPrecision(2)) : Math.round(length)} km`;
   const place = "latitude" in origin ? `${angle(origin.latitude, "NS")} ${angle(origin.longitude, "EW")}` : `x ${km(origin.x)}, y ${km(origin.y)}`;
+  const size = "magnitude" in event ? `, magnitude ${event.magnitude.toFixed(1)}` : "";
   const doubt = origin.horizontal_error ? ` ±${km(origin.horizontal_error)}` : "";
-  return `${way} ★ Origin ${place}${doubt}, ${km(origin.depth)} deep.`;
+  return `${way} ★ Origin ${place}${doubt}, ${km(origin.depth)} deep${size}.`;
 }
 
 function describeChange({ what, direction, size, probability, phase }) {
