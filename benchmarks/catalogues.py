@@ -22,7 +22,7 @@ NEAR = {"calaveras": (3, 15), "plains": (8, 50), "salton": (3, 15)}
 def misses(
     origins: list[dict], catalogue: Path, seconds: float, km: float
 ) -> tuple[int, list, list]:
-    """The earthquakes, and for each found its misses and stated errors, and the origins left over."""
+    """The earthquakes, and the misses and stated errors of those found, and the other origins."""
     quakes = sorted(read_table(catalogue, ["origin"]).rows, key=lambda row: -float(row[4]))
     places = np.array([(each["latitude"], each["longitude"]) for each in origins])
     times, found = np.array([parse_time(each["time"]) / 1e9 for each in origins]), []

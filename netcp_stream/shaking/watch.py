@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from netcp_core.arrays import Floats, Indices
 from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
 from netcp_stream.association.values import Association, Network
 from netcp_stream.channels.gains import Gain, Gains
+from netcp_stream.channels.names import station_of
+from netcp_stream.channels.selection import list_names
 from netcp_stream.channels.sites import Sites
-from netcp_stream.channels.thresholds import Limit
+from netcp_stream.channels.thresholds import Limit, Thresholds
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.presets.choice import is_seismic
@@ -29,16 +32,20 @@ from netcp_stream.snapshots import Kept, Part
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
+log = logging.getLogger("netcp_stream.engine")
+
 _QUANTILES = (-1.645, 0.0, 1.645)
 
 
 class _Plan:
     """The thresholds that can be forecast: one target for each limit of a station or a place."""
 
-    def __init__(self, stations: Stations, exceedances: Exceedances) -> None:
-        thresholds, sites = exceedances.thresholds, stations.sites
+    def __init__(self, stations: Stations, thresholds: Thresholds, channels: Iterable[str]) -> None:
+        sites = stations.sites
         gains = {name: stations.gains.of(name) for name in stations.rows if thresholds}
-        sensed = {sites.site_of(name) for name in gains} | set(map(sites.listed_as, gains))
+        sensed = {
+            it for name in channels if gains for it in (station_of(name), sites.listed_as(name))
+        }
         usual = Counter(gain.unit for gain in gains.values()).most_common(1)
         for name in (*sites.positions, *sites.positions.aliases) if usual else ():
             if name in thresholds and not sensed & {name, sites.listed_as(name)}:
@@ -72,21 +79,31 @@ class Shaking(Part):
         self._stations = Stations(sites if is_seismic(preset) else Sites({}), gains, capacity)
         self._earthquakes, self._looked_ns, self._threatened = Earthquakes(self._stations), 0, []
         self._bars = np.full(capacity, np.inf)  # by row: its lowest threshold, as it is sent
+        self._names: dict[int, str] = {}
+        self._with_lows: set[int] = set()  # rows with a `low`, until they prove to be waveforms
         self._plan: _Plan | None = None
 
     def join(self, row: int, name: str, is_new: bool = True) -> None:
         self._stations.join(row, name, is_new)
         limits = self._exceedances.thresholds.limits(name)
+        self._names[row] = name
+        self._with_lows -= {row}
+        self._with_lows |= {row for it in limits if it.direction == "down"}
         lowest = min((it.value for it in limits if it.direction == "up"), default=math.inf)
         self._bars[row], self._plan = lowest * abs(self._gains.of(name).counts), None
 
     def leave(self, row: int) -> None:
         self._stations.leave(row)
+        self._names.pop(row, None)
         self._plan = None
 
     def take_peaks(self, swung: Any, names: Sequence[str], heads_ns: Indices) -> None:
         """`swung` is the frontend's step of that name."""
         rows, swings, times_ns, motions, clipped = swung
+        if self._with_lows and (idle := self._with_lows.intersection(rows.tolist())):
+            self._with_lows -= idle
+            listed = list_names([names[row] for row in sorted(idle)])
+            log.warning("a low threshold raises nothing on a waveform's swing: %s", listed)
         for k in (swings >= self._bars[rows]).nonzero()[0].tolist():
             if swings[k]:
                 self._observe(names[rows[k]], int(times_ns[k]), swings[k], int(heads_ns[rows[k]]))
@@ -120,7 +137,9 @@ class Shaking(Part):
         return association._replace(cascades=cascades)
 
     def _planned(self) -> _Plan:
-        self._plan = self._plan or _Plan(self._stations, self._exceedances)
+        self._plan = self._plan or _Plan(
+            self._stations, self._exceedances.thresholds, self._names.values()
+        )
         return self._plan
 
     def _observe(self, name: str, time_ns: int, sent: float, now_ns: int) -> None:

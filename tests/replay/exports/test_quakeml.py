@@ -108,3 +108,12 @@ def test_a_pick_keeps_the_codes_that_its_name_has(tmp_path):
     }
     (found,) = catalogue(tmp_path, event([arrival(name, k) for k, name in enumerate(codes)]))
     assert [pick.waveform_id.id for pick in found.picks] == list(codes.values())
+
+
+@pytest.mark.parametrize("origin", [{"origin": PLACE}, {}])
+def test_a_magnitude_has_its_error_and_its_origin(tmp_path, origin):
+    alert = event([arrival("XX.A", 2)], magnitude=4.9, magnitude_error=0.3, **origin)
+    (found,) = catalogue(tmp_path, alert)
+    magnitude = found.preferred_magnitude()
+    assert (magnitude.mag, magnitude.mag_errors.uncertainty) == (4.9, 0.3)
+    assert magnitude.origin_id == found.preferred_origin_id
