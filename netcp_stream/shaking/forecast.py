@@ -37,6 +37,18 @@ class Expected(NamedTuple):
     s_wave: Floats
     peaked: Floats  # by when it has had its peak
 
+    def peaks(self) -> Floats:
+        """Of one target: the 5%, 50% and 95% points, in SI."""
+        return np.asarray(10 ** (self.peak + np.array([-1, 0, 1]) * SIGMAS_90 * self.spread))
+
+    def times(self, bar: float) -> Floats:
+        """The same for when it passes `bar`, which a large enough P wave does by itself."""
+        sigmas = (self.p_peak - bar) / self.spread
+        soonest_s = self.s_wave * TUNING.s_speed / TUNING.fastest_s
+        first = self.p_wave if sigmas > -SIGMAS_90 else soonest_s
+        middle = (self.p_wave + self.s_wave) / 2 if sigmas > 0 else self.s_wave
+        return np.array([first - TUNING.early, middle, self.peaked + TUNING.early])
+
 
 def expect(
     source: Hypocentre,

@@ -108,7 +108,8 @@ def estimate(readings: Readings, sites: Sequence[str], error: float) -> tuple[fl
         return None
     loudest = sites[int(np.argmax(np.where(used, sizes, -np.inf)))]
     if (others := used & (np.array(sites) != loudest)).any():
-        sizes = np.minimum(sizes, sizes[others].max() + TUNING.lone_excess)
+        second = sizes[others].max()
+        sizes = np.where(sizes > second + TUNING.lone_excess, second, sizes)
     weights = (readings.p_age / TUNING.growing).clip(0.05, 1)
     is_upper, is_lower = used & ~is_seen & (weights == 1), used & readings.is_clipped
     exact = used & is_seen & ~is_lower

@@ -36,8 +36,8 @@ class ShakingTuning:
     # still going on will grow by this much. Their durations have this spread.
     growth: float = 0.3
     rupture_spread: float = 0.3
-    outlier: float = 0.5  # No station counts as further than this from the median magnitude,
-    lone_excess: float = 1.5  # and no site as this much above all the others.
+    outlier: float = 0.5  # No station counts as further than this from the median magnitude.
+    lone_excess: float = 1.5  # A site this much above all others may be faulty, and counts as next.
     # Standard deviations of magnitude: between stations, between these relations and a catalogue,
     # and while only P waves have been seen.
     station_error: float = 0.25

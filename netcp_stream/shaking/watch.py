@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr
 
-from netcp_core.arrays import Floats, Indices
+from netcp_core.arrays import Indices
 from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
 from netcp_stream.association.values import Association, Network
 from netcp_stream.channels.gains import Gain, Gains
@@ -33,8 +33,6 @@ if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
 log = logging.getLogger("netcp_stream.engine")
-
-_QUANTILES = (-1.645, 0.0, 1.645)
 
 
 class _Plan:
@@ -174,31 +172,16 @@ class Shaking(Part):
         )
         is_stated = (chances >= least) | np.isin(plan.targets.names, self._threatened)
         for k in np.flatnonzero(is_stated & (expected.peaked > now)).tolist():
-            times, peaks = _when_and_how_large(
-                Expected(*(it[k] for it in expected)), plan.bars[k], now
+            own = Expected(*(each[k] for each in expected))
+            times = np.maximum(own.times(plan.bars[k]), now)
+            low, peak, high = own.peaks() / plan.targets.sensors["metres"][k]
+            forecast = PeakForecast(
+                plan.targets.names[k],
+                plan.limits[k],
+                max(float(chances[k]), least),  # A danger that has faded is said to have.
+                max(round(float(times[2]) - now, 1), self._horizon),
+                tuple(quake.source.after(times).tolist()),
+                (float(f"{low:.3g}"), float(f"{peak:.3g}"), float(f"{high:.3g}")),
+                {**plan.labels[k], "leader": quake.picks[0].channel},
             )
-            yield (
-                k,
-                PeakForecast(
-                    plan.targets.names[k],
-                    plan.limits[k],
-                    max(float(chances[k]), least),  # A danger that has faded is said to have.
-                    max(round(times[2] - now, 1), self._horizon),
-                    tuple(quake.source.after(times).tolist()),
-                    tuple(
-                        float(f"{each:.3g}") for each in peaks / plan.targets.sensors["metres"][k]
-                    ),
-                    {**plan.labels[k], "leader": quake.picks[0].channel},
-                ),
-            )
-
-
-def _when_and_how_large(expected: Any, bar: float, now: float) -> tuple[Floats, Floats]:
-    """The 5%, 50% and 95% points. A large enough P wave passes a threshold by itself."""
-    p_chance = ndtr((expected.p_peak - bar) / expected.spread)
-    first = (
-        expected.p_wave if p_chance > 0.05 else expected.s_wave * TUNING.s_speed / TUNING.fastest_s
-    )
-    middle = (expected.p_wave + expected.s_wave) / 2 if p_chance > 0.5 else expected.s_wave
-    times = np.maximum([first - TUNING.early, middle, expected.peaked + TUNING.early], now)
-    return times, 10 ** (expected.peak + np.array(_QUANTILES) * expected.spread)
+            yield k, forecast

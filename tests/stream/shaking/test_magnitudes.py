@@ -77,18 +77,19 @@ def test_there_is_none_without_a_unit_of_motion(positions):
 
 
 def test_a_stations_term_is_learned_and_survives_a_restart():
-    soft, settings = {"XX.S8": 4.0}, {"positions": listed(), "thresholds": [Threshold("*", 2e-4)]}
+    soft, settings = {"XX.S8": 4.0}, {"positions": listed(), "thresholds": [Threshold("*", 5e-5)]}
     engine, restarted = (Engine(EngineSettings("seismic", **settings)) for _ in range(2))
     history = [onset for k in range(10) for onset in quake(1, 60.0 * k, soft)]
     engine.feed_many((each, None) for each in [*history, Clock(START_NS + 700 * 10**9)])
     restarted.restore(*engine.snapshot())
 
     def expected(engine, at):
-        told = engine.feed_many((each, None) for each in quake(3.5, at, soft)[:8])
+        others = [onset for onset in quake(3.5, at) if onset.channel not in soft]
+        told = engine.feed_many((onset, None) for onset in others[:12])
         return [it.body["peak"] for it in told if it.levels == ("alerts", "exceedance", "XX.S8")]
 
     untaught = expected(Engine(EngineSettings("seismic", **settings)), 710)
-    assert 2.3 < expected(restarted, 710)[-1] / untaught[-1] < 4
+    assert 2.3 < expected(restarted, 710)[0] / untaught[0] < 4
 
 
 def test_a_pickers_amplitude_passes_a_threshold():

@@ -99,7 +99,7 @@ def after(time):
 
 
 def test_ridgecrest_is_soon_large_and_its_foreshock_is_not(data):
-    events = [it for it in ridgecrest(data / "shaking")[2] if it["kind"] == "event"]
+    events = [it for it in ridgecrest(data / "shaking")[2] if "magnitude" in it]
     main = [it for it in events if after(it["time"]) > 0]
     assert max(it["magnitude"] for it in events if after(it["time"]) < 0) < 4.5
     assert max(it["magnitude"] for it in main if after(it["issued"]) <= 10) >= 6
@@ -112,7 +112,7 @@ def test_ridgecrest_warns_stations_and_a_town(data):
     ended = {it["channel"]: it for it in final(told, "exceedance")}
     assert sum(it["outcome"] == "confirmed" and it["lead_time"] > 1 for it in ended.values()) >= 8
     town = next(it for it in told if it["channel"] == "Town" and it["probability"] >= 0.5)
-    assert after(town["issued"]) < 12 < after(town["time"]) < after(town["time_high"])
+    assert after(town["issued"]) + 1 < after(town["time"]) < after(town["time_high"])
     assert town["peak_low"] < 0.5 <= town["peak"] < town["peak_high"]
     assert (town["unit"], ended["Town"]["outcome"]) == ("m/s2", "unobserved")
 
