@@ -77,7 +77,10 @@ def test_there_is_none_without_a_unit_of_motion(positions):
 
 
 def test_a_stations_term_is_learned_and_survives_a_restart():
-    soft, settings = {"XX.S8": 4.0}, {"positions": listed(), "thresholds": [Threshold("*", 5e-5)]}
+    soft, settings = (
+        {"XX.S8": 4.0},
+        {"positions": listed(), "thresholds": [Threshold("XX.S8", 5e-5)]},
+    )
     engine, restarted = (Engine(EngineSettings("seismic", **settings)) for _ in range(2))
     history = [onset for k in range(10) for onset in quake(1, 60.0 * k, soft)]
     engine.feed_many((each, None) for each in [*history, Clock(START_NS + 700 * 10**9)])
