@@ -21,7 +21,6 @@ from netcp_stream.pick import Pick
 from netcp_stream.shaking import magnitude
 from netcp_stream.shaking.hypocentre import Hypocentre, rough_hypocentre
 from netcp_stream.shaking.magnitude import Readings
-from netcp_stream.shaking.relations import S, log_peaks
 from netcp_stream.shaking.stations import REMEMBERED_NS, Stations
 from netcp_stream.shaking.tuning import TUNING
 from netcp_stream.snapshots import Kept, Part
@@ -41,11 +40,16 @@ class Earthquake:
     is_event: bool = False  # whether a cascade still stands for it
     size: tuple[float, float] | None = None  # its magnitude, and the error of that
     is_settled: bool = False  # whether every station near it has had its shaking
+    has_taught: bool = False  # its stations' terms
     onsets_ns: dict[str, int] = field(default_factory=dict)  # by channel, the first
 
     @property
     def magnitude(self) -> float:
         return self.size[0] if self.size else 0.0
+
+    def is_early(self, key: str) -> bool:
+        """Whether it is strong motion that has never been an event."""
+        return key == self.picks[0].id
 
 
 class Earthquakes(Part):
@@ -67,6 +71,9 @@ class Earthquakes(Part):
             self._recent.pop(pick.id, None)
             if not pick.is_void and pick.channel in self.stations.rows:
                 self._recent[pick.id] = pick
+            for key, quake in list(self.current.items()) if pick.is_void else ():
+                if quake.is_early(key) and any(each.id == pick.id for each in quake.picks):
+                    del self.current[key]  # Its other picks may begin it again.
         while len(self._recent) > _MOST_PICKS:
             del self._recent[next(iter(self._recent))]
 
@@ -79,7 +86,7 @@ class Earthquakes(Part):
                 del self.current[key]
         fresh = [it for it in cascades if it.key in keys and former.get(it.key, (0,))[0] is not it]
         for cascade in [cascade for cascade in fresh if self._follow(cascade)]:
-            self._measure(self.current[cascade.key], network, learns=cascade.is_over)
+            self._measure(self.current[cascade.key], network)
         for cascade in cascades:
             quake = self.current.get(cascade.key) if cascade.key in keys else None
             size = quake.size if quake else None
@@ -117,11 +124,9 @@ class Earthquakes(Part):
         for other in sorted(self.current.values(), key=lambda each: -each.source.time_ns):
             next_ns |= other.onsets_ns if other.source.time_ns > source.time_ns else {}
         found = magnitude.read_envelopes(stations, rows, source, quake.magnitude, next_ns)
-        return (
-            magnitude.joined(found, magnitude.read_picks(stations, given, source))
-            if given
-            else found
-        )
+        if not given:
+            return found
+        return magnitude.joined(found, magnitude.read_picks(stations, given, source))
 
     def _follow(self, cascade: Cascade) -> bool:
         """Whether it has news of an earthquake on stations that have a place and a unit."""
@@ -139,11 +144,10 @@ class Earthquakes(Part):
         if old and (old.source, old.picks, old.is_event) == (source, picks, quake.is_event):
             return False
         for key, other in list(self.current.items()):
-            is_early = key == other.picks[0].id and self._explains(
-                quake, other.picks[0], other.magnitude
-            )
-            if key == cascade.key or is_early:
+            is_part = other.is_early(key) and self._explains(quake, other.picks[0], other.magnitude)
+            if other is old or is_part:
                 quake.size = self.current.pop(key).size or quake.size
+                quake.has_taught |= other.has_taught
         self.current[cascade.key] = quake
         return True
 
@@ -155,13 +159,13 @@ class Earthquakes(Part):
         rows, times_ns = [stations.rows[it.channel] for it in used], [it.time_ns for it in used]
         return rough_hypocentre(places[rows], times_ns, places[sorted(stations.names)])
 
-    def _measure(self, quake: Earthquake, network: Network, learns: bool = False) -> None:
+    def _measure(self, quake: Earthquake, network: Network) -> None:
         age_ns = network.now_ns - quake.source.time_ns
         readings = self.readings(quake, network)
-        # Once the envelopes have lost its start, they would give a magnitude that is too low.
+        # The envelopes forget the nearest stations first, which would leave the worst.
         if readings.names and (age_ns < REMEMBERED_NS or not quake.size):
             sites = list(map(self.stations.sites.site_of, readings.names))
-            size = magnitude.estimate(readings, sites, quake.source.error)
+            size = magnitude.estimate(readings, sites, quake.onsets_ns, quake.source.error)
             if size and not _POSSIBLE[0] < size[0] < _POSSIBLE[1]:
                 self._complain(quake.picks[0].channel)
             if size and size[0] > _POSSIBLE[0]:
@@ -170,32 +174,16 @@ class Earthquakes(Part):
         over = km / TUNING.s_speed + magnitude.duration(quake.magnitude, km)
         is_sampled = not network.sends_onsets.all()
         quake.is_settled = not is_sampled or age_ns > min(over[0] * NS_PER_SECOND, REMEMBERED_NS)
-        if learns and quake.is_located and quake.size:
-            self._learn(quake.magnitude, readings)
+        is_complete = (is_sampled and quake.is_settled) or not quake.is_event
+        if is_complete and quake.is_located and quake.size and not quake.has_taught:
+            quake.has_taught = True
+            for name, residuals in magnitude.site_residuals(readings, quake.magnitude):
+                self.stations.learn(name, residuals)
 
     def _complain(self, name: str) -> None:
         if not self._has_complained:
             self._has_complained = True
             log.warning("the amplitudes near %r fit no magnitude: check the gains and units", name)
-
-    def _learn(self, size: float, readings: Readings) -> None:
-        is_whole = readings.has_peaked & ~readings.is_clipped & (readings.km <= TUNING.reach)
-        is_seen = readings.is_seen[:, S] & is_whole[:, None]
-        if is_seen.any(axis=1).sum() < TUNING.teaching_stations:
-            return
-        residuals = (readings.peaks - log_peaks(size, readings.km, readings.soil))[:, S]
-        residuals = np.where(is_seen, residuals, np.nan)
-        # The earthquake's own bias is no station's, and no one peak may teach much.
-        middles = [
-            np.median(each[seen]) if seen.any() else 0
-            for each, seen in zip(residuals.T, is_seen.T, strict=True)
-        ]
-        bound = 3 * TUNING.site_spread
-        residuals = (residuals - middles).clip(-bound, bound) + self.stations.terms_of(
-            readings.names
-        )
-        for k in np.flatnonzero(is_seen.any(axis=1)).tolist():
-            self.stations.learn(readings.names[k], residuals[k])
 
     def _find_strong_motion(self, now_ns: int) -> None:
         span_ns = TUNING.reach / TUNING.p_speed * NS_PER_SECOND
@@ -206,7 +194,7 @@ class Earthquakes(Part):
             if abs(now_ns - pick.time_ns) < span_ns and pick.channel in self.stations.rows
         ]
         for key, quake in self.current.items():
-            if key == quake.picks[0].id:
+            if quake.is_early(key):
                 self._extend(quake, picks)
         for pick in picks:
             if self._strong_ns.get(pick.row, pick.time_ns) > pick.time_ns and self._is_free(pick):

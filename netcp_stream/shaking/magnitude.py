@@ -7,7 +7,7 @@ imply. Until its S wave has peaked that is at least what its P wave implies, so 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from netcp_core.arrays import Floats, Indices
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.shaking.hypocentre import Hypocentre
-from netcp_stream.shaking.relations import P, S, magnitudes
-from netcp_stream.shaking.stations import CLIPPED, MOTIONS, Stations
+from netcp_stream.shaking.relations import P, S, log_peaks, magnitudes
+from netcp_stream.shaking.stations import BIN_NS, BINS, CLIPPED, MOTIONS, Stations
 from netcp_stream.shaking.tuning import TUNING
 
 Flags = NDArray[np.bool_]
@@ -69,7 +69,8 @@ def read_envelopes(
     edges = np.column_stack([p_wave - TUNING.noise_span, p_wave, p_ends, ends])
     windows = stations.peaks(rows, source.after(edges))
     noise, peaks = windows[:, :1, :MOTIONS], np.maximum.accumulate(windows[:, 1:], axis=1)
-    motions = peaks[..., :MOTIONS]
+    is_kept = source.after(edges[:, 0]) > stations.heads_ns(rows) - BINS * BIN_NS
+    motions = peaks[..., :MOTIONS] * is_kept[:, None, None]
     logs = np.log10(np.where(motions > 0, motions, np.nan)) - stations.terms_of(names)[:, None]
     heard = (stations.heads_ns(rows) - source.time_ns) / NS_PER_SECOND
     is_seen, is_clipped = motions > TUNING.above_noise * noise, peaks[:, S, CLIPPED] > 0
@@ -100,12 +101,16 @@ def joined(one: Readings, other: Readings) -> Readings:
     return Readings(one.names + other.names, *arrays)
 
 
-def estimate(readings: Readings, sites: Sequence[str], error: float) -> tuple[float, float] | None:
+def estimate(
+    readings: Readings, sites: Sequence[str], picked: Container[str], error: float
+) -> tuple[float, float] | None:
     """The magnitude and its error at 90%. `error` is the place's, and `sites` are by station."""
     sizes, is_seen = _station_magnitudes(readings)
     used = _usable(readings, np.isfinite(sizes), is_seen)
-    if not (used & is_seen).any():
-        return None
+    if not (used & is_seen).any():  # as in a coda, where only its picks show it
+        used = is_seen = np.isfinite(sizes) & [name in picked for name in readings.names]
+        if not used.any():
+            return None
     loudest = sites[int(np.argmax(np.where(used, sizes, -np.inf)))]
     if (others := used & (np.array(sites) != loudest)).any():
         second = sizes[others].max()
@@ -126,6 +131,19 @@ def estimate(readings: Readings, sites: Sequence[str], error: float) -> tuple[fl
         _MAGNITUDE_PER_LOG_KM * min(error / max(np.median(readings.km[counted]), 1.0), 1.0),
     )
     return size, SIGMAS_90 * math.hypot(*errors)
+
+
+def site_residuals(readings: Readings, size: float) -> Iterator[tuple[str, Floats]]:
+    """By how much each station's motions exceeded its term and the other stations', or NaN."""
+    is_whole = readings.has_peaked & ~readings.is_clipped & (readings.km <= TUNING.reach)
+    is_seen = readings.is_seen[:, S] & is_whole[:, None]
+    is_seen &= is_seen.sum(axis=0) >= TUNING.teaching_stations
+    residuals = (readings.peaks - log_peaks(size, readings.km, readings.soil))[:, S]
+    for motion in np.flatnonzero(is_seen.any(axis=0)):
+        residuals[:, motion] -= np.median(residuals[is_seen[:, motion], motion])
+    bound = 3 * TUNING.site_spread  # so that no one peak teaches much
+    residuals = np.where(is_seen, residuals.clip(-bound, bound), np.nan)
+    return ((readings.names[k], residuals[k]) for k in np.flatnonzero(is_seen.any(axis=1)))
 
 
 def _station_magnitudes(readings: Readings) -> tuple[Floats, Flags]:

@@ -99,7 +99,8 @@ class Stations(Part):
         return np.asarray(learned[:, 1] * learned[:, 0] / (learned[:, 0] + TUNING.term_prior))
 
     def learn(self, name: str, residuals: Floats) -> None:
-        """`residuals` are against the relations alone, and NaN for a motion that was not seen."""
+        """`residuals` are beyond its present term, and NaN for a motion that was not seen."""
+        residuals = residuals + self.terms_of([name])[0]
         counts, means = np.reshape(self.terms.get(name, _UNLEARNED), (2, MOTIONS))
         counts = np.minimum(counts + np.isfinite(residuals), TUNING.term_memory)
         means = means + np.nan_to_num((residuals - means) / counts.clip(1))

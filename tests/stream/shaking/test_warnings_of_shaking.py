@@ -1,5 +1,6 @@
 """Thresholds on waveforms: measured, and foreseen."""
 
+import csv
 from dataclasses import replace
 from functools import cache
 
@@ -11,6 +12,7 @@ from netcp_stream.channels.gains import Gain
 from netcp_stream.channels.stations import Position, Positions, read_stations
 from netcp_stream.message import parse_time
 from replay_tools import open_recording
+from replay_tools.exports.tables import alert_table
 from tests.support.onsets import final, seconds
 from tests.support.streams import noise, packets, run, span
 
@@ -137,3 +139,18 @@ def test_a_restart_in_the_middle_of_an_earthquake_changes_nothing(data):
     first = alerts_of(engine, stream[:cut], flush=False)
     restarted.restore(*engine.snapshot())
     assert first + alerts_of(restarted, stream[cut:]) == whole
+
+
+def test_openeew_needs_no_gains(data):
+    positions = read_stations(data / "shaking/2020_1_29.stations.csv")
+    positions.gains = {}
+    recording = open_recording(data / "shaking/2020_1_29.jsonl.gz", quiet=True)
+    stream = recording.packets(
+        1, *(parse_time(f"2020-01-29T23:{at}Z") for at in ("17:35", "18:15"))
+    )
+    told = alerts_of(Engine(EngineSettings(positions=positions, probabilities=False)), stream)
+    (event,) = final(told, "event")
+    assert abs(event["magnitude"] - 5.1) < 0.5
+    assert {change["unit"] for change in final(told, "change")} == {"cm/s2"}
+    (row,) = csv.DictReader(alert_table([event]).decode().splitlines())
+    assert float(row["magnitude"]) == event["magnitude"]
