@@ -87,6 +87,12 @@ Sensitivity = Annotated[
 ChannelSensitivity = _flag(
     list[str] | None, "--channel-sensitivity", "GLOB=N", "A further factor for these. Repeatable."
 )
+IncidentEvery = _flag(
+    float | None,
+    "--incident-every",
+    "SECONDS",
+    "How often ordinary running may raise an incident. Default: 8 hours, or 180 ticks.",
+)
 MinDuration = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="How long a change must last. Default: the preset's."),

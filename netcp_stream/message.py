@@ -38,9 +38,10 @@ class Message:
 
 
 def alert_message(body: dict[str, Any]) -> Message:
-    """An alert under its topic. An event spans channels, so its topic names none."""
+    """An alert under its topic. Events and incidents span channels, so theirs name none."""
     kind = body["kind"]
-    return Message(("alerts", kind) if kind == "event" else ("alerts", kind, body["channel"]), body)
+    spans = kind in ("event", "incident")
+    return Message(("alerts", kind) if spans else ("alerts", kind, body["channel"]), body)
 
 
 @lru_cache(maxsize=4096)  # Channels share their times, and each revision states them again.

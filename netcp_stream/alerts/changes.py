@@ -7,7 +7,7 @@ common-mode event can be made. The window never hears of it, so it starts no war
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -35,7 +35,8 @@ RETRACT_BELOW = 0.2
 class Changes(Part):
     """Its methods return each pick whose alert they raised or revised, as that now has it.
 
-    `names` and `heads_ns` are by row. A change is issued in its own channel's time.
+    `names` and `heads_ns` are by row. A change is issued in its own channel's time. `rate` gives
+    the return period of each pick that is stated.
     """
 
     _published: Kept[dict[int, list[Pick]]]  # by row, while still in the window
@@ -43,9 +44,15 @@ class Changes(Part):
     _spikes: Kept[dict[int, Pick]]  # by row, the latest, with an id once it is published
 
     def __init__(
-        self, preset: Preset, ledger: Ledger, proposer: Proposer, capacity: int, gains: Gains
+        self,
+        preset: Preset,
+        ledger: Ledger,
+        proposer: Proposer,
+        capacity: int,
+        gains: Gains,
+        rate: Callable[[Pick], float],
     ) -> None:
-        self._gains = gains
+        self._gains, self._rate = gains, rate
         self._ledger, self._proposer, self._tick_ns = ledger, proposer, preset.tick_ns
         self._gap_ns = preset.ticks(preset.min_gap) * preset.tick_ns
         self._instant_ns = round(preset.network.same_instant * NS_PER_SECOND)
@@ -166,16 +173,20 @@ class Changes(Part):
         if probability < RETRACT_BELOW:
             self._ledger.retract(old.id, issued_ns, probability=round(probability, 4))
             return replace(old, revision=old.revision + 1, retracted=True)
-        self._ledger.revise(old.id, self._fields(pick, probability, old.channel), issued_ns)
         named = replace(pick, channel=old.channel, id=old.id, revision=old.revision + 1)
+        self._ledger.revise(old.id, self._rated(named, probability), issued_ns)
         return replace(named, known_ns=issued_ns)
 
     def _open(
         self, pick: Pick, probability: float, names: Sequence[str], heads_ns: Integers
     ) -> Pick:
-        name, issued_ns = names[pick.row], int(heads_ns[pick.row])
-        alert_id = self._ledger.open("change", self._fields(pick, probability, name), issued_ns)
-        return replace(pick, channel=name, id=alert_id, known_ns=issued_ns)
+        named, issued_ns = replace(pick, channel=names[pick.row]), int(heads_ns[pick.row])
+        alert_id = self._ledger.open("change", self._rated(named, probability), issued_ns)
+        return replace(named, id=alert_id, known_ns=issued_ns)
+
+    def _rated(self, pick: Pick, probability: float) -> Body:
+        period = float(f"{self._rate(pick):.2g}")
+        return self._fields(pick, probability, pick.channel) | {"return_period": period}
 
     def _fields(self, pick: Pick, probability: float, name: str) -> Body:
         gain = self._gains.of(name)

@@ -125,6 +125,7 @@ _DETAILS: dict[str, Callable[[Alert], str]] = {
     "lead_lag": _lead_lag,
     "event": _event,
     "health": _health,
+    "incident": lambda body: str(body["summary"]),
 }
 
 

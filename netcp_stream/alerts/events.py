@@ -4,7 +4,7 @@ An event is known by its members. A new cascade that is mostly the picks of an o
 that event over, as when a route explains what began as a coincidence.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from netcp_stream.alerts.kinds import Body, Event
 from netcp_stream.alerts.ledger import Ledger
@@ -17,9 +17,17 @@ from netcp_stream.snapshots import Kept, Part
 
 class Events(Part):
     _ids: Kept[dict[str, str]]  # by the key of the cascade that each follows
+    _periods: Kept[dict[str, tuple[int, float]]]  # by the same, with a count of its picks' edits
 
-    def __init__(self, ledger: Ledger, site_of: Callable[[str], str]) -> None:
-        self._ledger, self._site_of, self._ids = ledger, site_of, {}
+    def __init__(
+        self,
+        ledger: Ledger,
+        site_of: Callable[[str], str],
+        rate: Callable[[Iterable[float], int], float],
+    ) -> None:
+        """`rate` gives a cascade's return period, from those of its changes and from its time."""
+        self._ledger, self._site_of, self._rate, self._ids = ledger, site_of, rate, {}
+        self._periods = {}
         self._stated: dict[str, Cascade] = {}  # by key, so that the same is not worked out again
 
     def update(self, association: Association, now_ns: int) -> None:
@@ -35,12 +43,14 @@ class Events(Part):
             else:
                 self._state(cascade, now_ns)
         self._stated = {each.key: each for each in cascades if not each.is_over}
+        self._periods = {key: it for key, it in self._periods.items() if key in self._stated}
         for event_id in lost:
             if event_id not in self._ids.values():
                 self._ledger.retract(event_id, now_ns)
 
     def _state(self, cascade: Cascade, now_ns: int) -> None:
         fields = _fields(cascade, self._site_of)
+        fields["return_period"] = self._return_period(cascade, fields)
         event_id = self._ids.get(cascade.key) or self._like(cascade)
         if event_id is None:
             event_id = self._ledger.open("event", fields, now_ns, self._ids.values())
@@ -49,6 +59,15 @@ class Events(Part):
         self._ids[cascade.key] = event_id
         if cascade.is_over:
             self._ledger.end(self._ids.pop(cascade.key), Event.ending, now_ns, fields)
+
+    def _return_period(self, cascade: Cascade, fields: Body) -> float:
+        """It is worked out again only when the picks change, and not as time goes by."""
+        edits = sum(1 + pick.revision for pick in cascade.picks)
+        if self._periods.get(cascade.key, (0,))[0] != edits:
+            changes = (self._ledger.get(member["change_id"]) or {} for member in fields["members"])
+            period = self._rate((it.get("return_period", 0.0) for it in changes), fields["time"])
+            self._periods[cascade.key] = edits, float(f"{period:.2g}")
+        return self._periods[cascade.key][1]
 
     def _like(self, cascade: Cascade) -> str | None:
         """An open event that follows no cascade, and most of whose members this one has."""

@@ -51,6 +51,13 @@ class RevisionRules:
     likely: float = 0.5  # An exceedance that becomes likelier than not is always news.
     excess_growth: float = 2.0  # of how far a peak is past its threshold
     least_quiet: float = 10.0  # seconds before an exceedance ends: shaking has shorter lulls
+    # A person reads each revision of an incident. So many may come at once, each after a wait
+    # that is this many times the last. Later ones wait a minute, or for slow data a dozen ticks.
+    prompt_incident_revisions: int = 3
+    incident_wait_factor: float = 3.0
+    incident_magnitude: float = 0.3
+    incident_period_factor: float = 10.0
+    leading_suspects: int = 3
 
 
 RULES = RevisionRules()
@@ -211,6 +218,36 @@ class Event(Kind):
         return False  # Picks can move from one event to another.
 
 
+class Incident(Kind):
+    ending: ClassVar[Body] = {"status": "closed"}
+
+    def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        if fields["severity"] != told["severity"]:
+            return True
+        used, tick = told["revision"] - (told["severity"] == "critical"), self._preset.tick
+        wait = max(60.0, 12 * tick)
+        if used < RULES.prompt_incident_revisions:
+            wait = max(tick, 2.0) * RULES.incident_wait_factor ** max(used, 0)
+        if abs(issued_ns - told["issued"]) < wait * NS_PER_SECOND:
+            return False
+        was, now = (set(each["suspects"][: RULES.leading_suspects]) for each in (told, fields))
+        periods = [each.get("return_period", 0) for each in (told, fields)]
+        if "magnitude" in fields:  # It says more than the order of its stations does.
+            is_worse = fields["magnitude"] >= told.get("magnitude", -9) + RULES.incident_magnitude
+        else:
+            is_worse = was != now or periods[1] > RULES.incident_period_factor * periods[0]
+        return bool(is_worse or fields["reasons"] != told["reasons"])
+
+    def subjects(self, fields: Body) -> Iterable[str]:
+        return [fields["key"]]
+
+    def is_same(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        return True
+
+    def tells_apart(self, fields: Body, issued_ns: int) -> Any:
+        return issued_ns
+
+
 class Health(Kind):
     ending: ClassVar[Body] = {"status": "recovered"}
     lasts = recurs = True
@@ -244,7 +281,7 @@ def leaves_time_to_act(time_ns: int, begun_ns: int, issued_ns: int) -> bool:
 
 def kinds_for(preset: Preset) -> Mapping[str, Kind]:
     kinds = {"change": Change, "lead_lag": LeadLag, "warning": Warning, "event": Event}
-    kinds |= {"health": Health, "exceedance": Exceedance}
+    kinds |= {"health": Health, "exceedance": Exceedance, "incident": Incident}
     return {name: kind(preset) for name, kind in kinds.items()}
 
 

@@ -52,6 +52,7 @@ class Ledger(Part):
         self._latest: dict[tuple[str, str], Entry] = {}  # by kind and channel
         self._recall = Recall((), self._kinds, ())
         self._outbox: list[Message] = []
+        self.stated: list[Body] = []  # since the last `take`, with any that the journal has already
         self.outcomes: Counter[str] = Counter(dict.fromkeys(OUTCOMES, 0))  # of warnings
 
     def __contains__(self, alert_id: object) -> bool:
@@ -71,7 +72,7 @@ class Ledger(Part):
         return (entry.body for entry in list(self._open.values()) if entry.body["kind"] == kind)
 
     def take(self) -> list[Message]:
-        messages, self._outbox = self._outbox, []
+        messages, self._outbox, self.stated = self._outbox, [], []
         return messages
 
     def open(self, kind: str, fields: Body, issued_ns: int, taken: Container[str] = ()) -> str:
@@ -212,6 +213,7 @@ class Ledger(Part):
             self._others[alert_id] = entry
 
     def _emit(self, entry: Entry) -> None:
+        self.stated.append(entry.body)
         if (revision := self._recall.revision_of(entry.body)) is not None:
             entry.body["revision"] = revision
             self._outbox.append(_published(entry.body))

@@ -49,6 +49,12 @@ class EngineSection(Section):
     min_duration: float | None = Field(
         default=None, ge=0, description="Seconds that a change must last. Unset: the preset's."
     )
+    incident_every: float | None = Field(
+        default=None,
+        ge=1,
+        lt=1e11,
+        description="Seconds between incidents in ordinary running. Unset: 8 hours, or 180 ticks.",
+    )
     channels: tuple[str, ...] = Field(default=(), description="Globs to watch. Empty: all.")
     exclude: tuple[str, ...] = Field(default=(), description="Globs to leave out.")
     rename: dict[str, str] = Field(

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,8 +34,11 @@ from netcp_stream.engine.probabilities import Probabilities
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Seam
+from netcp_stream.incidents.incidents import Incidents
 from netcp_stream.message import Message
 from netcp_stream.pick import Pick
+from netcp_stream.routine.network import Routine
+from netcp_stream.routine.tuning import Spans
 from netcp_stream.shaking.watch import Shaking
 from netcp_stream.snapshots import Kept, Part
 
@@ -55,6 +59,8 @@ class Analysis(Part):
     probabilities: Kept[Probabilities]
     exceedances: Kept[Exceedances]
     _levels: Kept[Levels]
+    _routine: Kept[Routine]
+    _incidents: Kept[Incidents]
     _proposer: Kept[Proposer]
     _changes: Kept[Changes]
     _associators: Kept[Associators]
@@ -93,10 +99,12 @@ class Analysis(Part):
             segments, length, preset.background_rate, seed=settings.seed, tolerance=TOLERANCE
         )
         self.gains = Gains(settings.positions)
-        self._changes = Changes(preset, self.ledger, proposer, capacity, self.gains)
+        self._routine = routine = Routine(Spans.of(preset, settings.incident_every), capacity)
+        self._incidents = Incidents(preset, self.ledger, routine, self.gains, self._heard_ns)
+        self._changes = Changes(preset, self.ledger, proposer, capacity, self.gains, routine.rate)
         self._associators = Associators(preset, settings.positions, graph, settings.velocity)
         self._warnings = Warnings(preset, self.ledger)
-        self._events = Events(self.ledger, self._associators.site_of)
+        self._events = Events(self.ledger, self._associators.site_of, routine.period_of_cascade)
         thresholds = Thresholds(settings.thresholds)
         self.exceedances = Exceedances(preset, self.ledger, thresholds, self._heard_ns)
         self._levels = Levels(preset.tick_ns, capacity, self.exceedances, self.gains)
@@ -115,12 +123,15 @@ class Analysis(Part):
         if graph is not self._associators.graph:
             self._associators.set_graph(graph)
             self._levels.set_models(graph.peaks)
+        self._routine.set_history(graph.routine)
+        self._routine.followers.set_leaders(graph.likely_edges())
         return self._graph.swap(graph)
 
     def restored(self) -> None:
         for row, name in enumerate(self._names):
             self._associators.join(row, name)
             self._levels.watch(row, name)
+            self._routine.join(name, bool(self._sends_onsets[row]))
 
     def resume(self, rates: Mapping[int, float]) -> None:
         """After a restore, the rate of each row that is watched, which is 0 for onsets."""
@@ -146,6 +157,7 @@ class Analysis(Part):
                 picks = self._judge(np.array([row], np.int64)) if self.hurries else []
                 if picks:
                     self._associate(picks, time_ns)
+                    self._incidents.hurry(time_ns)  # The next hop may wait for the next onset.
             case steps.Broke():
                 self._break(step)
             case steps.Joined():
@@ -155,15 +167,20 @@ class Analysis(Part):
                 self._shaking.leave(row)
                 self._link(row, False)
                 yield from self.report([report])
-        yield from self.ledger.take()
+        yield from self._alerts()
+
+    def mark_routine(self, incident_id: str) -> list[Message]:
+        self._incidents.mark_routine(incident_id, self.ledger.now_ns or 0)
+        return self.ledger.take()
 
     def report(self, reports: Sequence[Report]) -> list[Message]:
         for report in reports:
             state_health(self.ledger, report)
-        return self.ledger.take()
+        return self._alerts()
 
     def end(self) -> list[Message]:
         """No more data is coming, so no event or warning stays open."""
+        messages: list[Message] = []
         if self._time_ns is not None:
             now_ns = max(self._time_ns, self.ledger.now_ns or self._time_ns)
             ended = self._shaking.update(
@@ -172,7 +189,15 @@ class Analysis(Part):
             self._events.update(ended, now_ns)
             self._warnings.end_all(self._network(now_ns))
             self.exceedances.end_all(now_ns)
+            messages = self._alerts()
+            self._incidents.end_all(now_ns)
             self.ledger.end_all(now_ns)
+        return [*messages, *self.ledger.take()]
+
+    def _alerts(self) -> list[Message]:
+        """Those that have been raised, and then the incidents that exceedances among them open."""
+        if self.ledger.stated:
+            self._incidents.take(list(self.ledger.stated))
         return self.ledger.take()
 
     def _join(self, joined: steps.Joined) -> None:
@@ -187,6 +212,7 @@ class Analysis(Part):
         self._associators.join(row, name)
         self._levels.join(row, name)
         self._shaking.join(row, name)
+        self._routine.join(name, bool(self._sends_onsets[row]))
         self._proposer.forget(row)
         self._restart(row, tick)
 
@@ -208,6 +234,8 @@ class Analysis(Part):
         block, heads_ns, packet_of = advanced
         self._heads_ns[block.rows] = heads_ns
         self._proposer.take(block)
+        for swing in block.swings:
+            self._routine.rate(replace(swing, channel=self._names[swing.row]))
         self._hold(self._changes.take(block, self._names, self._heads_ns))
         written = 0
         urgent = self._with_new_onsets(block) if packet_of else []
@@ -225,6 +253,7 @@ class Analysis(Part):
     def _hop(self, hop: steps.Hop) -> Iterator[Message]:
         self._time_ns, self._step_ns, self._urgent, self._passes = hop.time_ns, hop.step_ns, [], 0
         self.ledger.now_ns = hop.time_ns
+        self._routine.advance(hop.time_ns, hop.pace_ns if hop.step_ns else None)
         for row in np.flatnonzero(hop.linked != self._linked[: len(hop.linked)]).tolist():
             self._link(row, bool(hop.linked[row]))
         yield from self._graph.roll_call(hop.pace_ns)
@@ -236,13 +265,15 @@ class Analysis(Part):
         network = self._network(hop.time_ns)
         self._levels.forecast(hop.time_ns)
         self.exceedances.retract_unlisted(hop.time_ns)
+        yield from self._alerts()
+        self._incidents.update(hop.time_ns)
         self.ledger.expire(
             {
                 "warning": lambda told: self._warnings.lapsed(told, network),
                 "exceedance": self.exceedances.lapsed,
             }
         )
-        yield from self.ledger.take()
+        yield from self._alerts()
         if self._publishes and hop.rows.size:
             assert chances is not None
             yield self.probabilities.message(self.window, hop.rows, self._names, chances)

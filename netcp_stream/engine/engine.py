@@ -181,6 +181,16 @@ class Engine:
         self._outbox.extend([stages.set_graph(graph)])
         return self._outbox.take()
 
+    def mark_routine(self, incident_id: str) -> list[Message]:
+        """Close an incident, and raise no more for moves like its own. Thresholds still count.
+
+        Raises InputError unless it is open, or among the last few hundred.
+        """
+        if not self._stages:
+            raise InputError(f"no recent incident has the id {incident_id!r}")
+        self._outbox.extend(self._stages.analysis.mark_routine(incident_id))
+        return self._outbox.take()
+
     def shed(self, level: int) -> None:
         """0 is normal. 1 sweeps once and not twice. 2 also makes alerts wait for longer hops."""
         self._shed_level = level

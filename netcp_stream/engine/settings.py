@@ -46,6 +46,8 @@ class EngineSettings:
         channel_sensitivity: by glob, a further factor on the odds of those channels' changes. The
             first glob that matches counts.
         thresholds: the values that channels should not pass, which raise `exceedance` alerts.
+        incident_every: the seconds between the incidents that ordinary running may raise for being
+            rare. None is 8 hours, or 180 ticks if that is longer.
     """
 
     preset: Preset | str | None = None
@@ -65,6 +67,7 @@ class EngineSettings:
     velocity: Sequence[tuple[float, float, float]] = ()
     channel_sensitivity: Mapping[str, float] = field(default_factory=dict)
     thresholds: Sequence[Threshold] = ()
+    incident_every: float | None = None
 
     def __post_init__(self) -> None:
         for glob, factor in self.channel_sensitivity.items():
@@ -75,6 +78,10 @@ class EngineSettings:
             raise InputError(f"max_channels must be at least 1, not {self.max_channels}")
         if not 0 < self.retire_after < 10**9:
             raise InputError(f"retire_after must be seconds above 0, not {self.retire_after}")
+        if (every := self.incident_every) is not None and not (
+            is_number(every) and 1 <= every < 1e11
+        ):
+            raise InputError(f"incident_every must be at least 1 second, and is {every!r}")
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         check_layers(self.velocity)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from netcp_core.peaks.learning import PeakModel
     from netcp_core.routes.table import FittedRoutes
     from netcp_stream.presets import Preset
+    from netcp_stream.routine.network import History
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,7 @@ class GraphFile:
         verdict: how its warnings did on cascades that were held out.
         routes: the ways that cascades take, if any were learned.
         peaks: by slow channel, the model of how far it will go, from which thresholds are warned.
+        routine: what was ordinary in the data, by which incidents are told from the first moment.
     """
 
     channels: tuple[str, ...]
@@ -95,6 +97,7 @@ class GraphFile:
     verdict: TrialVerdict | None = None
     routes: FittedRoutes | None = None
     peaks: Mapping[str, PeakModel] = field(default_factory=dict)
+    routine: History | None = None
 
     @classmethod
     def from_draws(
@@ -147,6 +150,7 @@ class _Stored(BaseModel):
     map_centre: tuple[FiniteFloat, FiniteFloat] | None = None
     routes: dict[str, Any] | None = None
     peaks: list[dict[str, Any]] = []
+    routine: dict[str, Any] | None = None
 
 
 def write_graph(path: Path | str, graph: GraphFile) -> None:
@@ -183,6 +187,7 @@ def write_graph(path: Path | str, graph: GraphFile) -> None:
     peaks = orjson.dumps(peaks_to_dict(graph.peaks), option=orjson.OPT_SERIALIZE_NUMPY)
     described["peaks"] = orjson.Fragment(peaks)
     layout = orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
+    described["routine"] = orjson.Fragment(orjson.dumps(graph.routine and graph.routine.to_dict()))
     document = {**described, "routes": routes, "draws": orjson.Fragment(draws)}
     write_atomically(path, orjson.dumps(document, option=layout))
 
@@ -240,6 +245,7 @@ def _build(stored: _Stored) -> GraphFile:
     from netcp_stream.detectors.registry import is_known, with_detector
     from netcp_stream.graph.peaks import peaks_from_dict
     from netcp_stream.presets import Preset
+    from netcp_stream.routine.network import History
 
     draws = GraphDraws.from_dict(stored.draws)
     preset = Preset.model_validate(stored.preset)
@@ -262,4 +268,5 @@ def _build(stored: _Stored) -> GraphFile:
     positions = Positions(places, given.pop("map_centre"))
     given.update(draws=draws, preset=preset, positions=positions, routes=routes)
     given.update(peaks=peaks_from_dict(stored.peaks, known))
+    given["routine"] = History.from_dict(stored.routine) if stored.routine else None
     return GraphFile(**given)

@@ -23,6 +23,7 @@ from replay_tools.fitting.cluster import useful_parts
 from replay_tools.fitting.material import Material, Watcher, has_no_evidence, why_nothing
 from replay_tools.fitting.peaks import has_more_to_learn, seconds_for_peaks, with_peaks
 from replay_tools.fitting.routes import impulse_beside, learn_routes
+from replay_tools.fitting.routine import SECONDS_A_MOVE, count_moves, learn_routine
 from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
 from replay_tools.fitting.trial import can_hold_trial, hold_trial
@@ -90,7 +91,7 @@ def fit_recordings(
     material, settings = prepare_within(recordings, settings, watcher, executor is None)
     tried = material.onsets is not None and can_hold_trial(material.onsets, material.preset)
     later = seconds_for_peaks(material, settings) + (2 * _trial_seconds(settings) if tried else 0)
-    fit = _learn(material, _sparing(settings, later), watcher, executor)
+    fit = _learn_whole(material, _sparing(settings, later), watcher, executor)
     if fit.posterior.stopped == "interrupted":
         return fit
     if material.onsets is not None:
@@ -145,7 +146,7 @@ def _refit_edges(
         return verdict, None
     if verdict.since and (since_ns := parse_time(verdict.since)) > material.onsets.start_ns + 1000:
         material = material.part(since_ns, None)
-    fit = _learn(material, _sparing(settings, time.monotonic() - began), watcher, executor)
+    fit = _learn_whole(material, _sparing(settings, time.monotonic() - began), watcher, executor)
     if untestable:
         if not (fit.posterior.diagnostics.agreed and fit.graph.likely_edges()):
             return verdict, None
@@ -196,6 +197,19 @@ def _sparing(settings: FitSettings, seconds: float) -> FitSettings:
     return (
         settings if settings.sweeps else replace(settings, budget=max(budget - seconds, budget / 2))
     )
+
+
+def _learn_whole(
+    material: Material, settings: FitSettings, watcher: Watcher, executor: Executor | None
+) -> Fit:
+    """With what is routine, which a trial's fits do without."""
+    if material.onsets is None:
+        return _learn(material, settings, watcher, executor)
+    seconds = SECONDS_A_MOVE * count_moves(material.tables)
+    fit = _learn(material, _sparing(settings, seconds), watcher, executor)
+    edges = fit.graph.likely_edges()
+    routine = learn_routine(material.tables, material.sampled, material.preset, edges)
+    return replace(fit, graph=replace(fit.graph, routine=routine))
 
 
 def _learn(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import netcp_core as nc
@@ -86,6 +86,8 @@ class Material:
     stretches: list[Stretch]
     onsets: OnsetTable | None
     readings: Readings  # of slow channels, on the same timeline
+    tables: Sequence[OnsetTable] = ()  # each recording's own onsets
+    sampled: Collection[str] = ()  # the channels that send samples
 
     def part(self, start_ns: int | None, end_ns: int | None) -> Material:
         """The same, with only the onsets between two times."""
@@ -122,7 +124,9 @@ def prepare(
     whole = _on_one_timeline(tables, preset)
     onsets = whole if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
-    return Material(preset, names, positions, allowed, required, stretches, onsets, whole.readings)
+    sampled = {name for feed in feeds for name in feed.rates}
+    read = stretches, onsets, whole.readings, tables, sampled
+    return Material(preset, names, positions, allowed, required, *read)
 
 
 def find_onsets(recording: Source, settings: FitSettings) -> tuple[OnsetTable, Preset]:

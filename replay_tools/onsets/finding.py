@@ -1,5 +1,6 @@
 """The onsets that a detector finds in samples, as a table."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -12,7 +13,7 @@ from netcp_stream.packet import Packet
 from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.refresh.onset_archive import row_of
-from replay_tools.onsets.table import MAX_ONSETS, OnsetTable
+from replay_tools.onsets.table import MAX_ONSETS, MOST_MOVES, OnsetTable
 
 PACKET_TICKS = 125  # Longer packets than the daemon's give the same ticks for less work.
 
@@ -28,6 +29,7 @@ class Scan:
         self._frontend = Frontend(preset, EngineSettings(preset, max_channels=channels))
         self._frontend.roster.want(names)
         self._recorder = PickRecorder(self._frontend, MAX_ONSETS, live=False)
+        self._swings: deque[Pick] = deque(maxlen=MOST_MOVES)
         self.packet_seconds = min(max(PACKET_TICKS * preset.tick, 0.01), 3600)
 
     @property
@@ -39,6 +41,8 @@ class Scan:
         for step in chain(self._frontend.feed(packets), self._frontend.flush()):
             self._recorder.take(step)
             if isinstance(step, Advanced):
+                named = (replace(it, channel=self.names[it.row]) for it in step.block.swings)
+                self._swings.extend(named)
                 yield step.block
 
     def onsets(self) -> OnsetTable:
@@ -53,4 +57,9 @@ class Scan:
             own.append(pick)
         coverage = [each for each in coverage if each.channel in views]
         table = OnsetTable.from_stored(map(row_of, chain(*views.values())), coverage)
-        return replace(table, readings={k: it for k, it in readings.items() if k in views})
+        scale = self._frontend.preset.sensitivity  # which the recorder took out
+        changes = (pick.with_odds_times(scale) for pick in chain(*views.values()))
+        moves = [*(pick for pick in changes if not pick.is_weak), *self._swings]
+        moves = sorted(moves, key=lambda it: it.time_ns)[-MOST_MOVES:]
+        readings = {name: it for name, it in readings.items() if name in views}
+        return replace(table, readings=readings, moves=moves)

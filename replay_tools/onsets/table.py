@@ -17,6 +17,7 @@ from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.engine.reading_recorder import Readings, joined
 from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset, preset_for_onsets
 from netcp_stream.refresh.onset_archive import Row
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 
 MAX_ONSETS = 10_000_000
+MOST_MOVES = 200_000  # of one recording, from which routine is learned
 KNOWN_AFTER_NS = NS_PER_SECOND // 4  # for a row that does not say when it was issued
 
 # `channel` indexes a table's `names`, and `phase` its `phases`. NaN stands for "not given".
@@ -64,6 +66,7 @@ class OnsetTable:
     watches: Sequence[Coverage] = ()
     notes: list[str] = field(default_factory=list)
     readings: Readings = field(default_factory=dict)  # of the slow channels that had the onsets
+    moves: Sequence[Pick] = ()  # from samples, the latest changes and swings in full
 
     @classmethod
     def of(cls, onsets: Iterable[Onset]) -> Self:
@@ -113,7 +116,8 @@ class OnsetTable:
         onsets = chain.from_iterable(table.stored() for table in tables)
         watches = [each for table in tables for each in table.all_watches()]
         readings = joined((table.readings for table in tables), tick_ns=1)
-        return replace(cls.from_stored(onsets, watches), readings=readings)
+        moves = [move for table in tables for move in table.moves]
+        return replace(cls.from_stored(onsets, watches), readings=readings, moves=moves)
 
     def __len__(self) -> int:
         return len(self.rows)

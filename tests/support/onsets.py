@@ -55,7 +55,7 @@ class NetworkAlerts(Part):
     def __init__(self, names, graph):
         self.ledger, self.associators = Ledger(SEISMIC, "main"), Associators(SEISMIC, {}, graph)
         self.warnings = Warnings(SEISMIC, self.ledger)
-        self.events = Events(self.ledger, self.associators.site_of)
+        self.events = Events(self.ledger, self.associators.site_of, lambda periods, time_ns: 60.0)
         for row, name in enumerate(names):
             self.associators.join(row, name)
 

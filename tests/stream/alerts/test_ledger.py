@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import cache
 from itertools import combinations, product
+from typing import get_args
 
 import numpy as np
 import orjson
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from netcp_stream import Engine, EngineSettings, Threshold
 from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.message import parse_time
+from netcp_stream.message import AlertKind, parse_time
 from replay_tools import FitSettings, OnsetTable, fit_recordings
 from tests.support import levels
 from tests.support.cascades import cascades, strays
@@ -139,7 +140,7 @@ def test_the_property_meets_every_kind_of_alert():
     cases = [("edges", "onsets"), ("edges", "samples"), ("thresholds", "levels")]
     journals = (journal_of(way, stream_of(sends, 0)) for way, sends in cases)
     kinds = Counter(alert["kind"] for journal in journals for alert in journal)
-    assert kinds.keys() == {"change", "warning", "lead_lag", "event", "health", "exceedance"}
+    assert kinds.keys() == set(get_args(AlertKind))
 
 
 def test_flush_ends_the_events_and_warnings_of_a_cascade_in_progress():

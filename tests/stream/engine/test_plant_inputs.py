@@ -73,7 +73,8 @@ def test_a_yearly_series_is_dated_to_the_year(tmp_path):
     rows = (f"{year},{x}\n" for year, x in enumerate(level(0, 1, 200, step=6, at=130), 1800))
     (tmp_path / "river.csv").write_text("year,flow\n" + "".join(rows))
     alerts = alerts_of(detect(open_recording(tmp_path / "river.csv")))
-    assert [(a["kind"], a["time"][:4]) for a in alerts if not a["revision"]] == [("change", "1930")]
+    raised = [(alert["kind"], alert["time"][:4]) for alert in alerts if not alert["revision"]]
+    assert raised == [("change", "1930"), ("incident", "1930")]
 
 
 def test_a_stale_wild_first_message_hides_nothing():
@@ -106,7 +107,7 @@ def test_a_five_minute_tag_beside_a_fast_one_is_judged_at_its_own_pace():
         if second % 300 == 0:
             reading = random.normal(size=(1, 1)) + 10 * (second >= 9000)
             messages += engine.feed(Packet(("slow",), second * 10**9, 1 / 300, reading))
-    (alert,) = alerts_of(messages)
+    (alert,) = (each for each in alerts_of(messages) if each["kind"] != "incident")
     assert standing([alert]) == [("slow", 9000, "up")]
     assert parse_time(alert["issued"]) > (9000 + engine.preset.window) * 10**9
 

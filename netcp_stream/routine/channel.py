@@ -1,0 +1,153 @@
+"""One channel's routine: the precedents of each sort of move, and the faults it has lately had.
+
+A *move* is a change or a swing. It is measured by its size and by the level that it reaches, each
+against the channel's earlier moves in the same direction, and is as rare as the rarer of the two.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import WEAKEST, Pick
+from netcp_stream.routine.precedents import Measure, Precedents
+from netcp_stream.routine.tuning import DAY, TUNING, Spans
+
+SWINGS = ("jump", "extreme")
+ABSENT = "absent"  # the `what` of a change that failed to come
+
+
+@dataclass(slots=True)
+class Move:
+    """A pick with its rarity."""
+
+    pick: Pick
+    at: float  # seconds of watching
+    count: float  # of those as unusual, in the history
+    period: float  # its return period in seconds
+    is_routine: bool = False  # a habit, the way back from a fault, or marked by a person
+    began: float | None = None  # when it first came, if it is a fault that has come back
+    is_precedent: bool = True
+    leader: Pick | None = None  # the change that it nearly always follows
+    seen: float = 0.0  # when it was reviewed
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether noise could not have made it."""
+        return not self.pick.is_weak
+
+
+@dataclass(slots=True)
+class Fault:
+    """A move that was part of an incident. Times are seconds of watching."""
+
+    values: dict[str, float]  # by measure
+    before: float | None
+    began: float
+    until: float  # when it stops being held apart from routine
+    counted: float  # when it last became a precedent
+    is_marked: bool = False  # as routine, by a person
+
+    def stands(self, at: float) -> bool:
+        return self.is_marked or at <= self.until
+
+    def count(self, at: float, spans: Spans) -> bool:
+        """Whether it is a precedent. It is once in `spans.every`, however often it comes back."""
+        if at - self.counted >= spans.every:
+            self.counted = at
+        return at - self.counted < spans.quiet
+
+
+@dataclass(slots=True)
+class Channel:
+    since: float
+    sends_onsets: bool = False
+    precedents: dict[str, Precedents] = field(default_factory=dict)  # by measure
+    faults: dict[str, Fault] = field(default_factory=dict)  # by label
+
+    def rate(self, pick: Pick, at: float, spans: Spans) -> Move:
+        """Judge a move, and learn from it."""
+        measures, second = measures_of(pick), pick.time_ns / NS_PER_SECOND % DAY
+        move = Move(pick, at, 1.0, 0.0)
+        if self.faults:
+            self._recognise(move, measures, spans)
+        span, is_habit = (self.since, at if move.began is None else move.began), False
+        for name, measure in measures.items():
+            if (precedents := self.precedents.get(name)) is None:
+                precedents = self.precedents[name] = Precedents()
+            rarity = precedents.rarity(measure, span, spans.apart, TUNING.counted, second)
+            if rarity.period > move.period:
+                move.count, move.period, is_habit = rarity.count, rarity.period, rarity.is_habit
+            if move.is_precedent:
+                precedents.add(measure.value, at, second, spans.apart, TUNING.counted)
+        move.is_routine |= is_habit
+        return move
+
+    def note(self, move: Move, until: float, is_marked: bool = False) -> None:
+        """Hold a move apart from routine until then, or else take it for routine for good."""
+        label, at = label_of(move.pick), move.at
+        fault = self.faults.get(label)
+        if not (fault and fault.stands(at)):
+            fault = self.faults[label] = Fault({}, move.pick.before, at, until, at)
+        if is_marked or not fault.is_marked:
+            fault.is_marked = is_marked
+            for name, measure in measures_of(move.pick).items():
+                fault.values[name] = max(measure.value, fault.values.get(name, -math.inf))
+
+    def _recognise(self, move: Move, measures: dict[str, Measure], spans: Spans) -> None:
+        """Set what the channel's faults make of a move."""
+        label = label_of(move.pick)
+        own, opposite = (self._fault(each, move.at) for each in (label, _OPPOSITE.get(label, "")))
+        if own:
+            excess = max(
+                (
+                    (it.value - own.values[name]) / it.unit
+                    for name, it in measures.items()
+                    if name in own.values
+                ),
+                default=-math.inf,
+            )
+            if own.is_marked:
+                move.is_routine = excess <= TUNING.marked_margin
+            elif excess >= -TUNING.slack:
+                move.began, move.is_precedent = own.began, own.count(move.at, spans)
+        if opposite and not (own and own.began <= opposite.began):
+            move.is_routine |= _is_way_back(move.pick, opposite)
+
+    def _fault(self, label: str, at: float) -> Fault | None:
+        fault = self.faults.get(label)
+        return fault if fault and fault.stands(at) else None
+
+    def moved(self, seconds: float) -> Channel:
+        """What it has learned, for a clock that is so much further on."""
+        precedents = {name: each.moved(seconds) for name, each in self.precedents.items()}
+        return Channel(self.since + seconds, self.sends_onsets, precedents)
+
+
+_OPPOSITE = {"up": "down", "down": "up"}
+
+
+def _is_way_back(pick: Pick, fault: Fault) -> bool:
+    if fault.before is None or pick.before is None or not (pick.has_shift and pick.shift):
+        return pick.what == "variance"
+    return (pick.before + pick.shift - fault.before) / pick.shift <= TUNING.slack
+
+
+def label_of(pick: Pick) -> str:
+    return f"no {pick.phase}" if pick.what == ABSENT else pick.label or "onset"
+
+
+def measures_of(pick: Pick) -> dict[str, Measure]:
+    """By name. A strength is a score, which grows as the square of a size."""
+    label, measures = label_of(pick), {}
+    margin = math.log(max(pick.strength / WEAKEST, 1.0)) / 2
+    if pick.amplitude and pick.what != "extreme":
+        size = math.log(abs(pick.amplitude))
+        sort = "jump" if pick.what == "jump" else "size"
+        measures[f"{sort} {label}"] = Measure(size, 1.0, size - margin)
+    if pick.has_shift and pick.shift and pick.before is not None:
+        # A move gets no credit for more new ground than it covered, as after a counter's outage.
+        level, unit = (pick.before + pick.shift) * math.copysign(1, pick.shift), abs(pick.shift)
+        measures[f"level {label}"] = Measure(level, unit, level - unit * -math.expm1(-margin), unit)
+    return measures or {label: Measure(0.0, 1.0, -margin)}

@@ -1,0 +1,100 @@
+"""The tunable values of routine, and the spans of time that follow from a preset."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from netcp_stream.presets import Preset
+
+HOUR, DAY = 3600.0, 86_400.0
+
+
+@dataclass(frozen=True)
+class RoutineTuning:
+    """Sizes are compared by their logarithms, so 0.1 is about 10%."""
+
+    # Precedents.
+    # A rate is taken from the latest so many that are as large. Eight give it to within a third.
+    counted: int = 8
+    counted_for_network: int = 32
+    # A tail is taken to fall by 1/e over this, until precedents show that it is longer.
+    least_scale: float = 0.25
+    # Two sizes within this are alike.
+    alike: float = 0.1
+    # A move is a habit once so many are alike, they are this share of all that are as large,
+    habit: int = 3
+    habit_share: float = 2 / 3
+    # and they come at least this often. Weekly is a habit, and three times in a year is not.
+    habit_days: float = 10.0
+    # Times of day within this many hours are the same.
+    same_hours: float = 2.0
+    # A move that keeps to its time of day is taken to stray from it this often.
+    strays: float = 0.03
+
+    # The bar for an incident.
+    # No one channel gets more than this share of `incident_every`'s rate, however few there are.
+    channel_share: float = 1 / 12
+    # A short watch cannot vouch for a long return period. Until it can, the bar is so many times
+    # the time watched: for the network, and for the move itself.
+    young_network: float = 2.0
+    young_channel: float = 4.0
+    # While channels are new, all that they do is unusual. So the network's own precedents leave out
+    # this first share of the watch.
+    youth: float = 0.25
+    # A move is a first if at most so many like it were to be expected, as when a flag that has
+    # never moved does. Firsts are incidents unless the network often has them: they get this share
+    # of the rate, or so many in all the time watched if that is more.
+    first: float = 0.015
+    firsts_share: float = 1 / 3
+    young_firsts: float = 5.0
+    # Until this share of `incident_every` has been watched, firsts are to be expected.
+    firsts_from: float = 1 / 8
+    # Followers that fail to come in ordinary running get this share.
+    misses_share: float = 1 / 48
+
+    # Faults.
+    # For this long, a fault that comes back is judged by what was known before it first came,
+    shift: float = 12 * HOUR
+    # but for at most so many times the calm before it. What came from the start is no fault.
+    shift_per_calm: float = 4.0
+    # A move is the same fault if it falls short by no more than this, and is the way back if it
+    # goes no further than this past where the fault set out.
+    slack: float = 0.3
+    # What a person has marked as routine covers moves that are this much larger.
+    marked_margin: float = 0.4
+
+    # Followers.
+    # One is relied on once it has come so many times for each miss, and one more.
+    reliance: float = 10.0
+    # It is given up below this many, which makes room for another.
+    least_reliance: float = 3.0
+    most_followers: int = 4  # of one leader, beside those that the graph names
+    nominated: int = 8  # A change may be following any of the latest so many.
+
+
+TUNING = RoutineTuning()
+
+
+@dataclass(frozen=True, slots=True)
+class Spans:
+    """In seconds."""
+
+    every: float  # between incidents for being rare, in ordinary running
+    tick: float
+    together: float  # Moves of different channels within this are one cascade.
+    apart: float  # Moves of one channel count separately if they are further apart.
+    quiet: float  # An incident ends when nothing has happened for this long.
+    warm_up: float  # Nothing is rare before the network has been watched for this long.
+    reach: float  # the longest that a follower takes
+    settle: float  # by when a change has usually been reported
+
+    @classmethod
+    def of(cls, preset: Preset, every: float | None = None) -> Spans:
+        tick = preset.tick
+        # A shift, or longer where readings are so slow that a shift has few of them.
+        every = every or max(8 * HOUR, 180 * tick)
+        together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
+        # Three minutes hold a machine's trip, or an earthquake's waves across a country.
+        quiet = max(6 * tick, min(180.0, every / 10))
+        reach, settle = preset.horizon, preset.network.settle + preset.min_duration
+        return cls(every, tick, together, apart, quiet, preset.window / 2, reach, settle)
