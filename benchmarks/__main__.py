@@ -22,6 +22,7 @@ RECORDED = [
     "tennessee",
     "numenta",
     "rivers",
+    "floods",
     "bardarbunga",
     "lifting",
     "routes",

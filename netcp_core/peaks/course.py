@@ -33,12 +33,13 @@ TUNING = CourseTuning()
 
 KEPT = 256  # steps; a power of two
 FEATURES = 14
+RISE, FALL = 6, 8  # the places among them of the last stride's
 COURSE = np.dtype(
     [
         ("step_ns", np.int64),  # 0 until its first reading
         ("time_ns", np.int64),  # of its last reading
         ("index", np.int64),  # that reading's step
-        ("is_new", np.bool_),  # whether that came after the last forecast
+        ("is_new", np.int64),  # 1 if that came after the last forecast
         ("described", np.int64),  # the stride that `features` are for, or 0 if they are stale
         ("features", np.float64, FEATURES),
         ("values", np.float64, KEPT),  # by step, round and round

@@ -29,7 +29,7 @@ DANGER = np.dtype(
         ("peaks", np.float64, regression.SHAPE[1:]),
     ]
 )
-MOST_DANGERS = 2 * trend.METHODS  # of one row, with one to work in
+MOST_DANGERS = 2 * trend.METHODS + 1  # of one row, with one to work in
 _LAST, _MEDIAN, _TOP = len(regression.HORIZONS) - 1, len(QUANTILES) // 2, len(QUANTILES) - 1
 _FILL_VALUE = 1e100  # or more, as the detectors take it
 _LEADERS_SHARE = 0.1  # of the move expected, that a leader must add to be named
@@ -102,7 +102,7 @@ def find_dangers(
     watches: Any,
     models: Any,
     now_ns: int,
-    hidden: Any,
+    work: Any,
     dangers: Any,
 ) -> int:
     """List the new forecasts whose top quantile passes a threshold, and return how many."""
@@ -112,25 +112,22 @@ def find_dangers(
         if not course.step_ns or min(watch.limits[0], watch.limits[1]) == np.inf:
             continue
         # A channel that is far from the network's time goes by its own.
-        is_in_time = is_fresh(course, 1, now_ns)
-        time_ns, is_learned = now_ns if is_in_time else course.time_ns, False
+        time_ns = now_ns if is_fresh(course, 1, now_ns) else course.time_ns
+        has_model = False
         if watch.model >= 0:
-            model, is_due = models[watch.model], course.is_new
-            for k in range(1, model.inputs * is_in_time):
-                is_due |= 0 <= model.rows[k] < size and courses[model.rows[k]].is_new
-            is_learned = is_due and regression.activate(model, courses, time_ns, -1, hidden)
-        for side in range(2):
-            limit = watch.limits[side]
-            if is_learned and regression.peak(model, courses, hidden, side, _LAST, _TOP) >= limit:
-                dangers[count].side, dangers[count].method = side, LEARNED
-                _fill(dangers[count], model, courses, time_ns, hidden)
-                count += 1
-            # A model knows the channel's ordinary moves, but not a creep that no history held.
-            for k in range(trend.STEADY * is_learned, trend.METHODS * course.is_new):
-                peaks = dangers[count].peaks[_LAST]
+            model = models[watch.model]
+            is_due = course.is_new or (time_ns == now_ns and _has_new_leader(model, courses))
+            has_model = not is_due or regression.is_resting(model, courses)
+            if not has_model and regression.activate(model, courses, time_ns, -1, work):
+                count = _add_learned(model, courses, time_ns, watch.limits, work, dangers, count)
+                has_model = True
+        # A model knows the channel's ordinary moves, but not a creep that no history held.
+        for k in range(trend.STEADY * has_model, trend.METHODS * course.is_new):
+            for side in range(2):
+                danger, limit = dangers[count], watch.limits[side]
+                peaks = danger.peaks[_LAST]
                 if trend.forecast(trials[row], course, k, side, peaks) and peaks[_TOP] >= limit:
-                    dangers[count].side, dangers[count].method, dangers[count].leader = side, k, -1
-                    count += 1
+                    danger.side, danger.method, danger.leader, count = side, k, -1, count + 1
         for k in range(first, count):
             dangers[k].row, dangers[k].now_ns = row, time_ns
     for row in range(size):
@@ -139,18 +136,42 @@ def find_dangers(
 
 
 @step
-def _fill(danger: Any, model: Any, courses: Any, now_ns: int, hidden: Any) -> None:
-    """Its peaks, and the leader without which the median would be lowest."""
-    side = danger.side
-    for horizon in range(_LAST + 1):
-        for q in range(_TOP + 1):
-            danger.peaks[horizon, q] = regression.peak(model, courses, hidden, side, horizon, q)
-    median = danger.peaks[_LAST, _MEDIAN]
-    move = median - (1 - 2 * side) * latest(courses[model.rows[0]])
-    danger.leader, least = -1, median - _LEADERS_SHARE * move
-    for k in range(1, model.inputs if move > 0 else 0):
-        regression.activate(model, courses, now_ns, k, hidden)
-        without = regression.peak(model, courses, hidden, side, _LAST, _MEDIAN)
+def _has_new_leader(model: Any, courses: Any) -> bool:
+    for row in model.rows:  # noqa: SIM110
+        if 0 <= row < len(courses) and courses[row].is_new:
+            return True
+    return False
+
+
+@step
+def _add_learned(
+    model: Any, courses: Any, now_ns: int, limits: Floats, work: Any, dangers: Any, count: int
+) -> int:
+    """Add an activated model's dangers after the first `count`, and return how many there then are."""
+    is_far = True
+    for side in range(2):
+        value, danger = (1 - 2 * side) * latest(courses[model.rows[0]]), dangers[count]
+        top = regression.move(model, work, side, _LAST, _TOP)
+        is_far &= max(top, 0.0) < regression.TUNING.far * (limits[side] - value)
+        if value + top < limits[side]:
+            continue
+        danger.side, danger.method, count = side, LEARNED, count + 1
+        for horizon in range(_LAST + 1):
+            for q in range(_TOP + 1):
+                danger.peaks[horizon, q] = value + regression.move(model, work, side, horizon, q)
+        danger.leader = _leader(model, courses, now_ns, side, work)
+    regression.rest(model, courses, is_far)
+    return count
+
+
+@step
+def _leader(model: Any, courses: Any, now_ns: int, side: int, work: Any) -> int:
+    """The row without which the median move would be least. `work` ends as it began."""
+    leader, least = -1, (1 - _LEADERS_SHARE) * regression.move(model, work, side, _LAST, _MEDIAN)
+    for k in range(1, model.inputs * (least > 0)):
+        regression.activate(model, courses, now_ns, k, work)
+        without = regression.move(model, work, side, _LAST, _MEDIAN)
         if without < least:
-            danger.leader, least = model.rows[k], without
-    regression.activate(model, courses, now_ns, -1, hidden)
+            leader, least = model.rows[k], without
+    regression.activate(model, courses, now_ns, -1, work)
+    return leader

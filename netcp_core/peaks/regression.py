@@ -12,7 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.jit import step
-from netcp_core.peaks.course import FEATURES, QUANTILES, Floats, describe, is_fresh, latest
+from netcp_core.peaks.course import (
+    FALL,
+    FEATURES,
+    QUANTILES,
+    RISE,
+    Floats,
+    describe,
+    is_fresh,
+    latest,
+)
 
 Singles = NDArray[np.float32]
 
@@ -30,6 +39,10 @@ class RegressionTuning(NamedTuple):
     dropout: float = 0.04  # the share of cases from which a leader is hidden, as if it had failed
     # An input further from its usual level than this many times its whole range is at fault.
     reach: float = 30.0
+    # To save work, a model whose top quantile was under this share of the way to a threshold
+    far: float = 0.5
+    rest: int = 8  # is run only once in this many readings,
+    deadband: float = 5.0  # unless an input moves by this many of its mean moves.
 
 
 TUNING = RegressionTuning()
@@ -37,29 +50,39 @@ TUNING = RegressionTuning()
 HORIZONS = np.array([1, 3, 6, 12])  # strides. The last is the alert's, and the others tell when.
 SHAPE = (2, len(HORIZONS), len(QUANTILES))  # of the outputs: up and down first
 HIDDEN, OUTPUTS = TUNING.linear + TUNING.rectified, int(np.prod(SHAPE))
+WIDTH = FEATURES + 1  # of an input, whose last feature is 1 when it is missing
+WORK = HIDDEN + TUNING.most_inputs * WIDTH  # numbers that running a model needs room for
 
 
 class Weights(NamedTuple):
-    """An input has one more feature than its course, which is 1 when it is missing."""
-
     centre: Floats  # (inputs, FEATURES)
     factor: Floats  # the same: what standardises a feature, or 0 if it never varied
     reach: Floats  # (inputs,)
-    first: Singles  # (inputs, FEATURES + 1, HIDDEN)
+    first: Singles  # (HIDDEN, inputs * WIDTH)
     first_bias: Singles  # (HIDDEN,)
-    second: Singles  # (HIDDEN, OUTPUTS)
+    second: Singles  # (OUTPUTS, HIDDEN)
     second_bias: Singles  # (OUTPUTS,)
     unit: Floats  # (OUTPUTS,)
 
 
 def shapes(inputs: int) -> dict[str, tuple[int, ...]]:
-    sizes = [(inputs, FEATURES)] * 2 + [(inputs,), (inputs, FEATURES + 1, HIDDEN), (HIDDEN,)]
-    return dict(zip(Weights._fields, [*sizes, (HIDDEN, OUTPUTS), *[(OUTPUTS,)] * 2], strict=True))
+    sizes = [(inputs, FEATURES)] * 2 + [(inputs,), (HIDDEN, inputs * WIDTH), (HIDDEN,)]
+    return dict(zip(Weights._fields, [*sizes, (OUTPUTS, HIDDEN), *[(OUTPUTS,)] * 2], strict=True))
 
 
-# A model as kernels read it. `rows` are its inputs' courses, its own first, and -1 if unheard.
+# A model as kernels read it.
 MODEL = np.dtype(
-    [("inputs", np.int64), ("stride", np.int64), ("rows", np.int64, TUNING.most_inputs)]
+    [
+        ("inputs", np.int64),
+        ("stride", np.int64),
+        ("rows", np.int64, TUNING.most_inputs),  # of their courses, its own first; -1 if unheard
+        ("rests_until", np.int64),  # a step of its own channel
+        (
+            "bands",
+            np.float64,
+            (TUNING.most_inputs, 2),
+        ),  # that the inputs must keep within till then
+    ]
     + [
         (name, np.float32 if name.startswith(("first", "second")) else np.float64, shape)
         for name, shape in shapes(TUNING.most_inputs).items()
@@ -81,8 +104,8 @@ def train(features: Floats, moves: Floats, random: np.random.Generator) -> Weigh
     targets = np.repeat(moves.reshape(len(moves), -1), len(QUANTILES), axis=1)
     unit = np.abs(targets).mean(axis=0)
     scaled = (targets / np.where(unit > 0, unit, 1)).astype(np.float32)
-    first, first_bias, second, second_bias = (it.round(4) for it in _descend(cases, scaled, random))
-    first = first.reshape(len(centre), -1, HIDDEN)
+    layers = (np.ascontiguousarray(each.T.round(4)) for each in _descend(cases, scaled, random))
+    first, first_bias, second, second_bias = layers
     return Weights(centre, factor, reach, first, first_bias, second, second_bias, unit)
 
 
@@ -90,10 +113,10 @@ def pack(weights: Weights, stride: int, model: Any) -> None:
     """Fill a MODEL record."""
     model["inputs"], model["stride"], model["rows"] = len(weights.centre), stride, -1
     for name, array in weights._asdict().items():
-        model[name][: len(array)] = array
+        model[name][tuple(map(slice, array.shape))] = array
 
 
-_MISSING = np.eye(FEATURES + 1, dtype=np.float32)[-1]
+_MISSING = np.eye(WIDTH, dtype=np.float32)[-1]
 _LEVELS = np.tile(QUANTILES, OUTPUTS // len(QUANTILES)).astype(np.float32)
 
 
@@ -135,35 +158,63 @@ def _gradients(layers: list[Singles], batch: Singles, targets: Singles) -> list[
 
 
 @step
-def activate(model: Any, courses: Any, now_ns: int, hidden_input: int, hidden: Singles) -> bool:
-    """Fill the hidden layer, with one input taken as missing. False if its own channel is."""
-    for unit in range(HIDDEN):
-        hidden[unit] = model.first_bias[unit]
+def activate(model: Any, courses: Any, now_ns: int, left_out: int, work: Singles) -> bool:
+    """Put the hidden layer at the start of `work`, with one input taken as missing, or -1.
+
+    False if its own channel is missing.
+    """
     for k in range(model.inputs):
-        if k != hidden_input and _is_usable(model, k, courses, now_ns):
+        first = HIDDEN + k * WIDTH
+        if k != left_out and _is_usable(model, k, courses, now_ns):
             features = courses[model.rows[k]].features
             for f in range(FEATURES):
-                value = np.float32((features[f] - model.centre[k, f]) * model.factor[k, f])
-                for unit in range(HIDDEN):
-                    hidden[unit] += value * model.first[k, f, unit]
+                work[first + f] = (features[f] - model.centre[k, f]) * model.factor[k, f]
+            work[first + FEATURES] = 0
         elif k == 0:
             return False
         else:
-            for unit in range(HIDDEN):
-                hidden[unit] += model.first[k, FEATURES, unit]
-    for unit in range(TUNING.linear, HIDDEN):
-        hidden[unit] = max(hidden[unit], 0)
+            for f in range(WIDTH):
+                work[first + f] = f == FEATURES
+    for unit in range(HIDDEN):
+        total = model.first_bias[unit]
+        for f in range(np.uint64(model.inputs * WIDTH)):  # unsigned, so that it vectorises
+            total += model.first[unit, f] * work[np.uint64(HIDDEN) + f]
+        work[unit] = total if unit < TUNING.linear else max(total, 0)
     return True
 
 
 @step
-def peak(model: Any, courses: Any, hidden: Singles, side: int, horizon: int, q: int) -> float:
-    """One quantile, times -1 for the lower side."""
+def move(model: Any, work: Singles, side: int, horizon: int, q: int) -> float:
+    """One quantile of how far the channel will go towards a side, from its last reading."""
     output = (side * len(HORIZONS) + horizon) * len(QUANTILES) + q
-    move = model.second_bias[output]
+    total = model.second_bias[output]
     for unit in range(HIDDEN):
-        move += hidden[unit] * model.second[unit, output]
-    return float((1 - 2 * side) * latest(courses[model.rows[0]]) + move * model.unit[output])
+        total += model.second[output, unit] * work[unit]
+    return float(total * model.unit[output])
+
+
+@step
+def rest(model: Any, courses: Any, is_far: bool) -> None:
+    """Call when it has been run. `is_far` says whether it may rest."""
+    index = courses[model.rows[0]].index
+    # Models take turns, and a restart does not shift them.
+    model.rests_until = index + is_far * (TUNING.rest - (index + model.rows[0]) % TUNING.rest)
+    for k in range(model.inputs):
+        value = latest(courses[model.rows[k]]) if 0 <= model.rows[k] < len(courses) else np.nan
+        half = TUNING.deadband * (model.centre[k, RISE] + model.centre[k, FALL])
+        model.bands[k, 0], model.bands[k, 1] = value - half, value + half
+
+
+@step
+def is_resting(model: Any, courses: Any) -> bool:
+    if not 0 < model.rests_until - courses[model.rows[0]].index <= TUNING.rest:
+        return False
+    for k in range(model.inputs):
+        if 0 <= model.rows[k] < len(courses):
+            value = latest(courses[model.rows[k]])
+            if not model.bands[k, 0] <= value <= model.bands[k, 1]:
+                return False
+    return True
 
 
 @step

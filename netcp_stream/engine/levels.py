@@ -39,7 +39,7 @@ class Levels(Part):
         self._watches = np.full(capacity, np.array(((np.inf, np.inf), -1), WATCH))
         self._watched: set[int] = set()
         self._passing, self._dangers = np.zeros(0, PASSING), np.zeros(0, DANGER)
-        self._scratch = np.zeros(max(regression.HIDDEN, trend.TUNING.errors), np.float32)
+        self._scratch = np.zeros(max(regression.WORK, trend.TUNING.errors), np.float32)
         self.set_models({})
 
     @staticmethod
