@@ -3,10 +3,11 @@
 import logging
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from json import dumps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -135,9 +136,10 @@ def detect(
 
 
 Picks = Annotated[
-    Path,
+    Path | None,
     typer.Argument(
-        metavar="PICKS",
+        metavar="[PICKS]",
+        show_default=False,
         help="A table with time, and optionally channel, event, phase, file and quiet spans.",
     ),
 ]
@@ -153,8 +155,8 @@ SavedAlerts = Annotated[
 
 @with_reading
 def score(
-    picks: Picks,
     reading: ReadOptions,
+    picks: Picks = None,
     files: Recordings = None,
     alerts: SavedAlerts = None,
     catalogue: Annotated[
@@ -175,16 +177,25 @@ def score(
     seed: Seed = 0,
     onsets: Onsets = None,
     stations: Stations = None,
+    thresholds: Thresholds = None,
 ) -> None:
-    """Score changes, warnings and events against picks, or magnitudes against a catalogue."""
+    """Score changes, warnings and events against picks, or magnitudes against a catalogue.
+
+    Exceedances need no PICKS: give FILE... with --thresholds, or --alerts alone.
+    """
     from netcp_cli.compiling import compile_notice
     from netcp_stream.channels.stations import read_stations
+    from netcp_stream.channels.thresholds import read_thresholds
     from netcp_stream.engine import EngineSettings
     from netcp_stream.graph.file import read_graph
     from replay_tools import detect, open_onsets, scoring
     from replay_tools.exports.findings import read_messages
     from replay_tools.feed import open_feed
 
+    if thresholds:
+        picks, files = None, [*filter(None, [picks]), *(files or ())]
+    if not picks and (catalogue or not (thresholds or alerts)):
+        raise InputError("give either a table of PICKS, or --thresholds and a recording")
     if alerts and files:
         raise InputError("give a recording or --alerts, not both")
     if onsets and (alerts or files):
@@ -195,21 +206,25 @@ def score(
         channels=reading.channels,
         exclude=reading.exclude,
         positions=read_stations(stations) if stations else {},
+        thresholds=read_thresholds(thresholds) if thresholds else (),
         sensitivity=sensitivity,
         min_duration=min_duration,
         probabilities=False,
     )
     rules, fitted = scoring.Rules(tolerance, coda), read_graph(graph) if graph else None
-    result: scoring.Score | scoring.MagnitudeScore
-    if catalogue:
-        quakes = scoring.read_catalogue(picks, reading)
+
+    def raised(kind: str) -> list[Mapping[str, Any]]:
         if alerts:
-            raised = [each for each in read_messages(alerts) if "kind" in each]
-        else:
-            with compile_notice():
-                messages = detect(open_feed(files or (), onsets, reading), settings, fitted)
-                raised = [each.body for each in messages if each.body.get("kind") == "event"]
-        result = scoring.MagnitudeScore.of(quakes, raised)
+            return [each for each in read_messages(alerts) if each.get("kind") == kind]
+        with compile_notice():
+            messages = detect(open_feed(files or (), onsets, reading), settings, fitted)
+            return [each.body for each in messages if each.body.get("kind") == kind]
+
+    result: scoring.Score | scoring.MagnitudeScore | scoring.ExceedanceScore
+    if not picks:
+        result = scoring.ExceedanceScore.of(raised("exceedance"))
+    elif catalogue:
+        result = scoring.MagnitudeScore.of(scoring.read_catalogue(picks, reading), raised("event"))
     elif alerts:
         result = scoring.score_saved(scoring.read_picks(picks, reading), alerts, rules)
     else:

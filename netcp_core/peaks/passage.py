@@ -147,7 +147,7 @@ def _has_new_leader(model: Any, courses: Any) -> bool:
 def _add_learned(
     model: Any, courses: Any, now_ns: int, limits: Floats, work: Any, dangers: Any, count: int
 ) -> int:
-    """Add an activated model's dangers after the first `count`, and return how many there then are."""
+    """Add an activated model's dangers after the first `count`, and return the new count."""
     is_far = True
     for side in range(2):
         value, danger = (1 - 2 * side) * latest(courses[model.rows[0]]), dangers[count]

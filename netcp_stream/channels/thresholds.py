@@ -165,7 +165,7 @@ def _values(
 ) -> list[float | None]:
     values, _, units = numbers.measure(cells)
     for name, cell, value in zip(names, cells, values.tolist(), strict=True):
-        if math.isnan(value) and not is_missing(cell):
+        if math.isnan(value) and not (is_missing(cell) or cell.lower() == "nan"):
             raise InputError(f"{cell!r}, under {heading!r} for {name!r}, is not a number")
     if written := sorted({split_heading(heading)[1], *units} - {""}):
         _log.warning(

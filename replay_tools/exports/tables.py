@@ -20,6 +20,7 @@ COLUMNS = (
     *("size", "leader", "lag", "status", "condition", "members", "common_mode", "event"),
     *("first_issued", "issued", "source", "id", "revision"),
     *("amplitude", "unit", "magnitude", "magnitude_error"),
+    *("threshold", "passed", "peak", "peak_low", "peak_high", "outcome"),
 )
 
 # A spreadsheet set to another separator begins a cell after a semicolon or a tab, quoted or not.

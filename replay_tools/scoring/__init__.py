@@ -1,10 +1,12 @@
 """How well alerts match a table of known onsets."""
 
+from .exceedances import ExceedanceScore
 from .magnitudes import MagnitudeScore, read_catalogue
 from .picks import KnownOnset, read_picks
 from .score import Rules, Score, cases, score_onsets, score_recordings, score_saved
 
 __all__ = [
+    "ExceedanceScore",
     "KnownOnset",
     "MagnitudeScore",
     "Rules",

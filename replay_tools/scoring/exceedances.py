@@ -1,13 +1,35 @@
 """How well `exceedance` alerts did. They record what was passed, so no labels are needed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from netcp_stream.alerts.kinds import RULES
+from netcp_stream.channels.selection import list_names
 from netcp_stream.graph.worth import ExceedanceWorth
 from netcp_stream.message import format_duration, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+
+
+class ExceedanceScore(NamedTuple):
+    whole: ExceedanceWorth
+    channels: dict[str, ExceedanceWorth]
+
+    @classmethod
+    def of(cls, alerts: Sequence[Mapping[str, Any]]) -> Self:
+        """`alerts` are every revision of the `exceedance` alerts, in order."""
+        own: dict[str, list[Mapping[str, Any]]] = {}
+        for alert in alerts:
+            own.setdefault(alert["channel"], []).append(alert)
+        return cls(score_exceedances(alerts), {k: score_exceedances(own[k]) for k in sorted(own)})
+
+    def summary(self) -> dict[str, Any]:
+        channels = {name: worth.model_dump() for name, worth in self.channels.items()}
+        return self.whole.model_dump() | {"channels": channels}
+
+    def __str__(self) -> str:
+        lines = [f"{list_names([name])}: {in_words(it)}" for name, it in self.channels.items()]
+        return "\n".join(lines + [f"In all: {in_words(self.whole)}"] * (len(lines) != 1))
 
 
 def score_exceedances(alerts: Iterable[Mapping[str, Any]]) -> ExceedanceWorth:

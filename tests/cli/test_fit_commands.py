@@ -78,3 +78,16 @@ def test_ctrl_c_writes_what_was_sampled(chain, tmp_path):
             child.kill()
     assert (child.returncode, "Interrupted after" in said) == (0, True), logged
     assert read_graph(graph).diagnostics.stopped == "interrupted"
+
+
+def test_exceedances_are_scored_and_exported_with_no_picks(tmp_path):
+    level = np.r_[np.arange(300) / 250, [0] * 200, [2] * 3, [0] * 60]  # a creep, and a jump
+    np.savetxt(record := tmp_path / "tank.csv", level, header="level", comments="")
+    (limits := tmp_path / "limits.csv").write_text("channel,high\nlevel,1\n")
+    given = record, "--rate", 1, "--preset", "process", "--thresholds", limits
+    found = json.loads(netcp("score", *given, "--json"))
+    assert [found[key] for key in ("passed", "warned", "alarms", "true")] == [2, 1, 1, 1]
+    saved, table = tmp_path / "saved.jsonl", tmp_path / "alerts.csv"
+    saved.write_text(netcp("detect", *given, "--json", "--csv", table))
+    assert "level: thresholds were passed 2 times, 1 of them" in netcp("score", "--alerts", saved)
+    assert "1.0,True,2.0,2.0,2.0,late" in table.read_text()

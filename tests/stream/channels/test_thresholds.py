@@ -13,7 +13,7 @@ def read(tmp_path, text):
 @pytest.mark.parametrize(
     "text",
     [
-        "channel,high,low\na,1.5,\nb,,-2\n",
+        "channel,high,low\na,1.5,NaN\nb,,-2\n",
         "Alarm limits\nTag;Min;Max\na;;1,5\nb;−2;n/a\n",
         "station\tlow\thigh (m)\n a \t\t1.5 m\nb\t-2\n",
     ],
