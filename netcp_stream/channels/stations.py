@@ -53,7 +53,6 @@ _KM_PER_UNIT = {"": 1.0, "km": 1.0, "m": 1e-3, "cm": 1e-5, "mm": 1e-6}
 _DEGREES = re.compile(r"(°|(decimal )?deg(rees)?|dd|wgs ?84)? ?(?P<towards>[nsew])?")
 _CODE = re.compile(r"(?!TOTAL)[A-Z]{3,5}")  # A station may be called SUM.
 _CHANNEL_CODE = re.compile(r"[A-Z]{2}[A-Z\d]")
-_UNIT_CELL = re.compile(r"[(\[]?([kcm]?m|deg(rees)?|°[nsew]?)[)\]]?|-", re.IGNORECASE)
 
 _SAME_PLACE = (0.001, 0.001, 100.0)  # About 100 m: in latitude, in longitude and in elevation.
 
@@ -146,9 +145,6 @@ def _positions(header: list[str], rows: list[list[str]], path: Path) -> Position
             f"it has {', '.join(header)}"
         )
     units = {role: split_heading(header[column])[1] for role, column in columns.items()}
-    if rows and all(_UNIT_CELL.fullmatch(rows[0][columns[axis]]) for axis in axes):
-        below = rows.pop(0)
-        units = {role: below[columns[role]].strip("-()[]") or own for role, own in units.items()}
     if rows and _is_total([rows[-1][columns[r]] for r in (*naming, "network") if r in columns]):
         _log.warning("%s: skipped the row of totals", path)
         rows.pop()

@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 
 from netcp_core.errors import InputError
 
-from .columns import count_roles, find_header
+from .columns import count_roles, find_header, split_heading
 from .extras import import_extra
 from .text import read_head, read_text
+from .values import is_number
 
 WHITESPACE = " "
 
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _TOTAL = re.compile(r"((grand )?totals?|sum(me)?|count|average|mean):?", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"[(\[].*[)\]]|[kcm]?m(/s2?)?|ft|deg(rees)?|°[nsew]?|-?", re.IGNORECASE)
 _SAMPLE_LINES = 500
 # What spreadsheets show in a cell that failed, in several languages: #N/A, #DIV/0!, #WERT!.
 _ERROR_CELL = re.compile(r"#(N/[ADB]|NV|Н/Д|[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0]+[!?])(?!\w)")
@@ -36,7 +38,7 @@ _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 class TextTable(NamedTuple):
-    """Trimmed cells. Every row is as long as the header."""
+    """Trimmed cells. Every row is as long as the header, which has taken in any row of units."""
 
     header: list[str]
     rows: list[list[str]]
@@ -132,7 +134,19 @@ def _table_in(
             )
         else:
             body.append(cells + [""] * (len(header) - len(cells)))
+    if body and _is_units(header, body[0], roles):
+        units = [cell.strip("-()[]") for cell in body.pop(0)]
+        header = [
+            f"{split_heading(name)[0]} ({unit})" if unit else name
+            for name, unit in zip(header, units, strict=True)
+        ]
     return TextTable(header, body)
+
+
+def _is_units(header: Sequence[str], cells: Sequence[str], roles: Collection[str]) -> bool:
+    """Whether a row has no number, and only a unit or nothing in each column that is asked for."""
+    asked = (cell for name, cell in zip(header, cells, strict=True) if count_roles([name], roles))
+    return not any(map(is_number, cells)) and all(map(_UNIT_CELL.fullmatch, asked))
 
 
 def _sheet_rows(path: Path, roles: Collection[str]) -> list[tuple[int, list[str]]]:

@@ -29,9 +29,10 @@ _AMERICAN = {"CST": -6, "GST": 10}
 _OFFSET = re.compile(  # Not -300, which may be minutes.
     r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?:(?::|(?<=[+-]\d\d))(\d\d)(?::00)?|(\.\d+))?"
 )
-# A place for each set of dates on which clocks change.
-_SUMMER_TIMES = ["Europe/Berlin", "America/New_York", "America/Santiago", "Australia/Sydney"]
-_SUMMER_TIMES += ["Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo", "Africa/Casablanca"]
+# Places that between them have the usual instants at which clocks change.
+_SUMMER_TIMES = [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
+_SUMMER_TIMES += ["America/Santiago", "Europe/Berlin", "Australia/Sydney", "Pacific/Auckland"]
+_SUMMER_TIMES += ["Asia/Jerusalem", "Africa/Cairo", "Africa/Casablanca"]
 _QUARTER_HOUR_NS = 900 * NS_PER_SECOND  # Zones change their offset only on a quarter of an hour.
 
 

@@ -79,7 +79,7 @@ class RecordTable:
         headings = self.layout.headings
         for line, untrimmed in self.layout.rows():
             cells = trim(untrimmed)
-            if not cells or cells == headings:  # Files that were joined repeat their header.
+            if not cells or cells == trim(headings):  # Files that were joined repeat their header.
                 continue
             cells += [""] * (len(headings) - len(cells))
             if why := self._why_skipped((line, cells)):
@@ -94,7 +94,9 @@ class RecordTable:
     def name(self, row: Row) -> str:
         """The row's channel, or nothing if it names none."""
         parts = [clean_name(row[1][column]) for column in self.channel]
-        return _GUARD.sub("", ".".join(parts)) if any(parts) else ""
+        station = self.columns.get("station")
+        named = parts[self.channel.index(station)] if station in self.channel else any(parts)
+        return _GUARD.sub("", ".".join(parts)) if named else ""
 
     def text(self, row: Row, role: str) -> str:
         """Nothing if there is no such column, or if the cell holds a word for no value."""
@@ -275,6 +277,9 @@ def _find_layout(grid: CellGrid, source: Source, roles: Collection[str]) -> Layo
             f"and this begins {list_names(headings)[:200]}"
         )
     body = [cells for at, cells in rows.items() if at > line and not is_comment(cells[0])]
+    if 2 * sum(len(cells) > len(headings) for cells in body) > len(body):
+        # A table's last column may have a blank heading, as its row numbers do.
+        headings += [""] * (len(dict(grid.first_rows())[line]) - len(rows[line]))
     width = len(headings)
     sample = list(zip(*((cells + [""] * width)[:width] for cells in body), strict=True))
     if not sample:

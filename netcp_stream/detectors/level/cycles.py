@@ -29,6 +29,7 @@ from netcp_stream.files.zones import next_clock_change
 
 PERIODS_NS = (DAY_NS, 7 * DAY_NS)
 WAVES = 2  # the cycle after the day and the week
+_AHEAD = 1.25  # steps: a change of clocks is made ready before the step in which it falls
 
 
 def cycle_slots(step_ns: float) -> tuple[int, int]:
@@ -50,13 +51,14 @@ def _slot(channel: Any, cycle: int, place: int) -> int:
 
 
 @step
-def _slots_move(channel: Any, since_ns: int, time_ns: int, clock_ns: int) -> float:
+def _slots_move(channel: Any, since_ns: int, time_ns: int) -> float:
+    """The times are those of the clock that the slots follow, and may go back."""
     cycle, total = channel.cycle, 0.0
-    first = _place(channel, cycle, since_ns + clock_ns)
-    last = _place(channel, cycle, time_ns + clock_ns)
+    first = _place(channel, cycle, min(since_ns, time_ns))
+    last = _place(channel, cycle, max(since_ns, time_ns))
     for place in range(first + 1, first + 1 + (last - first) % channel.slots[cycle]):
         total += channel.slot_moves[_slot(channel, cycle, place)]
-    return total
+    return total if since_ns <= time_ns else -total
 
 
 @step
@@ -74,15 +76,20 @@ def move(channel: Any, since_ns: int, time_ns: int) -> float:
     """How far the cycle in use moves the channel between two times."""
     if channel.cycle == WAVES:
         return _waves_move(channel, since_ns, time_ns)
-    return _slots_move(channel, since_ns, time_ns, channel.clock_ns) if channel.cycle >= 0 else 0.0
+    if channel.cycle < 0:
+        return 0.0
+    moved = _slots_move(channel, since_ns + channel.clock_ns, time_ns + channel.clock_ns)
+    return float(moved + channel.clock_leap)
 
 
 @step
 def learn(channel: Any, value: float, time_ns: int, tuning: LevelTuning) -> bool:
     """Call before `update_runs`. Returns whether another cycle, or none, is now in use."""
-    moved = _single(value - channel.run_values[0])
-    if time_ns < channel.rival_until_ns and 0 <= channel.cycle < WAVES:
+    moved, channel.clock_leap = _single(value - channel.run_values[0]), 0.0
+    in_doubt = 0 <= time_ns - channel.rival_from_ns < tuning.clock_doubt * DAY_NS
+    if in_doubt and 0 <= channel.cycle < WAVES:
         _weigh_clocks(channel, moved, time_ns, tuning.cycle_clip)
+        moved -= channel.clock_leap
     for cycle in range(WAVES):
         place = _place(channel, cycle, time_ns + channel.clock_ns)
         follows = place == _place(channel, cycle, channel.stepped_ns + channel.clock_ns) + 1
@@ -178,14 +185,22 @@ def _learn_slot(channel: Any, cycle: int, slot: int, moved: float, tuning: Level
 
 @step
 def _weigh_clocks(channel: Any, moved: float, time_ns: int, clip: float) -> None:
-    """Follow whichever clock has the higher likelihood. No one reading counts for too much."""
+    """Follow the likelier clock. They are compared whenever they have come to differ clearly."""
+    since_ns, own_ns, rival_ns = channel.stepped_ns, channel.clock_ns, channel.rival_ns
+    own = moved - _slots_move(channel, since_ns + own_ns, time_ns + own_ns)
+    rival = moved - _slots_move(channel, since_ns + rival_ns, time_ns + rival_ns)
+    # A level that is set by the clock leaps with it, and a running total does not.
+    leap = _slots_move(channel, since_ns + own_ns, since_ns + rival_ns)
+    leap *= since_ns < channel.rival_from_ns and abs(rival - leap) < abs(rival)
+    own, rival = channel.clock_errors[0] + own, channel.clock_errors[1] + rival - leap
     noise = max(1.25 * channel.cycle_noise[channel.cycle], 1e-140)
-    own = moved - _slots_move(channel, channel.stepped_ns, time_ns, channel.clock_ns)
-    rival = moved - _slots_move(channel, channel.stepped_ns, time_ns, channel.rival_ns)
-    own, rival = min(abs(own) / noise, 2 * clip), min(abs(rival) / noise, 2 * clip)
-    channel.clock_lead += (rival**2 - own**2) / 2
+    if leap or abs(own - rival) > clip * noise:
+        own, rival = min(abs(own) / noise, 2 * clip), min(abs(rival) / noise, 2 * clip)
+        channel.clock_lead += (rival**2 - own**2) / 2
+        own = rival = 0.0
+    channel.clock_errors[0], channel.clock_errors[1] = own, rival
     if channel.clock_lead < 0:
-        channel.clock_ns, channel.rival_ns = channel.rival_ns, channel.clock_ns
+        channel.clock_ns, channel.rival_ns, channel.clock_leap = rival_ns, own_ns, leap
         channel.clock_lead = -channel.clock_lead
 
 
@@ -217,7 +232,8 @@ def _end_block(channel: Any, value: float, time_ns: int, tuning: LevelTuning) ->
 
 @step
 def needs_upkeep(channel: Any) -> bool:
-    clocks_change = 0 <= channel.cycle < WAVES and channel.stepped_ns >= channel.clock_change_ns
+    soon_ns = channel.stepped_ns + _AHEAD * channel.step_ns
+    clocks_change = 0 <= channel.cycle < WAVES and soon_ns >= channel.clock_change_ns
     return bool(clocks_change or channel.blocks > channel.refit_at)
 
 
@@ -225,18 +241,20 @@ def upkeep(channel: Any, tuning: LevelTuning) -> None:
     """What is seldom due, and is done outside the kernel. `channel` is a NumPy record."""
     if channel["blocks"] > channel["refit_at"]:
         _refit_waves(channel, tuning)
-    now_ns = int(channel["stepped_ns"])
-    if 0 <= channel["cycle"] < WAVES and now_ns >= channel["clock_change_ns"]:
-        doubt_ns = round(tuning.clock_doubt * DAY_NS)
-        since_ns = max(int(channel["clock_change_ns"]) - 1, now_ns - doubt_ns)
-        change_ns, by_ns = next_clock_change(since_ns)
-        if change_ns <= now_ns:
-            channel["rival_ns"], channel["clock_lead"] = (
-                channel["clock_ns"] + by_ns,
-                tuning.clock_odds,
-            )
-            channel["rival_until_ns"] = change_ns + doubt_ns
-        channel["clock_change_ns"] = next_clock_change(now_ns)[0]
+    soon_ns = channel["stepped_ns"] + _AHEAD * channel["step_ns"]
+    if 0 <= channel["cycle"] < WAVES and soon_ns >= channel["clock_change_ns"]:
+        # A cycle that has only now been taken up may have missed one.
+        lately_ns = int(soon_ns - tuning.clock_doubt * DAY_NS)
+        change_ns, by_ns = next_clock_change(max(int(channel["clock_change_ns"]) - 1, lately_ns))
+        # Zones change one after another, and a channel follows only one of them.
+        has_followed = (
+            channel["rival_from_ns"] > lately_ns
+            and channel["clock_ns"] == channel["rival_ns"] + by_ns
+        )
+        if change_ns <= soon_ns and not has_followed:
+            channel["rival_ns"], channel["rival_from_ns"] = channel["clock_ns"] + by_ns, change_ns
+            channel["clock_lead"], channel["clock_errors"] = tuning.clock_odds, 0
+        channel["clock_change_ns"] = next_clock_change(int(soon_ns))[0]
 
 
 def _refit_waves(channel: Any, tuning: LevelTuning) -> None:

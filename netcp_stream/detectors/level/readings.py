@@ -212,7 +212,7 @@ def add(channel: Any, reading: float, time_ns: int, fresh: bool, tuning: LevelTu
     since_ns, move = channel.times[0], reading - channel.reading
     fresh = fresh or channel.count == 0
     if not fresh:
-        missed = (time_ns - since_ns) / _spacing(channel) - 1
+        missed = (time_ns - since_ns) / _spacing(channel, tuning) - 1
         explained = cycles.move(channel, since_ns, time_ns)
         fresh = not -1 <= missed <= tuning.longest_hole
         if missed > 0.5 and not fresh:
@@ -233,11 +233,14 @@ def add(channel: Any, reading: float, time_ns: int, fresh: bool, tuning: LevelTu
 
 
 @step
-def _spacing(channel: Any) -> float:
+def _spacing(channel: Any, tuning: LevelTuning) -> float:
     """Nanoseconds between readings. Hourly ones may have codes or blanks in the rows between."""
-    times, usual = channel.times, channel.step_ns * channel.hold
-    lately = min(times[0] - times[1], times[1] - times[2], times[2] - times[3])
-    return float(lately if channel.count > 3 and lately > 1.5 * usual else usual)
+    usual, least = channel.step_ns * channel.hold, math.inf
+    for age in range(min(channel.count - 1, tuning.recent)):
+        least = min(least, channel.times[age] - channel.times[age + 1])
+        if least < 1.5 * usual:
+            break
+    return float(least if channel.count > 3 and least >= 1.5 * usual else usual)
 
 
 @step

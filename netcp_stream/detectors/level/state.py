@@ -32,8 +32,10 @@ class LevelTuning(NamedTuple):
     # It may stand where it is in the habit of resting for this many days, which covers a weekend,
     # or for twice as long as it has before.
     rest_days: float = 3.0
-    # A counter rises at least so many times, and never falls, between two restarts.
+    # A counter rises so many times and never falls between two restarts. One that overflows sooner
+    # has risen so many times, and at least twice between each.
     counter_rises: int = 8
+    counter_streak: int = 24
 
     # Bad data.
     # An unfinished step is dropped after a hole of this many steps.
@@ -58,7 +60,7 @@ class LevelTuning(NamedTuple):
     # After the clocks change somewhere, a channel has so many days to show that it follows them,
     # which reaches past the weekend. The log odds against that begin at this.
     clock_doubt: float = 3.0
-    clock_odds: float = 3.0
+    clock_odds: float = 1.0
 
     # Sinusoids, which are fitted to the moves over blocks of steps.
     # Any smooth wander looks like sinusoids for a while, so their error counts so many times over.
@@ -266,6 +268,7 @@ CHANNEL = np.dtype(
         ("climb", "f8"),
         ("largest_rise", "f8"),
         ("rise_rate", "f8"),  # the latest, in a nanosecond
+        ("streak", "i8"),  # rises since a fall that could not be a restart
         ("restart_ns", "i8"),
         ("restart_top", "f8"),  # from which it fell then, or 0
         ("restart_interval_ns", "i8"),
@@ -311,7 +314,9 @@ CHANNEL = np.dtype(
         ("slot_misses", "i1", (SLOTS,)),  # the sign of its last error, if that was clipped
         ("clock_ns", "i8"),  # how far the clock that the slots follow has been put forward
         ("rival_ns", "i8"),  # the same, for the one that they may follow instead
-        ("rival_until_ns", "i8"),
+        ("rival_from_ns", "i8"),
+        ("clock_errors", "f8", (2,)),  # of each, summed since they were last compared
+        ("clock_leap", "f8"),  # the move in this step that a change of clock explains
         ("clock_lead", "f8"),  # the log odds of the one over the other
         ("clock_change_ns", "i8"),  # when the clocks next change somewhere
         ("doublings", "i8"),  # of a block, from one step

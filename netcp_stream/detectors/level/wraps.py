@@ -81,10 +81,14 @@ def _counter_jump(channel: Any, sample: float, time_ns: int, tuning: LevelTuning
         channel.rises += sample > last
         channel.climb += sample - last
         channel.largest_rise = max(channel.largest_rise, sample - last)
-        channel.rise_rate = (sample - last) / elapsed_ns
+        # A reading that is only repeated until the next does not mean that the count has stopped.
+        if sample > last or channel.run_lengths[0] > channel.run_lengths[1]:
+            channel.rise_rate = (sample - last) / elapsed_ns
         return 0.0
-    is_counter = channel.rises >= tuning.counter_rises or channel.keeps_habit
-    restarts = is_counter and last - sample > channel.climb / 2 and channel.rises > 0
+    is_far = last - sample > channel.climb / 2 > 0
+    channel.streak = (channel.streak + channel.rises) * (is_far and channel.rises > 1)
+    is_counter = channel.rises >= tuning.counter_rises or channel.streak >= tuning.counter_streak
+    restarts = is_far and (channel.keeps_habit or (is_counter and not channel.is_state))
     is_habit = restarts and _is_habit(channel, time_ns, elapsed_ns)
     # One fall out of turn is raised, and does not break a habit. Without one, it is no counter.
     is_lapse = channel.keeps_habit and not (is_habit or channel.missed_habit)

@@ -52,6 +52,17 @@ def test_a_counter_s_overflows_after_the_first_are_no_change(size, low):
     assert [change[:3] for change in others] == [(780, "slope", "down")]
 
 
+def test_nor_are_those_of_a_busy_counter_once_it_has_shown_a_few():
+    total = (7e8 * (1 + 0.05 * normal(500) - step(500, 400, 0.5))).cumsum() % 2**32
+    assert [each for each in onsets(total, 300) if each[0] > 50] == [(400, "down")]
+
+
+def test_nor_are_those_of_a_counter_whose_readings_are_held():
+    total = (1000 + 30 * normal(400)).cumsum().round() % 2**16
+    overflows = 5 * (np.flatnonzero(np.diff(total) < 0) + 1)
+    assert {at for at, _ in onsets(total.repeat(5)) if at >= overflows[1]} == set()
+
+
 @pytest.mark.parametrize("hours", [24, 8])
 def test_a_total_that_starts_afresh_on_time_changes_only_with_its_rate_or_out_of_turn(hours):
     rate = 0.8 + 0.06 * normal(1920) + step(1920, 1581, 0.5)
@@ -93,10 +104,11 @@ def test_a_cycle_may_have_any_period_and_is_the_same_however_the_samples_are_cut
     ("zone", "month"),
     [("Europe/Berlin", 3), ("America/Chicago", 10), ("Australia/Sydney", 9), ("UTC", 3)],
 )
-def test_a_daily_cycle_follows_the_local_clock_if_the_channel_does(zone, month):
+@pytest.mark.parametrize("shape", [np.sign, np.positive], ids=["switched", "smooth"])
+def test_a_daily_cycle_follows_the_local_clock_if_the_channel_does(zone, month, shape):
     start = int(datetime(2025, month, 15, tzinfo=UTC).timestamp())
     local = (datetime.fromtimestamp(start + 1800 * k, ZoneInfo(zone)) for k in range(48 * 30))
-    load = np.array([60.0 * (6 <= moment.hour < 18) for moment in local])
+    load = 90 * shape(np.sin([(t.hour + t.minute / 60 - 5.9) * np.pi / 12 for t in local]))
     load += 45 + 1.5 * normal(len(load)) + step(len(load), 1301, 35)
     picks = started(1800).find(Batch.gather([0], [start * 10**9], [load]))
     found = {(pick.time_ns // 10**9 - start) // 1800 for pick in picks if pick.strength >= 1}

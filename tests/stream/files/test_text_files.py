@@ -79,3 +79,9 @@ def test_a_gzipped_file_is_read_or_its_damage_named(tmp_path):
     path.write_bytes(packed[:-9])
     with pytest.raises(InputError, match="compressed data is damaged"):
         read_text(path)
+
+
+def test_a_row_of_units_joins_the_headings_of_any_small_table(tmp_path):
+    (tmp_path / "a").write_text("depth,vp,rock\nm,km/s,-\n0,4.5,tuff\n")
+    table = read_table(tmp_path / "a", ["depth", "vp"])
+    assert table == (["depth (m)", "vp (km/s)", "rock"], [["0", "4.5", "tuff"]])
