@@ -47,7 +47,6 @@ class Incidents(Part):
         self._quiet_ns = round(spans.quiet * NS_PER_SECOND)
         self._before_ns = round(max(spans.quiet / 6, spans.together) * NS_PER_SECOND)
         self._open, self._lately, self._closed, self._dismissed = [], [], {}, {}
-        self._stated: dict[str, Body] = {}  # by id, until there is more to say
 
     def take(self, alerts: Iterable[Body]) -> None:
         """Those that have just been stated. A likely exceedance opens an incident at once."""
@@ -59,7 +58,7 @@ class Incidents(Part):
                     self._take_event(occurrence, told)
                 elif told["kind"] in _ON_A_CHANNEL and told["channel"] in occurrence.causes:
                     occurrence.add_alert(told["id"])
-                    self._stated.pop(occurrence.id, None)
+                    occurrence.stated = None
 
     def hurry(self, now_ns: int) -> None:
         """Open an incident for what is rare, without waiting for the hop."""
@@ -73,9 +72,8 @@ class Incidents(Part):
             if self._is_over(occurrence, now_ns):
                 self._end(occurrence, now_ns)
             else:
-                fields = self._stated.get(occurrence.id) or self._fields(occurrence)
-                self._ledger.revise(occurrence.id, fields, now_ns)
-                self._stated[occurrence.id] = fields
+                occurrence.stated = occurrence.stated or self._fields(occurrence)
+                self._ledger.revise(occurrence.id, occurrence.stated, now_ns)
 
     def end_all(self, now_ns: int) -> None:
         for occurrence in list(self._open):
@@ -103,14 +101,14 @@ class Incidents(Part):
         for occurrence in self._open:
             if self._is_active(occurrence, now_ns):
                 occurrence.gather(unusual)
-                self._stated.pop(occurrence.id, None)
+                occurrence.stated = None
             self._raise(occurrence, now_ns)
 
     def _take_exceedance(self, told: Body) -> None:
         known = next((each for each in self._open if told["id"] in each.exceedances), None)
         is_cause = told["probability"] >= RULES.likely and told["status"] == "open"
         if known:
-            known.exceedances[told["id"]] = told
+            known.exceedances[told["id"]], known.stated = told, None
         elif is_cause and self._dismissed.get(told["id"]) != told["passed"]:
             now_ns = self._ledger.now_ns or told["issued"]
             occurrence = self._occurrence_of({told["channel"], told.get("leader", "")}, now_ns)
@@ -127,7 +125,7 @@ class Incidents(Part):
         if not any(member["channel"] in occurrence.causes for member in members):
             return
         occurrence.add_alert(told["id"])
-        self._stated.pop(occurrence.id, None)
+        occurrence.stated = None
         nearest = min(members, key=lambda member: member.get("distance", float("inf")))
         event = {key: told.get(key) for key in ("id", "magnitude", "stations")}
         event["channel"], held = nearest["channel"], occurrence.event
@@ -143,7 +141,7 @@ class Incidents(Part):
             self._open.append(occurrence := Occurrence(now_ns))
             oldest_ns = now_ns - self._before_ns
             occurrence.gather(move for move in self._lately if move.pick.time_ns >= oldest_ns)
-        self._stated.pop(occurrence.id, None)
+        occurrence.stated = None
         return occurrence
 
     def _is_active(self, occurrence: Occurrence, now_ns: int) -> bool:
@@ -158,7 +156,6 @@ class Incidents(Part):
     def _end(self, occurrence: Occurrence, now_ns: int, **fields: bool) -> None:
         self._ledger.end(occurrence.id, Incident.ending | fields, now_ns, self._fields(occurrence))
         self._open.remove(occurrence)
-        self._stated.pop(occurrence.id, None)
         moves = occurrence.moves.values()
         self._closed[occurrence.id] = [it for it in moves if it.pick.channel in occurrence.causes]
         while sum(len(each) + 10 for each in self._closed.values()) > MOST_REMEMBERED:

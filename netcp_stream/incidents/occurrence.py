@@ -31,6 +31,7 @@ class Occurrence:
     exceedances: dict[str, Body] = field(default_factory=dict)  # by id, as last told
     event: Body | None = None  # the largest: its id, magnitude, stations and nearest channel
     alerts: dict[str, None] = field(default_factory=dict)  # ids, in order
+    stated: Body | None = None  # its fields, until there is more to say
 
     def raise_by(self, alarm: Alarm, now_ns: int) -> None:
         self.period = max(self.period, alarm.period)

@@ -49,7 +49,8 @@ class Measure(NamedTuple):
     most_gap: float = math.inf  # that it is credited with, beyond a precedent
 
 
-class Rarity(NamedTuple):
+@dataclass(slots=True)
+class Rarity:
     """`count` values as large are to be expected in `seconds`."""
 
     count: float
