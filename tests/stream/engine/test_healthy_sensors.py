@@ -96,7 +96,7 @@ def daylight(days, dark=0.0):
 def test_a_light_meter_is_not_flat_at_night_unless_the_night_never_ends():
     alerts = run(daylight(4), 600)
     assert conditions(alerts) == []
-    assert max((abs(a["size"]) for a in alerts), default=0) <= 1e4
+    assert max((abs(a.get("size", 0)) for a in alerts), default=0) <= 1e4
     assert conditions(run(np.r_[daylight(2)[:200], np.zeros(500)], 600)) == ["flat"]
 
 
