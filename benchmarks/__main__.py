@@ -29,6 +29,7 @@ RECORDED = [
     "overlaps",
     "catalogues",
     "shaking",
+    "sizes",
     "paper",
     "evidence",
 ]

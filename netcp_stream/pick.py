@@ -20,6 +20,7 @@ SHARPNESS = 4.0
 WEAKEST = 0.4
 LEAST_DOUBT = 1e-6  # left to an onset that is given as sure, so that its odds are finite
 
+DIRECTIONS = ("up", "down")
 WHAT = ("power", "spectrum", "spike", "level", "variance", "pulse")
 POWER, SPECTRUM, SPIKE, LEVEL, VARIANCE, PULSE = range(len(WHAT))
 
@@ -166,12 +167,6 @@ class Pick:
     def label(self) -> str | None:
         """What sort of arrival it is: its phase, or the way that a measured change went."""
         return self.phase or (None if self.what == "onset" else self.direction)
-
-    @property
-    def magnitude(self) -> float | None:
-        """How large it is, in a unit that is steady for its channel."""
-        measured = None if self.what == "onset" else abs(self.shift or self.size)
-        return measured if self.amplitude is None else self.amplitude
 
 
 Finding = Pick  # its name in the interface for detectors

@@ -2,7 +2,7 @@
 
 `table` defines the model, and `tuning` holds every value that was chosen by hand.
 
-    live:  `hypotheses`, on `likelihood` -> `associator` -> `forecast`, `hazard`
+    live:  `hypotheses`, on `likelihood` -> `associator` -> `forecast`, `amplitudes`, `hazard`
     place: `medium` -> `grid` of routes, and `sources` -> `locating`
     fit:   `history` -> `learning` -> `variants` -> `fitting`, which also calibrates
 """

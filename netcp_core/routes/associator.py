@@ -166,6 +166,11 @@ class Associator:
             self._touched = min(self._touched, self.state.onsets["time"][place])
             self.state.onsets["time"][place] = WITHDRAWN
 
+    def remeasure(self, number: int, level: float) -> None:
+        """An onset's amplitude has grown. Its cascade takes that in when it is next weighed."""
+        if (place := number - self.state.base) >= 0:
+            self.state.onsets["level"][place] = level
+
     def update(self, now: float, foreign: Container[int] = ()) -> list[Cascade]:
         """Associate the new onsets. Returns the cascades that are over, for the last time.
 
@@ -181,6 +186,7 @@ class Associator:
         for place in fresh:
             if state.onsets["time"][place] != WITHDRAWN and not self._is_held(place):
                 self._start_from(place)
+        self._fold_twins(since)
         state.cascades = [each for each in state.cascades if each.probability >= ASSOCIATION.faint]
         return self._prune(now, foreign)
 
@@ -252,6 +258,27 @@ class Associator:
         if len(state.cascades) > ASSOCIATION.max_cascades:
             state.cascades.remove(min(state.cascades, key=lambda each: each.probability))
 
+    def _fold_twins(self, since: float) -> None:
+        """Two firm cascades of much the same onsets are one, which has the hypotheses of both.
+
+        Left apart, each would be the other's background, and they would take the onsets by turns.
+        """
+        state = self.state
+        firm = [it for it in state.cascades if it.probability >= ASSOCIATION.firm]
+        firm = [it for it in firm if it.posterior.ends >= since]
+        if len(firm) < 2:
+            return
+        claims = np.array([it.posterior.membership for it in firm])  # all just weighed
+        for one, other in np.argwhere(np.triu(claims @ claims.T, 1) > ASSOCIATION.twin).tolist():
+            older, newer, (ours, theirs) = firm[one], firm[other], claims[[one, other]]
+            shared = np.minimum(ours, theirs).sum() / min(ours.sum(), theirs.sum())
+            if shared > ASSOCIATION.twin and older in state.cascades and newer in state.cascades:
+                state.cascades.remove(newer)
+                route = np.concatenate((older.hypotheses.route, newer.hypotheses.route))
+                start = np.concatenate((older.hypotheses.start, newer.hypotheses.start))
+                background, held = self.background(but=older), np.zeros(0, np.int64)
+                older.hypotheses, older.posterior = self._infer(background, route, start, held)
+
     def _prune(self, now: float, foreign: Container[int]) -> list[Cascade]:
         """Learn from what is over, and forget it."""
         state = self.state
@@ -294,6 +321,7 @@ class Associator:
         made[taken[taken != UNKNOWN] - self.routes.first[route]] = True
         channels, due = self.channels[stops["channel"]], hypotheses.start[0] + stops["lag"]
         watched = (channels["since"] < due) & (due < channels["until"])
+        watched &= (due < channels["masked_from"]) | (channels["masked_to"] < due)
         state.rates.add_detections(stops[watched], made[watched], hypotheses.sizes[0])
         state.rates.add_cascade(hypotheses.route, cascade.posterior.weight)
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from netcp_core.arrays import Floats
+from netcp_core.routes.amplitudes import Members, Terms, expected_levels, learn_terms
 from netcp_core.routes.associator import Associator
 from netcp_core.routes.forecast import (
     CELLS,
@@ -194,10 +195,23 @@ def compile_association(locating: bool) -> None:
     """Compile or load the kernels ahead of their first use, by running each on a tiny network."""
     replayed = replay(_tiny_routes(), _tiny_history(1), _TIMING, lambda: False)
     score_warnings(replayed.arrivals, Calibration(), 0.0, _TIMING, 0.2)
+    _compile_amplitudes()
     if locating:
         grid = make_grid(np.array([[0.0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]))
         locator = Locator(grid, Medium.assumed(0.1, 1.0), 1e-4, 1e-4)
         locator.locate(_tiny_history(1).onsets, 0 * _CHANNELS, [grid.nodes[0]])
+
+
+def _compile_amplitudes() -> None:
+    routes = _tiny_routes()
+    associator, terms = Associator(routes, _TIMING, 0.0), Terms.of(routes, 1, np.zeros(4))
+    for channel, lag in enumerate(_LAGS):
+        associator.add(channel, lag)
+    associator.update(_LAGS[-1])
+    (cascade,), members = associator.state.cascades, Members(_CHANNELS, np.ones(4), _LAGS < 0)
+    belief, arrivals = (cascade.hypotheses, cascade.posterior.weight), np.zeros(0, EXPECTED_ARRIVAL)
+    expected_levels(associator.arrays, terms, *belief, members, arrivals)
+    learn_terms(associator.arrays, terms, cascade.hypotheses.stop[0], members)
 
 
 def compile_fitting() -> None:

@@ -8,7 +8,7 @@ comes down to the user's.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +59,13 @@ WARNING_SCORE = np.dtype(
     ]
 )
 
+# Is given the EXPECTED_ARRIVAL records of a cascade, and returns those that are to be believed.
+Vet = Callable[[Cascade, Records], Records]
+
+
+def _all(_: Cascade, arrivals: Records) -> Records:
+    return arrivals
+
 
 def forecast(
     associator: Associator,
@@ -66,22 +73,25 @@ def forecast(
     now: float,
     threshold: float,
     sure: Sequence[Cascade] = (),
+    vet: Vet = _all,
 ) -> tuple[Records, Records]:
     """By channel, an EXPECTED_ARRIVAL and its WARNING_SCORE.
 
     Cascades that are `sure` are followed to their ends, over ever longer horizons. A channel gets
     the shortest in which a warning would open, or else the shortest in which a change is likely.
+    But a horizon that would cut a sure arrival's spread in two gives way to the next.
     """
     timing = associator.timing
-    arrivals = expected_arrivals(associator, now)
+    arrivals = expected_arrivals(associator, now, vet=vet)
     scores, horizon = score_warnings(arrivals, calibration, now, timing, threshold), timing.horizon
     while sure := [cascade for cascade in sure if cascade.posterior.ends > now + horizon]:
         beyond, horizon = now + horizon, FORECAST.longer * horizon
-        far = expected_arrivals(associator, now, horizon, sure)
-        far = far[far["time"] > beyond - timing.horizon]
+        far = expected_arrivals(associator, now, horizon, sure, vet)
+        far = far[far["time"] > beyond - timely_within(associator.routes.spread, horizon)]
         later = score_warnings(far, calibration, now, timing._replace(horizon=horizon), threshold)
         later["opens"] = (later["probability"] >= FORECAST.sure) & (far["time"] > beyond)
         merits = [2 * it["opens"] + (it["probability"] >= threshold) for it in (scores, later)]
+        merits[1] = merits[1] + 0.5 * (later["probability"] >= FORECAST.sure)
         arrivals, scores = _joined([arrivals, far]), _joined([scores, later])
         best = _best_by_channel(arrivals["channel"], np.concatenate(merits))
         arrivals, scores = arrivals[best], scores[best]
@@ -106,12 +116,13 @@ def expected_arrivals(
     now: float,
     horizon: float | None = None,
     cascades: Sequence[Cascade] | None = None,
+    vet: Vet = _all,
 ) -> Records:
     """EXPECTED_ARRIVAL records by channel, each from the cascade likeliest to reach it."""
     timing = associator.timing
     begin, cell = now - timing.delay, ((horizon or timing.horizon) + timing.delay) / CELLS
     each = [
-        _of_cascade(associator, cascade, begin, cell)
+        vet(cascade, _of_cascade(associator, cascade, begin, cell))
         for cascade in cascades or associator.state.cascades
         if cascade.posterior.ends > begin and cascade.probability > FORECAST.least
     ]

@@ -128,7 +128,7 @@ def infer(
     weight /= weight.sum()
     membership = np.minimum((best.membership * weight.reshape(-1, 1)).sum(axis=0), 1.0 - 1e-6)
     intensity = probability * background * membership / (1.0 - membership)
-    members = np.flatnonzero(membership > 0.5)
+    members = _members(best.stop[0], membership)
     ends, level = best.start[0] + routes.last[best.route[0]], _level(channels, onsets, membership)
     return best, CascadePosterior(
         log_odds, probability, ends, level, weight, membership, intensity, members
@@ -152,6 +152,17 @@ def _best(hypotheses: Hypotheses) -> Hypotheses:
     return Hypotheses(
         route[k], start[k], start_variance[k], evidence[k], sizes[k], stop[k], membership[k]
     )
+
+
+@part
+def _members(stop: Indices, membership: Floats) -> Indices:
+    """The likely onsets. Where several vie for one stop their chances add, for the likeliest."""
+    chances, vying = membership.copy(), np.flatnonzero((stop != UNKNOWN) & (membership > 0.01))
+    for index in vying[membership[vying] <= 0.5]:
+        rivals = vying[stop[vying] == stop[index]]
+        if rivals[membership[rivals].argmax()] == index:
+            chances[index] = membership[rivals].sum()
+    return np.flatnonzero(chances > 0.5)
 
 
 @part

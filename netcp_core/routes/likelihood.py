@@ -4,10 +4,12 @@ Given the route, start and size, stops are independent. A stop with chance p mul
 
     1 - p + p * (unseen + sum over its channel's onsets of density / background)
 
-where `unseen` is the share of its arrivals that would fall outside the time watched, and
-`background` is the rate at which the onset would have come without this cascade. So silence counts
-as well as onsets. Sizes are summed over, and the start is integrated out by Laplace's method. An
-onset is matched only to the stop of its channel that suits it best.
+where `unseen` is the share of its arrivals that would fall outside the time watched, or be
+masked by what came before, and `background` is the rate at which the onset would have come without
+this cascade. So silence counts as well as onsets.
+
+Sizes are summed over, and the start is integrated out by Laplace's method. An onset is matched only
+to the stop of its channel that suits it best.
 
 Arrivals scatter by Student's t with four degrees of freedom. Real picks have tails too heavy for a
 Gaussian, and this law needs only a square root.
@@ -168,8 +170,11 @@ def _newton_step(
 
 @inline
 def unseen(channel: Records, expected: float, spread: float) -> float:
-    """The share of a stop's arrivals that would fall outside the time its channel was watched."""
+    """The share of a stop's arrivals that would come when its channel could not show them."""
     watched = t_cdf((channel["until"] - expected) / spread)
+    first, last = channel["masked_from"], min(channel["masked_to"], channel["until"])
+    if first < last:
+        watched -= t_cdf((last - expected) / spread) - t_cdf((first - expected) / spread)
     return min(1.0 - watched + t_cdf((channel["since"] - expected) / spread), 1.0)
 
 

@@ -54,7 +54,9 @@ CHANNEL = np.dtype(
         ("level_spread", "f8"),  # and their scatter
         ("detectability", "f8"),  # multiplies the odds of its stops
         ("since", "f8"),  # its silence is evidence from this time
-        ("until", "f8"),  # to this one
+        ("until", "f8"),  # to this one,
+        ("masked_from", "f8"),  # except between these, when it was in motion already
+        ("masked_to", "f8"),
     ]
 )
 # A stop as the search's index holds it. `quiet` is the log chance that its route has a cascade
@@ -237,7 +239,7 @@ def _order_by(group: Indices, lag: Floats) -> Indices:
 def new_channels(count: int, false_rate: float | Floats) -> Records:
     """Channels of ordinary detectability that are always watched."""
     channels = np.zeros(count, CHANNEL)
-    channels[:] = (0.0, np.nan, 1.0, 1.0, -np.inf, np.inf)
+    channels[:] = (0.0, np.nan, 1.0, 1.0, -np.inf, np.inf, 0.0, 0.0)
     channels["false_rate"] = false_rate
     return channels
 
@@ -257,6 +259,17 @@ class FittedRoutes:
     calibration: Calibration
     delay: float  # ticks after which an onset was usually known
     cascades: int  # that they were learned from
+    ratios: tuple[str, ...] = ()  # the kinds whose levels are of a power ratio, and no amplitude
+
+    @property
+    def usable(self) -> Routes:
+        """The routes, less the levels that an amplitude cannot be compared with."""
+        if not self.ratios:
+            return self.routes
+        stops, channels = self.routes.stops.copy(), self.routes.channels.copy()
+        is_ratio = np.isin(stops["kind"], list(map(self.routes.kind, self.ratios)))
+        stops["level"][is_ratio] = channels["level"][stops["channel"][is_ratio]] = np.nan
+        return replace(self.routes, stops=stops, channels=channels)
 
     def select(self, channels: Sequence[int]) -> FittedRoutes | None:
         """As these channels see them, numbered in the order given."""
@@ -276,6 +289,7 @@ class FittedRoutes:
             "delay": self.delay,
             "calibration": self.calibration._asdict(),
             "kinds": dict(routes.kinds),
+            "ratios": list(self.ratios),
             "loudness": routes.amplitudes._asdict(),
             "sizes": routes.sizes.tolist(),
             "rate": routes.rate.tolist(),
@@ -299,7 +313,8 @@ class FittedRoutes:
         within, timely = (tuple(map(float, each)) for each in (given.within, given.timely))
         calibration = Calibration(within, timely, float(given.low), float(given.high))
         routes = Routes(stops, rate, channels, sizes, kinds, amplitudes)
-        fitted = cls(routes, calibration, float(stored["delay"]), int(stored["cascades"]))
+        ratios = tuple(name for name in kinds if name in stored["ratios"])
+        fitted = cls(routes, calibration, float(stored["delay"]), int(stored["cascades"]), ratios)
         fitted._check()
         return fitted
 

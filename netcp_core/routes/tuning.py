@@ -25,6 +25,8 @@ class AssociationTuning(NamedTuple):
     firm: float = 0.7
     # An onset whose membership of a firm cascade is this high does not start another.
     held: float = 0.9
+    # Two firm cascades that both claim this share of the smaller's onsets are one.
+    twin: float = 0.5
     # A cascade less probable than this is dropped.
     faint: float = 0.02
     # With this few members the route is uncertain, so each new onset repeats the search. After
@@ -61,6 +63,36 @@ class ForecastTuning(NamedTuple):
     # An event's later arrivals are forecast over horizons that grow by this factor. Each is cut
     # into the same number of cells, so a time's precision stays in proportion to its distance.
     longer: int = 4
+
+
+class AmplitudeTuning(NamedTuple):
+    """Levels are natural logarithms of amplitudes."""
+
+    # Hypotheses with less weight than this are skipped, for speed.
+    negligible: float = 0.01
+    # Reweighted means that find a cascade's size.
+    steps: int = 4
+    # The scatter of a level where no fit has measured it: a factor of 1.6.
+    scatter: float = 0.5
+    # Before they are heard, stations differ by their ground, by a factor of about 2. Without a grid
+    # channels may measure anything, in any unit.
+    site_spread: float = 0.7
+    unknown_unit: float = 10.0
+    # A term starts at 0 with the weight of so many arrivals, by basis, and rests on `memory`.
+    term_priors: tuple[float, float, float] = (5.0, 0.0, 0.0)
+    term_memory: float = 30.0
+    # A residual teaches as if it were within this many spreads, so no one cascade spoils a term.
+    bound: float = 3.0
+    # Body waves spread as the first power of distance, and are absorbed too. This is the first
+    # guess at the power with its precision, and then the most precision that it keeps.
+    decay: tuple[float, float] = (1.5, 20.0)
+    decay_memory: float = 2000.0
+    # A grid's S is at first taken to be this much above its P: a factor of 3.
+    of_s: float = 1.1
+    # Likewise the correlation of two errors at one channel. At 1 it would be certainty.
+    alike: tuple[float, float] = (0.5, 20.0)
+    alike_memory: float = 500.0
+    most_alike: float = 0.9
 
 
 class LearningTuning(NamedTuple):
@@ -221,6 +253,7 @@ class MediumTuning(NamedTuple):
 
 ASSOCIATION = AssociationTuning()
 FORECAST = ForecastTuning()
+AMPLITUDES = AmplitudeTuning()
 LEARNING = LearningTuning()
 VARIANTS = VariantTuning()
 CALIBRATION = CalibrationTuning()

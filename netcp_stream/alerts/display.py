@@ -54,12 +54,15 @@ def _warning(body: Alert) -> str:
         lead = body["lead_time"]
         return f"came true, {_span(lead)} after the warning" if lead > 0 else "came true"
     if body["status"] == "expired":
-        return "came too late" if body.get("outcome") == "late" else "expired"
+        endings = {"late": "came too late", "unobserved": "could not be seen"}
+        return endings.get(body.get("outcome", ""), "expired")
     wait = _seconds(body["issued"], body["time"])
     latest = _seconds(body["issued"], body["time_high"])
     due = f"expected in {_span(wait)}" if wait >= 0 else f"due since {_span(-wait)}"
     due = f"{body.get('phase') or body.get('direction', '')} {due}".lstrip()
     due += f" (within {_span(latest)})" * (latest > 0)
+    if "amplitude" in body:
+        due += f", about {body['amplitude']:g} {body.get('unit', '')}".rstrip()
     return f"{due}, following {body['leader']}, {_chance(body)}"
 
 

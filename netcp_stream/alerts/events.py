@@ -46,7 +46,14 @@ class Events(Part):
         self._periods = {key: it for key, it in self._periods.items() if key in self._stated}
         for event_id in lost:
             if event_id not in self._ids.values():
-                self._ledger.retract(event_id, now_ns)
+                self._retract(event_id, now_ns)
+
+    def _retract(self, event_id: str, now_ns: int) -> None:
+        """One that has used up its revisions ends at once, and would come back under a new id."""
+        if (told := self._ledger.get(event_id)) and Event.is_spent(told):
+            self._ledger.end(event_id, Event.ending | {"retracted": True}, now_ns)
+        else:
+            self._ledger.retract(event_id, now_ns)
 
     def _state(self, cascade: Cascade, now_ns: int) -> None:
         fields = _fields(cascade, self._site_of)

@@ -41,6 +41,9 @@ class RevisionRules:
     warning_rise: float = 0.12
     warning_fall: float = 0.4
     warning_time: float = 0.06  # of the horizon
+    warning_growth: float = (
+        2.0  # of the amplitude that it expects. A fall must be the square of it.
+    )
     most_warning_revisions: int = 7  # before its end, so that alerts grow linearly with channels
     # With less than this left nobody can act, and the change itself is about to be told. Where
     # cascades are quicker than that, it is this share of the time since the cascade began.
@@ -48,6 +51,12 @@ class RevisionRules:
     share_to_act: float = 0.5
     event_growth: float = 0.5  # of its stations; a revision lists them all
     magnitude: float = 0.5  # which is about three times the shaking
+    # An event's first few revisions go out at once, and each later one waits twice as long as the
+    # last. Those past `routine` are kept for a rising magnitude, and the last for its end.
+    prompt_event_revisions: int = 4
+    routine_event_revisions: int = 10
+    most_event_revisions: int = 15
+    greatest_magnitude: int = 8  # One revision is kept for each whole number up to this.
     likely: float = 0.5  # An exceedance that becomes likelier than not is always news.
     excess_growth: float = 2.0  # of how far a peak is past its threshold
     least_quiet: float = 10.0  # seconds before an exceedance ends: shaking has shorter lulls
@@ -138,8 +147,11 @@ class Warning(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
         moved = abs(fields["time"] - told["time"]) / NS_PER_SECOND / fields["horizon"]
         rise = fields["probability"] - told["probability"]
+        was, now = (each.get("amplitude", 0) for each in (told, fields))
+        is_resized = now and not was / RULES.warning_growth**2 < now < was * RULES.warning_growth
+        is_changed = not -RULES.warning_fall < rise < RULES.warning_rise
         return bool(
-            (moved > RULES.warning_time or not -RULES.warning_fall < rise < RULES.warning_rise)
+            (moved > RULES.warning_time or is_changed or is_resized)
             and told["revision"] < RULES.most_warning_revisions
             and leaves_time_to_act(fields["time"], fields["leader_time"], issued_ns)
         )
@@ -197,6 +209,30 @@ class Event(Kind):
     ending: ClassVar[Body] = {"status": "closed"}
 
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
+        was, now = (each.get("magnitude") for each in (told, fields))
+        if now is not None and (was is None or now > was) and _has_another_magnitude(was, now):
+            kept = max(RULES.greatest_magnitude - math.floor(now), 0)
+            is_spare = told["revision"] + kept < RULES.most_event_revisions - 1
+            return is_spare or self._has_routine_left(told)
+        waits = told["revision"] - RULES.prompt_event_revisions
+        is_due = waits < 0 or abs(issued_ns - told["issued"]) >= self._settle_ns / 8 * 2**waits
+        return is_due and self._has_routine_left(told) and self._has_changed(told, fields)
+
+    def is_worth_holding(self, told: Body, fields: Body) -> bool:
+        is_other = any(fields[key] != told[key] for key in ("stations", "basis"))
+        return self._has_routine_left(told) and (is_other or self._has_changed(told, fields))
+
+    @staticmethod
+    def is_spent(told: Body) -> bool:
+        """Whether it has no revisions left for a retraction to be undone, and then to end."""
+        return bool(told["revision"] >= RULES.most_event_revisions - 2)
+
+    @staticmethod
+    def _has_routine_left(told: Body) -> bool:
+        return bool(told["revision"] < RULES.routine_event_revisions)
+
+    @staticmethod
+    def _has_changed(told: Body, fields: Body) -> bool:
         grown = abs(fields["stations"] - told["stations"])
         return bool(
             grown >= max(int(RULES.event_growth * told["stations"]), 1)
@@ -204,9 +240,6 @@ class Event(Kind):
             or _has_moved(told.get("origin"), fields.get("origin"))
             or _has_another_magnitude(told.get("magnitude"), fields.get("magnitude"))
         )
-
-    def is_worth_holding(self, told: Body, fields: Body) -> bool:
-        return bool(fields["stations"] != told["stations"] or fields["basis"] != told["basis"])
 
     def subjects(self, fields: Body) -> Iterable[str]:
         return [member["change_id"] for member in fields["members"]]

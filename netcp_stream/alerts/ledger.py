@@ -82,7 +82,7 @@ class Ledger(Part):
         identity.append(rules.tells_apart(fields, issued_ns))
         while (
             alert_id := hashlib.blake2b(orjson.dumps(identity), digest_size=8).hexdigest()
-        ) in taken:
+        ) in taken or self._is_void(alert_id):
             identity.append(0)
         alert_id = self._recall.claim(kind, fields, issued_ns, alert_id)
         if alert_id in self:
@@ -179,6 +179,11 @@ class Ledger(Part):
 
     def _entry(self, alert_id: str) -> Entry | None:
         return self._open.get(alert_id) or self._others.get(alert_id)
+
+    def _is_void(self, alert_id: str) -> bool:
+        """Whether it has ended as retracted, so that nothing more can be said under its id."""
+        told = self.get(alert_id) or {}
+        return bool(told.get("retracted")) and told.get("status", "open") != "open"
 
     def _kind(self, body: Mapping[str, Any]) -> Kind:
         return self._kinds[body["kind"]]

@@ -6,17 +6,20 @@ by, the warning ends, and a later phase or cascade gets one of its own.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from netcp_stream.alerts.amplitudes import ExpectedAmplitudes
 from netcp_stream.alerts.kinds import Body, ending, leaves_time_to_act
 from netcp_stream.alerts.ledger import Ledger
-from netcp_stream.association.values import Association, Forecast, Link, Network
+from netcp_stream.association.values import Association, Cascade, Forecast, Level, Link, Network
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
+    from netcp_stream.channels.gains import Gains
     from netcp_stream.presets import Preset
 
 # Of the probability that a claim needs, its leader must have this by itself. Two leaders can then
@@ -32,20 +35,26 @@ class _Awaited:
     row: int
     cascade: str
     change_id: str | None = None  # of a change on its channel that was not the arrival
+    level: Level | None = None  # from which its last revision had its amplitude
+    stands: bool = False  # as its forecast does
 
 
 class Warnings(Part):
     _awaited: Kept[dict[str, _Awaited]]  # by channel
     _claims: Kept[dict[str, str]]  # the id of each change's `lead_lag` alert, oldest first
+    _amplitudes: Kept[ExpectedAmplitudes]
 
-    def __init__(self, preset: Preset, ledger: Ledger) -> None:
+    def __init__(self, preset: Preset, ledger: Ledger, gains: Gains) -> None:
         self._preset, self._ledger = preset, ledger
+        self._amplitudes = ExpectedAmplitudes(preset, gains)
         self._same_ns = round(preset.min_gap / 2 * NS_PER_SECOND)
         self._patience_ns = round((preset.network.settle + preset.min_duration) * NS_PER_SECOND)
         self._awaited, self._claims = {}, {}
+        self._events: Sequence[Cascade] = ()
 
     def update(self, association: Association, network: Network) -> None:
-        now_ns = network.now_ns
+        now_ns, self._events = network.now_ns, association.cascades
+        self._amplitudes.update(association.picks, now_ns)
         if void := [pick for pick in association.picks if pick.is_void]:
             self._withdraw(void, now_ns)
         picks = {pick.id: pick for pick in association.picks if not pick.is_void}
@@ -69,12 +78,16 @@ class Warnings(Part):
         if not awaited or awaited.warning_id != told["id"]:
             return _ending("unobserved")
         heard_ns, now_ns = int(network.head[awaited.row]) * self._preset.tick_ns, network.now_ns
+        is_ahead = waits and awaited.stands and now_ns < told["time_high"] + self._patience_ns
+        if is_ahead and any(each.key == awaited.cascade for each in self._events):
+            return None
         if awaited.change_id:
             return _ending("unattributed", change_id=awaited.change_id)
         if heard_ns >= (
             min(told["time_high"], now_ns - self._patience_ns) if waits else told["time"]
         ):
-            return _ending("expired")
+            is_masked = network.is_masked(awaited.row, told["time"] / self._preset.tick_ns)
+            return _ending("unobserved" if is_masked else "expired")
         is_in_time = now_ns - heard_ns <= self._preset.window * NS_PER_SECOND
         return None if waits and is_in_time else _ending("unobserved")
 
@@ -119,6 +132,8 @@ class Warnings(Part):
                 fields["lead_lag_id"] = claim["id"]
             ending = _ending("confirmed" if lead_ns > 0 else "late", **fields)
             self._ledger.end(told["id"], ending, now_ns)
+            if awaited := self._awaited.get(pick.channel):
+                self._amplitudes.came(awaited.level, pick)
         elif pick.time_ns > told["time_high"]:
             self._ledger.end(told["id"], _ending("unattributed", change_id=pick.id), now_ns)
         elif pick.time_ns > told["first_issued"] and pick.channel in self._awaited:
@@ -134,41 +149,53 @@ class Warnings(Part):
         opens &= leaves_time_to_act(told_ns, forecast.leader_known_ns, now_ns)
         if not (is_open or opens):
             return
-        later_ns = forecast.time_ns - told["time"] if told else 0
-        if told and is_open and forecast.leader_ns > told["time_high"] + self._patience_ns:
-            # It has outlasted a gap in the data, and must not be made over to the next cascade.
+        if told and is_open:
+            later_ns, near_ns = forecast.time_ns - told["time"], 2 * forecast.slack_ns
+            is_sooner = opens and later_ns < 0  # A channel has one warning, of its next arrival.
+            # One that has outlasted a gap in the data must not be made over to the next cascade.
+            if forecast.leader_ns <= told["time_high"] + self._patience_ns:
+                if abs(later_ns) <= near_ns or is_sooner or self._is_of(told, forecast):
+                    self._revise(told, forecast, now_ns)
+                    return
+                if not opens or forecast.since_ns < told["time"] + forecast.slack_ns:
+                    return
             self._lapse(told, network)
-            if not opens:
-                return
-        elif told and is_open and later_ns > 2 * forecast.slack_ns:
-            if not opens or forecast.since_ns < told["time"] + forecast.slack_ns:
-                return
-            self._lapse(told, network)
-        elif told and is_open:
-            fields = self._fields(forecast, channel, told["first_issued"])
-            self._ledger.revise(told["id"], fields, now_ns)
-            self._await(channel, told["id"], forecast)
+        elif told and self._is_of(told, forecast):
             return
-        elif told and abs(later_ns) <= 2 * forecast.slack_ns and self._was_of(told, forecast):
-            return
-        fields = self._fields(forecast, channel, now_ns)
-        self._await(channel, self._ledger.open("warning", fields, now_ns), forecast)
+        if opens:
+            fields = self._fields(forecast, channel, now_ns)
+            self._await(channel, self._ledger.open("warning", fields, now_ns), forecast, True)
 
-    def _was_of(self, told: Body, forecast: Forecast) -> bool:
-        """Whether a warning that has ended was of this arrival, which is warned of only once."""
+    def _revise(self, told: Body, forecast: Forecast, now_ns: int) -> None:
+        fields = self._fields(forecast, told["channel"], told["first_issued"])
+        self._ledger.revise(told["id"], fields, now_ns)
+        is_told = self._ledger.get(told["id"]) is not told
+        self._await(told["channel"], told["id"], forecast, is_told)
+
+    def _is_of(self, told: Body, forecast: Forecast) -> bool:
+        """Whether a warning is of this arrival, which has one id however its time slides.
+
+        A cascade brings each phase once. Where there are no phases, only the time can tell.
+        """
+        phase = forecast.details.get("phase")
+        if told.get("retracted") or told.get("phase") != phase:
+            return False
+        awaited = self._awaited.get(told["channel"])
+        has_same_start = told["leader"] == forecast.leader and (
+            abs(told["leader_time"] - forecast.leader_ns) <= self._same_ns
+        )
+        if phase:
+            return bool(has_same_start or (awaited and awaited.cascade == forecast.cascade))
         return bool(
-            told["leader"] == forecast.leader
-            and abs(told["leader_time"] - forecast.leader_ns) <= self._same_ns
-            and told.get("phase") == forecast.details.get("phase")
-            and not told.get("retracted")
+            has_same_start and abs(forecast.time_ns - told["time"]) <= 2 * forecast.slack_ns
         )
 
-    def _await(self, channel: str, warning_id: str, forecast: Forecast) -> None:
+    def _await(self, channel: str, warning_id: str, forecast: Forecast, is_told: bool) -> None:
         awaited = self._awaited.get(channel)
-        if awaited and awaited.warning_id == warning_id:
-            awaited.cascade = forecast.cascade
-        else:
-            self._awaited[channel] = _Awaited(warning_id, forecast.row, forecast.cascade)
+        if not awaited or awaited.warning_id != warning_id:
+            awaited = self._awaited[channel] = _Awaited(warning_id, forecast.row, forecast.cascade)
+        awaited.cascade, awaited.stands = forecast.cascade, forecast.stands
+        awaited.level = forecast.level if is_told else awaited.level
 
     def _fields(self, forecast: Forecast, channel: str, first_issued_ns: int) -> Body:
         return {
@@ -183,6 +210,7 @@ class Warnings(Part):
             "leader_time": forecast.leader_ns,
             "via": forecast.via,
             **forecast.details,
+            **self._amplitudes.fields(forecast.level, channel),
             "status": "open",
             "first_issued": first_issued_ns,
         }

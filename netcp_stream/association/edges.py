@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from netcp_stream.association.values import Association, Forecast, Link, Network
+from netcp_stream.association.values import Association, Forecast, Level, Link, Network
 from netcp_stream.detectors.batch import tick_of
+from netcp_stream.graph.routes import level_of
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
 from netcp_stream.snapshots import Kept, Part
@@ -98,7 +99,9 @@ class EdgeAssociator(Part):
                 known_ns = leader.known_ns or network.now_ns
                 whence = leader.channel, leader.time_ns, known_ns, names[via]
                 opens, horizon = excited >= threshold, preset.horizon
-                forecasts.append(Forecast(row, KEY, horizon, chance, opens, *when, *whence))
+                size = leader.amplitude
+                level = Level(level_of(size), leader=leader.channel) if size else None
+                forecasts.append(Forecast(row, KEY, horizon, chance, opens, *when, *whence, level))
         self._unforecast, self._warned = 0, len(forecasts)
         return forecasts, ahead.probability
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,11 @@ class OriginRules:
     # A grid is coarse, and fits some false picks that no one source does. Those are no event, and
     # a learned route's cascade has no origin, unless a source explains this share of the picks.
     explained: float = 0.6
+    still_explained: float = 0.5  # Once it has, this share will do, so that no event flaps.
+    # A large rupture grows for seconds, so a detector picks its wave again as soon as it can. Such
+    # a pick is within this many of the preset's `min_gap`, and this share of its travel time.
+    repeat_gaps: float = 2.5
+    repeat_share: float = 0.5
     # Almost any two small cascades can be the P and S of a source far outside the network, so
     # that takes twice as many picks as it has unknowns.
     for_a_far_source: int = 8
@@ -71,14 +76,20 @@ class _Quake:
         return [*({pick.id: pick for pick in self.cascade.picks} | self.joined).values()]
 
 
+class _Merged(NamedTuple):
+    host: str  # the key of the event that took a cascade in
+    picks: int  # that it had then
+
+
 class Origins(Part):
     """Times are in ticks. A cascade that has no `near` passes through as it is."""
 
     _quakes: Kept[dict[str, _Quake]]  # by the key of the cascade that began each
-    _merged: Kept[dict[str, int]]  # by key: the picks that a cascade had when another took it in
+    _merged: Kept[dict[str, _Merged]]  # by key
 
     def __init__(self, preset: Preset) -> None:
         self._settle = preset.ticks(preset.network.settle)
+        self._repeat = RULES.repeat_gaps * preset.ticks(preset.min_gap)
         self._quakes, self._merged = {}, {}
         self._recent: Collection[Pick] = ()
 
@@ -101,6 +112,37 @@ class Origins(Part):
         quake = self._quakes.get(key)
         return not (key in self._merged or (quake and quake.source.is_distant))
 
+    def judge_of(self, key: str, pick_ids: Sequence[str]) -> str | None:
+        """The key of the event whose source must bear out a cascade's forecasts, if one must.
+
+        That is so if the cascade is a part of another event, or is distant, or has no one source.
+        """
+        if key in self._merged:
+            return self._merged[key].host
+        if quake := self._quakes.get(key):
+            return None if self._stands(quake) and not quake.source.is_distant else key
+        for host, quake in self._quakes.items():
+            if quake.joined and 2 * sum(each in quake.joined for each in pick_ids) > len(pick_ids):
+                return host
+        return None
+
+    def due(self, key: str, expected: Records) -> Floats:
+        """When an event will bring each of these onsets. NaN if it is no wave that is to come."""
+        if not ((quake := self._quakes.get(key)) and self._stands(quake)):
+            return np.full(len(expected), np.nan)
+        match, taken = self._locator.match(quake.source, expected), self._taken(quake)
+        is_new = [slot not in taken for slot in _slots(expected, match.phase.tolist())]
+        is_named = (expected["kind"] == UNKNOWN) | (expected["kind"] == match.phase)
+        is_due = match.fits(doubts=1.0) & is_new & (is_named | quake.source.is_distant)
+        return np.where(is_due, expected["time"] - match.residual, np.nan)
+
+    def holders(self, pick_id: str) -> list[str]:
+        """The keys of the events that have taken a pick in, beyond their cascades."""
+        return [key for key, quake in self._quakes.items() if pick_id in quake.joined]
+
+    def first_pick(self, key: str) -> Pick | None:
+        return self._quakes[key].described.picks[0] if key in self._quakes else None
+
     def take_back(self, pick_id: str) -> None:
         for quake in self._quakes.values():
             quake.edits += quake.joined.pop(pick_id, None) is not None
@@ -118,7 +160,7 @@ class Origins(Part):
             if key not in keys and not quake.cascade.is_over:
                 self._orphan(quake)
         closed = [each for each in cascades if not self._follow(each) and each.is_over]
-        self._merged = {key: size for key, size in self._merged.items() if key in keys}
+        self._merged = {key: it for key, it in self._merged.items() if key in keys}
         for quake in list(self._quakes.values()):
             if quake.cascade.key not in self._quakes:
                 continue
@@ -148,7 +190,7 @@ class Origins(Part):
     def _follow(self, cascade: Cascade) -> bool:
         """False if it cannot be located."""
         key, quake = cascade.key, self._quakes.get(cascade.key)
-        if len(cascade.picks) < RULES.regrown * self._merged.get(key, 0):
+        if key in self._merged and len(cascade.picks) < RULES.regrown * self._merged[key].picks:
             return True
         if not cascade.near:
             if quake and cascade.is_over:
@@ -177,30 +219,43 @@ class Origins(Part):
     def _merge(self, lesser: _Quake, greater: _Quake) -> bool:
         locator, source, few = self._locator, greater.source, lesser.described.picks
         theirs, ours = self._table.onsets(few), self._table.onsets(greater.described.picks)
-        match = locator.match(source, theirs)
-        is_alike = (match.fits(doubts=1.0) | match.is_trailing).mean() >= RULES.alike
+        match, is_repeat = locator.match(source, theirs), self._repeats(theirs, ours, source)
+        is_alike = (match.fits(doubts=1.0) | match.is_trailing | is_repeat).mean() >= RULES.alike
         if not (is_alike or lesser.source.is_distant or source.is_distant):
             return False
-        if match.is_explained.mean() < RULES.same:
+        if (match.is_explained | is_repeat).mean() < RULES.same:
             both = [*greater.described.picks, *_labelled(few, match.phase.tolist())]
             source = self._locate(both, [*_starts(greater), *_starts(lesser)])
             match = locator.match(source, theirs)
             is_far = locator.across(source, theirs["channel"]).min() > locator.medium.width
             if is_far and len(few) < RULES.for_a_far_source:
                 return False
-        # A wave comes once to a station, so a second pick of it is another source's.
+        # A wave comes once to a station, so a second pick that is no repeat is another source's.
         own = locator.match(source, ours)
         is_other = own.fits() & ~np.isin(ours["time"], theirs["time"])
         taken = set(_slots(ours[is_other], own.phase[is_other].tolist()))
         is_new = [slot not in taken for slot in _slots(theirs, match.phase.tolist())]
-        share = np.where(match.fits(), is_new, match.is_trailing).mean()
+        share = (np.where(match.fits(), is_new, match.is_trailing) | is_repeat).mean()
         if share < RULES.same or own.fits().sum() < RULES.kept * greater.fitted:
             return False
         greater.source = source
         greater.joined |= {pick.id: pick for pick in lesser.picks}
-        self._merged[lesser.cascade.key] = len(lesser.cascade.picks)
-        del self._quakes[lesser.cascade.key]
+        key, host = lesser.cascade.key, greater.cascade.key
+        self._merged |= {
+            k: it._replace(host=host) for k, it in self._merged.items() if it.host == key
+        }
+        self._merged[key] = _Merged(host, len(lesser.cascade.picks))
+        del self._quakes[key]
         return True
+
+    def _repeats(self, theirs: Records, ours: Records, source: Source) -> np.ndarray:
+        """Which of `theirs` are too near the same wave of `ours` to be another earthquake's."""
+        if source.is_distant:
+            return np.zeros(len(theirs), bool)
+        known = dict(zip(_slots(ours, ours["kind"].tolist()), ours["time"].tolist(), strict=True))
+        times = np.array([known.get(it, np.nan) for it in _slots(theirs, theirs["kind"].tolist())])
+        within = np.minimum(self._repeat, RULES.repeat_share * (times - source.state[0]))
+        return np.asarray(abs(theirs["time"] - times) < within)
 
     def _describe(self, quake: _Quake) -> None:
         """Locate it, and take in or let go of picks, until they agree."""
@@ -222,8 +277,9 @@ class Origins(Part):
         match = self._locator.match(quake.source, self._table.onsets(picks))
         quake.edits, quake.fitted = 0, int(match.fits().sum())
         trailing = int(match.is_explained.sum()) - quake.fitted
+        least = RULES.still_explained if quake.is_explained else RULES.explained
         quake.is_explained = quake.fitted >= max(
-            RULES.explained * (len(picks) - trailing), trailing
+            least * (len(picks) - trailing), least / RULES.explained * trailing
         )
         quake.described = replace(quake.cascade, picks=picks, is_over=False)
         if quake.is_explained:
@@ -267,12 +323,15 @@ class Origins(Part):
         fits &= (onsets["kind"] == UNKNOWN) | (onsets["kind"] == match.phase)
         if not fits.any():
             return []
-        own = self._table.onsets(quake.picks)
-        taken = set(_slots(own, locator.match(quake.source, own).phase.tolist()))
-        slots, best = _slots(onsets, match.phase.tolist()), {}
+        slots, taken, best = _slots(onsets, match.phase.tolist()), self._taken(quake), {}
         for k in sorted(np.flatnonzero(fits).tolist(), key=lambda k: -abs(match.residual[k])):
             best[slots[k]] = free[k]
         return [pick for slot, pick in best.items() if slot not in taken]
+
+    def _taken(self, quake: _Quake) -> set[tuple[int, int]]:
+        """The site and the phase of each wave that it has brought."""
+        own = self._table.onsets(quake.picks)
+        return set(_slots(own, self._locator.match(quake.source, own).phase.tolist()))
 
     def _locate(self, picks: Sequence[Pick], starts: list[Floats]) -> Source:
         onsets = self._table.onsets(picks)

@@ -15,6 +15,7 @@ from netcp_core.routes.grid import PHASES, aperture, make_grid
 from netcp_core.routes.locating import Locator, Match
 from netcp_core.routes.medium import Layers, Medium
 from netcp_core.routes.table import ONSET, UNKNOWN, Calibration, Records, Routes, new_channels
+from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.sites import Sites
 from netcp_stream.channels.stations import Place, on_the_globe
 from netcp_stream.graph.routes import route_timing
@@ -83,6 +84,8 @@ class RouteTable:
         placed = heights[~np.isnan(places[:, 0])]
         self._datum = float(np.median(placed)) if placed.size else 0.0  # km above sea level
         self.locator = self._locator(np.column_stack([places, self._datum - heights]), velocity)
+        gains = Gains(stations)
+        self.log_gains = np.log([abs(gains.of(name).counts) for name in self.sites])
         self.site_of = lru_cache(RULES.names_kept)(self._site_of)
         self.learned = len(self.fitted.routes) if self.fitted else 0  # the first routes are these
         self.calibration = self.fitted.calibration if self.fitted else Calibration()
@@ -128,7 +131,7 @@ class RouteTable:
         if not self.fitted:
             assert self.locator
             return self.locator.routes
-        learned = self.fitted.routes
+        learned = self.fitted.usable
         others = new_channels(len(self.sites) - len(learned.channels), self._false_rate)
         learned = replace(learned, channels=np.concatenate([learned.channels, others]))
         return learned.followed_by(self.locator.routes) if self.locator else learned
@@ -142,6 +145,10 @@ class RouteTable:
             return self._number[channel]
         return self._by_listing.get(self._entry(channel) or "", UNKNOWN)
 
+    def leads_site(self, pick: Pick) -> bool:
+        """Whether it is on the channel that stands for its site, which is the one warned."""
+        return bool(self.rows_by_site[self.site_of(pick.channel)] == pick.row)
+
     def label(self, pick: Pick) -> str | None:
         """A grid expects phases, and would take a direction for the wrong one."""
         return pick.phase if self.locator else pick.label
@@ -152,6 +159,14 @@ class RouteTable:
         onsets["channel"] = [self.site_of(pick.channel) for pick in picks]
         onsets["kind"] = [_PHASE_NUMBERS.get((pick.phase or "")[:1], UNKNOWN) for pick in picks]
         onsets["time"] = [pick.time_ns / self._preset.tick_ns for pick in picks]
+        return onsets
+
+    def as_onsets(self, arrivals: Records, kinds: Sequence[str]) -> Records:
+        """The same for EXPECTED_ARRIVAL records, whose kinds are numbered among these."""
+        phases = np.array([*(_PHASE_NUMBERS.get(name[:1], UNKNOWN) for name in kinds), UNKNOWN])
+        onsets = np.zeros(len(arrivals), ONSET)
+        onsets["channel"], onsets["time"] = arrivals["channel"], arrivals["time"]
+        onsets["kind"] = phases[arrivals["kind"]]
         return onsets
 
     def crossing(self) -> float | None:

@@ -7,20 +7,21 @@ which of its cascades are sure enough to be events, and puts its results in term
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from netcp_core.routes import associator as core
-from netcp_core.routes.forecast import forecast, timely_within
+from netcp_core.routes.amplitudes import Terms, learn_terms
+from netcp_core.routes.forecast import forecast
 from netcp_core.routes.grid import PHASES
 from netcp_core.routes.hazard import added_rate, cascades_due
-from netcp_core.routes.table import ONSET, UNKNOWN
+from netcp_core.routes.table import ONSET, UNKNOWN, Records
 from netcp_core.routes.tuning import FORECAST
 from netcp_stream.association.origins import Origins
+from netcp_stream.association.route_forecasts import Forecaster, Whence
 from netcp_stream.association.route_table import RouteTable
 from netcp_stream.association.values import (
     Association,
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from netcp_core.arrays import Floats, Indices
     from netcp_stream.presets import Preset
 
-_DIRECTIONS = ("up", "down")
+_OF_TERMS = ("offsets", "counts", "decay", "alike", "gains")
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,6 @@ class RouteRules:
     # Forecasts for more channels than this are not made again at each pick, which would cost the
     # square of a cascade's size, but as often as in silence.
     many_forecasts: int = 128
-    rare_stop: float = 0.01  # of the odds of its route's likeliest: it is not named as the `via`
 
 
 RULES = RouteRules()
@@ -73,19 +73,20 @@ class _Event:
 
 
 class _Saved:
-    """The core's state and the medium. Those of a checkpoint wait here for a route table."""
+    """All that the core has learned. That of a checkpoint waits here for a route table."""
 
     def __init__(self) -> None:
-        self.live: tuple[RouteTable, core.Associator] | None = None
+        self.live: tuple[RouteTable, core.Associator, Terms] | None = None
         self.waiting: Arrays = {}
 
     def snapshot(self) -> Arrays:
         if self.waiting or not self.live:
             return dict(self.waiting)
-        table, associator = self.live
+        table, associator, terms = self.live
         arrays = core.state_to_arrays(associator.state)
         arrays["table"] = np.array(table.fingerprint, "S")
         arrays["watched"] = np.array([associator.channels["since"], associator.channels["until"]])
+        arrays |= {f"terms.{name}": getattr(terms, name).copy() for name in _OF_TERMS}
         return arrays | (table.locator.to_arrays() if table.locator else {})
 
     def restore(self, arrays: Arrays) -> None:
@@ -131,7 +132,8 @@ class RouteAssociator(Part):
                 table.locator.restore(saved, is_same)
         patience = self._preset.ticks(self._preset.window)
         self._core = core.Associator(table.routes(), table.timing, patience)
-        self._saved.live = table, self._core
+        self._terms = _terms(table, self._core, saved if is_same else {})
+        self._saved.live = table, self._core, self._terms
         self._retime()
         routes = self._core.routes
         rates = np.r_[routes.onset_rate, self._preset.background_rate]  # the last is for UNKNOWN
@@ -166,15 +168,15 @@ class RouteAssociator(Part):
         ):
             return Association(self._described())
         self._looked, over = now, self._associate(table, network, now)
-        causes = {pick.id: self._causes(pick) for pick in picks}
         claimed, closed = self._review(table, over, fewest, now)
+        free = [pick for pick in picks if pick.id in self._numbers and pick.id not in claimed]
+        joined, closed = self._place(table, closed, free, now)
+        claimed += joined
+        causes = {pick.id: self._causes(pick) for pick in picks}
         forecasts = []
         if abs(now - self._crowded) >= FORECAST.every * table.timing.horizon:
             forecasts = self._forecast(table, network, now)
             self._crowded = now if len(forecasts) > RULES.many_forecasts else 0.0
-        free = [pick for pick in picks if pick.id in self._numbers and pick.id not in claimed]
-        joined, closed = self._place(table, closed, free, now)
-        claimed += joined
         self._forget()
         is_afresh, self._is_afresh = self._is_afresh, False
         cascades = self._described() + closed
@@ -230,6 +232,9 @@ class RouteAssociator(Part):
     def _take(self, table: RouteTable, pick: Pick) -> bool:
         number = self._numbers.get(pick.id)
         if number is not None and not pick.is_void and _marks(self._picks[number]) == _marks(pick):
+            # It is the same onset, and what it has grown to can wait for the next look.
+            self._picks[number] = replace(pick, known_ns=self._picks[number].known_ns)
+            self._core.remeasure(number, level_of(pick.amplitude))
             return False
         if number is not None:
             self._core.remove(number)
@@ -255,7 +260,7 @@ class RouteAssociator(Part):
     ) -> tuple[int, int, float, float, float]:
         """An ONSET record. A pick that had to be lifted says little for the cascade that did so."""
         odds_against = 1 / max(pick.probability, LEAST_DOUBT) - 1 if pick.is_weak else 0.0
-        noise, level = self._preset.background_rate * odds_against, level_of(pick.magnitude)
+        noise, level = self._preset.background_rate * odds_against, level_of(pick.amplitude)
         return table.site_of(pick.channel), kind, self._time(pick), level, noise
 
     def _is_repeat(self, pick: Pick, site: int) -> bool:
@@ -285,8 +290,17 @@ class RouteAssociator(Part):
         is_watched = (table.rows_by_site != UNKNOWN) & network.linked[rows]
         associator.channels["until"] = np.where(is_watched, until, -np.inf)
         associator.channels["since"] = network.begin[rows]
+        associator.channels["masked_from"], associator.channels["masked_to"] = network.masked[
+            rows
+        ].T
         foreign = {each for each in self._events if not self._origins.is_local(_key(each))}
-        return associator.update(now, foreign)
+        over = associator.update(now, foreign)
+        for cascade in over:
+            if cascade.number in self._events and cascade.number not in foreign:
+                members = self._forecaster(table).members(cascade)
+                made = cascade.hypotheses.stop[0, members.place]
+                learn_terms(associator.arrays, self._terms, made, members)
+        return over
 
     def _forget(self) -> None:
         state = self._core.state
@@ -296,57 +310,60 @@ class RouteAssociator(Part):
 
     def _causes(self, pick: Pick) -> list[str]:
         number = self._numbers.get(pick.id, -1)
-        return [
-            _key(each.number)
+        return self._origins.holders(pick.id) + [
+            self._judge_of(each) or _key(each.number)
             for each in self._core.state.cascades
             if 0 <= number - each.base < len(each.posterior.membership)
             and each.posterior.membership[number - each.base] > 0.5
         ]
 
+    def _forecaster(self, table: RouteTable) -> Forecaster:
+        return Forecaster(self._preset, table, self._core, self._terms, self._picks)
+
     def _forecast(self, table: RouteTable, network: Network, now: float) -> list[Forecast]:
-        associator, settings, tick_ns = self._core, self._preset.network, self._tick_ns
-        timing, threshold = associator.timing, settings.warning_probability
+        associator, settings = self._core, self._preset.network
         sure = [each for each in associator.state.cascades if each.number in self._events]
-        arrivals, scores = forecast(associator, table.calibration, now, threshold, sure)
-        sites, is_near = arrivals["channel"], arrivals["time"] <= now + timing.horizon
+        threshold = settings.warning_probability
+        arrivals, scores = forecast(associator, table.calibration, now, threshold, sure, self._vet)
+        sites, is_near = arrivals["channel"], arrivals["time"] <= now + associator.timing.horizon
         chances = sites[is_near].tolist(), scores["probability"][is_near].tolist()
         self._chances = dict(zip(*chances, strict=True))
         rows = table.rows_by_site[sites]
         live = (scores["probability"] >= settings.faded_probability) & (rows != UNKNOWN)
         live &= network.linked[rows] & table.covers[rows]
-        since_ns = round((now - timing.delay) * tick_ns)
-        kinds, names, forecasts = [*associator.routes.kinds, None], network.names, []
+        forecaster, forecasts = self._forecaster(table), list[Forecast]()
         for cascade in associator.state.cascades:
             own = np.flatnonzero(live & (arrivals["cascade"] == cascade.number))
-            picks = filter(None, map(self._picks.get, cascade.members.tolist()))
-            if not own.size or not (leader := min(picks, key=in_order, default=None)):
-                continue
-            key, (times, passed) = _key(cascade.number), self._path(table, cascade)
-            columns = rows[own], arrivals["kind"][own], arrivals["time"][own], scores[own]
-            for row, kind, time, score in zip(*(each.tolist() for each in columns), strict=True):
-                probability, timely, low, high, horizon, opens = score
-                earlier = reversed(passed[: bisect_left(times, time)])
-                via = next((names[other] for other in earlier if other != row), leader.channel)
-                details = {"timely": round(timely, 4)}
-                if label := kinds[kind]:
-                    details["direction" if label in _DIRECTIONS else "phase"] = label
-                time_ns, low_ns, high_ns = (round(each * tick_ns) for each in (time, low, high))
-                slack_ns = round(timely_within(associator.routes.spread, horizon) * tick_ns)
-                when = time_ns, low_ns, high_ns, since_ns, slack_ns
-                whence = leader.channel, leader.time_ns, leader.known_ns or leader.time_ns, via
-                seconds = round(horizon * self._preset.tick, 3)
-                forecasts.append(
-                    Forecast(row, key, seconds, probability, opens, *when, *whence, details)
+            if own.size and (whence := self._whence(cascade)):
+                forecasts += forecaster.forecasts(
+                    cascade, whence, arrivals[own], scores[own], network
                 )
         return forecasts
 
-    def _path(self, table: RouteTable, cascade: core.Cascade) -> tuple[list[float], list[int]]:
-        """When the cascade should reach each row on its likeliest route, and the rows, in order."""
-        stops = self._core.routes.of(cascade.hypotheses.route[0])
-        lags, odds, rows = stops["lag"], stops["odds"], table.rows_by_site[stops["channel"]]
-        usual = np.flatnonzero((odds > RULES.rare_stop * odds.max()) & (rows != UNKNOWN))
-        order = usual[lags[usual].argsort(kind="stable")]
-        return (cascade.hypotheses.start[0] + lags[order]).tolist(), rows[order].tolist()
+    def _picks_of(self, cascade: core.Cascade) -> list[Pick]:
+        return list(filter(None, map(self._picks.get, cascade.members.tolist())))
+
+    def _judge_of(self, cascade: core.Cascade) -> str | None:
+        if not (self.table and self.table.locator):
+            return None
+        return self._origins.judge_of(
+            _key(cascade.number), [it.id for it in self._picks_of(cascade)]
+        )
+
+    def _vet(self, cascade: core.Cascade, arrivals: Records) -> Records:
+        if not (self.table and len(arrivals) and (judge := self._judge_of(cascade))):
+            return arrivals
+        onsets = self.table.as_onsets(arrivals, [*self._core.routes.kinds])
+        arrivals["time"] = self._origins.due(judge, onsets)
+        return arrivals[np.isfinite(arrivals["time"])]
+
+    def _whence(self, cascade: core.Cascade) -> Whence | None:
+        key, judge = _key(cascade.number), self._judge_of(cascade)
+        if judge:
+            leader = self._origins.first_pick(judge)
+        else:
+            leader = min(self._picks_of(cascade), key=in_order, default=None)
+        return Whence(judge or key, leader, bool(judge)) if leader else None
 
     def _review(
         self, table: RouteTable, over: Sequence[core.Cascade], fewest: int, now: float
@@ -458,6 +475,15 @@ def _stations(table: RouteTable, picks: Sequence[Pick]) -> int:
     return len({table.listing.site_of(pick.channel) for pick in picks})
 
 
-def _marks(pick: Pick) -> tuple[int, str | None, float | None, bool]:
-    """All that the core is told of a pick."""
-    return pick.time_ns, pick.label, pick.magnitude, pick.is_weak
+def _marks(pick: Pick) -> tuple[int, str | None, bool]:
+    """What makes an onset, to the core."""
+    return pick.time_ns, pick.label, pick.is_weak
+
+
+def _terms(table: RouteTable, associator: core.Associator, saved: Arrays) -> Terms:
+    """The saved ones, unless the gains that they were learned under have changed."""
+    terms = Terms.of(associator.routes, table.learned, table.log_gains)
+    if not np.array_equal(saved.get("terms.gains", ()), terms.gains):
+        return terms
+    arrays: Any = {name: saved[f"terms.{name}"] for name in _OF_TERMS}
+    return terms._replace(**arrays)

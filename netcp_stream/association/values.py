@@ -24,6 +24,10 @@ class Network(NamedTuple):
     sends_onsets: NDArray[np.bool_]
     begin: Indices  # the first tick that was watched,
     head: Indices  # and the one after the last
+    masked: Floats  # (rows, 2): the ticks between which a change might not have shown
+
+    def is_masked(self, row: int, tick: float) -> bool:
+        return bool(self.masked[row, 0] < tick < self.masked[row, 1])
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +47,14 @@ class Cascade:
     magnitude: tuple[float, float] | None = None  # and its error; no associator sets it
 
 
+class Level(NamedTuple):
+    """The logarithm of the amplitude that an arrival should have, in what its channel sends."""
+
+    mean: float
+    spread: float = 0.0
+    leader: str = ""  # If one is named, `mean` is only its own level, and there is no spread.
+
+
 class Forecast(NamedTuple):
     """The next arrival on one channel."""
 
@@ -60,7 +72,9 @@ class Forecast(NamedTuple):
     leader_ns: int
     leader_known_ns: int
     via: str
+    level: Level | None = None
     details: Mapping[str, Any] = MappingProxyType({})
+    stands: bool = False  # until its time and while its event does, though it is not made again
 
 
 class Link(NamedTuple):

@@ -21,6 +21,7 @@ from netcp_stream.alerts.health import Report, state_health
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
+from netcp_stream.association.masking import Masking
 from netcp_stream.association.route_table import sites_for
 from netcp_stream.association.values import Association, Network
 from netcp_stream.channels.gains import Gains
@@ -64,6 +65,7 @@ class Analysis(Part):
     _proposer: Kept[Proposer]
     _changes: Kept[Changes]
     _associators: Kept[Associators]
+    _masking: Kept[Masking]
     _warnings: Kept[Warnings]
     _events: Kept[Events]
     _shaking: Kept[Shaking]
@@ -103,7 +105,8 @@ class Analysis(Part):
         self._incidents = Incidents(preset, self.ledger, routine, self.gains, self._heard_ns)
         self._changes = Changes(preset, self.ledger, proposer, capacity, self.gains, routine.rate)
         self._associators = Associators(preset, settings.positions, graph, settings.velocity)
-        self._warnings = Warnings(preset, self.ledger)
+        self._warnings = Warnings(preset, self.ledger, self.gains)
+        self._masking = Masking(preset, capacity)
         self._events = Events(self.ledger, self._associators.site_of, routine.period_of_cascade)
         thresholds = Thresholds(settings.thresholds)
         self.exceedances = Exceedances(preset, self.ledger, thresholds, self._heard_ns)
@@ -147,6 +150,7 @@ class Analysis(Part):
                 self._levels.take(step)
             case steps.Swung():
                 self._shaking.take_peaks(step, self._names, self._heads_ns)
+                self._masking.take(step.rows, step.swings, step.times_ns)
             case steps.Hop():
                 yield from self._hop(step)
             case steps.RoundEnded() if self._urgent:
@@ -227,6 +231,7 @@ class Analysis(Part):
     def _restart(self, row: int, tick: int) -> None:
         self.window.reset(row, tick)
         self._changes.reset(row, tick)
+        self._masking.forget(row)
         self.probabilities.begin(row, tick)
         self._alerted_until[row] = _NEVER
 
@@ -352,7 +357,7 @@ class Analysis(Part):
     def _network(self, now_ns: int) -> Network:
         rows = slice(len(self._names))
         by_row = self._linked[rows], self._sends_onsets[rows], self.window.begin, self.window.head
-        return Network(int(now_ns), self._names, *by_row)
+        return Network(int(now_ns), self._names, *by_row, self._masking.spans[rows])
 
     def _link(self, row: int, linked: bool) -> None:
         self._linked[row] = linked

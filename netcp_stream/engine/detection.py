@@ -42,7 +42,7 @@ class Detection(Part):
         self.meter, self.components = None, None
         if not detector.reads_levels:
             gains = Gains(settings.positions)
-            self.meter = Meter(Timing.of(preset), gains, bool(settings.thresholds))
+            self.meter = Meter(Timing.of(preset), gains)
         if isinstance(detector, OnsetDetector):
             detector.evidence.sensitivities = roster.sensitivities
             if self.meter and detector.hears_horizontals:

@@ -37,18 +37,17 @@ class Meter(Part):
     _measured: Kept[dict[int, list[Pick]]]  # the same with their amplitudes
     _due_ns: Kept[dict[int, int]]  # by row, when to measure its picks again
 
-    def __init__(self, timing: Timing, gains: Gains, has_thresholds: bool) -> None:
+    def __init__(self, timing: Timing, gains: Gains) -> None:
         self._bin_ns, self._gains = max(timing.window // BINS, 1), gains
         self._ages_ns = [round(age * timing.window) for age in TUNING.ages]
         self._table = Table(sensor=peaks.SENSOR, component=np.dtype((peaks.COMPONENT, (AXES,))))
         self._found, self._measured, self._due_ns = {}, {}, {}
-        self._is_wanted = has_thresholds  # whether anything after it has a use for hops' peaks
         self._queue: list[tuple[int, int, Chunk]] = []  # an index, a packet's number and samples
         self._names: dict[int, str] = {}
 
     @classmethod
     def compile(cls, timing: Timing) -> None:
-        meter = cls(timing, Gains({}), True)
+        meter = cls(timing, Gains({}))
         meter.start(0, 0, "", 1.0)
         meter._take(Batch.gather([0], [0], np.ones((1, 1))))
         meter.swung(np.zeros(1, np.int64))
@@ -107,8 +106,6 @@ class Meter(Part):
 
     def swung(self, rows: Integers) -> list[Swung]:
         """The peaks of these rows since they were last asked for."""
-        if not self._is_wanted:
-            return []
         return [Swung(rows, *peaks.collect(self._table["sensor"], rows))]
 
     def _take(self, batch: Batch) -> None:
@@ -120,7 +117,6 @@ class Meter(Part):
         if not axis:
             self._names[row] = name
             sensor["order"], sensor["metres"] = gain.motion or (-1, 0.0)
-            self._is_wanted |= gain.motion is not None
         vertical = self._gains.of(self._names[row])
         is_comparable = gain.unit == vertical.unit and 1 not in (gain.counts, vertical.counts)
         scale = abs(vertical.counts / gain.counts) if is_comparable else 1.0

@@ -38,6 +38,7 @@ SYNONYMS = {
     "probability": "phase_score peak_value prob",
     "phase": "phase_type phase_hint",
     "amplitude": "phase_amplitude phase_amp amp",
+    "power_ratio": "",
     "type": "",
     "event": "event_id evid",
     "file": "filename recording",

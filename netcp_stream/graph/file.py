@@ -244,6 +244,7 @@ def _build(stored: _Stored) -> GraphFile:
     from netcp_core.routes.table import FittedRoutes
     from netcp_stream.detectors.registry import is_known, with_detector
     from netcp_stream.graph.peaks import peaks_from_dict
+    from netcp_stream.graph.routes import with_ratios_marked
     from netcp_stream.presets import Preset
     from netcp_stream.routine.network import History
 
@@ -259,7 +260,8 @@ def _build(stored: _Stored) -> GraphFile:
     named = {name for edge in stored.edges for name in (edge.leader, edge.follower)}
     if strangers := named - known:
         raise InputError(f"an edge names {min(strangers)!r}, which is not among its channels")
-    routes = FittedRoutes.from_dict(stored.routes) if stored.routes else None
+    marked = stored.routes and with_ratios_marked(stored.routes, preset)
+    routes = FittedRoutes.from_dict(marked) if marked else None
     if routes and len(routes.routes.channels) != len(known):
         raise InputError(f"it lists {len(known)} channels, but its routes have another number")
     given = dict(stored)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from netcp_core.routes.table import Timing
+from netcp_stream.pick import DIRECTIONS
 from netcp_stream.presets import Preset
 
 _USUALLY = 0.7
@@ -22,5 +24,14 @@ def usual_delay(delays: Sequence[float]) -> float:
     return max(sorted(delays)[int(_USUALLY * len(delays))], 0.0)
 
 
-def level_of(magnitude: float | None) -> float:
-    return math.log(abs(magnitude)) if magnitude else math.nan
+def level_of(amplitude: float | None) -> float:
+    return math.log(abs(amplitude)) if amplitude else math.nan
+
+
+def with_ratios_marked(stored: dict[str, Any], preset: Preset) -> dict[str, Any]:
+    """Routes as a graph file holds them, with the mark that release 0.2.0 did not make.
+
+    Its levels were of amplitudes if they came from a user's onsets or from the level detector. The
+    other detectors gave a power ratio, and a direction where an onset would have its phase.
+    """
+    return {"ratios": () if preset.conditioning.kind == "level" else DIRECTIONS} | stored

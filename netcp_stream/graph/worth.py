@@ -21,6 +21,10 @@ class Worth(BaseModel):
     onsets: int | None = Field(default=None, ge=0)  # in those cascades that are likely
     unwarned: int | None = Field(default=None, ge=0)  # of those, with no warning before them
     lost: int | None = Field(default=None, ge=0)  # of those, that raised no change at all
+    # Of the warnings that came true: the median error in factors of ten, and the share inside
+    # their 90% intervals.
+    amplitude_error: FiniteFloat | None = None
+    amplitude_coverage: FiniteFloat | None = None
 
 
 class ExceedanceWorth(BaseModel):

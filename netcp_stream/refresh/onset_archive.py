@@ -12,7 +12,7 @@ import sqlite3
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from itertools import repeat
@@ -27,11 +27,11 @@ from netcp_stream.engine.pick_recorder import Coverage, Recorded
 from netcp_stream.engine.reading_recorder import Readings, count_of
 from netcp_stream.files.sqlite import is_corruption, readable_rows, replace_damaged
 from netcp_stream.packet import NS_PER_SECOND
-from netcp_stream.pick import Pick
+from netcp_stream.pick import DIRECTIONS, Pick
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "onsets.sqlite"
 MAGIC = b"SQLite format 3\0"
 
@@ -41,7 +41,7 @@ BEGIN;
 CREATE TABLE IF NOT EXISTS onsets (
     channel TEXT NOT NULL, time_ns INTEGER NOT NULL, low_ns INTEGER NOT NULL,
     high_ns INTEGER NOT NULL, known_ns INTEGER NOT NULL, probability REAL,
-    phase TEXT, amplitude REAL
+    phase TEXT, amplitude REAL, power_ratio REAL
 );
 CREATE INDEX IF NOT EXISTS onsets_by_channel ON onsets (channel, time_ns);
 CREATE TABLE IF NOT EXISTS watches (
@@ -57,19 +57,38 @@ PRAGMA user_version = {VERSION};
 COMMIT;
 """
 _INSERT = "INSERT INTO onsets (rowid, channel, time_ns, low_ns, high_ns, known_ns, probability, "
-_INSERT += f"phase, amplitude) VALUES (?{', ?' * 8})"
+_INSERT += f"phase, amplitude, power_ratio) VALUES (?{', ?' * 9})"
 _OLDEST = "FROM {0} WHERE rowid <= (SELECT max(rowid) FROM {0}) - ?"
 _RIVALS = "FROM onsets WHERE channel = ? AND time_ns > ? AND time_ns < ?"
 _TOUCHING = "FROM watches WHERE channel = ? AND start_ns <= ? AND end_ns >= ?"
 
 # A row of the table `onsets`, which is also what a table of onsets holds.
-Row = tuple[str, int, int, int, int, float | None, str | None, float | None]
+Row = tuple[str, int, int, int, int, float | None, str | None, float | None, float | None]
 
 
 def row_of(pick: Pick) -> Row:
-    """A detector's pick is stored as a picker's would be, with its direction and size as labels."""
+    """A detector's pick is stored as a picker's would be, with its direction as its phase."""
     times_ns = pick.time_ns, pick.low_ns, pick.high_ns, pick.known_ns or pick.time_ns
-    return pick.channel, *times_ns, pick.probability, pick.label, pick.magnitude
+    ratio = pick.size if pick.what in ("power", "spectrum", "pulse") else None
+    return pick.channel, *times_ns, pick.probability, pick.label, pick.amplitude, ratio
+
+
+def from_version_1(rows: Sequence[Any]) -> list[Row]:
+    """Release 0.2.0 had one column for a pick's amplitude, or else for its power ratio.
+
+    A detector's rows have a direction, and an interval for their time. They hold ratios unless it
+    was the level detector, which alone finds changes that go down.
+    """
+    ways = [row[6] if row[6] in DIRECTIONS and row[2] < row[3] else None for row in rows]
+    has_ratios = "down" not in ways
+    return [
+        tuple(row[:7]) + ((None, row[7]) if way and has_ratios else (row[7], None))
+        for row, way in zip(rows, ways, strict=True)
+    ]
+
+
+def _current(rows: list[Any]) -> list[Row]:
+    return from_version_1(rows) if rows and len(rows[0]) == 8 else rows
 
 
 def salvage(path: Path) -> tuple[list[Row], list[Coverage]]:
@@ -85,7 +104,7 @@ def salvage(path: Path) -> tuple[list[Row], list[Coverage]]:
 
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
         db.text_factory = lambda text: text.decode(errors="replace")
-        rows = list(readable_rows(partial(first_from, "onsets", 4)))
+        rows = _current(list(readable_rows(partial(first_from, "onsets", 4))))
         return rows, list(map(Coverage._make, readable_rows(partial(first_from, "watches", 2))))
 
 
@@ -99,6 +118,7 @@ class OnsetArchive:
             self._check(path, writing)
             if writing:
                 self._db.execute("PRAGMA journal_mode = WAL")
+                self._upgrade()
                 self._db.executescript(_SCHEMA)
         except BaseException:
             self.close()
@@ -140,10 +160,10 @@ class OnsetArchive:
         ordered = {name: zip(*sorted(own.items()), strict=True) for name, own in found.items()}
         return {name: Series(*map(np.array, columns)) for name, columns in ordered.items()}
 
-    def onsets(self, newest: int | None = None) -> Iterator[Row]:
+    def onsets(self, newest: int | None = None) -> list[Row]:
         """All of them, or those that came last."""
         query = "SELECT * FROM onsets ORDER BY rowid DESC LIMIT ?"
-        return self._db.execute(query, (-1 if newest is None else newest,))
+        return _current(self._db.execute(query, (-1 if newest is None else newest,)).fetchall())
 
     def coverage(self) -> list[Coverage]:
         return list(
@@ -180,6 +200,19 @@ class OnsetArchive:
                 f"{path} has onset archive format version {version}, and this NetCP reads up to "
                 f"{VERSION}: upgrade NetCP, or use another state folder"
             )
+
+    def _upgrade(self) -> None:
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            if self._one("PRAGMA user_version") != 1:
+                return
+            old = self._db.execute("SELECT *, rowid FROM onsets").fetchall()
+            self._db.execute("ALTER TABLE onsets ADD COLUMN power_ratio REAL")
+            self._db.executemany(
+                "UPDATE onsets SET amplitude = ?, power_ratio = ? WHERE rowid = ?",
+                ((*new[7:], row[-1]) for row, new in zip(old, from_version_1(old), strict=True)),
+            )
+            self._db.execute(f"PRAGMA user_version = {VERSION}")
 
     def _put(self, row: Row, gap_ns: int) -> None:
         """A new view of an onset takes the old one's row, because retention counts rows."""

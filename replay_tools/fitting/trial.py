@@ -27,6 +27,7 @@ from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
 from replay_tools.fitting.budget import stopwatch
 from replay_tools.onsets.table import CascadeSpan, OnsetTable, find_cascades
+from replay_tools.scoring.amplitudes import amplitude_figures, sized_warnings
 from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_of
 
 FEWEST_LEARNED = 5  # cascades
@@ -80,9 +81,8 @@ class Exam:
         judged = judge_warnings(alerts, onsets := self.first(reached).onsets)
         which = np.searchsorted(firsts[1:reached], [each.issued_ns for each in judged], "right")
         gains = np.bincount(which, [each.gain for each in judged], reached)
-        worth = worth_of(judged, reached).model_copy(
-            update=count_misses(alerts, onsets, graph.preset)
-        )
+        misses, sized = count_misses(alerts, onsets, graph.preset), sized_warnings(alerts)
+        worth = worth_of(judged, reached).model_copy(update=misses | amplitude_figures(sized))
         return Marks(worth, gains.astype(np.float64))
 
     def first(self, count: int) -> Exam:

@@ -26,6 +26,7 @@ def tried(outcome: Outcome, worth: Worth, rival: Worth | None, forgotten: int) -
     sentences = [
         f"On {worth.cascades:,} recent cascades that were held out, the fit {_told(worth)}.",
         _missed(worth),
+        _sized(worth),
         f"The graph in use {_told(rival)}." if rival else "",
         _CONCLUSIONS[outcome]
         + (", and no worse than the graph in use." if rival and outcome == "success" else "."),
@@ -44,6 +45,15 @@ def _told(worth: Worth) -> str:
     return (
         f"{raised}, of which {worth.right / worth.warnings:.0%} came true, typically {when} "
         f"and to within {format_duration(worth.error)}"
+    )
+
+
+def _sized(worth: Worth) -> str:
+    if worth.amplitude_error is None:
+        return ""
+    return (
+        f"The amplitudes were typically within a factor of {10**worth.amplitude_error:.2f}, and "
+        f"{worth.amplitude_coverage:.0%} were inside their intervals."
     )
 
 

@@ -13,9 +13,10 @@ from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.files.zones import NO_TIME, Times
 from netcp_stream.onset import MAX_PHASE_LENGTH
+from netcp_stream.refresh.onset_archive import from_version_1
 from replay_tools.catalogue import check_channel_count
 from replay_tools.onsets.journal import onset_rows
-from replay_tools.onsets.storage import is_archive, read_archive
+from replay_tools.onsets.storage import COLUMNS, is_archive, read_archive
 from replay_tools.onsets.table import KNOWN_AFTER_NS, MAX_ONSETS, ROW, OnsetTable
 from replay_tools.readers.delimited.grid import Row
 from replay_tools.readers.opening import log_notes
@@ -23,7 +24,10 @@ from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.records import RecordTable, open_records, refuse
 
 _BATCH = 2**14
-_ROLES = ("probability", "phase", "amplitude", "issued", "time_low", "time_high", "until")
+_ROLES = (
+    *("probability", "phase", "amplitude", "power_ratio"),
+    *("issued", "time_low", "time_high", "until"),
+)
 
 
 class NoOnsets(InputError):
@@ -75,7 +79,11 @@ def _read(path: Path, options: ReadOptions, notes: list[str]) -> OnsetTable:
     with open_records(path, options, _ROLES, notes) as table:
         if not table.channel:
             raise table.lacks("channel")
-        return _Reader(table).read()
+        onsets = _Reader(table).read()
+        if table.layout.headings == [name for name in COLUMNS if name != "power_ratio"]:
+            # Release 0.2.0 exported it.
+            return OnsetTable.from_stored(from_version_1(list(onsets.stored())), onsets.watches)
+        return onsets
 
 
 class _Reader:
@@ -123,6 +131,7 @@ class _Reader:
         records["probability"] = self._probabilities(rows)
         records["phase"] = [self._phase(row) for row in rows]
         records["amplitude"] = self._table.values(rows, "amplitude")
+        records["power_ratio"] = self._table.values(rows, "power_ratio")
         return records
 
     def _channel(self, row: Row) -> int:

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = (
     *("kind", "channel", "time", "time_low", "time_high", "issued"),
-    *("probability", "phase", "amplitude", "until"),
+    *("probability", "phase", "amplitude", "power_ratio", "until"),
 )
 
 
@@ -36,7 +36,7 @@ def read_archive(path: Path, newest: int | None = None) -> OnsetTable:
     """The archive, or its `newest` onsets. A daemon may be writing to it meanwhile."""
     with _opened(path, writing=False) as archive:
         try:
-            rows, coverage = list(archive.onsets(newest)), archive.coverage()
+            rows, coverage = archive.onsets(newest), archive.coverage()
             readings = archive.readings()
         except sqlite3.Error as error:
             if not is_corruption(error):
@@ -61,7 +61,7 @@ def add_to_archive(path: Path, table: OnsetTable, gap_ns: int) -> None:
 def write_table(path: Path, table: OnsetTable) -> None:
     """As `open_onsets` reads it. A row of the kind `watched` lasts from `time` to `until`."""
     watched = [
-        ("watched", name, _stamp(start_ns), *[None] * 6, _stamp(end_ns))
+        ("watched", name, _stamp(start_ns), *[None] * 7, _stamp(end_ns))
         for name, start_ns, end_ns in table.all_watches()
     ]
     onsets = [("onset", row[0], *map(_stamp, row[1:5]), *row[5:], None) for row in table.stored()]

@@ -39,6 +39,7 @@ ROW = np.dtype(
         ("probability", np.float64),
         ("phase", np.int32),
         ("amplitude", np.float64),
+        ("power_ratio", np.float64),
     ]
 )
 
@@ -83,8 +84,9 @@ class OnsetTable:
                 *numbers,
                 phases.setdefault(phase or "", len(phases)),
                 amplitude,
+                ratio,
             )
-            for name, *numbers, phase, amplitude in rows
+            for name, *numbers, phase, amplitude, ratio in rows
         ]
         return cls.from_rows(list(names), np.array(records, ROW), list(phases), watches)
 
@@ -216,8 +218,8 @@ class OnsetTable:
     ) -> Iterator[tuple[int, Onset]]:
         """Each onset between two times, after the time at which it became known."""
         for record in _records(self.between(start_ns, end_ns)):
-            channel, time_ns, _, _, known_ns, probability, phase, amplitude = self._stored(record)
-            yield known_ns, Onset(channel, time_ns, probability, phase, amplitude)
+            channel, time_ns, _, _, known_ns, chance, phase, amplitude, _ = self._stored(record)
+            yield known_ns, Onset(channel, time_ns, chance, phase, amplitude)
 
     def timed(
         self, start_ns: int | None = None, end_ns: int | None = None
@@ -240,18 +242,19 @@ class OnsetTable:
         return (item for _, item in self.timed(start_ns, end_ns))
 
     def _stored(self, record: tuple[Any, ...]) -> Row:
-        channel, time_ns, low_ns, high_ns, known_ns, probability, phase, amplitude = record
+        channel, time_ns, low_ns, high_ns, known_ns, probability, phase, amplitude, ratio = record
         return (
             *(self.names[channel], time_ns, low_ns, high_ns, known_ns),
             None if isnan(probability) else probability,
             self.phases[phase] or None,
             None if isnan(amplitude) else amplitude,
+            None if isnan(ratio) else ratio,
         )
 
 
 def _as_stored(onset: Onset) -> Row:
     times_ns = onset.time_ns, onset.time_ns, onset.time_ns, onset.time_ns + KNOWN_AFTER_NS
-    return onset.channel, *times_ns, onset.probability, onset.phase, onset.amplitude
+    return onset.channel, *times_ns, onset.probability, onset.phase, onset.amplitude, None
 
 
 def _records(rows: NDArray[np.void]) -> Iterator[tuple[Any, ...]]:

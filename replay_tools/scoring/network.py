@@ -16,6 +16,7 @@ import numpy as np
 from netcp_stream.channels.selection import answers_to
 from netcp_stream.message import parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from replay_tools.scoring.amplitudes import Sized, amplitude_figures, sized_warnings
 from replay_tools.scoring.picks import KnownOnset
 
 Alert = Mapping[str, Any]
@@ -51,6 +52,7 @@ class NetworkScore:
     ahead: list[list[tuple[float, bool]]] = field(default_factory=list)  # by warning and revision
     said: list[tuple[float, bool]] = field(default_factory=list)
     covered: list[bool] = field(default_factory=list)
+    sized: list[Sized] = field(default_factory=list)
     matched: list[bool] = field(default_factory=list)  # by known event
     phases_right: list[bool] = field(default_factory=list)
     events: int = 0
@@ -73,6 +75,7 @@ class NetworkScore:
             return
         horizons = (each.alert["horizon"] for own in warnings.values() for each in own)
         horizon_ns = min(horizons) * NS_PER_SECOND  # the preset's
+        self.sized += sized_warnings(alerts, _AHEAD * horizon_ns)
         came = defaultdict(list)
         for onset in map(_as_pick, final(alerts, "change")) if onsets is None else onsets:
             came[onset.channel].append(onset)
@@ -91,6 +94,7 @@ class NetworkScore:
             "calibration_gap": self._gap(),
             "interval_coverage": _share(self.covered),
             "foretold": self._foretold(),
+            **amplitude_figures(self.sized),
             "events": self.events,
             "events_matched": _share(self.matched),
             "phases_right": _share(self.phases_right),

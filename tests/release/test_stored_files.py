@@ -16,7 +16,9 @@ from pydantic import SecretStr
 from netcp_core import InputError
 from netcp_stream import Engine, read_graph, write_graph
 from netcp_stream.daemon import load_config
-from replay_tools import detect, open_onsets, open_recording
+from netcp_stream.refresh.onset_archive import OnsetArchive, from_version_1
+from replay_tools import FitSettings, detect, fit_recordings, open_onsets, open_recording
+from replay_tools.scoring.amplitudes import amplitude_figures, sized_warnings
 from tests.release.releases import RELEASES, SECOND
 from tests.release.session import alerts_of, latest, load_checkpoint, new_engine
 from tests.release.streams import CUT_FRONT, FRONTS, SEISMIC, START_NS, STUCK, seconds
@@ -224,7 +226,41 @@ def rows_of(table):
 
 def test_an_onset_archive_opens_whole(tmp_path):
     archive = shutil.copy(SECOND.folder / "onsets.sqlite", tmp_path)
-    assert holds(exported(archive, tmp_path), rows_of(SECOND.folder / "onsets.csv"))
+    rows = exported(archive, tmp_path)
+    as_stored = [it | {"amplitude": it["amplitude"] or it["power_ratio"]} for it in rows]
+    assert holds(as_stored, rows_of(SECOND.folder / "onsets.csv"))
+
+
+@pytest.mark.parametrize("way", ["onsets.csv", "onsets.sqlite", "upgraded"])
+def test_a_refit_takes_no_stored_power_ratio_for_an_amplitude(way, tmp_path):
+    path = Path(shutil.copy(SECOND.folder / way.replace("upgraded", "onsets.sqlite"), tmp_path))
+    for _ in range(2 * (way == "upgraded")):
+        OnsetArchive(path, writing=True).close()
+    table = open_onsets(path)
+    for channel, *_, amplitude, ratio in table.stored():
+        is_detected = channel in SEISMIC.names  # The others sent their own onsets.
+        assert (amplitude is None, ratio is not None) == (is_detected, is_detected)
+    fit = fit_recordings([table.select(SEISMIC.names)], FitSettings(sweeps=2, chains=1))
+    assert np.isnan(fit.graph.routes.routes.stops["level"]).all()
+
+
+def test_the_level_detectors_stored_amplitudes_stay_amplitudes():
+    rows = [
+        ("tank", at, at - 1, at + 1, at + 2, 0.9, way, 3.0) for at, way in [(9, "up"), (19, "down")]
+    ]
+    assert [row[7:] for row in from_version_1(rows)] == [(3.0, None)] * 2
+
+
+@pytest.mark.parametrize("name", ["seismic", "eeg", "process"])
+def test_a_stored_graph_takes_no_power_ratio_for_an_amplitude(name, tmp_path):
+    """Only the level detector's are known at once. The others are learned from the first front."""
+    stream = SECOND.graphs[name]
+    write_graph(tmp_path / "again.json", read_graph(SECOND.graph(name)))
+    engine = Engine(graph=read_graph(tmp_path / "again.json"))
+    alerts = alerts_of(engine, stream.packets(0, stream.onset(4, 0) - stream.delay))
+    first = next(it for it in alerts if it["kind"] == "warning")
+    assert ("amplitude" in first) == (name == "process")
+    assert amplitude_figures(sized_warnings(alerts))["amplitude_error"] < 0.3
 
 
 @pytest.mark.parametrize("name", ["onsets.sqlite", "onsets.csv"])

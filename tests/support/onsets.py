@@ -10,6 +10,7 @@ from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
 from netcp_stream.association.values import Network
+from netcp_stream.channels.gains import Gains
 from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import parse_time
@@ -54,7 +55,7 @@ class NetworkAlerts(Part):
 
     def __init__(self, names, graph):
         self.ledger, self.associators = Ledger(SEISMIC, "main"), Associators(SEISMIC, {}, graph)
-        self.warnings = Warnings(SEISMIC, self.ledger)
+        self.warnings = Warnings(SEISMIC, self.ledger, Gains({}))
         self.events = Events(self.ledger, self.associators.site_of, lambda periods, time_ns: 60.0)
         for row, name in enumerate(names):
             self.associators.join(row, name)
@@ -111,7 +112,8 @@ class Rig:
                 self._write(np.array([change.row]), change.time_ns // SEISMIC.tick_ns, evidence)
             self.window.sweep(self._rows)
             window, no = self.window, np.zeros(len(self.names), bool)
-            network = Network(now_ns, self.names, self.linked, no, window.begin, window.head)
+            watched = window.begin, window.head, np.zeros((len(self.names), 2))
+            network = Network(now_ns, self.names, self.linked, no, *watched)
             picks = [pick for pick in changes if self.linked[pick.row]]
             self.alerts += self.network.update(window, picks, network)
         return self.alerts

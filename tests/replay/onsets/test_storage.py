@@ -55,7 +55,7 @@ def test_a_fit_has_the_same_evidence_from_an_export_as_from_the_samples(tmp_path
 
 def test_names_gaps_and_silent_channels_survive_an_export(tmp_path):
     at = START_NS + 123
-    onsets = [("=A1+1", at, at - 5, at + 7, at + 9, None, "Pn", -3.0)]
+    onsets = [("=A1+1", at, at - 5, at + 7, at + 9, None, "Pn", -3.0, 40.0)]
     watches = [
         Coverage("=A1+1", at - 10, at + 10),
         Coverage("quiet", at, at + 4),
@@ -68,7 +68,7 @@ def test_names_gaps_and_silent_channels_survive_an_export(tmp_path):
 
 
 def test_the_time_before_the_newest_onsets_does_not_pass_for_quiet(tmp_path):
-    onsets = [("a", at, at, at, at, 0.9, None, None) for at in range(100, 900, 100)]
+    onsets = [("a", at, at, at, at, 0.9, None, None, None) for at in range(100, 900, 100)]
     add_to_archive(
         tmp_path / "a.sqlite", OnsetTable.from_stored(onsets, [Coverage("a", 0, 999)]), 1
     )

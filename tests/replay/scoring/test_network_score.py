@@ -39,10 +39,32 @@ def test_each_figure_by_hand():
         "calibration_gap": None,
         "interval_coverage": 0.667,
         "foretold": 0.333,
+        "amplitude_error": None,
+        "amplitude_coverage": None,
         "events": 1,
         "events_matched": 0.5,
         "phases_right": 0.8,
     }
+
+
+def test_an_amplitude_is_judged_as_it_stood_a_second_ahead():
+    def life(channel, came, *said):
+        change = {"kind": "change", "id": f"at {channel}", "channel": channel, "amplitude": came}
+        told = [
+            warning(channel, issued, 5, 0.9)
+            | {"amplitude": it, "amplitude_low": it / 2, "amplitude_high": 2 * it}
+            for issued, it in said
+        ]
+        ending = {"status": "confirmed", "outcome": "confirmed", "change_id": change["id"]}
+        return [
+            *told,
+            change | {"time": format_time(ns(5))},
+            warning(channel, 5.2, 5, 0.9) | ending,
+        ]
+
+    score = NetworkScore()
+    score.add([*life("a", 10, (1, 1), (3, 10), (4.5, 1e3)), *life("b", 1, (1, 100))], [])
+    assert [score.summary()[f"amplitude_{it}"] for it in ("error", "coverage")] == [1.0, 0.5]
 
 
 def test_the_command_scores_events_from_a_table_of_onsets(tmp_path):

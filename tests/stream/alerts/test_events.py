@@ -3,7 +3,11 @@ import orjson
 import pytest
 
 from netcp_stream import snapshots
-from tests.support.onsets import Rig, delayed_graph, final, seconds, stations
+from netcp_stream.alerts.events import Events
+from netcp_stream.alerts.ledger import Ledger
+from netcp_stream.association.values import Association, Cascade
+from netcp_stream.pick import Pick
+from tests.support.onsets import SEISMIC, Rig, delayed_graph, final, seconds, stations
 
 
 def events_of(onsets, names=None, until=70, graph=None):
@@ -168,3 +172,31 @@ def test_a_restored_snapshot_goes_on_with_the_same_alerts(stop):
     snapshots.restore(restarted.network, orjson.loads(orjson.dumps(state)), arrays)
     assert restarted.run(90) == rig().run(90)
     assert {alert["kind"] for alert in restarted.alerts} == {"warning", "lead_lag", "event"}
+
+
+@pytest.mark.parametrize("flaps", [False, True])
+def test_an_event_has_few_revisions_however_its_cascade_wavers(flaps):
+    ledger = Ledger(SEISMIC, "main")
+    events = Events(ledger, str, lambda periods, time_ns: 60.0)
+    picks = [Pick(k, k, k, k, 9.0, channel=f"S{k}", id=str(k)) for k in range(60)]
+    for step in range(301):
+        ledger.now_ns = now_ns = step * 10**9 // 2
+        origin = {"x": 10.0 * step, "y": 0.0, "horizontal_error": 1.0}
+        cascade = Cascade("a", "route", tuple(picks[: 30 + step // 10]), step == 300, origin=origin)
+        events.update(Association([] if flaps and step % 2 else [cascade]), now_ns)
+        ledger.expire({})
+    alerts = [message.body for message in ledger.take()]
+    assert max(alert["revision"] for alert in alerts) <= (15 if flaps else 11)
+    (event,) = final(alerts, "event")
+    assert (event["status"], event["stations"], event["origin"]["x"]) == ("closed", 60, 3000)
+
+
+def test_a_rising_magnitude_is_told_when_drift_has_used_its_revisions():
+    ledger = Ledger(SEISMIC, "main")
+    events = Events(ledger, str, lambda periods, time_ns: 60.0)
+    picks = tuple(Pick(k, k, k, k, 9.0, channel=f"S{k}", id=str(k)) for k in range(5))
+    for step, size in enumerate([*[4.0] * 20, *np.arange(4, 8.1, 0.25).tolist()]):
+        origin = {"x": 10.0 * step, "y": 0.0, "horizontal_error": 1.0}
+        cascade = Cascade("a", "route", picks, origin=origin, magnitude=(size, 0.3))
+        events.update(Association([cascade]), step * 10**10)
+    assert [message.body["magnitude"] for message in ledger.take()] == [*[4] * 11, 5, 6, 7, 8]

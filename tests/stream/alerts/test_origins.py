@@ -1,5 +1,7 @@
 """One event for each source, near or far, through the engine."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from netcp_stream import Engine, EngineSettings, Onset
 from netcp_stream.channels.stations import Position
 from netcp_stream.channels.velocity import read_velocity
 from replay_tools.onsets.table import OnsetTable
+from tests.support.onsets import final
 
 START = 1_700_000_000
 
@@ -38,19 +41,33 @@ def plane(at, bearing, speed):
     return lambda place: at - place @ towards / speed
 
 
-def events_of(stations, *waves, **settings):
+def alerts_of(stations, *waves, **settings):
     engine = Engine(EngineSettings("seismic", positions=stations, probabilities=False, **settings))
     packets = OnsetTable.of(onsets_at(stations, *waves)).packets()
     messages = [*(message for each in packets for message in engine.feed(each)), *engine.flush()]
-    last = {m.body["id"]: m.body for m in messages if m.is_alert and m.body["kind"] == "event"}
+    return [message.body for message in messages if message.is_alert]
+
+
+def events_of(stations, *waves, **settings):
+    last = {it["id"]: it for it in alerts_of(stations, *waves, **settings) if it["kind"] == "event"}
     events = [event for event in last.values() if not event.get("retracted")]
     return sorted(events, key=lambda event: event["time"])
 
 
 def test_an_earthquake_that_outruns_its_route_is_one_event():
-    (event,) = events_of(network(200, 150), *point(0, (10, -20), 8))
+    alerts = alerts_of(network(200, 150), *point(0, (10, -20), 8))
+    (event,) = final(alerts, "event")
+    warned = Counter((it["channel"], it["phase"]) for it in final(alerts, "warning"))
+    outcomes = Counter(it["outcome"] for it in final(alerts, "warning"))
+    assert outcomes["confirmed"] > 0.95 * len(warned) > 130 and max(warned.values()) == 1
     assert event["stations"] >= 195 and len(event["later"]) >= 190
     assert (event["origin"]["x"], event["origin"]["y"]) == pytest.approx((10, -20), abs=1)
+
+
+@pytest.mark.parametrize(("after", "count"), [(1.2, 1), (7, 2)])
+def test_a_wave_picked_twice_is_one_event_and_one_in_its_coda_is_another(after, count):
+    first, again = point(0, (10, -5), 8), point(after, (10, -5), 8)
+    assert len(events_of(network(14, 80), *first, *again[:count])) == count
 
 
 def test_distant_sources_have_a_bearing_and_no_origin_and_teach_nothing():

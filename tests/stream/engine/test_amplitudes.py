@@ -34,7 +34,7 @@ def changes(samples, **settings):
 def test_the_meters_peaks_are_those_of_scipys_filters(unit):
     positions = Positions({"a": (0, 0)})
     positions.gains = {"a": Gain(-2000.0, unit)}
-    meter = Meter(Timing.of(get_preset("seismic")), Gains(positions), False)
+    meter = Meter(Timing.of(get_preset("seismic")), Gains(positions))
     meter.start(0, 0, "a", RATE)
     samples = 1e5 + noise(20, 1)[0] * np.where(np.arange(2000) > 1600, 100, 1)
     meter._take(Batch.gather([0], [0], [samples]))

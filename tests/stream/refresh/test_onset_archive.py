@@ -13,7 +13,7 @@ from replay_tools import open_onsets
 
 
 def row(channel, time, probability=0.9):
-    return (channel, time, time - 1, time + 1, time + 5, probability, "P", 2.5)
+    return (channel, time, time - 1, time + 1, time + 5, probability, "P", 2.5, None)
 
 
 def recorded(channel, time):
@@ -88,7 +88,7 @@ def onsets(first):
         if first and time == first + 19_000:
             print("half way", flush=True)
             sys.stdin.read()
-        yield ("a" * 200, time, time, time, time, 0.9, None, None)
+        yield ("a" * 200, time, time, time, time, 0.9, None, None, None)
 for first in (0, 20_000):
     archive.add(onsets(first), [Coverage("a" * 200, first, first + 20_000)], 1)
 """

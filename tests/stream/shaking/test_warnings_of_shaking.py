@@ -101,7 +101,7 @@ def after(time):
 
 
 def test_ridgecrest_is_soon_large_and_its_foreshock_is_not(data):
-    events = [it for it in ridgecrest(data / "shaking")[2] if "magnitude" in it]
+    events = [it for it in ridgecrest(data / "shaking")[2] if it["kind"] == "event"]
     main = [it for it in events if after(it["time"]) > 0]
     assert max(it["magnitude"] for it in events if after(it["time"]) < 0) < 4.5
     assert max(it["magnitude"] for it in main if after(it["issued"]) <= 10) >= 6
