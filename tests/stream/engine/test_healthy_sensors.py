@@ -35,7 +35,7 @@ def river(code):
     """Five outages, and then a rise of a hundred standard deviations over six hours."""
     flow = level(330, 3, 700) + 300 * np.clip((np.arange(700) - 600) / 24, 0, 1).round(2)
     for first in range(80, 580, 100):
-        flow[first : first + 10] = code
+        flow[first : first + 6] = code
     return flow
 
 
