@@ -45,6 +45,10 @@ Publish = Annotated[
         metavar="URL", help=f"tcp, ipc, mqtt or mqtts. Repeatable. Default: {DEFAULT_PUBLISH}"
     ),
 ]
+Forward = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="Only detect, and send the picks to this ingest of a hub."),
+]
 Http = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help=f"Page, metrics and journal. Default: {DEFAULT_HTTP}"),
@@ -68,6 +72,7 @@ def serve(
     config: ConfigFile = None,
     ingest: Ingest = None,
     publish: Publish = None,
+    forward: Forward = None,
     http: Http = None,
     state: State = None,
     graph: Graph = None,
@@ -108,6 +113,7 @@ def serve(
         "source": source,
         "ingest": ingest,
         "publish": publish,
+        "forward": forward,
         "state": state,
         "graph": graph,
         "http": {"bind": http},

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
+from glob import has_magic
 
 from netcp_core.errors import InputError
 
@@ -14,6 +16,20 @@ def matches_any(name: str, globs: Iterable[str]) -> bool:
     return any(name == glob or fnmatchcase(name, glob) for glob in globs)
 
 
+class _Globs:
+    """`matches_any` for thousands of globs, of which most are a name or the start of one."""
+
+    def __init__(self, globs: Sequence[str]) -> None:
+        self._names = set(globs)
+        starts = {glob[:-1] for glob in globs if glob[-1:] == "*" and not has_magic(glob[:-1])}
+        self._starts, self._lengths = starts, {len(start) for start in starts}
+        self._others = [glob for glob in globs if has_magic(glob.removesuffix("*"))]
+
+    def __contains__(self, name: str) -> bool:
+        is_listed = name in self._names or any(name[:n] in self._starts for n in self._lengths)
+        return is_listed or matches_any(name, self._others)
+
+
 def list_names(names: Sequence[str]) -> str:
     """The names for a one-line message, cut short if there are many."""
     listed = ", ".join(name if name.isprintable() else repr(name) for name in names[:_NAMES_LISTED])
@@ -21,7 +37,7 @@ def list_names(names: Sequence[str]) -> str:
     return f"{listed} and {more} more" if more > 0 else listed
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ChannelFilter:
     """Keeps a name that matches one of `channels` (or any, if none is given) and no `exclude`."""
 
@@ -29,8 +45,12 @@ class ChannelFilter:
     exclude: Sequence[str] = ()
 
     def __call__(self, name: str) -> bool:
-        wanted = not self.channels or matches_any(name, self.channels)
-        return wanted and not matches_any(name, self.exclude)
+        wanted, unwanted = self._globs
+        return (not self.channels or name in wanted) and name not in unwanted
+
+    @cached_property
+    def _globs(self) -> tuple[_Globs, _Globs]:
+        return _Globs(self.channels), _Globs(self.exclude)
 
     def choose(self, names: Sequence[str]) -> list[str]:
         """The names kept. Keeping none is an error that lists the names there are."""

@@ -4,9 +4,9 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, PositiveFloat, SecretStr, field_validator
+from pydantic import BaseModel, Field, PositiveFloat, SecretStr, field_validator, model_validator
 
 from netcp_core.errors import InputError
 from netcp_stream.files.settings import Section, from_environment, read_secret, section_of, validate
@@ -164,6 +164,14 @@ class Config(Section):
         repr=False,
         description="Where alerts and probabilities go: tcp, ipc, mqtt or mqtts URLs.",
     )
+    forward: str | None = Field(
+        default=None,
+        repr=False,
+        description="A hub's ingest URL, to which picks go in place of any alerts. Unset: no hub.",
+    )
+    only_forwarders: bool = Field(
+        default=False, description="For a hub: ask its brokers for picks, and not for samples."
+    )
     state: Path = Field(
         default=Path("netcp-state"),
         description="Folder for the journal, the checkpoint and the record. One daemon each.",
@@ -196,6 +204,18 @@ class Config(Section):
         if len(set(urls)) < len(urls):
             raise ValueError("a URL is listed twice")
         return urls
+
+    @model_validator(mode="after")
+    def _forwarder_only_detects(self) -> Self:
+        for_the_hub = {
+            "publish": self.publish not in ((), (DEFAULT_PUBLISH,)),
+            "webhook": self.webhook.enabled,
+            "graph": self.graph,
+            "engine.thresholds": self.engine.thresholds,
+        }
+        if self.forward and (given := [key for key, value in for_the_hub.items() if value]):
+            raise ValueError(f"a forwarder raises no alerts: give {' and '.join(given)} to its hub")
+        return self
 
 
 def load_config(

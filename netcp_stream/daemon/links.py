@@ -8,9 +8,11 @@ from netcp_stream.daemon.config import Config
 from netcp_stream.daemon.inbox import Inbox, InputPort
 from netcp_stream.daemon.state.journal import WEBHOOK, Journal, JournalBacklog
 from netcp_stream.daemon.status import offline_status
+from netcp_stream.digest import KIND
 from netcp_stream.transports import sensors
 from netcp_stream.transports.base import Link, Outgoing, Output
 from netcp_stream.transports.endpoint import Endpoint, is_loopback, parse_address, parse_endpoint
+from netcp_stream.transports.forwarding import MqttForward, ZeromqForward
 from netcp_stream.transports.mqtt import Claim, MqttInput, MqttOutput
 from netcp_stream.transports.sensors.source import SensorInput
 from netcp_stream.transports.webhook import Publisher, WebhookOutput
@@ -29,7 +31,9 @@ class Links:
         self.backlogs: dict[Output, JournalBacklog] = {}
         self.claims: dict[str, Claim] = {}  # By broker.
         self.inputs = [self._input(url) for url in config.ingest]
-        self.outputs = [self._output(parse_endpoint(url)) for url in config.publish]
+        self.forward = self._forward(parse_endpoint(config.forward)) if config.forward else None
+        published = () if self.forward else map(parse_endpoint, config.publish)
+        self.outputs = [*map(self._output, published), *filter(None, [self.forward])]
         self.webhook = self._webhook() if config.webhook.enabled else None
         self._check_distinct()
         if not is_loopback(parse_address(config.http.bind)[0]):
@@ -46,7 +50,8 @@ class Links:
             return SensorInput(source, InputPort(self._inbox, scheme))
         endpoint = self._assessed(parse_endpoint(url))
         if endpoint.is_mqtt:
-            filters = [filter_for(config.network, "data/#"), *config.sensors.topics]
+            data = f"data/{KIND}/+" if config.only_forwarders else "data/#"
+            filters = [filter_for(config.network, data), *config.sensors.topics]
             port = InputPort(self._inbox, "mqtt")
             link = MqttInput(endpoint, config.mqtt, self._client_id, filters, port, config.state)
             link.may_connect = self._claim(endpoint).granted
@@ -63,6 +68,20 @@ class Links:
         backlog = JournalBacklog()
         output = MqttOutput(endpoint, config.mqtt, self._client_id, will, backlog)
         output.may_connect = self._claim(endpoint).granted
+        self.backlogs[output] = backlog
+        return output
+
+    def _forward(self, endpoint: Endpoint) -> Output:
+        config, backlog = self._config, JournalBacklog()
+        output: Output
+        if endpoint.is_mqtt:
+            client = self._assessed(endpoint), config.mqtt, self._client_id
+            output = forward = MqttForward(*client, config.network, config.source, backlog)
+            forward.may_connect = self._claim(endpoint).granted
+        else:
+            output = ZeromqForward(self.context, endpoint, config.zeromq, backlog)
+            if not (endpoint.is_local or config.zeromq.server_key_file):
+                self.risks.append(f"picks go to {endpoint} in clear: set zeromq.server_key_file")
         self.backlogs[output] = backlog
         return output
 
@@ -106,8 +125,11 @@ class Links:
 
     async def open(self, journal: Journal) -> None:
         for output, backlog in self.backlogs.items():
-            # The webhook keeps its place when a wrong address is put right.
-            backlog.attach(journal, WEBHOOK if output is self.webhook else output.url)
+            # These keep their places when a wrong address is put right.
+            names: dict[Output | None, str] = {self.webhook: WEBHOOK, self.forward: "the hub"}
+            backlog.attach(journal, names.get(output, output.url))
+        if isinstance(self.forward, MqttForward):
+            self.forward.journal = journal.id
         self.context.start()
         for link in (*self.inputs, *self.outputs):
             await link.open()
@@ -144,7 +166,7 @@ class Links:
         return all(link.is_hearing for link in self.inputs if isinstance(link, MqttInput))
 
     def request(self, requests: list[Outgoing]) -> None:
-        """Send commands to sensors, through the brokers that they are heard on."""
+        """Send commands to sensors and forwarders, through the brokers that they are heard on."""
         for link in self.inputs:
             if isinstance(link, MqttInput):
                 link.request(requests)

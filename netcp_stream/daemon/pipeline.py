@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Histogram
 
-from netcp_stream.channels.renaming import Renaming
 from netcp_stream.daemon.inbox import Governor, Inbox
+from netcp_stream.daemon.renaming import Renaming
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.worker import Figures, Result, Worker, outgoing
 from netcp_stream.engine import ChannelStatus, EngineSettings

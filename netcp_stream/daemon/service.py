@@ -10,7 +10,6 @@ from typing import Self
 
 from prometheus_client import CollectorRegistry
 
-from netcp_stream.channels.renaming import Renaming
 from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.thresholds import read_thresholds
 from netcp_stream.channels.velocity import read_velocity
@@ -22,6 +21,7 @@ from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
 from netcp_stream.daemon.pipeline import Pipeline
 from netcp_stream.daemon.reload import Reloader
+from netcp_stream.daemon.renaming import Renaming
 from netcp_stream.daemon.state import FolderLock, check_folder
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.index import JournalIndex
@@ -64,7 +64,7 @@ class Service:
         self.refresh = GraphRefresh(
             config.record, config.refresh, config.state, config.graph, self.registry, self._fitting
         )
-        self.graph = self.refresh.load()
+        self.graph = None if config.forward else self.refresh.load()
         if self.graph:
             what = f"the graph {self.refresh.graph_path}"
             graphs.check_graph(self._settings, None, self.graph, what)
@@ -120,7 +120,7 @@ class Service:
         self.index = JournalIndex(config.state, self.journal)
         exits.callback(self.index.close)
         decoder, engine = Decoder(config.limits, config.sensors), Engine(self._settings)
-        record = self.refresh.record
+        decoder.takes_digests, record = not config.forward, self.refresh.record
         worker = Worker(engine, decoder, self.journal, config.network, record, self._renaming)
         self.pipeline = Pipeline(
             worker, self._inbox, self.links.publish, self.view, config.network, self.registry
@@ -139,7 +139,8 @@ class Service:
     async def _open_http(self) -> None:
         config, probes, journal = self.config, self.probes, self.journal
         routes = machine_routes(probes, self.registry, self.refresh.request, self._token)
-        routes.append(alerts_route(journal, self.index))
+        if not config.forward:
+            routes.append(alerts_route(journal, self.index))
         if self.links.webhook:
             routes.append(paged_route(self.links.webhook.paged))
         routes.append(reload_route(probes, self.reloader, self._token))
@@ -171,8 +172,11 @@ class Service:
     def _begin(self) -> None:
         pipeline, saving = self.pipeline, self.config.checkpoint
         hooks = pipeline.set_graph, pipeline.take_picks, pipeline.tell_verdict
-        jobs: list[Job] = [partial(self.refresh.run, *hooks), self._maintain, self.reloader.run]
-        jobs.append(self.index.run)
+        jobs: list[Job] = [self._maintain, self.reloader.run]
+        if self.config.forward:
+            jobs.append(self.refresh.only_record)
+        else:
+            jobs += [partial(self.refresh.run, *hooks), self.index.run]
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()
@@ -181,7 +185,8 @@ class Service:
         self._exits.push_async_callback(self._shut_down)
         self.probes.note_running(pipeline)
         ingest, publish = ", ".join(self.ingest_urls), ", ".join(self.publish_urls) or "nowhere"
-        log.info("ready: ingest %s, publish %s, page %s", ingest, publish, self.http_url)
+        verb = "forward" if self.config.forward else "publish"
+        log.info("ready: ingest %s, %s %s, page %s", ingest, verb, publish, self.http_url)
 
     async def _reconfigure(self, config: Config) -> None:
         renaming = Renaming(config.engine.rename)
@@ -249,9 +254,8 @@ def _engine_settings(config: Config) -> EngineSettings:
     fields = own.model_dump(exclude={"rename", "stations"})
     fields["velocity"] = read_velocity(own.velocity) if own.velocity else ()
     fields["thresholds"] = read_thresholds(own.thresholds) if own.thresholds else ()
-    return EngineSettings(
-        source=config.source, positions=positions, record_picks=config.record.enabled, **fields
-    )
+    fields |= {"record_picks": config.record.enabled, "forwards": bool(config.forward)}
+    return EngineSettings(source=config.source, positions=positions, **fields)
 
 
 async def _cancel(*tasks: asyncio.Task[None]) -> None:

@@ -14,8 +14,9 @@ from typing import Any
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.daemon.config import Config
+from netcp_stream.digest import Received, shown
 from netcp_stream.message import format_time, parse_time
-from netcp_stream.onset import Input, Onset
+from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets.choice import settled_preset
 from netcp_stream.refusal import PacketError
@@ -119,8 +120,8 @@ class Survey:
             "dropped": dict(self._decoder.dropped + self._unlisted),
         }
 
-    def _count(self, items: list[Input] | list[Packet]) -> None:
-        for item in items:
+    def _count(self, items: list[Received]) -> None:
+        for item in shown(items):
             if isinstance(item, Onset):
                 if channel := self._channel(item.channel, "onsets", item.time_ns):
                     channel.samples, channel.end_ns = channel.samples + 1, item.time_ns

@@ -10,10 +10,11 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.channels.renaming import Renaming
 from netcp_stream.daemon.inbox import Arrival
+from netcp_stream.daemon.renaming import Renaming
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
 from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.digest import KIND, Received, resend_levels, shown
 from netcp_stream.engine import ChannelStatus, Engine, EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import TrialVerdict
@@ -28,6 +29,7 @@ from netcp_stream.wire.topics import topic_for
 
 log = logging.getLogger(__name__)
 
+_JOURNALLED = ("alerts", "data")  # The second is the topic of a forwarder's digests.
 _REMEMBERED_ALERTS = 20_000
 _FRUITLESS_ATTEMPTS = 100  # A packet can leave the engine many steps, and each may fail.
 
@@ -108,9 +110,12 @@ class Worker:
         return result
 
     def _recall(self) -> list[Message]:
+        if self.engine.settings.forwards:
+            return []
         try:
             stored = self._journal.latest(_REMEMBERED_ALERTS)
             earlier: list[dict[str, Any]] = [orjson.loads(alert.payload) for alert in stored]
+            earlier = [alert for alert in earlier if alert["kind"] != KIND]
             known = {alert["id"] for alert in earlier}
             self.engine.recall([it for it in self.left_open() if it["id"] not in known] + earlier)
         except (ValueError, LookupError, TypeError) as error:
@@ -119,7 +124,7 @@ class Worker:
         return list(map(alert_message, earlier))
 
     def process(self, batch: Sequence[Arrival], shed_level: int) -> Result:
-        arrivals: list[tuple[Input, int]] = []
+        arrivals: list[tuple[Received, int]] = []
         rejections: list[tuple[str, str]] = []
         for payload, topic, sender, time_ns, _, delayed, is_outage in batch:
             if is_outage:
@@ -137,10 +142,10 @@ class Worker:
                     arrivals.append((packet, time_ns))
         self.engine.shed(shed_level)
         result = self._finish(self._record_and_feed(arrivals))
-        result.packets, result.rejections = [packet for packet, _ in arrivals], rejections
+        result.packets, result.rejections = shown(item for item, _ in arrivals), rejections
         return result
 
-    def _record_and_feed(self, arrivals: Sequence[tuple[Input, int]]) -> list[Message]:
+    def _record_and_feed(self, arrivals: Sequence[tuple[Received, int]]) -> list[Message]:
         for packet, _ in arrivals:
             if isinstance(packet, Packet):
                 self._record(packet)
@@ -148,7 +153,7 @@ class Worker:
                 self._signs_of_life += 1
         return self._feed(arrivals)
 
-    def _feed(self, arrivals: Sequence[tuple[Input, int]]) -> list[Message]:
+    def _feed(self, arrivals: Sequence[tuple[Received, int]]) -> list[Message]:
         """A packet that trips a fault in the engine must not take its neighbours with it.
 
         The engine takes them one at a time, so after a fault it goes on with those that are left.
@@ -180,8 +185,11 @@ class Worker:
             channels = self.engine.channels()
             self._until_survey = round(throttle_factor(len(channels)))
         result = self._finish(messages)
-        result.packets, result.channels = [packet for packet, _ in held], channels
+        result.packets, result.channels = shown(item for item, _ in held), channels
         result.requests = [Outgoing(*request) for request in self._decoder.take_requests()]
+        for source, request in self._decoder.take_resends().items():
+            topic = topic_for(self._network, resend_levels(source))
+            result.requests.append(Outgoing(topic, request))
         return result
 
     def set_graph(self, graph: GraphFile) -> Result:
@@ -206,10 +214,11 @@ class Worker:
 
     def _finish(self, messages: Sequence[Message]) -> Result:
         messages = list(map(self._with_refit, messages))
-        alerts = [message for message in messages if message.is_alert]
-        numbered = iter(self._journal.append(alerts) if alerts else ())
+        kept = [message for message in messages if message.levels[0] in _JOURNALLED]
+        numbered = iter(self._journal.append(kept) if kept else ())
         ready = [
-            next(numbered) if m.is_alert else (m, outgoing(self._network, m)) for m in messages
+            next(numbered) if m.levels[0] in _JOURNALLED else (m, outgoing(self._network, m))
+            for m in messages
         ]
         figures = Figures(
             self.engine.stats,

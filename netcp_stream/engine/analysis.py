@@ -236,7 +236,7 @@ class Analysis(Part):
         self._alerted_until[row] = _NEVER
 
     def _advance(self, advanced: steps.Advanced) -> None:
-        block, heads_ns, packet_of = advanced
+        block, heads_ns, packet_of, _ = advanced
         self._heads_ns[block.rows] = heads_ns
         self._proposer.take(block)
         for swing in block.swings:

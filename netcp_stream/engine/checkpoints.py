@@ -9,7 +9,7 @@ from netcp_stream.engine import graphs
 from netcp_stream.engine.migrations import VERSION, upgraded
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.stages import Stages
+from netcp_stream.engine.stages import Running, start
 from netcp_stream.engine.tally import Tally
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
@@ -17,11 +17,13 @@ from netcp_stream.snapshots import Arrays
 
 log = logging.getLogger("netcp_stream.engine")
 
+_DETECTORS = {"main", "second"}
 
-def write(settings: EngineSettings, part: Stages | Opening) -> tuple[dict[str, Any], Arrays]:
+
+def write(settings: EngineSettings, part: Running | Opening) -> tuple[dict[str, Any], Arrays]:
     state: dict[str, Any] = {"v": VERSION, "source": settings.source}
     state["parts"], arrays = snapshots.take(part)
-    if isinstance(part, Stages):
+    if not isinstance(part, Opening):
         # Without the user's settings, so that one which is removed does not stay in force.
         state["preset"] = part.untuned.model_dump(mode="json")
         state["detector"] = _detector_of(part.preset)
@@ -35,7 +37,7 @@ def read(
     running: Preset | None,
     graph: GraphFile | None,
     tally: Tally,
-) -> Stages | Opening:
+) -> Running | Opening:
     """`running` is the preset that the engine has started on, if it has."""
     version = state.get("v")
     if version not in range(1, VERSION + 1):
@@ -53,7 +55,9 @@ def read(
         graphs.check_suits(running or settings.preset, saved, "the checkpoint")
         if (running or saved).window != saved.window:
             raise InputError("the checkpoint was made with a window of another length")
-        stages = Stages(running or saved, settings, graph, tally)
+        if not (settings.forwards or "analysis" in state["parts"]):
+            raise InputError("the checkpoint was made by a forwarder")
+        stages = start(running or saved, settings, graph, tally)
         _restore(stages, state, arrays, whole=version == VERSION)
     except InputError:
         raise
@@ -62,19 +66,19 @@ def read(
     return stages
 
 
-def _restore(stages: Stages, state: dict[str, Any], arrays: Arrays, whole: bool) -> None:
+def _restore(stages: Running, state: dict[str, Any], arrays: Arrays, whole: bool) -> None:
     parts = state["parts"]
     if state["detector"] == _detector_of(stages.preset):
         snapshots.restore(stages, parts, arrays, whole)
         return
     log.warning("the detector or its settings have changed, so the channels warm up again")
     saved = parts["frontend"]["samples"]
-    samples = {key: saved[key] for key in saved.keys() - {"main", "second"}}
+    detections = {key: saved["detections"][key] for key in saved["detections"].keys() - _DETECTORS}
+    samples = saved | {"detections": detections}
     parts = parts | {"frontend": parts["frontend"] | {"samples": samples}}
     snapshots.restore(stages, parts, arrays, whole=False)
     feed = stages.frontend.samples
-    for row, timeline in feed.timelines.items():
-        feed.start(row, timeline.rate)
+    feed.detections.resume(feed.timelines, afresh=True)
 
 
 def _detector_of(preset: Preset) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import netcp_core as nc
 from netcp_core.errors import InputError
 from netcp_core.routes.fitting import compile_association
 from netcp_stream.detectors.registry import detector_of
+from netcp_stream.digest import Digest, Received
 from netcp_stream.engine import checkpoints, graphs
 from netcp_stream.engine.detection import Detection
 from netcp_stream.engine.health import Arrivals, clock_condition
@@ -21,7 +22,7 @@ from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.pick_recorder import Recorded
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
-from netcp_stream.engine.stages import Stages
+from netcp_stream.engine.stages import Running, Stages, start
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message
 from netcp_stream.onset import Input, check_input
@@ -77,7 +78,7 @@ class Engine:
         self.graph: GraphFile | None = None
         self._tally = Tally()
         self._opening = Opening(self.settings, self._tally)
-        self._stages: Stages | None = None
+        self._stages: Running | None = None
         self._outbox = _Outbox(self._tally)
         self._recalled: Sequence[Mapping[str, Any]] = ()
         self._arrivals = Arrivals()
@@ -126,7 +127,7 @@ class Engine:
 
     @property
     def warning_outcomes(self) -> dict[str, int]:
-        return dict(self._stages.analysis.ledger.outcomes) if self._stages else {}
+        return dict(self._whole.analysis.ledger.outcomes) if self._whole else {}
 
     def feed(self, packet: Input, arrival_ns: int | None = None) -> list[Message]:
         """Take a Packet, an Onset or a Clock. Masked samples are missing ones.
@@ -135,7 +136,7 @@ class Engine:
         """
         return self.feed_many([(packet, arrival_ns)])
 
-    def feed_many(self, arrivals: Iterable[tuple[Input, int | None]]) -> list[Message]:
+    def feed_many(self, arrivals: Iterable[tuple[Received, int | None]]) -> list[Message]:
         """The same as `feed` on each in turn, but faster. Arrival times serve only `poll`.
 
         Arrivals are taken one at a time. After an exception, the next call can go on with the same
@@ -156,10 +157,12 @@ class Engine:
             return []
         feed, roster = self._stages.frontend.samples, self._stages.frontend.roster
         roster.unplaced.remind(roster.rows, now_ns)
-        self._stages.roll_call(now_ns)
         bursts_ns, patience_ns = feed.quorum.burst_ns, feed.timing.patience
         faults = self._arrivals.faults(now_ns, feed.timelines, patience_ns, bursts_ns)
-        self._outbox.extend(self._stages.analysis.report(feed.health.impose(faults, feed.heads_ns)))
+        reports = feed.health.impose(faults, feed.heads_ns)
+        if self._whole:
+            self._whole.roll_call(now_ns)
+            self._outbox.extend(self._whole.analysis.report(reports))
         return self._outbox.take()
 
     def flush(self) -> list[Message]:
@@ -176,8 +179,11 @@ class Engine:
     def set_graph(self, graph: GraphFile) -> list[Message]:
         """Swap the graph between two packets. After an InputError the old one is still in use."""
         graphs.check_graph(self.settings, self.preset, graph)
+        if self.settings.forwards:
+            raise InputError("a forwarder takes no graph: give it to the hub")
         self.graph, own = graph, self.settings.preset
         stages = self._stages or self._start(own if isinstance(own, Preset) else graph.preset)
+        assert isinstance(stages, Stages)
         self._outbox.extend([stages.set_graph(graph)])
         return self._outbox.take()
 
@@ -186,25 +192,27 @@ class Engine:
 
         Raises InputError unless it is open, or among the last few hundred.
         """
-        if not self._stages:
+        if not self._whole:
             raise InputError(f"no recent incident has the id {incident_id!r}")
-        self._outbox.extend(self._stages.analysis.mark_routine(incident_id))
+        self._outbox.extend(self._whole.analysis.mark_routine(incident_id))
         return self._outbox.take()
 
     def shed(self, level: int) -> None:
         """0 is normal. 1 sweeps once and not twice. 2 also makes alerts wait for longer hops."""
         self._shed_level = level
-        if self._stages:
-            self._stages.shed(level)
+        if self._whole:
+            self._whole.shed(level)
 
     def channels(self) -> list[ChannelStatus]:
         if not self._stages or not (roster := self._stages.frontend.roster).rows:
             return []
-        feed, analysis = self._stages.frontend.samples, self._stages.analysis
+        feed, analysis = self._stages.frontend.samples, self._whole and self._whole.analysis
         rows = np.array(list(roster.rows.values()), np.int64)
-        currents = analysis.probabilities.current(analysis.window, rows).tolist()
+        currents = [0.0] * len(rows)
+        if analysis:
+            currents = analysis.probabilities.current(analysis.window, rows).tolist()
         sampled = np.array(list(feed.timelines), np.int64)
-        unready = set(sampled[~feed.ready(sampled)].tolist())
+        unready = set(sampled[~feed.detections.ready(sampled)].tolist())
         heads_ns, arrivals_ns = feed.heads_ns[rows].tolist(), self._arrivals.latest_ns
         offsets_ns, conditions = feed.quorum.offset_ns[rows], feed.health.conditions(rows)
         for place, name in enumerate(roster.rows if feed.quorum.reporters else ()):
@@ -229,7 +237,7 @@ class Engine:
 
     def take_picks(self) -> Recorded:
         """With the setting `record_picks`, the picks and the coverage since the last call."""
-        recorder = self._stages.recorder if self._stages else None
+        recorder = self._whole.recorder if self._whole else None
         return recorder.hand_over() if recorder else Recorded()
 
     def recall(self, alerts: Sequence[Mapping[str, Any]]) -> None:
@@ -238,8 +246,8 @@ class Engine:
         Call it after `restore`. Alerts that those runs left open are ended by this one.
         """
         self._recalled = () if self._stages else alerts
-        if self._stages:
-            self._outbox.extend(self._stages.recall(alerts))
+        if self._whole:
+            self._outbox.extend(self._whole.recall(alerts))
 
     def snapshot(self) -> tuple[dict[str, Any], Arrays]:
         """All that is needed to go on, as copies. The graph and the counters are not in it."""
@@ -257,17 +265,23 @@ class Engine:
         Only another detector, or other settings of one, makes the channels warm up again. Call
         `recall` afterwards, as after `restore`. After an InputError the engine is as it was.
         """
-        for key in ("preset", "source", "max_channels"):
+        for key in ("preset", "source", "max_channels", "forwards"):
             if getattr(settings, key) != getattr(self.settings, key):
                 raise InputError(f"a running engine cannot change its {key}")
         if self.graph:
             graphs.check_graph(settings, self._untuned, self.graph)
-        former = self._stages
+        former = self._whole
         self._restore(*self.snapshot(), settings)
-        if self._stages and former:
-            self._stages.succeed(former)
+        if self._whole and former:
+            self._whole.succeed(former)
+        if self._stages:
             self._outbox.extend(self._stages.drop_unchosen(gone))
         return self._outbox.take()
+
+    @property
+    def _whole(self) -> Stages | None:
+        """The stages, if they go all the way to alerts, as a forwarder's do not."""
+        return self._stages if isinstance(self._stages, Stages) else None
 
     @property
     def _untuned(self) -> Preset | None:
@@ -276,39 +290,41 @@ class Engine:
     def _restore(self, state: dict[str, Any], arrays: Arrays, settings: EngineSettings) -> None:
         found = checkpoints.read(state, arrays, settings, self._untuned, self.graph, self._tally)
         self.settings = settings
-        if isinstance(found, Stages):
+        if not isinstance(found, Opening):
             self._opening, self._stages = Opening(settings, self._tally), found
-            if self.graph:
-                found.set_graph(self.graph)
-            found.shed(self._shed_level)
+            if self.graph and self._whole:
+                self._whole.set_graph(self.graph)
+            self.shed(self._shed_level)
         elif self._stages:
             self._outbox.extend(self._stages.feed(found.release()))
         else:
             self._opening = found
 
-    def _checked(self, arrivals: Iterable[tuple[Input, int | None]]) -> Iterator[Input]:
+    def _checked(self, arrivals: Iterable[tuple[Received, int | None]]) -> Iterator[Received]:
         for item, arrival_ns in arrivals:
             try:
-                checked = item if type(item) is Packet and is_plain(item) else check_input(item)
+                checked = item
+                if not ((type(item) is Packet and is_plain(item)) or isinstance(item, Digest)):
+                    checked = check_input(item)
             except PacketError as error:
                 self._refuse(item, error)
                 continue
             yield checked
-            if arrival_ns is not None and self._stages and isinstance(checked, Packet):
+            if arrival_ns is not None and self._stages and isinstance(checked, (Packet, Digest)):
                 for name in checked.channels:
                     if name in self._stages.frontend.roster.rows:
                         self._arrivals.latest_ns[name] = arrival_ns
 
-    def _refuse(self, item: Input, error: PacketError) -> None:
+    def _refuse(self, item: Received, error: PacketError) -> None:
         """A sensor's fault is counted. A packet that was put together wrongly is the caller's."""
         if isinstance(item, Packet) and error.reason in ("bad_time", "bad_rate"):
             self._tally.note("bad_time", item.channels[0], len(item.channels))
         elif not (isinstance(item, Packet) and getattr(item.samples, "size", None) == 0):
             raise error
 
-    def _start(self, preset: Preset) -> Stages:
-        self._stages = stages = Stages(preset, self.settings, self.graph, self._tally)
-        stages.shed(self._shed_level)
+    def _start(self, preset: Preset) -> Running:
+        self._stages = stages = start(preset, self.settings, self.graph, self._tally)
+        self.shed(self._shed_level)
         self.recall(self._recalled)
         self._outbox.extend(stages.feed(self._opening.release()))
         return stages

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
 from netcp_stream.detectors.batch import TickBlock
+from netcp_stream.digest import Digest, Received
 from netcp_stream.engine.health import Health
 from netcp_stream.engine.onset_feed import OnsetFeed
 from netcp_stream.engine.quorum import Quorum
@@ -12,7 +13,7 @@ from netcp_stream.engine.sample_feed import SampleFeed
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.steps import Advanced, Hop, Step
 from netcp_stream.engine.tally import Tally
-from netcp_stream.onset import Input, Onset
+from netcp_stream.onset import Clock, Input
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Part
@@ -44,18 +45,22 @@ class Frontend(Part):
         """By row, with those that are no longer watched."""
         return self.roster.names
 
-    def feed(self, items: Iterable[Input]) -> Iterator[Step]:
+    def feed(self, items: Iterable[Received]) -> Iterator[Step]:
         """Takes each item only when the steps before it have been taken."""
         take_usual = self.samples.take_usual
         for item in items:
             if isinstance(item, Packet):
                 if not take_usual(item):
                     yield from self._with_onsets(self.samples.feed(item))
-            elif self.samples.main.detector.takes_onsets:
+            elif not self.samples.detector.takes_onsets:
+                if not isinstance(item, Clock):
+                    self._tally.note("onset_unsupported", getattr(item, "channel", "a forwarder"))
+            elif isinstance(item, Digest):
+                yield from self._with_onsets(self.samples.relay(item))
+                yield from self.feed(item.reports) if item.reports else ()
+            else:
                 yield from self.samples.drain()
                 yield from self.onsets.feed(item)
-            elif isinstance(item, Onset):
-                self._tally.note("onset_unsupported", item.channel)
         yield from self.samples.drain()
 
     def flush(self) -> Iterator[Step]:
@@ -65,7 +70,7 @@ class Frontend(Part):
 
     def drop_unchosen(self, gone: Collection[str] = ()) -> Iterator[Step]:
         """After a restore, let go of the channels that the settings no longer select."""
-        for row in self.roster.unchosen(gone):
+        for row in self.roster.unchosen(gone, self.samples.detections.is_relayed):
             yield (self.onsets if self.roster.sends_onsets[row] else self.samples).retire(row)
 
     def blocks(self, items: Iterable[Input]) -> Iterator[TickBlock]:

@@ -53,6 +53,7 @@ class Signs(NamedTuple):
     ready: NDArray[np.bool_]
     may_stand_still: NDArray[np.bool_]
     warm_up: float  # the detector's, in seconds
+    told: Rows | int = 0  # the condition that a forwarder has found
 
 
 class Health(Part):
@@ -76,6 +77,11 @@ class Health(Part):
         names = [condition.name for condition in Condition]
         return [names[found] for found in self._conditions[rows].tolist()]
 
+    def of_signals(self, rows: Rows) -> Rows:
+        """The conditions, less the faults of time."""
+        found = self._conditions[rows]
+        return np.where(found > Condition.missing.value, Condition.ok.value, found)
+
     def add_channel(self, row: int) -> None:
         self._on_time_ns[row] = self._quorum.pace_ns
         self._unready_ns[row] = self._warmed_up[row] = 0
@@ -84,7 +90,7 @@ class Health(Part):
         """After a hop. `heads_ns` is by row."""
         rows, quorum, patience = delivery.rows, self._quorum, self._timing.patience
         found = self._conditions[: quorum.size].copy()
-        signal = self._judge_signal(signs, delivery.rates)
+        signal = np.maximum(self._judge_signal(signs, delivery.rates), signs.told)
         # A channel that is blind for a cause that has been named is not called blind too.
         self._unready_ns[rows[signal > Condition.blind.value]] = 0
         signal = np.maximum(signal, self._judge_sight(delivery, signs))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from netcp_stream.channels.selection import ChannelFilter
+from netcp_stream.digest import Digest, Received
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.tally import Tally
-from netcp_stream.onset import Clock, Input, Onset
+from netcp_stream.onset import Clock, Onset
 from netcp_stream.packet import Packet
 from netcp_stream.presets import Preset, choose_preset, get_preset
 from netcp_stream.presets.choice import TELLING_SAMPLES, settled_preset
@@ -38,15 +39,15 @@ class Opening(Part):
         self._settings, self._tally = settings, tally
         self._filter = ChannelFilter(tuple(settings.channels), tuple(settings.exclude))
         self._packets, self._clock = [], None
-        self._onsets: list[Onset] = []
+        self._onsets: list[Onset | Digest] = []
         self._rates: dict[str, float] = {}
         self._signals: dict[str, Samples] = {}  # the first samples of each
         self.samples, self.complete = 0, False
 
-    def add(self, item: Input) -> None:
+    def add(self, item: Received) -> None:
         if isinstance(item, Clock):
             self._clock = item
-        elif isinstance(item, Onset):
+        elif isinstance(item, Onset | Digest):
             self._onsets, self.complete = [item], True
         elif any(map(self._filter, item.channels)):
             samples = item.samples.astype(np.float64)
@@ -57,15 +58,17 @@ class Opening(Part):
 
     def choose(self) -> Preset:
         name, rates = self._settings.preset, list(self._rates.values())
+        for digest in (each for each in self._onsets if isinstance(each, Digest)):
+            name, rates = name or digest.preset, [*rates, *digest.spans["rate"].tolist()]
         if not isinstance(name, str):
             name = choose_preset(self._rates, rates, self._signals) if rates else "seismic"
             log.info("chose the %s preset from the first input; --preset names another", name)
         return get_preset(name, rates)
 
-    def release(self) -> list[Input]:
+    def release(self) -> list[Received]:
         """All that was held, which it then forgets."""
         packets = [Packet(p.channels, p.start_ns, p.rate, p.samples) for p in self._packets]
-        held: list[Input] = [*packets, *filter(None, [self._clock]), *self._onsets]
+        held: list[Received] = [*packets, *filter(None, [self._clock]), *self._onsets]
         self._packets, self._clock, self._onsets = [], None, []
         return held
 

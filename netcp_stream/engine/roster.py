@@ -3,7 +3,7 @@
 import logging
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -97,12 +97,13 @@ class Roster(Part):
         self.sends_onsets[row] = False
         insort(self._vacant, self.rows.pop(name))
 
-    def unchosen(self, gone: Collection[str] = ()) -> list[int]:
+    def unchosen(self, gone: Collection[str], is_relayed: Callable[[int], bool]) -> list[int]:
         """The rows of a restored roster that are `gone`, or that the present settings leave out."""
         return [
             row
             for name, row in self.rows.items()
-            if name in gone or not self.chooses(name, None if self.sends_onsets[row] else ())
+            if name in gone
+            or not self.chooses(name, None if self.sends_onsets[row] or is_relayed(row) else ())
         ]
 
     def onset_rows(self) -> NDArray[np.int64]:

@@ -6,21 +6,20 @@ things in the same order however the packets were handed in, only in larger or s
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
-from netcp_stream.engine.detection import Detection
-from netcp_stream.engine.health import Health, Signs
+from netcp_stream.digest import Digest
+from netcp_stream.engine.detection import Detection, Detections
+from netcp_stream.engine.health import Health
 from netcp_stream.engine.hops import HopCounter
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.quorum import Delivery, Quorum
+from netcp_stream.engine.relayed import picks_by_place, swung
 from netcp_stream.engine.roster import Roster
 from netcp_stream.engine.settings import EngineSettings, Timing
 from netcp_stream.engine.steps import Broke, Hop, Joined, Left, RoundEnded, Step
@@ -28,7 +27,6 @@ from netcp_stream.engine.tally import Tally
 from netcp_stream.engine.timeline import Chunk, Seam, Timeline
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset
-from netcp_stream.presets.choice import suits
 from netcp_stream.snapshots import Kept, Part
 
 log = logging.getLogger("netcp_stream.engine")
@@ -41,12 +39,10 @@ _FLOAT = np.dtype(np.float64)
 class SampleFeed(Part):
     timelines: Kept[dict[int, Timeline]]  # by row
     quality: Kept[Quality]
-    main: Kept[Detection]  # by the preset's detector
-    second: Kept[Detection | None]  # of the channels that it does not suit
-    _for_second: Kept[set[int]]  # their rows
+    detections: Kept[Detections]
     hops: Kept[HopCounter]
     heads_ns: Kept[Integers]  # by row, as far as the detector has got
-    _bursts_ns: Kept[Integers]
+    bursts_ns: Kept[Integers]
     _round: Kept[set[int]]
     _expired_at: Kept[int]  # the pace at which holes were last looked at
 
@@ -65,11 +61,10 @@ class SampleFeed(Part):
         self._retire_ns = settings.retire_ns(timing)
         self.timelines, self.quorum, self.health = {}, quorum, health
         self.quality = Quality(capacity)
-        shared, second = (settings, roster, tally, self._timeline), settings.second(preset)
-        self.main, self._for_second = Detection(preset, *shared), set()
-        self.second = Detection(second, *shared) if second else None
+        self.detections = Detections(preset, settings, roster, tally, self._timeline)
+        self.detector = self.detections.main.detector  # the preset's
         self.hops = HopCounter(timing)
-        self.heads_ns, self._bursts_ns = np.zeros((2, capacity), np.int64)
+        self.heads_ns, self.bursts_ns = np.zeros((2, capacity), np.int64)
         self._round, self._expired_at = set(), 0
         self._waiting: set[int] = set()  # rows that hold packets back
         self._batch: list[_Entry] = []
@@ -89,7 +84,7 @@ class SampleFeed(Part):
             return False
         if self._waiting and self._expired_at != self.quorum.pace_ns:
             return False
-        if self._for_second and not self._suits_batch(row):
+        if self.detections.others and not (self._is_local(row) and self._suits_batch(row)):
             return False
         samples = packet.samples
         duration_ns = round(samples.size * NS_PER_SECOND / rate)
@@ -99,7 +94,7 @@ class SampleFeed(Part):
         run = (samples if samples.dtype is _FLOAT else samples.astype(_FLOAT)).tobytes()
         timeline.extend(duration_ns, end_ns := start_ns + duration_ns, run)
         self._packet_number += 1
-        self._bursts_ns[row] = duration_ns
+        self.bursts_ns[row] = duration_ns
         self._round.add(row)
         self._batch.append((row, self._packet_number, start_ns, end_ns, run))
         return True
@@ -115,11 +110,37 @@ class SampleFeed(Part):
             if self._steps:
                 yield from self._take_steps()
 
+    def relay(self, digest: Digest) -> Iterator[Step]:
+        """A forwarder's spans go the way of chunks that are in order, and bring their picks."""
+        told, timing, first = picks_by_place(digest), self.timing, 0
+        self._packet_number += 1
+        for span in digest.spans.tolist():
+            start_ns, end_ns, burst_ns, rate, place, count, seam, state, is_ready = span
+            name, readings = digest.channels[place], digest.readings[first : first + count]
+            first += count
+            period_ns = NS_PER_SECOND / rate
+            if period_ns > timing.latest or end_ns - start_ns > timing.window + period_ns:
+                self._tally.note("rate_too_low" if period_ns > timing.latest else "too_long", name)
+                continue
+            chunk = Chunk(start_ns, end_ns, rate, readings, Seam(min(seam, Seam.NEW_RATE)))
+            if (row := self._relayed_row(name, chunk)) < 0:
+                continue
+            if ready := self.timelines[row].follow(chunk):
+                self.bursts_ns[row] = burst_ns
+                self._release(row, ready)
+                self.detections.relayed.expect(row, state, is_ready, told.get(place))
+        self._detect()
+        rows = [self._roster.rows.get(name, -1) for name in digest.channels]
+        self._steps += swung(
+            digest, np.array([-1 if self._is_local(it) else it for it in rows], int)
+        )
+        if self.hops.complete:
+            self._end_hop()
+        yield from self._take_steps()
+
     def drain(self) -> list[Step]:
         self._detect()
-        for each in self._detections:
-            if each.components:
-                each.components.drain()
+        self.detections.drain(horizontals=True)
         return self._take_steps()
 
     def flush(self) -> list[Step]:
@@ -137,8 +158,7 @@ class SampleFeed(Part):
         self.hops.delivered_ns.pop(row, None)
         self._waiting.discard(row)
         del self.timelines[row]
-        self._detection(row).forget(row)
-        self._for_second.discard(row)
+        self.detections.forget(row)
         return Left(row, health)
 
     def new_part(self) -> Timeline:
@@ -146,58 +166,20 @@ class SampleFeed(Part):
 
     def restored(self) -> None:
         self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
-        for row, timeline in self.timelines.items():
-            if self._needs_second(timeline.name, timeline.rate) == (row in self._for_second):
-                self._detection(row).resume(row, timeline.rate)
-            else:
-                self.start(row, timeline.rate)
-        for each in self._detections:
-            each.resume_horizontals()
+        self.detections.resume(self.timelines)
 
-    def start(self, row: int, rate: float) -> None:
-        """Begin to watch a row afresh, with the detector that suits it."""
-        if self._needs_second(self._roster.names[row], rate):
-            self._for_second.add(row)
-        else:
-            self._for_second.discard(row)
-        self._detection(row).start(row, rate)
-
-    def ready(self, rows: Integers) -> NDArray[np.bool_]:
-        """Which could raise a change now."""
-        return self._ask(rows, lambda detector, own: detector.ready(own))
-
-    @property
-    def _detections(self) -> list[Detection]:
-        return [self.main, self.second] if self.second else [self.main]
-
-    def _detection(self, row: int) -> Detection:
-        return self.second if self.second and row in self._for_second else self.main
-
-    def _needs_second(self, name: str, rate: float) -> bool:
-        return bool(self.second) and not suits(self._preset, name, rate)
+    def _is_local(self, row: int) -> bool:
+        return not self.detections.is_relayed(row)
 
     def _suits_batch(self, row: int) -> bool:
-        return not self._batch or self._detection(row) is self._detection(self._batch[0][0])
-
-    def _shares(self, rows: Integers) -> list[tuple[Detection, Any]]:
-        """Each detection that has some of these rows, and an index of those."""
-        if not (self.second and self._for_second):
-            return [(self.main, slice(None))]
-        others = np.isin(rows, list(self._for_second))
-        return [pair for pair in ((self.main, ~others), (self.second, others)) if pair[1].any()]
-
-    def _ask(self, rows: Integers, question: Callable[[Detector, Integers], Any]) -> Any:
-        answers = np.empty(len(rows), bool)
-        for detection, own in self._shares(rows):
-            answers[own] = question(detection.detector, rows[own])
-        return answers
+        return not self._batch or self.detections.of(row) is self.detections.of(self._batch[0][0])
 
     def _longest_period_ns(self, packet: Packet) -> int:
         """A plant has hourly tags beside fast ones. A seismometer's slow channels are upkeep."""
         timing, rate = self.timing, packet.rate
         is_rare = rate * timing.patience < NS_PER_SECOND and self._preset.tick < 1
-        is_refused = is_rare and not all(self._needs_second(it, rate) for it in packet.channels)
-        return timing.patience if is_refused else timing.latest
+        are_tags = (self.detections.needs_second(name, rate) for name in packet.channels)
+        return timing.patience if is_rare and not all(are_tags) else timing.latest
 
     def _timeline(self, name: str, first: Chunk) -> Timeline:
         return Timeline(name, first, self.timing, self.quorum, self._tally)
@@ -216,8 +198,15 @@ class SampleFeed(Part):
                 if row < 0 and (self._joins(name, chunk) or not self._admits(name, names)):
                     continue
                 row = self._add_channel(name, chunk)
+            elif not self._is_local(row):
+                if row not in self.health.silent():
+                    self._tally.note("forwarded", name)
+                    continue
+                self._detect()
+                self._steps.append(self.retire(row))
+                row = self._add_channel(name, chunk)
             timeline = self.timelines[row]
-            self._bursts_ns[row] = burst_ns
+            self.bursts_ns[row] = burst_ns
             self._release(row, timeline.accept(chunk))
             if timeline.ahead:
                 self._waiting.add(row)
@@ -226,6 +215,18 @@ class SampleFeed(Part):
         if self._waiting:
             self._expire_holes()
 
+    def _relayed_row(self, name: str, first: Chunk) -> int:
+        """-1 if it is not taken. A forwarder takes over a channel whose samples come here too."""
+        row = self._roster.rows.get(name, -1)
+        if self.detections.is_relayed(row):
+            return row
+        if row in self.timelines:
+            self._detect()
+            self._steps.append(self.retire(row))
+        elif row < 0 and not self._admits(name, None):
+            return -1
+        return self._add_channel(name, first, is_relayed=True)
+
     def _expire_holes(self) -> None:
         if self._expired_at != self.quorum.pace_ns:
             self._expired_at = self.quorum.pace_ns
@@ -233,18 +234,18 @@ class SampleFeed(Part):
                 self._release(row, self.timelines[row].expire())
             self._waiting = {row for row in self._waiting if self.timelines[row].ahead}
 
-    def _add_channel(self, name: str, first: Chunk) -> int:
+    def _add_channel(self, name: str, first: Chunk, is_relayed: bool = False) -> int:
         self._detect()
         self.quorum.forget(name)
         row = self._roster.add(name)
-        self.start(row, first.rate)
+        self.detections.start(row, first.rate, is_relayed)
         self.timelines[row] = self._timeline(name, first)
         self.quorum.size = max(self.quorum.size, row + 1)
         self.quality.clear(row)
         self.hops.expect_another()
         self.health.add_channel(row)
         self._steps.append(Joined(row, name, first.start_ns // self._tick_ns, rate=first.rate))
-        for spare in self._roster.spares_beside(name):
+        for spare in filter(self._is_local, self._roster.spares_beside(name)):
             log.info("%r is no longer a channel, now that %r is", self._roster.names[spare], name)
             self._steps.append(self.retire(spare))
         return row
@@ -253,13 +254,15 @@ class SampleFeed(Part):
         """Whether these samples have been taken as a component of their station's vertical."""
         if (row := self._roster.vertical_of(name)) is None:
             return False
-        if not (detection := self._detection(row)).components:
+        if not (
+            isinstance(detection := self.detections.of(row), Detection) and detection.components
+        ):
             return False
         if detection.meter and detection.meter.is_crowded:
             self._detect()
         return detection.components.take(row, name, chunk, self._packet_number)
 
-    def _admits(self, name: str, arriving: Sequence[str]) -> bool:
+    def _admits(self, name: str, arriving: Sequence[str] | None) -> bool:
         """A full roster makes room by giving up the channel that has been silent longest."""
         if self._roster.is_full and self._roster.chooses(name, arriving):
             self._retire_silent(self.health.silent()[:1])
@@ -279,7 +282,7 @@ class SampleFeed(Part):
                 self._end_round()
             if chunk.seam:
                 self._cross(row, chunk)
-            if self._for_second and not self._suits_batch(row):
+            if self.detections.others and not self._suits_batch(row):
                 self._detect()
             self._round.add(row)
             self._batch.append((row, self._packet_number, *chunk[:2], chunk.samples.tobytes()))
@@ -293,18 +296,16 @@ class SampleFeed(Part):
         if far and row in self.hops.delivered_ns:
             self._end_hop()
         if chunk.seam is Seam.NEW_RATE:
-            self.start(row, chunk.rate)
+            self.detections.start(row, chunk.rate, not self._is_local(row))
         else:
-            self._detection(row).detector.gap(row)
+            self.detections.of(row).gap(row)
         self.quorum.linked[row] &= self.quorum.is_near(chunk.end_ns)
         tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
         self._steps.append(Broke(row, tick, chunk.seam, linked))
 
     def _detect(self) -> None:
         if not self._batch:
-            for each in self._detections:
-                if each.meter:
-                    each.meter.drain()
+            self.detections.drain()
             return
         rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
         self._batch = []
@@ -314,8 +315,9 @@ class SampleFeed(Part):
         batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
         self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
         self._tally.counts["samples"] += len(samples)
-        self._steps += self._detection(rows[0]).process(batch, packet_of, heads_ns)
-        self.quality.add(rows, lengths, samples)
+        self._steps += self.detections.of(rows[0]).process(batch, packet_of, heads_ns)
+        if self._is_local(rows[0]):
+            self.quality.add(rows, lengths, samples)
 
     def _end_round(self) -> None:
         self._detect()
@@ -335,20 +337,15 @@ class SampleFeed(Part):
         rows = np.array(listed, np.int64)
         lengths_ns = np.array([delivered[row] for row in listed], np.int64)
         rates = np.array([self.timelines[row].rate for row in listed])
-        delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self._bursts_ns[rows], rates)
+        delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self.bursts_ns[rows], rates)
         time_ns = quorum.hop(delivery)
         self.hops.begin(quorum.punctual or quorum.voters)
         self._tally.counts["hops"] += 1
-        health = self.health.review(delivery, self._signs(rows), self.heads_ns)
+        signs = self.detections.signs(rows, self.quality.state[rows])
+        health = self.health.review(delivery, signs, self.heads_ns)
         linked = quorum.linked[: quorum.size].copy()
-        for detection, own in self._shares(rows):
-            self._steps += detection.meter.swung(rows[own]) if detection.meter else ()
+        self._steps += self.detections.swung(rows)
         self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))
         if self.health.has_faults:
             silent = self.health.silent()
             self._retire_silent(silent[quorum.idle_for(self._retire_ns)[silent]])
-
-    def _signs(self, rows: Integers) -> Signs:
-        is_steady = self._ask(rows, lambda detector, own: detector.may_stand_still(own))
-        warm_up = max(each.detector.warm_up for each in self._detections)
-        return Signs(self.quality.state[rows], self.ready(rows), is_steady, warm_up)

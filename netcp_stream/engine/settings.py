@@ -48,6 +48,7 @@ class EngineSettings:
         thresholds: the values that channels should not pass, which raise `exceedance` alerts.
         incident_every: the seconds between the incidents that ordinary running may raise for being
             rare. None is 8 hours, or 180 ticks if that is longer.
+        forwards: whether to give digests for a hub, in place of alerts.
     """
 
     preset: Preset | str | None = None
@@ -68,6 +69,7 @@ class EngineSettings:
     channel_sensitivity: Mapping[str, float] = field(default_factory=dict)
     thresholds: Sequence[Threshold] = ()
     incident_every: float | None = None
+    forwards: bool = False
 
     def __post_init__(self) -> None:
         for glob, factor in self.channel_sensitivity.items():

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from netcp_stream.channels.sites import GRACE_NS, REMINDER_NS
 from netcp_stream.detectors.registry import detector_of
+from netcp_stream.digest import Received
 from netcp_stream.engine.analysis import SWEEPS, Analysis
+from netcp_stream.engine.forwarder import Forwarder
 from netcp_stream.engine.frontend import Frontend
 from netcp_stream.engine.pick_recorder import PickRecorder
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.steps import Step
 from netcp_stream.engine.tally import Tally
 from netcp_stream.message import Message
-from netcp_stream.onset import Input
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Part
 
@@ -36,7 +37,7 @@ class Stages(Part):
         self.frontend = Frontend(self.preset, settings, tally)
         segments, detector = (
             detector_of(self.preset).segments(),
-            self.frontend.samples.main.detector,
+            self.frontend.samples.detector,
         )
         self.analysis = Analysis(self.preset, segments, detector.proposer(), settings, graph, tally)
         self._unfinished: Iterator[Step] = iter(())
@@ -45,7 +46,7 @@ class Stages(Part):
         self.restored()
 
     def restored(self) -> None:
-        wanted = self._settings.record_picks and self.frontend.samples.main.detector.takes_onsets
+        wanted = self._settings.record_picks and self.frontend.samples.detector.takes_onsets
         self.recorder = PickRecorder(self.frontend) if wanted else None
         rates = {row: timeline.rate for row, timeline in self.frontend.samples.timelines.items()}
         self.analysis.resume(dict.fromkeys(self.frontend.roster.rows.values(), 0.0) | rates)
@@ -57,7 +58,7 @@ class Stages(Part):
             self.recorder = former.recorder
             self.recorder.frontend = self.frontend
 
-    def feed(self, items: Iterable[Input]) -> Iterator[Message]:
+    def feed(self, items: Iterable[Received]) -> Iterator[Message]:
         return self._analyse(self.frontend.feed(items))
 
     def flush(self) -> Iterator[Message]:
@@ -101,3 +102,14 @@ class Stages(Part):
                 if self.recorder:
                     self.recorder.take(step)
                 yield from self.analysis.take(step)
+
+
+Running = Stages | Forwarder
+
+
+def start(
+    preset: Preset, settings: EngineSettings, graph: GraphFile | None, tally: Tally
+) -> Running:
+    if settings.forwards:
+        return Forwarder(preset, settings, tally)
+    return Stages(preset, settings, graph, tally)

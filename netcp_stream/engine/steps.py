@@ -42,7 +42,8 @@ class Advanced(NamedTuple):
 
     block: TickBlock
     heads_ns: Integers
-    packet_of: Sequence[int] = ()  # empty for channels of onsets
+    packet_of: Sequence[int] = ()  # empty for channels of onsets,
+    starts_ns: Integers = np.zeros(0, np.int64)  # as is this: where its new data begins
 
 
 class Read(NamedTuple):

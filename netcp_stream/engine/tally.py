@@ -16,6 +16,7 @@ REFUSALS = {
     "too_long": "refused a packet that spans too much time",
     "bad_time": "refused a packet whose time or rate cannot be represented",
     "onset_for_samples": "refused an onset for a channel that sends samples",
+    "forwarded": "refused samples of a channel whose picks come from a forwarder",
     "onset_unsupported": "refused an onset, which cannot share a window with the raw detector",
 }
 FAULTS = {

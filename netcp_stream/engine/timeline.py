@@ -113,6 +113,23 @@ class Timeline(Part):
             ready += self._skip_hole()
         return ready
 
+    def follow(self, span: Chunk) -> list[Chunk]:
+        """`accept`, for a span whose samples a forwarder has already put in order."""
+        seam, offset_ns = span.seam, span.start_ns - self.next_ns
+        is_new_clock = seam is Seam.STEP_BACK or -offset_ns > self._timing.latest
+        if span.end_ns <= self.next_ns and not is_new_clock:
+            self._tally.note("duplicate", self.name)
+            return []
+        if abs(span.rate - self.rate) > RATE_TOLERANCE * self.rate:
+            seam = Seam.NEW_RATE
+        elif is_new_clock or offset_ns * span.rate > NS_PER_SECOND:
+            seam = Seam.STEP_BACK if is_new_clock else Seam.GAP
+        elif self._span_ns == span.start_ns:
+            seam = Seam.NONE  # the first
+        self._tally.counts["gaps"] += seam is Seam.GAP
+        self.rate, self.next_ns = span.rate, span.end_ns
+        return [span if seam is span.seam else span._replace(seam=seam)]
+
     def awaits(self, start_ns: int, rate: float) -> bool:
         """Whether samples from this time simply come next, with nothing to repair or to release."""
         is_exact = abs(start_ns - self.next_ns) * rate <= _EXACT_NS

@@ -94,6 +94,11 @@ class GraphRefresh:
             tasks.create_task(self._keep_refitting(on_graph, on_verdict))
             tasks.create_task(self.history.keep_writing())
 
+    async def only_record(self) -> None:
+        """In place of `run`, for a forwarder, which has no graph."""
+        async with self.history.open(nothing_recorded):
+            await self.history.keep_writing()
+
     async def _keep_watching(self, on_graph: OnGraph) -> None:
         while True:
             await asyncio.sleep(self._refresh.poll)

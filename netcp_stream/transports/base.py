@@ -58,6 +58,9 @@ class Backlog(Protocol):
 
     def confirm(self, seq: int) -> None: ...
 
+    def rewind(self, seq: int) -> None:
+        """Deliver again those after this one."""
+
     def keep_from(self, seq: int | None) -> None:
         """After a restart, begin again at this alert, though later ones are confirmed."""
 

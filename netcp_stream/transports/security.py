@@ -95,7 +95,7 @@ class ZeromqSettings(Section):
         default=(), description="Daemon: the NAME.key of each client let in, or folders of them."
     )
     server_key_file: Path | None = Field(
-        default=None, description="Clients: the daemon's NAME.key."
+        default=None, description="Clients: the daemon's NAME.key. A forwarder: its hub's."
     )
 
 

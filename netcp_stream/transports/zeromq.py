@@ -144,12 +144,16 @@ class SharedContext:
             self._authenticator.start()
             self._authenticator.configure_curve_callback(DOMAIN, self.key_checker)
 
-    def bind(self, kind: int, endpoint: Endpoint, options: Options) -> zmq.asyncio.Socket:
+    def socket(self, kind: int, endpoint: Endpoint, options: Options) -> zmq.asyncio.Socket:
         socket = self._context.socket(kind)
         for option, value in options.items():
             socket.setsockopt(option, value)
         socket.ipv6 = ":" in endpoint.host
         socket.tcp_keepalive = 1
+        return socket
+
+    def bind(self, kind: int, endpoint: Endpoint, options: Options) -> zmq.asyncio.Socket:
+        socket = self.socket(kind, endpoint, options)
         if self.key_checker:
             self.key_checker.secure(socket)
         try:

@@ -10,10 +10,10 @@ from reprlib import repr as brief
 from typing import Any
 
 from netcp_core.errors import InputError
-from netcp_stream.onset import Input
+from netcp_stream.digest import KIND, Digest, Received
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire import codec, miniseed, openeew
+from netcp_stream.wire import codec, digests, miniseed, openeew
 from netcp_stream.wire.compression import GZIP, inflate
 from netcp_stream.wire.limits import ChannelMemory, LeftOut, Limits, SensorSettings
 from netcp_stream.wire.readings.clock import Cadence
@@ -48,6 +48,8 @@ class Decoder:
         self._telemetry = TelemetryDecoder(sensors, *shared)
         self._host = host = Host(*shared, sensors.request_rebirth, {})
         self._nodes = ChannelMemory(lambda: Node(host), limits.max_packet_channels, self.dropped)
+        self.takes_digests = True  # A forwarder does not.
+        self._digests = digests.Streams(limits, self.dropped)
         self._shake = ShakeDecoder(limits, self.dropped)
         self._openeew = openeew.OpenEewDecoder(limits, self.dropped)
 
@@ -58,7 +60,7 @@ class Decoder:
         sender: str | None = None,
         arrival_ns: int | None = None,
         delayed: bool = False,
-    ) -> list[Input]:
+    ) -> list[Received]:
         """The packets or onset now complete, perhaps none. Raises PacketError, and nothing else.
 
         `topic` names plain telemetry, and `sender` a Raspberry Shake. Samples may be read-only.
@@ -74,6 +76,8 @@ class Decoder:
             message = read_message(payload, topic, arrival_ns, delayed, limits.max_packet_bytes)
             packets = self._nodes[message.node].receive(message) if message else []
             return [*self._within_limits(packets)]
+        if not self.takes_digests and topic and f"/data/{KIND}/" in topic:
+            return []  # They are on their way to the hub, through the same broker.
         if payload.startswith(GZIP):
             payload = inflate(payload, limits.max_packet_bytes)
         if payload and payload[0] in _MSGPACK_MAPS:
@@ -85,15 +89,16 @@ class Decoder:
             raise
         except InputError as error:  # From a format that the file readers share.
             raise PacketError("malformed", str(error)) from None
-        return [limits.check(item) for item in items]
+        return [item if isinstance(item, Digest) else limits.check(item) for item in items]
 
-    def poll(self, now_ns: int) -> list[Packet]:
+    def poll(self, now_ns: int) -> list[Received]:
         """The samples of sensors that report only on change, up to the wall clock's `now_ns`.
 
         Call it about once a second, but only when every payload sent by then has been decoded.
         """
         waited = [each for name, node in self._nodes.items() for each in node.poll(name, now_ns)]
-        return self._within_limits(waited + self.sampler.poll(now_ns))
+        held = self._within_limits(waited + self.sampler.poll(now_ns))
+        return [*held, *self._digests.poll(now_ns)]
 
     def interrupt(self) -> None:
         """The broker was lost here, so the silence that follows is no sign of steady values."""
@@ -105,6 +110,11 @@ class Decoder:
         """Topics and payloads to publish. There are none unless `request_rebirth` is set."""
         requests = list(self._host.requests.items())
         self._host.requests.clear()
+        return requests
+
+    def take_resends(self) -> dict[str, bytes]:
+        """By forwarder, a request for the digests that are missing."""
+        requests, self._digests.requests = self._digests.requests, {}
         return requests
 
     def _within_limits(self, packets: Iterable[Packet]) -> list[Packet]:
@@ -120,7 +130,7 @@ class Decoder:
 
     def _decode_by_content(
         self, payload: bytes, topic: str | None, sender: str | None, arrival_ns: int, delayed: bool
-    ) -> Sequence[Input]:
+    ) -> Sequence[Received]:
         if topic and not delayed:
             readings = self._telemetry.decode_plain(payload, topic, arrival_ns)
             if readings is not None:
@@ -138,6 +148,10 @@ class Decoder:
             if topic and self._telemetry.excuses(topic, payload):
                 return []
             raise
+        if digests.is_digest(document):
+            if not self.takes_digests:
+                raise PacketError("unknown_format", "a forwarder cannot be another one's hub")
+            return self._digests.receive(document, arrival_ns)
         if codec.is_ours(document):
             return [codec.input_from(document)]
         if openeew.is_openeew(document):
@@ -164,11 +178,13 @@ class Decoder:
             "zones": {name: each.offset_ns for name, each in clocks.items()},
             "latest": {name: each.latest_ns for name, each in clocks.items()},
             "counters": [field for field, pace in dating.paces.items() if not pace.is_time],
+            "forwarders": self._digests.memory(),
             "births": {name: asdict(node.births) for name, node in self._nodes.items()},
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up an earlier decoder's `memory()`."""
+        self._digests.recall(memory.get("forwarders", {}))
         for channel, grid in memory.get("grids", {}).items():
             self.sampler.grids[channel] = Cadence(**grid)
         for kind, sharing in self._telemetry.sharing.items():

@@ -11,6 +11,9 @@ from tests.release import surface
 from tests.release.releases import RELEASES
 from tests.release.session import returned_types
 
+# Each of these has its step in docs/upgrading.md.
+WITHDRAWN = {"split": ["--seed VALUE", "--slack VALUE"]}
+
 
 def pinned_by(release):
     return json.loads((release.folder / "surface.json").read_text())
@@ -57,7 +60,7 @@ def test_commands_keep_their_flags_and_require_no_more(pinned):
     commands = surface.commands()
     assert not gone(pinned["commands"], commands)
     for name, before in pinned["commands"].items():
-        assert not gone(before["flags"], commands[name]["flags"]), name
+        assert gone(before["flags"], commands[name]["flags"]) == WITHDRAWN.get(name, []), name
         assert not gone(commands[name]["required"], before["required"]), name
 
 

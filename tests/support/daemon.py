@@ -67,18 +67,28 @@ class Daemon(Probe):
     """`flags` go to `netcp serve`, `config` is TOML text, and `wrapper` precedes the command."""
 
     def __init__(
-        self, folder, *flags, config="", ingest=None, publish=None, env=None, wrapper=(), wait=True
+        self,
+        folder,
+        *flags,
+        config="",
+        ingest=None,
+        publish=None,
+        env=None,
+        wrapper=(),
+        wait=True,
+        host="127.0.0.1",
     ):
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         self.state = self.folder / "state"
         self.ingest = ingest or f"tcp://127.0.0.1:{free_port()}"
         self.publish = publish or f"tcp://127.0.0.1:{free_port()}"
-        self.http = f"http://127.0.0.1:{free_port()}"
+        self.http = f"http://{host}:{free_port()}"
         (self.folder / "netcp.toml").write_text(config)
         self.command = [
             *(*wrapper, *NETCP, "serve", "--config", self.folder / "netcp.toml"),
-            *("--ingest", self.ingest, "--publish", self.publish, "--state", self.state),
+            *("--ingest", self.ingest, "--state", self.state),
+            *(() if publish is False else ("--publish", self.publish)),
             *("--http", self.http.removeprefix("http://"), *map(str, flags)),
         ]
         self._environment = {**os.environ, **(env or {})}

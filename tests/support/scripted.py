@@ -51,6 +51,7 @@ class ScriptedEngine:
     warning_outcomes: ClassVar = {}
 
     def __init__(self, settings):
+        self.settings = settings
         self.gate = threading.Event()  # Cleared, it holds the engine up.
         self.gate.set()
         self.levels = set()

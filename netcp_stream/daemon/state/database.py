@@ -28,7 +28,7 @@ COMMIT;
 """
 _PRUNED_AT_ONCE = 2000
 _ROWS_AT_ONCE = 100
-_TOPIC = re.compile(rb"netcp/[\w.~%-]+/alerts/[\w.~%/-]+")
+_TOPIC = re.compile(rb"netcp/[\w.~%-]+/(alerts|data)/[\w.~%/-]+")  # data: a forwarder's
 
 
 class Database:

@@ -326,6 +326,8 @@ class JournalBacklog:
                 await self._grown.wait()
                 continue
             alerts = await self._read(cursor, limit)
+            if cursor != self.confirmed:  # It was wound back meanwhile.
+                continue
             gone = (alerts[0].seq - 1 if alerts else end) - cursor
             if gone:
                 log.warning("%d alerts for %s are no longer in the journal", gone, self._name)
@@ -350,6 +352,10 @@ class JournalBacklog:
     def confirm(self, seq: int) -> None:
         self.confirmed = seq
         self.keep_from(self._kept_from)
+
+    def rewind(self, seq: int) -> None:
+        self.confirm(max(min(seq, self.confirmed), self._journal.first_seq - 1))
+        self.wake()
 
     def keep_from(self, seq: int | None) -> None:
         self._kept_from = seq

@@ -19,8 +19,8 @@ State = dict[str, Any]
 _MOVED = {
     "frontend.samples.quorum.": "frontend.quorum.",
     "frontend.samples.health.": "frontend.health.",
-    "frontend.samples.detector.": "frontend.samples.main.detector.",
-    "frontend.samples.components.": "frontend.samples.main.components.",
+    "frontend.samples.detector.": "frontend.samples.detections.main.detector.",
+    "frontend.samples.components.": "frontend.samples.detections.main.components.",
     "analysis.network.routes.following.memory.atlas": "analysis.associators.routes.saved.table",
     "analysis.network.routes.following.memory.": "analysis.associators.routes.saved.",
 }
@@ -65,7 +65,7 @@ def _frontend(old: State, arrays: Arrays) -> State:
         "hopped_ns": onsets.get("hopped_ns"),
     }
     main = {key: samples[key] for key in ("detector", "components") if key in samples}
-    samples = samples | {"main": main}
+    samples = samples | {"detections": {"main": main}}
     return {"roster": roster, "quorum": quorum, "health": {}, "samples": samples, "onsets": feed}
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from netcp_core import InputError
 from netcp_stream import Clock, Engine, EngineSettings, Onset, Packet
-from netcp_stream.channels.renaming import Renaming
+from netcp_stream.daemon.renaming import Renaming
 from tests.support.streams import GRAPH, NAMES, ONSETS, SECOND, Outcome, at, clean, packets, run
 
 

@@ -4,9 +4,11 @@ import logging
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, cast
 
 from netcp_core.errors import InputError
-from netcp_stream.onset import Input, Onset
+from netcp_stream.digest import Digest, Received
+from netcp_stream.onset import Onset
 from netcp_stream.packet import Packet
 
 log = logging.getLogger(__name__)
@@ -35,11 +37,13 @@ class Renaming:
         self._given: dict[str, str] = {}  # by the name that arrives
         self._claimed: dict[str, str] = {}  # the reverse, of those that a pattern matched
 
-    def __call__(self, item: Input) -> Input:
-        if self._patterns and isinstance(item, Packet):
+    def __call__(self, item: Received) -> Received:
+        if self._patterns and isinstance(item, Packet | Digest):
             for name in item.channels:  # A later one may take an earlier one's new name away.
                 self.name(name)
-            return replace(item, channels=tuple(map(self.name, item.channels)))
+            item = replace(item, channels=tuple(map(self.name, item.channels)))
+        if self._patterns and isinstance(item, Digest):
+            return replace(item, reports=cast(Any, list(map(self, item.reports))))
         if self._patterns and isinstance(item, Onset):
             return replace(item, channel=self.name(item.channel))
         return item
