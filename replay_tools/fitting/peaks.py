@@ -4,7 +4,6 @@ import heapq
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +36,8 @@ class PeakFitTuning(NamedTuple):
     most_unasked: int = 32
     unasked_share: float = 0.05
     least_path: float = 0.5  # the probability of the edges from an ancestor, all together
-    strides_in_delay: float = 4.0  # so that the horizon is a few of the edges' usual delays
+    strides_in_delay: float = 4.0  # so that the horizon is a few of the edges' delays,
+    quick_edges: float = 0.25  # at this quantile, since too long a stride blunts the first signs
     # A model that is in use gives way only to one with this share of its readings.
     least_history: float = 0.5
     growth: float = 1.25  # of the readings, at which a refit is worth while for peaks alone
@@ -152,7 +152,7 @@ def _learner(
         ancestors = [it for it in _ancestors(name, leaders) if it in allowed]
         others = [it for it in allowed if it not in ancestors]
         others.sort(key=lambda it: -leaders.get(name, {}).get(it, 0))
-        steps = median(delays or [0]) * 1e9 / history[name].step_ns(tick_ns)
+        steps = np.quantile(delays or [0], TUNING.quick_edges) * 1e9 / history[name].step_ns(tick_ns)
         stride = int(np.clip(steps // TUNING.strides_in_delay, 1, course.TUNING.longest_stride))
         return learn_model(name, ancestors, others, history, tick_ns, stride, seed)
 
