@@ -107,7 +107,7 @@ def cost(graph: GraphFile, channels: int, ticks: int) -> None:
             began = time.thread_time()
             engines[k].feed(packet)
             seconds[tick, k] = time.thread_time() - began
-    without, given = seconds[ticks // 3 :].mean(axis=0)
+    without, given = np.median(seconds[ticks // 3 :], axis=0)
     print(
         f"{channels:5} quiet channels, {count} inputs each: {1e6 * without / channels:.1f} us a "
         f"reading, and {given / without - 1:+.1%} with thresholds on all"
@@ -130,7 +130,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         report(name, *rows[-1])
     floods, *figures = map(np.array, zip(*rows, strict=True))
     report("pooled", floods.sum(), *(np.average(each, 0, floods) for each in figures))
-    for channels, ticks in (10, 1500), (1000, 300):
+    for channels, ticks in (10, 1500), (1000, 600):
         cost(graphs["han"], channels, ticks)
 
 

@@ -47,8 +47,10 @@ def floods(budget: float) -> None:
     rain = (np.nan_to_num(columns["rain_a"]) + np.nan_to_num(columns["rain_b"])) / 2
     wet = times[np.convolve(rain, np.ones(6))[: len(rain)] >= RAIN]
     warnings = [a for a in alerts if a["kind"] == "warning" and a["channel"] == "lower"]
+    standing = [a for a in warnings if a["status"] == "open"]
     alarms = {
-        "NetCP": [a["at"] for a in warnings if a["status"] == "open" and a["probability"] >= 0.5],
+        "NetCP": [a["at"] for a in standing if a["probability"] >= 0.5],
+        "NetCP, at 0.4": [a["at"] for a in standing if a["probability"] >= 0.4],
         "the rule, at its last reading": wet,
         "the rule, an hour later, as NetCP": wet + HOUR,
     }

@@ -23,6 +23,7 @@ RECORDINGS = {
     "swarm.mseed": "bardarbunga/bardarbunga_20140824.mseed",
     "stations.csv": "bardarbunga/stations.csv",
     "network.csv": "italy/stations.csv",
+    "limits.csv": "wangsuk/thresholds.csv",
     "pump.csv": "skab/valve1/1.csv",
     **{f"seizure{k}.edf": f"siena/seizure/PN00-{k}.edf.gz" for k in range(1, 6)},
 }

@@ -78,9 +78,10 @@ def _exceedance(body: Alert) -> str:
     if body["passed"]:
         lead = body["lead_time"]
         return f"is {limit}, {peak}" + f", {_span(lead)} after the warning" * (lead > 0)
-    wait = max(_seconds(body["issued"], body["time"]), 0)
+    wait = _seconds(body["issued"], body["time"])
+    due = f"in {_span(wait)}" if wait > 0 else "at any moment"
     leader = f", following {body['leader']}" if body.get("leader") else ""
-    return f"may go {limit} in {_span(wait)}, {peak}{leader}, {_chance(body)}"
+    return f"may go {limit} {due}, {peak}{leader}, {_chance(body)}"
 
 
 def _lead_lag(body: Alert) -> str:

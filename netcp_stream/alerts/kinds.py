@@ -178,11 +178,11 @@ class Exceedance(Kind):
         self.lease_ns = max(self._settle_ns, round(RULES.least_quiet * NS_PER_SECOND))
 
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
-        sign, far = (1, "peak_high") if told["direction"] == "up" else (-1, "peak_low")
-        was, now = (sign * (each["peak"] - told["threshold"]) for each in (told, fields))
-        is_worse = now > max(RULES.excess_growth * was, sign * (told[far] - told["threshold"]), 0)
+        (_, was, most), (least, now, _) = map(_excesses, (told, fields))
+        is_worse = now > max(RULES.excess_growth * was, 0) and (now > most or least > was)
         rise = fields["probability"] - told["probability"]
         is_moved = not told["time_low"] <= fields["time"] <= told["time_high"]
+        is_moved &= fields["probability"] >= RULES.likely
         return bool(
             fields["passed"] != told["passed"]
             or is_worse
@@ -323,6 +323,14 @@ def _has_another_magnitude(told: float | None, magnitude: float | None) -> bool:
     if told is None or magnitude is None:
         return magnitude is not None
     return abs(magnitude - told) >= RULES.magnitude or told + 0.1 < math.floor(magnitude) + 1e-9
+
+
+def _excesses(alert: Body) -> list[float]:
+    """How far past its threshold an exceedance's peak and its interval are, the least first."""
+    sign = 1 if alert["direction"] == "up" else -1
+    return sorted(
+        sign * (alert[it] - alert["threshold"]) for it in ("peak_low", "peak", "peak_high")
+    )
 
 
 def _has_moved(told: Body | None, origin: Body | None) -> bool:

@@ -152,7 +152,9 @@ def _learner(
         ancestors = [it for it in _ancestors(name, leaders) if it in allowed]
         others = [it for it in allowed if it not in ancestors]
         others.sort(key=lambda it: -leaders.get(name, {}).get(it, 0))
-        steps = np.quantile(delays or [0], TUNING.quick_edges) * 1e9 / history[name].step_ns(tick_ns)
+        steps = (
+            np.quantile(delays or [0], TUNING.quick_edges) * 1e9 / history[name].step_ns(tick_ns)
+        )
         stride = int(np.clip(steps // TUNING.strides_in_delay, 1, course.TUNING.longest_stride))
         return learn_model(name, ancestors, others, history, tick_ns, stride, seed)
 
