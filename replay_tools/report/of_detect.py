@@ -97,11 +97,12 @@ def _shown(alerts: Sequence[Alert]) -> list[Alert]:
 
 
 def _came_true(alert: Alert) -> bool:
-    return alert.get("outcome") == "confirmed"
+    return alert["kind"] == "warning" and alert.get("outcome") == "confirmed"
 
 
 def _record(findings: Findings) -> dict[str, Any]:
-    ended = [alert for alert in findings.alerts(retracted=True) if "outcome" in alert]
+    warnings = [alert for alert in findings.alerts(retracted=True) if alert["kind"] == "warning"]
+    ended = [alert for alert in warnings if "outcome" in alert]
     leads = [alert["lead_time"] for alert in ended if _came_true(alert)]
     outcomes = Counter(alert["outcome"] for alert in ended)
     return {"outcomes": outcomes, "lead": 1e3 * statistics.median(leads or [0])}

@@ -63,7 +63,7 @@ def count_misses(
 ) -> dict[str, int]:
     """The likely onsets, those that no warning came before, and those that raised no change."""
     last = {alert["id"]: alert for alert in alerts}.values()
-    warned = {it["change_id"] for it in last if it.get("outcome") == "confirmed"}
+    warned = {it.get("change_id") for it in last if it.get("outcome") == "confirmed"}
     changes: dict[str, list[tuple[int, bool]]] = {name: [] for name in table.names}
     for it in last:
         if it["kind"] == "change" and not it.get("retracted") and it["channel"] in changes:

@@ -88,6 +88,7 @@ def test_exceedances_are_scored_and_exported_with_no_picks(tmp_path):
     found = json.loads(netcp("score", *given, "--json"))
     assert [found[key] for key in ("passed", "warned", "alarms", "true")] == [2, 1, 1, 1]
     saved, table = tmp_path / "saved.jsonl", tmp_path / "alerts.csv"
-    saved.write_text(netcp("detect", *given, "--json", "--csv", table))
+    outputs = "--csv", table, "--report", tmp_path / "a.html", "--mne", tmp_path / "a.txt"
+    saved.write_text(netcp("detect", *given, "--json", *outputs))
     assert "level: thresholds were passed 2 times, 1 of them" in netcp("score", "--alerts", saved)
     assert "1.0,True,2.0,2.0,2.0,late" in table.read_text()
