@@ -24,6 +24,7 @@ RECORDED = [
     "rivers",
     "floods",
     "bardarbunga",
+    "hub",
     "lifting",
     "routes",
     "overlaps",
