@@ -7,7 +7,7 @@ import sys
 
 SYNTHETIC = [
     *("engine", "latency", "daemon", "viewers", "fit", "cluster", "startup", "replay_memory"),
-    *("parquet_memory", "restarts", "soak", "fuzz", "calibration", "search"),
+    *("parquet_memory", "restarts", "soak", "fuzz", "calibration", "search", "replicas"),
 ]
 RECORDED = [
     "learning",

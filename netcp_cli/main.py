@@ -11,7 +11,7 @@ from netcp_core.errors import InputError
 
 from .commands.detect import detect, discard_output, export, score
 from .commands.fit import compare, fit, split
-from .commands.live import demo, replay, watch
+from .commands.live import demo, mark_routine, replay, watch
 from .commands.recordings import inspect, onsets, simulate
 from .commands.serve import check_config, compile, init_config, keys, serve, test_alert
 
@@ -23,10 +23,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command(short_help="See everything work, with no set-up.")(demo)
-app.command(short_help="Print the alerts that a recording raises.")(detect)
+app.command(short_help="Print the incidents in a recording.")(detect)
 app.command(short_help="Run the daemon.")(serve)
 app.command(short_help="Send a recording to a running daemon.")(replay)
-app.command(short_help="Print a daemon's alerts as they are raised.")(watch)
+app.command(short_help="Print a daemon's incidents as they are raised.")(watch)
+app.command(short_help="Stop the like of an incident from being raised.")(mark_routine)
 app.command(short_help="Learn which channels lead which.")(fit)
 app.command(short_help="Score alerts against known onsets.")(score)
 app.command(short_help="Say whether there is any lead-lag structure.")(compare)

@@ -102,7 +102,8 @@ Graph = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 JsonLines = _flag(bool, "--json", None, "One alert a line, with every revision.")
-Revisions = _flag(bool, "--revisions", None, "Also show revisions that only refine figures.")
+AllKinds = _flag(bool, "--all", None, "Show every kind of alert, beside incidents and faults.")
+Revisions = _flag(bool, "--revisions", None, "As --all, with revisions that only refine figures.")
 AlertsCsv = _flag(Path | None, "--csv", "FILE", "Write the alerts as a table.")
 QuakeMl = _flag(Path | None, "--quakeml", "FILE", "Write the events and their picks as QuakeML.")
 Mne = _flag(Path | None, "--mne", "FILE.txt", "Write the changes and events as MNE annotations.")

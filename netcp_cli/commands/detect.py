@@ -13,6 +13,7 @@ import typer
 
 from netcp_cli.options import (
     AlertsCsv,
+    AllKinds,
     ChannelSensitivity,
     Detector,
     DetectorSettings,
@@ -54,6 +55,7 @@ def detect(
     onsets: Onsets = None,
     graph: Graph = None,
     json: JsonLines = False,
+    all_kinds: AllKinds = False,
     revisions: Revisions = False,
     report: Report = None,
     csv: AlertsCsv = None,
@@ -74,12 +76,13 @@ def detect(
     start: Start = None,
     end: End = None,
 ) -> None:
-    """Print the alerts that the daemon would raise on a recording, or on a table of onsets.
+    """Print the incidents that the daemon would raise on a recording, or on a table of onsets.
 
-    Without --graph there are changes and events. A graph adds warnings and lead-lag alerts.
+    --all adds the changes and events, and with --graph the warnings and lead-lag alerts.
     """
     from netcp_cli.compiling import compile_notice
-    from netcp_stream.alerts.display import Summary, describe, is_headline
+    from netcp_stream.alerts.digest import Highlights, Shown
+    from netcp_stream.alerts.display import Summary, describe
     from netcp_stream.channels.stations import read_stations
     from netcp_stream.channels.thresholds import read_thresholds
     from netcp_stream.channels.velocity import read_velocity
@@ -114,6 +117,7 @@ def detect(
     fitted = read_graph(graph) if graph else None
     recording, summary = open_feed(files or (), onsets, reading).between(start, end), Summary()
     settings = settings_for(recording, settings, fitted)
+    shown, highlights = Shown(all_kinds, revisions), Highlights()
     with compile_notice():
         for message in detect(recording, settings, fitted):
             if outputs:
@@ -121,11 +125,15 @@ def detect(
             if not message.is_alert:
                 continue
             summary.add(message.body)
+            highlights.add(message.body)
             if json:
                 print_line(message.payload().decode(), carry_on=bool(outputs))
-            elif revisions or is_headline(message.body):
+            elif shown.includes(message.body):
                 print_line(describe(message.body), carry_on=bool(outputs))
-    log.info("%s", summary)
+    is_brief = not (json or all_kinds or revisions)
+    for line in highlights.lines() if is_brief else ():
+        print_line(line, carry_on=bool(outputs))
+    log.info("%s%s", summary, "; --all shows each" * is_brief)
     exports.write(findings, recording.start_ns)
     if report:
         from replay_tools.report import write_detect_report

@@ -1,4 +1,4 @@
-"""Streaming through a daemon: `demo`, `replay` and `watch`."""
+"""Streaming through a daemon: `demo`, `replay`, `watch` and `mark-routine`."""
 
 import logging
 from pathlib import Path
@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from netcp_cli.commands.serve import ConfigFile
 from netcp_cli.options import (
+    AllKinds,
     FilesOrNone,
     JsonLines,
     Onsets,
@@ -16,6 +18,7 @@ from netcp_cli.options import (
     Stations,
     with_reading,
 )
+from netcp_core.errors import InputError
 from netcp_stream.transports.endpoint import DEFAULT_INGEST, DEFAULT_PUBLISH
 from replay_tools.readers.options import ReadOptions
 
@@ -178,20 +181,46 @@ def watch(
     since: Since = None,
     network: Annotated[str, typer.Option(metavar="NAME")] = "default",
     http: Http = None,
+    all_kinds: AllKinds = False,
     revisions: Revisions = False,
 ) -> None:
-    """Print alerts as they are raised, fetching any that the transport missed."""
+    """Print incidents and sensor faults as they are raised, and fetch any that were missed."""
     import signal
     from contextlib import suppress
 
+    from netcp_stream.alerts.digest import Shown
     from netcp_stream.client import subscribe
     from netcp_stream.client.subscription import lines
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     wanted = topics or ["alerts/#"]
+    filters, shown = [*wanted, "status/+"], Shown(all_kinds or bool(topics), revisions)
     with (
         suppress(KeyboardInterrupt),
-        subscribe(url, [*wanted, "status/+"], network=network, since=since, http=http) as messages,
+        subscribe(url, filters, network=network, since=since, http=http, merge=not json) as feed,
     ):
-        for line in lines(messages, wanted, as_json=json, revisions=revisions):
+        for line in lines(feed, wanted, json, shown):
             print(line, flush=True)
+
+
+def mark_routine(
+    incident: Annotated[str, typer.Argument(metavar="ID", help="The incident's id.")],
+    config: ConfigFile = None,
+    http: Annotated[str | None, _flag("URL", "The daemon. Default: the config's.")] = None,
+) -> None:
+    """Tell a daemon that an incident is routine, so that the like of it is not raised again.
+
+    The token comes from the config, or from NETCP_HTTP__TOKEN.
+    """
+    from netcp_stream.client import marking
+    from netcp_stream.daemon.config import load_config
+    from netcp_stream.transports.endpoint import EVERY_INTERFACE, join_address, parse_address
+
+    settings = load_config(config).http
+    if not (token := settings.read_token()):
+        raise InputError("give the daemon's token: --config with http.token, or NETCP_HTTP__TOKEN")
+    host, port = parse_address(settings.bind)
+    address = http or join_address("localhost" if host in EVERY_INTERFACE else host, port)
+    print(
+        marking.mark_routine(address if "://" in address else f"http://{address}", incident, token)
+    )

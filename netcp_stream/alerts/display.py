@@ -10,6 +10,7 @@ from netcp_stream.packet import NS_PER_SECOND
 Alert = Mapping[str, Any]
 
 _MEMBERS_SHOWN = 5
+_SUSPECTS_SHOWN = 3
 
 
 def describe(body: Alert) -> str:
@@ -35,8 +36,16 @@ def printable(line: str) -> str:
 def is_headline(body: Alert) -> bool:
     """Whether a person following the feed needs this revision. The others only refine figures."""
     ended = body.get("status", "open") != "open"
-    is_always_news = body["kind"] in ("health", "exceedance")
+    is_always_news = body["kind"] in ("health", "exceedance", "incident")
     return body["revision"] == 0 or ended or "retracted" in body or is_always_news
+
+
+def _incident(body: Alert) -> str:
+    ending = "marked as routine" if body.get("routine") else "over"
+    state = body["severity"] if body["status"] == "open" else ending
+    suspects = body["suspects"][:_SUSPECTS_SHOWN]
+    where = f"; look first at {', '.join(suspects)}" * (len(suspects) > 1)
+    return f"{state}: {body['summary']}{where} [{body['id']}]"
 
 
 def _change(body: Alert) -> str:
@@ -123,13 +132,13 @@ def _seconds(earlier: str, later: str) -> float:
 
 
 _DETAILS: dict[str, Callable[[Alert], str]] = {
+    "incident": _incident,
     "change": _change,
     "warning": _warning,
     "exceedance": _exceedance,
     "lead_lag": _lead_lag,
     "event": _event,
     "health": _health,
-    "incident": lambda body: str(body["summary"]),
 }
 
 

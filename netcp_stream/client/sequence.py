@@ -27,14 +27,19 @@ MAX_HOLES = 1000  # For each source.
 _MAX_PAGE_BYTES = 256 * 2**20
 
 
-def fetch_alerts(http: str, since: int, journal: str) -> list[Body]:
-    """One page of `/alerts`. The address may come from a message: no files and no redirects."""
+def plain_opener() -> urllib.request.OpenerDirector:
+    """No files and no redirects: an address may come from a message, or be given a token."""
     opener = urllib.request.OpenerDirector()
     opener.add_handler(urllib.request.HTTPHandler())
     opener.add_handler(urllib.request.HTTPSHandler())
     opener.add_handler(urllib.request.UnknownHandler())
+    return opener
+
+
+def fetch_alerts(http: str, since: int, journal: str) -> list[Body]:
+    """One page of `/alerts`."""
     query = urlencode({"since": since, "journal": journal})
-    with opener.open(f"{http.rstrip('/')}/alerts?{query}", timeout=5) as response:
+    with plain_opener().open(f"{http.rstrip('/')}/alerts?{query}", timeout=5) as response:
         if response.status != 200:
             raise OSError(f"HTTP {response.status}")
         page = orjson.loads(response.read(_MAX_PAGE_BYTES))

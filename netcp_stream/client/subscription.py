@@ -12,7 +12,8 @@ from urllib.parse import urlsplit
 import orjson
 
 from netcp_core.errors import InputError
-from netcp_stream.alerts.display import describe, is_headline, printable
+from netcp_stream.alerts.digest import Shown, Tally
+from netcp_stream.alerts.display import describe, printable
 from netcp_stream.client.replicas import IncidentMerger
 from netcp_stream.client.sequence import Body, Sequencer, is_numbered
 from netcp_stream.message import Message, alert_message
@@ -217,29 +218,32 @@ class Subscription:
 
 
 def lines(
-    messages: Subscription, patterns: Sequence[str], as_json: bool, revisions: bool
+    messages: Subscription, patterns: Sequence[str], as_json: bool, shown: Shown
 ) -> Iterator[str]:
     """A line for each message under `patterns`. `messages` should also carry `status/+`."""
     states: dict[str, str] = {}
+    tally = Tally()
     message = messages.receive(_PATIENCE_SECONDS)
     if message is None:
         log.info("no daemon has answered at %s yet; waiting for one", messages.url)
-    while message := message or messages.receive():
+    while True:
+        if counts := tally.take(time.monotonic()):
+            log.info("not shown without --all: %s", printable(counts))
+        if not (message := message or messages.receive(1.0)):
+            continue
         if message.levels[0] == "status":
             _log_change(states, message.levels[-1], message.body)
-        topic = "/".join(map(names.encode_level, message.levels))
+        topic, body = "/".join(map(names.encode_level, message.levels)), message.body
         if any(names.matches(pattern, topic) for pattern in patterns):
             if as_json:
                 yield message.payload().decode()
-            elif line := _readable(message, topic, revisions):
-                yield line
+            elif not (message.is_alert and {"revision", "kind"} <= body.keys()):
+                yield f"{topic}  {message.payload().decode()}"
+            elif shown.includes(body):
+                yield describe(body)
+            else:
+                tally.add(body, time.monotonic())
         message = None
-
-
-def _readable(message: Message, topic: str, revisions: bool) -> str | None:
-    if not (message.is_alert and {"revision", "kind"} <= message.body.keys()):
-        return f"{topic}  {message.payload().decode()}"
-    return describe(message.body) if revisions or is_headline(message.body) else None
 
 
 def _log_change(states: dict[str, str], source: str, status: dict[str, Any]) -> None:

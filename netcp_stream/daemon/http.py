@@ -12,7 +12,7 @@ import logging
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -222,6 +222,22 @@ def reload_route(probes: Probes, reloader: Reloader, token: str | None) -> web.R
         return web.Response(status=200 if succeeded else 400, text=f"{text}\n")
 
     return web.post("/reload", reload)
+
+
+def routine_route(
+    probes: Probes, mark: Callable[[str], Awaitable[None]], token: str | None
+) -> web.RouteDef:
+    async def mark_routine(request: web.Request) -> web.Response:
+        _authorise(request, token)
+        if not probes.is_running:
+            raise web.HTTPServiceUnavailable(text=f"{probes.not_ready()}\n")
+        try:
+            await asyncio.shield(mark(request.match_info["id"]))
+        except InputError as error:
+            raise web.HTTPNotFound(text=f"{error}\n") from None
+        return web.Response(text="the like of it is routine from now on\n")
+
+    return web.post("/incidents/{id}/routine", mark_routine)
 
 
 def paged_route(paged: Callable[[], object]) -> web.RouteDef:

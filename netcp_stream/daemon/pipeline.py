@@ -51,6 +51,7 @@ class Pipeline:
         self._publish, self._view, self._network = publish, view, network
         self._thread = ThreadPoolExecutor(1, "engine")
         self._unsaved = False
+        self._saving = asyncio.Lock()  # So that an older checkpoint never lands on a newer.
 
         def histogram(name: str, meaning: str) -> Histogram:
             return Histogram(f"netcp_{name}_seconds", meaning, buckets=_BUCKETS, registry=registry)
@@ -143,6 +144,10 @@ class Pipeline:
         self._show(await self._run(self.worker.reconfigure, settings, renaming))
         self._view.positions = settings.positions
 
+    async def mark_routine(self, incident: str) -> None:
+        self._show(await self._run(self.worker.mark_routine, incident))
+        self._unsaved = True
+
     async def take_picks(self) -> Recorded:
         return await self.on_engine_thread(self.worker.engine.take_picks)
 
@@ -167,13 +172,14 @@ class Pipeline:
 
     async def save(self, checkpoints: Checkpoints) -> None:
         """The engine stops only for the copy. It is packed and written on another thread."""
-        if self._unsaved:
-            self._unsaved = saved = False
-            try:
-                snapshot = await self.on_engine_thread(self.worker.snapshot)
-                saved = await asyncio.to_thread(checkpoints.save, snapshot)
-            finally:
-                self._unsaved |= not saved
+        async with self._saving:
+            if self._unsaved:
+                self._unsaved = saved = False
+                try:
+                    snapshot = await self.on_engine_thread(self.worker.snapshot)
+                    saved = await asyncio.to_thread(checkpoints.save, snapshot)
+                finally:
+                    self._unsaved |= not saved
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)

@@ -15,7 +15,14 @@ from netcp_stream.channels.thresholds import read_thresholds
 from netcp_stream.channels.velocity import read_velocity
 from netcp_stream.daemon.alerts_route import alerts_route
 from netcp_stream.daemon.config import Config
-from netcp_stream.daemon.http import HttpServer, Probes, machine_routes, paged_route, reload_route
+from netcp_stream.daemon.http import (
+    HttpServer,
+    Probes,
+    machine_routes,
+    paged_route,
+    reload_route,
+    routine_route,
+)
 from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
@@ -141,6 +148,7 @@ class Service:
         routes = machine_routes(probes, self.registry, self.refresh.request, self._token)
         if not config.forward:
             routes.append(alerts_route(journal, self.index))
+            routes.append(routine_route(probes, self._mark_routine, self._token))
         if self.links.webhook:
             routes.append(paged_route(self.links.webhook.paged))
         routes.append(reload_route(probes, self.reloader, self._token))
@@ -195,6 +203,11 @@ class Service:
         await asyncio.to_thread(Engine.compile, settings, self.pipeline.worker.engine.graph)
         await self.pipeline.reconfigure(settings, renaming)
         self.config = config
+
+    async def _mark_routine(self, incident: str) -> None:
+        await self.pipeline.mark_routine(incident)
+        if self.config.checkpoint.enabled:  # No data would teach it this again after a crash.
+            await self.pipeline.save(self.checkpoints)
 
     async def _shut_down(self) -> None:
         await _cancel(*self._inputs)

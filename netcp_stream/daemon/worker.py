@@ -197,6 +197,9 @@ class Worker:
         self._refit = None  # It was about the graph before.
         return self._finish(messages)
 
+    def mark_routine(self, incident: str) -> Result:
+        return self._finish(self.engine.mark_routine(incident))
+
     def tell_verdict(self, verdict: TrialVerdict) -> Result:
         """The graph in use is published again with the verdict, unless it is that very refit."""
         self._refit, graph = verdict.model_dump(), self._graph

@@ -1,5 +1,6 @@
 """The JSON Schemas against all that a real daemon publishes."""
 
+import asyncio
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -13,12 +14,16 @@ from netcp_stream import Engine, EngineSettings, Packet, subscribe
 from netcp_stream.daemon.status import offline_status
 from netcp_stream.graph.file import write_graph
 from netcp_stream.refusal import PacketError
+from netcp_stream.transports.webhook import Publisher, WebhookSettings
+from netcp_stream.transports.webhook.trial import send_test_alert
 from netcp_stream.wire import Decoder
 from replay_tools.synthetic import wave_network
 from tests.support.daemon import Daemon
 from tests.support.graphs import known_graph
 from tests.support.levels import exceedances
+from tests.support.scripted import Scripted
 from tests.support.sensor_formats import as_json
+from tests.support.webhook import Receiver
 
 FOLDER = Path(__file__).parents[2] / "schemas"
 SCHEMAS = {path.stem: json.loads(path.read_text()) for path in FOLDER.glob("*.json")}
@@ -109,3 +114,16 @@ def test_the_onset_schemas_and_the_decoder_agree(kind, changed):
     except PacketError:
         accepted = False
     assert Draft202012Validator(SCHEMAS[kind]).is_valid(document) == accepted
+
+
+def test_a_test_alert_and_a_failing_webhooks_status_are_described(tmp_path):
+    with Receiver() as receiver:
+        settings = WebhookSettings(url=receiver.url)
+        asyncio.run(send_test_alert(settings, Publisher("default", "main"), "warning"))
+        validator("incident").validate(alert := receiver.taken[0])
+        receiver.answer = lambda body: 500
+        daemon = Scripted(tmp_path, webhook={"url": receiver.url})
+        with daemon, subscribe(daemon.publish, "status/+") as statuses:
+            daemon.tell(alert)
+            failing = next(it.body for it in statuses if "problem" in it.body["webhook"])
+    validator("status").validate(failing)

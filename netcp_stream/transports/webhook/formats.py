@@ -86,7 +86,9 @@ class ForPeople(Format):
     faults_at_once: int
 
     def subject(self, alert: Alert) -> str:
-        return f"health/{alert['channel']}" if is_fault(alert) else str(alert["id"])
+        return (
+            f"health/{alert['channel']}" if is_fault(alert) else str(alert.get("key", alert["id"]))
+        )
 
     def note(self, notice: Notice | None, alert: Alert, now: float) -> Notice | None:
         if alert.get("status") == "superseded":

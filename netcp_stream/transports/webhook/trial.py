@@ -22,7 +22,8 @@ async def send_test_alert(settings: WebhookSettings, publisher: Publisher, sever
         **{"v": VERSION, "kind": "incident", "id": alert_id, "key": alert_id, "revision": 0},
         **{"source": publisher.source, "seq": 1, "journal": alert_id, "test": True},
         **{"channel": _CHANNEL, "time": now, "issued": now, "status": "open"},
-        **{"severity": severity, "reasons": [], "suspects": [], "alerts": []},
+        **{"severity": severity, "reasons": ["rare"], "alerts": []},
+        **{"suspects": [_CHANNEL], "ranks": [1]},
         "summary": "This is a test of the route from NetCP. Nothing is wrong.",
     }
     form = FORMATS[settings.format](settings, publisher)
