@@ -22,17 +22,19 @@ TURN = 5  # faults for which a daemon stays dead, and then both live
 
 
 def plant(faults: int) -> dict[str, np.ndarray]:
-    """Each tag takes one lasting step."""
+    """Each tag goes under its threshold once."""
     values = np.random.default_rng(0).normal(32, 0.5, (faults, CALM + APART * faults))
     for k in range(faults):
-        values[k, CALM + APART * k + 10 :] -= 20
+        values[k, CALM + APART * k + 10 :][:5] -= 20
     return {f"tag{k}": row for k, row in enumerate(values)}
 
 
 def replicas(folder: Path, broker: str, manager: str, told_of_each_other: bool) -> list[Daemon]:
     pair = [Daemon(folder / it, "--source", it, ingest=broker, publish=broker) for it in "ab"]
+    (folder / "limits.csv").write_text("channel,low\n*,20\n")
     for daemon, other in zip(pair, pair[::-1], strict=True):
-        config = '[engine]\npreset = "process"\n[record]\nenabled = false\n'
+        config = '[engine]\npreset = "process"\nthresholds = "../limits.csv"\n'
+        config += "[record]\nenabled = false\n"
         config += f'[webhook]\nformat = "alertmanager"\nurl = "{manager}"\nkinds = ["incident"]\n'
         config += f'replicas = ["{other.http}"]\n' * told_of_each_other
         (daemon.folder / "netcp.toml").write_text(config)
@@ -72,13 +74,13 @@ def main(argv: Sequence[str] | None = None) -> None:
             wait_until(lambda: not manager.alerts())
             keys = [{it["key"] for it in one.alerts() if it["kind"] == "incident"} for one in pair]
         firing = [text for state, text in manager.told() if state == "Firing"]
-    pages = Counter(re.findall(r"tag\d+", text)[0] for text in firing)
-    print(f"{faults} faults. Incidents: {len(keys[0])} and {len(keys[1])}", end=", ")
+    pages = Counter(tag for text in firing for tag in re.findall(r"(tag\d+) went under", text))
+    print(f"The two raised {len(keys[0])} and {len(keys[1])}, under {len(keys[0] | keys[1])} keys.")
     print(
-        f"{len(keys[0] & keys[1])} with the same key. {len(firing)} pages, for {len(pages)} tags."
+        f"{len(firing)} pages, of which {pages.total()} were for {len(pages)} of {faults} faults."
     )
-    if not (options.strangers or len(firing) == len(pages) == faults):
-        sys.exit(f"not one page for each fault: {dict(pages)}")
+    if not (options.strangers or pages.total() == len(pages) == faults):
+        sys.exit("not one page for each fault:\n" + "\n".join(firing))
 
 
 if __name__ == "__main__":

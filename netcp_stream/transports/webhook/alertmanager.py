@@ -11,7 +11,8 @@ import asyncio
 import logging
 import math
 import re
-from collections.abc import Sequence
+import time
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -40,6 +41,8 @@ RESEND_SECONDS = 30.0
 RESOLVED_SECONDS = 300.0
 LEASE_SECONDS = 900.0  # It fires for this long with no word from us, which outlasts an upgrade.
 _KEYS_REMEMBERED = 1000
+_POLL_SECONDS = 1.0
+_AGREEING_SECONDS = 2.5  # In this time each replica learns when another is going to resolve.
 
 _DEFAULT_WAITS = {"group_wait": 30.0, "group_interval": 300.0}  # Alertmanager's own
 _UNITS = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_536_000}
@@ -59,18 +62,24 @@ class Alertmanager(ForPeople):
         self._of_replicas: dict[str, Any] = {}  # The last answer of each.
         self._log = ThrottledLog(log)
 
-    async def prepare(self, receiver: Receiver, notices: Sequence[Notice]) -> None:
+    async def keep_up(self, receiver: Receiver) -> None:
+        """A replica may be gone by the time that we come to what it has paged."""
+        while replicas := self.settings.replicas:
+            await asyncio.gather(*(self._ask(receiver, replica) for replica in replicas))
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def prepare(self, receiver: Receiver, notices: Collection[Notice]) -> None:
         asking = (self._ask(receiver, replica) for replica in self.settings.replicas)
         status, *_ = await asyncio.gather(receiver.alertmanager_status(), *asking)
         for notice, paged in product(notices, self._of_replicas.values()):
-            with suppress(LookupError, TypeError):
+            with suppress(LookupError, TypeError, ValueError):
                 self._follow(notice, paged[notice.alert["key"]])
         with suppress(LookupError, TypeError, ValueError):  # A proxy may pass only the alerts.
             self._longest_wait = longest_wait(status["config"]["original"])
             started_ns = parse_time(status["uptime"])
             if 0 < self._started_ns < started_ns:  # It has forgotten them, and waits afresh.
                 for notice in notices:
-                    notice.firing_since = None
+                    notice.firing_since = notice.ends_at = None
             self._started_ns = max(started_ns, self._started_ns)
 
     async def _ask(self, receiver: Receiver, replica: str) -> None:
@@ -88,56 +97,60 @@ class Alertmanager(ForPeople):
             notice.channel = str(theirs["channel"])
         if theirs["severity"] == "critical":
             notice.alert = alert | {"severity": "critical"}
-        if theirs["resolved"]:
-            notice.told_seq, notice.resolved_at = alert["seq"], -math.inf  # long ago
+        if theirs["ends_at"] is not None:  # It only remains to resolve it, when they do.
+            notice.ends_at = min(theirs["ends_at"], notice.ends_at or math.inf)
+            notice.alert = notice.alert | {"status": "closed"}
+            notice.told_seq, notice.told_severity = alert["seq"], severity(notice.alert)
+            notice.told_at = notice.told_at or time.time()
+            notice.resolved_at = -math.inf if theirs["resolved"] else None
             self._remember(notice)
 
     def _remember(self, notice: Notice) -> None:
         if key := notice.alert.get("key"):
-            labels = {"channel": notice.channel, "severity": severity(notice.alert)}
-            is_resolved = notice.resolved_at is not None
-            self.paged[key] = labels | {"id": notice.alert["id"], "resolved": is_resolved}
+            self.paged[key] = {
+                "id": notice.alert["id"],
+                "channel": notice.channel,
+                "severity": severity(notice.alert),
+                "ends_at": notice.ends_at,
+                "resolved": notice.resolved_at is not None,
+            }
             if len(self.paged) > _KEYS_REMEMBERED:
                 del self.paged[next(iter(self.paged))]
 
     def note(self, notice: Notice | None, alert: Alert, now: float) -> Notice | None:
         ours = self.paged.get(alert.get("key", ""), {})
-        if ours.get("resolved") and ours["id"] == alert["id"] and "retracted" not in alert:
+        if ours.get("ends_at") and ours["id"] == alert["id"] and "retracted" not in alert:
             return notice  # A replica saw it end sooner.
+        if notice and notice.resolved_at is None:
+            notice.ends_at = None
         return super().note(notice, alert, now)
 
     def due_again(self, notice: Notice) -> float | None:
         resend = (notice.told_at // RESEND_SECONDS + 1) * RESEND_SECONDS  # all at the same moments
         if notice.resolved_at is not None:
             return resend if resend < notice.resolved_at + RESOLVED_SECONDS else None
-        if not notice.is_told or notice.firing_since is None:
-            return 0.0
-        return resend if is_open(notice.alert) else min(resend, self._heard_by(notice.firing_since))
-
-    def _heard_by(self, firing_since: float) -> float:
-        return firing_since + 1.1 * self._longest_wait + 1  # with time for it to be busy
-
-    def _end(self, notice: Notice, alert: Alert, now: float) -> float | None:
-        """When it was resolved, if that is what to say now."""
-        if notice.resolved_at is not None or is_open(alert):
-            return notice.resolved_at
-        since = notice.firing_since if severity(alert) == notice.told_severity else None
-        return now if since is not None and now >= self._heard_by(since) else None
+        if notice.ends_at is not None:  # Firing just before it could cross a replica's resolving.
+            return resend if resend < notice.ends_at - _AGREEING_SECONDS else notice.ends_at
+        return resend if notice.is_told and notice.firing_since is not None else 0.0
 
     def body(self, batch: Sequence[Notice], now: float) -> Any:
         posted = []
         for notice in batch:
-            level, end = severity(notice.alert), self._end(notice, notice.alert, now)
+            level = severity(notice.alert)
             if notice.told_severity not in ("", level):
                 posted.append(self.posted(notice, notice.told_severity, now, now))
-            posted.append(self.posted(notice, level, now, end or now + LEASE_SECONDS))
+            end = _resolved_at(notice, now) or now + LEASE_SECONDS
+            posted.append(self.posted(notice, level, now, end))
         return posted
 
     def taken(self, notice: Notice, alert: Alert, now: float) -> None:
-        notice.resolved_at = self._end(notice, alert, now) if alert is notice.alert else None
+        notice.resolved_at = _resolved_at(notice, now)
         if notice.firing_since is None or severity(alert) != notice.told_severity:
             notice.firing_since = now
         super().taken(notice, alert, now)
+        if notice.ends_at is None and notice.is_told and not is_open(alert):
+            heard_by = notice.firing_since + 1.1 * self._longest_wait + 1  # It may be busy.
+            notice.ends_at = max(heard_by, now + _AGREEING_SECONDS * bool(self.settings.replicas))
         self._remember(notice)
 
     def posted(self, notice: Notice, level: str, now: float, end: float) -> dict[str, Any]:
@@ -157,6 +170,11 @@ class Alertmanager(ForPeople):
         start = min(notice.firing_since or now, end)
         times = {"startsAt": _rfc3339(start), "endsAt": _rfc3339(end)}
         return {"labels": labels, "annotations": annotations, **times, **link}
+
+
+def _resolved_at(notice: Notice, now: float) -> float | None:
+    is_due = notice.ends_at is not None and notice.ends_at <= now
+    return notice.resolved_at or (now if is_due else None)
 
 
 def longest_wait(config: str) -> float:

@@ -3,7 +3,7 @@
 Times are seconds on the wall clock, since they outlive the process and receivers go by it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ class Notice:
     told_severity: str = ""
     told_at: float = 0.0
     firing_since: float | None = None  # as Alertmanager has it
+    ends_at: float | None = None  # when to resolve it, once it is over
     resolved_at: float | None = None
 
     @property
@@ -69,8 +70,11 @@ class Format:
         """One for each post, in order."""
         return [[notice] for notice in due]
 
-    async def prepare(self, receiver: Receiver, notices: Sequence[Notice]) -> None:
-        """Find out whatever the next posts depend on."""
+    async def keep_up(self, receiver: Receiver) -> None:
+        """Whatever it has to do between posts."""
+
+    async def prepare(self, receiver: Receiver, notices: Collection[Notice]) -> None:
+        """Find out whatever the next posts depend on. `notices` can grow meanwhile."""
 
     def body(self, batch: Sequence[Notice], now: float) -> Any:
         return batch[0].alert

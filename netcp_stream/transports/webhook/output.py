@@ -100,8 +100,9 @@ class WebhookOutput(Output):
 
     async def run(self) -> None:
         async with self.receiver:
+            jobs = self._collect(), self._deliver(), self._keep_saving()
             try:
-                await until_one_fails(self._collect(), self._deliver(), self._keep_saving())
+                await until_one_fails(*jobs, self._format.keep_up(self.receiver))
             finally:
                 await self._save()
 
@@ -141,14 +142,13 @@ class WebhookOutput(Output):
 
     async def _deliver(self) -> None:
         backoff = Backoff(self._settings.max_backoff_seconds)
-        await self._format.prepare(self.receiver, [])  # A replica may be stopped next.
         while True:
             await self.receiver.wait_for_turn()
             due, next_at = self._due()
             if not due:
                 await self._wait_for_news(next_at - time.time())
                 continue
-            await self._format.prepare(self.receiver, list(self._outbox.notices.values()))
+            await self._format.prepare(self.receiver, self._outbox.notices.values())
             if await self._offer(self._format.batches(self._due()[0])):
                 backoff.reset()
             else:

@@ -110,8 +110,9 @@ def test_the_longest_wait_of_any_route_is_found(route, seconds):
     assert alertmanager.longest_wait(f"route:\n{route}\n") == seconds
 
 
-def test_two_replicas_page_once_while_each_is_stopped_in_turn(tmp_path, manager):
+def test_two_replicas_page_once_while_each_is_stopped_in_turn(tmp_path, manager, monkeypatch):
     """One that comes back is behind: it has an incident open, and raises what it missed."""
+    monkeypatch.setattr(alertmanager, "RESEND_SECONDS", 30.0)
     replicas = [paging(tmp_path, manager, source) for source in ("one", "two")]
     for daemon, other in zip(replicas, replicas[::-1], strict=True):
         daemon.config["webhook"]["replicas"] = [other.http]
