@@ -29,13 +29,14 @@ class MeterTuning(NamedTuple):
     settling: float = 0.4  # of a block, before rest and the filters can be trusted
     # An exact zero is a converter's filling if rest is this many of the smallest steps from it.
     filling: float = 20.0
+    least_rail: float = 60.0  # A rail is at least so many of those steps from rest.
     # A pick is measured at these ages, as shares of the window. Doubling keeps its revisions few,
     # and the last is before its alert is final.
     ages: tuple[float, ...] = (0.025, 0.05, 0.1, 0.2, 0.4)
 
 
 TUNING = MeterTuning()
-_SETTLING, _FILLING = TUNING.settling, TUNING.filling
+_SETTLING, _FILLING, _LEAST_RAIL = TUNING.settling, TUNING.filling, TUNING.least_rail
 
 AXES = 3
 BINS = 100  # in a window
@@ -58,6 +59,7 @@ COMPONENT = np.dtype(
         ("quantum", "f8"),  # the smallest step
         ("entry", "f8"),  # the step that led to the present value,
         ("repeats", "i8"),  # and how many samples have had it
+        ("rails", "f8", (2,)),  # the last plateau below rest, and above
     ],
     align=True,
 )
@@ -158,13 +160,22 @@ def _add(
 
 @exact_step
 def _is_clipped(component: Any, step: float, swing: float) -> bool:
-    """Whether it is on a plateau that it swung into steeply, as `quality` defines clipping."""
-    component.repeats += 1
+    """Whether it is on a plateau far from rest that it swung into steeply.
+
+    Noise makes short plateaus by chance, so one must be long, or at the level of the last.
+    """
     if step:
-        component.repeats, component.entry = 1, step
+        if component.repeats >= CLIPPING.plateau:
+            component.rails[int(component.entry > 0)] = component.previous
+        component.repeats, component.entry = 0, step
         component.quantum = min(component.quantum, abs(step))
+    component.repeats += 1
+    if component.repeats < CLIPPING.plateau or swing * component.entry <= 0:
+        return False
     is_steep = abs(component.entry) > CLIPPING.large_step * component.quantum
-    return bool(component.repeats >= CLIPPING.plateau and is_steep and swing * component.entry > 0)
+    is_sure = component.repeats >= 2 * CLIPPING.plateau
+    is_sure |= component.rails[int(component.entry > 0)] == component.previous
+    return bool(is_steep and is_sure and abs(swing) > _LEAST_RAIL * component.quantum)
 
 
 @exact_step

@@ -50,6 +50,12 @@ def _rupture(magnitude: Any) -> Any:
     return TUNING.rupture_duration * 10 ** ((magnitude - 5) / 2)
 
 
+def _is_outlasted(magnitude: Any, readings: Readings) -> Floats:
+    """The chance that such a rupture is longer than each station's P wave so far."""
+    ratios = _rupture(magnitude) / readings.p_age.clip(0.1)
+    return np.asarray(ndtr(np.log10(ratios) / TUNING.rupture_spread))
+
+
 def read_envelopes(
     stations: Stations, rows: Indices, source: Hypocentre, size: float, next_ns: Mapping[str, int]
 ) -> Readings:
@@ -117,12 +123,15 @@ def estimate(
         sizes = np.where(sizes > second + TUNING.lone_excess, second, sizes)
     weights = (readings.p_age / TUNING.growing).clip(0.05, 1)
     is_upper, is_lower = used & ~is_seen & (weights == 1), used & readings.is_clipped
+    # A P wave says little of a rupture that has probably outlasted it.
+    outlasted = _is_outlasted(sizes[used & is_seen].max(), readings) * ~readings.has_peaked
+    shares = weights * np.maximum(1 - outlasted, TUNING.least_share)
     exact = used & is_seen & ~is_lower
-    size = _robust_mean(sizes, weights, exact if exact.any() else is_lower)
+    size = _robust_mean(sizes, shares, exact if exact.any() else is_lower)
     # A bound says something only where it contradicts the others.
     counted = exact | (is_upper & (sizes < size)) | (is_lower & (sizes >= size))
     counted = counted if counted.any() else is_lower
-    size = _robust_mean(sizes, weights, counted)
+    size = _robust_mean(sizes, shares, counted)
     spread = max(1.5 * float(np.median(abs(sizes[counted] - size))), TUNING.station_error)
     errors = (
         TUNING.relation_error,
@@ -157,8 +166,7 @@ def _station_magnitudes(readings: Readings) -> tuple[Floats, Flags]:
     means = np.where(is_seen, np.minimum(sizes, least + TUNING.motion_excess), 0).sum(axis=1)
     means /= counts.clip(1)
     # A rupture that may still be going on will end larger.
-    longer = np.log10(_rupture(means) / readings.p_age.clip(0.1)) / TUNING.rupture_spread
-    means += TUNING.growth * ndtr(longer) * ~readings.has_peaked
+    means += TUNING.growth * _is_outlasted(means, readings) * ~readings.has_peaked
     return np.where(counts, means, np.fmin.reduce(sizes, axis=1)), counts > 0
 
 

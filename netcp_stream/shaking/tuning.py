@@ -36,6 +36,7 @@ class ShakingTuning:
     # still going on will grow by this much. Their durations have this spread.
     growth: float = 0.3
     rupture_spread: float = 0.3
+    least_share: float = 0.1  # of its weight, for a P wave that the rupture has outlasted
     outlier: float = 0.5  # No station counts as further than this from the median magnitude.
     lone_excess: float = 1.5  # A site this much above all others may be faulty, and counts as next.
     # Standard deviations of magnitude: between stations, between these relations and a catalogue,

@@ -107,3 +107,12 @@ def test_every_detector_gives_an_amplitude(preset):
 def test_a_gain_applies_to_onsets():
     outcome = run([Onset(Z, START_NS, amplitude=500.0)], None, positions=listed(HNZ=1e5))
     assert [(it["amplitude"], it["unit"]) for it in outcome.alerts("change")] == [(0.005, "m/s2")]
+
+
+def test_noise_of_a_few_counts_is_never_clipped():
+    meter = Meter(Timing.of(get_preset("seismic")), Gains({}))
+    meter.start(0, 0, "a", RATE)
+    meter._take(Batch.gather([0], [0], (noise(3000, 1) / 5).round()))
+    (swung,) = meter.swung(np.array([0]))
+    assert swung.swings[0] > 40
+    assert not swung.clipped[0]
