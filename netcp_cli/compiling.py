@@ -9,14 +9,10 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
 
 from numba.core import event
 
 from netcp_core.errors import InputError
-
-if TYPE_CHECKING:
-    from netcp_stream.presets import Preset
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +69,7 @@ def compile_all(names: Sequence[str]) -> None:
     from netcp_core.kernel_cache import cacheable
     from netcp_stream.engine import Engine, EngineSettings
     from netcp_stream.presets import PRESET_NAMES, get_preset
+    from replay_tools.fitting.edges import compile_edges
 
     presets = [get_preset(name) for name in names or PRESET_NAMES]
     if not cacheable(compile_all):
@@ -81,20 +78,12 @@ def compile_all(names: Sequence[str]) -> None:
     for preset in presets:
         settings = EngineSettings(preset=preset)
         stages[f"detection under {preset.name}"] = partial(Engine.compile, settings)
-    stages |= {f"fits under {each.name}": partial(_compile_fit, each) for each in presets}
+    stages |= {f"fits under {each.name}": partial(compile_edges, each) for each in presets}
     gc.set_threshold(_YOUNG_OBJECTS)
     began = time.monotonic()
     for number, (what, stage) in enumerate(stages.items(), 1):
         log.info("%d of %d, after %.0f s: %s", number, len(stages), time.monotonic() - began, what)
         stage()
-
-
-def _compile_fit(preset: "Preset") -> None:
-    from netcp_core.batch.fitting import compile_fit
-    from netcp_stream.detectors.registry import detector_of
-
-    detector = detector_of(preset)
-    compile_fit(detector.segments(), detector.impulse(), detector.kind.takes_onsets)
 
 
 def _compile_routes() -> None:

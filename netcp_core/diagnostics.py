@@ -109,7 +109,7 @@ class Diagnostics:
         return ", and ".join(faults)
 
 
-def diagnose(edge_trace: NDArray[np.bool_], count_trace: NDArray[np.integer]) -> Diagnostics:
+def diagnose(edge_trace: NDArray[np.bool_], count_trace: NDArray[Any]) -> Diagnostics:
     """Judge the draws kept after burn-in.
 
     `edge_trace` is (chains, draws, edges) and says which candidate edges were present.

@@ -85,6 +85,10 @@ def fit(
     forbid: Forbid = None,
     require: Annotated[list[str] | None, _flag("A:B", "A leads B. Repeatable.")] = None,
     separate: Separate = False,
+    separate_by: Annotated[
+        str | None,
+        _flag("COLUMN", "Each value there, such as a device, is its own recording."),
+    ] = None,
     start: Start = None,
     end: End = None,
     band: Band = None,
@@ -97,9 +101,7 @@ def fit(
     ] = None,
     budget: Annotated[
         float | None,
-        _flag(
-            "SECONDS", "The longest that the whole command may take. Default: 160, after reading."
-        ),
+        _flag("SECONDS", "The longest that the whole command may take. Default: no limit."),
     ] = None,
     burn_in: Annotated[int | None, _flag("N", "Sweeps to discard. Default: up to 500.")] = None,
     particles: Annotated[int, typer.Option(metavar="N", help="Particles a channel.")] = 200,
@@ -164,7 +166,7 @@ def fit(
     )
     try:
         newest = REFITTED_ONSETS if refit else None
-        sources = open_sources(files or (), onsets, reading, separate, newest)
+        sources = open_sources(files or (), onsets, reading, separate, newest, separate_by)
     except NoOnsets:
         if not refit:
             raise
@@ -219,7 +221,7 @@ def _print(result: Fit) -> None:
     typer.echo(verdict.summary if verdict else untried)
     if not diagnostics.agreed:
         useful = verdict and verdict.outcome == "success"
-        what = "any one edge, though the warnings hold" if useful else "this graph yet"
+        what = "any one edge, though its warnings are of use" if useful else "this graph yet"
         log.warning("the chains do not agree, so do not rely on %s", what)
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +15,28 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.batch.rounds import Draw, Problem, Round, State, Strides
 from netcp_core.diagnostics import Diagnostics, diagnose
 from netcp_core.model.graph import GraphDraws
+from netcp_core.sampler.lattice import node_ticks
 
-Stop = Literal["sweeps", "agreed", "budget", "interrupted"]
+Stop = Literal["sweeps", "agreed", "work", "budget", "interrupted"]
 # Takes each chain through a round, given its state, first sweep, stop and strides.
 Sampler = Callable[[list[tuple[State, int, int, Strides]]], list[Round]]
 
 GROWTH = 1.3  # from one test of agreement to the next; testing more often would find it by luck
 MAX_ROUND_CELLS = 20_000_000  # sweeps times edges
+
+
+class Sample(NamedTuple):
+    """What a sampler hands to `Posterior`. A series is one channel of one recording."""
+
+    leader: Indices  # by candidate edge
+    follower: Indices
+    edge_shares: Floats  # (chains, edges)
+    edge_trace: NDArray[np.bool_]  # (chains, traced sweeps, edges)
+    count_trace: NDArray[Any]  # (chains, traced sweeps, channels)
+    draws: GraphDraws
+    lengths: list[int]  # by recording
+    change_ticks: list[Indices]  # by series: where it could change
+    change_shares: list[Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +90,25 @@ class ChainRecord:
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.edge_trace, self.count_trace)
 
-    def graph_draws(self, problem: Problem) -> GraphDraws:
+    def sample(self, problem: Problem) -> Sample:
+        nodes, shares = (
+            node_ticks(problem.recordings),
+            self.changes / (self.sweeps * len(self.edges)),
+        )
+        by_series = np.split(shares, np.cumsum([len(each) for each in nodes])[:-1])
+        return Sample(
+            leader=problem.candidates.leader,
+            follower=problem.candidates.follower,
+            edge_shares=self.edges / self.sweeps,
+            edge_trace=self.edge_trace,
+            count_trace=self.count_trace,
+            draws=self._graph_draws(problem),
+            lengths=[recording.length for recording in problem.recordings],
+            change_ticks=[each[1:-1] for each in nodes],
+            change_shares=[each[1:-1] for each in by_series],
+        )
+
+    def _graph_draws(self, problem: Problem) -> GraphDraws:
         """The chains' draws in turn, over the edges that any of them holds."""
         draws = [draw for turn in zip(*self.draws, strict=True) for draw in turn]
         seen = np.unique(np.concatenate([draw.edges for draw in draws]))
@@ -151,16 +185,16 @@ class Chains:
         assert self._position.record is not None
         return self._position.record
 
-    def complete(self, sweeps: int, budget: float | None) -> Stop:
-        """Run `sweeps`. With a budget in seconds, stop at its end or go on until agreement."""
+    def complete(self, sweeps: int, budget: float | None, most: int | None) -> Stop:
+        """Run `sweeps`. Given seconds or the most sweeps, go on until those end or chains agree."""
         try:
-            return self._complete(sweeps, budget)
+            return self._complete(sweeps, budget, most)
         except KeyboardInterrupt:
             if self._position.record is None:
                 raise
             return "interrupted"
 
-    def _complete(self, planned: int, budget: float | None) -> Stop:
+    def _complete(self, planned: int, budget: float | None, most: int | None) -> Stop:
         deadline = time.monotonic() + (float("inf") if budget is None else budget)
         self._round(planned)
         while True:
@@ -168,12 +202,14 @@ class Chains:
                 if time.monotonic() > deadline:
                     return "budget"
                 self._round(planned)
-            if budget is None:
+            if budget is None and most is None:
                 return "sweeps"
             self._agreed = self.record.diagnostics().agreed
             if self._agreed:
                 return "agreed"
-            planned = int(planned * GROWTH) + 1
+            if most is not None and planned >= most:
+                return "work"
+            planned = min(int(planned * GROWTH) + 1, most or sys.maxsize)
 
     def _round(self, planned: int) -> None:
         problem, (first, states, record) = self._problem, vars(self._position).values()

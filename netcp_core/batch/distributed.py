@@ -12,7 +12,7 @@ and the graph. Only the graph and the times of the changes travel.
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -24,14 +24,15 @@ from netcp_core.sampler.lattice import node_ticks
 from netcp_core.sampler.random import new_random
 
 Result = TypeVar("Result")
+Shared = TypeVar("Shared")  # a problem
 
 
-_known: WeakValueDictionary[str, Problem] = WeakValueDictionary()
-_last_received: list[Problem] = []  # a worker keeps one problem, with its cached densities
+_known: WeakValueDictionary[str, Any] = WeakValueDictionary()
+_last_received: list[Any] = []  # a worker keeps one problem, with its cached densities
 
 
-class Dispatcher:
-    def __init__(self, problem: Problem, executor: Any) -> None:
+class Dispatcher(Generic[Shared]):
+    def __init__(self, problem: Shared, executor: Any) -> None:
         self.problem, self._executor, self._token = problem, executor, uuid.uuid4().hex
         _known[self._token] = problem
 
@@ -45,7 +46,7 @@ class Dispatcher:
         return results
 
     def _send(
-        self, problem: Problem | None, task: Callable[..., Any], each: Sequence[tuple[Any, ...]]
+        self, problem: Shared | None, task: Callable[..., Any], each: Sequence[tuple[Any, ...]]
     ) -> list[Any]:
         submit = self._executor.submit
         futures = [submit(_attempt, self._token, problem, task, *arguments) for arguments in each]
@@ -57,7 +58,7 @@ class Dispatcher:
             raise
 
 
-def _attempt(token: str, sent: Problem | None, task: Callable[..., Any], *arguments: Any) -> Any:
+def _attempt(token: str, sent: Any, task: Callable[..., Any], *arguments: Any) -> Any:
     if sent is not None:
         _last_received[:] = [_known.setdefault(token, sent)]
     problem = _known.get(token)
@@ -87,7 +88,7 @@ def assign_parts(leader: Indices, follower: Indices, work: Indices, parts: int) 
 class SplitChains:
     """Runs rounds as `run_round` does, from a thread here that hands out each sweep's tasks."""
 
-    def __init__(self, dispatcher: Dispatcher, parts: int) -> None:
+    def __init__(self, dispatcher: Dispatcher[Problem], parts: int) -> None:
         self._dispatcher, self._problem, self._parts = dispatcher, dispatcher.problem, parts
         ticks = node_ticks(self._problem.recordings)
         self._work = np.reshape([len(each) for each in ticks], (len(self._problem.recordings), -1))

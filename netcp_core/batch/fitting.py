@@ -48,6 +48,7 @@ def fit(
     executor: Any = None,
     parts: int = 1,
     both_ways: bool = False,
+    most_sweeps: int | None = None,
 ) -> Posterior:
     """Sample the changes and the graph by particle Gibbs. The defaults are the paper's model.
 
@@ -71,8 +72,8 @@ def fit(
         parts: cuts each sweep into this many tasks, to use more workers than there are chains. The
             draws differ, but not the posterior. It pays once a part takes a tenth of a second.
         both_ways: lets two channels lead each other, as stations do when one's second phase follows
-            the other's first. The paper forbids it. With `Onsets` and `Delayed` it also brings a
-            sampler whose chains agree far sooner.
+            the other's first. The paper forbids it.
+        most_sweeps: go on past `sweeps` until the chains agree or have run this many.
 
     >>> y = nc.simulate_scenario("S1", "mean", length=1000).y  # a chain of four channels
     >>> posterior = nc.fit(y, nc.GaussianMean(0.25, 9.0), sweeps=300)
@@ -87,6 +88,7 @@ def fit(
     if burn_in >= sweeps:
         raise InputError(f"sweeps ({sweeps}) include burn_in ({burn_in}), so must be more")
     budget = None if until_agreed is None else positive("until_agreed", until_agreed)
+    most = None if most_sweeps is None else whole("most_sweeps", most_sweeps, least=sweeps)
     recordings = as_recordings(y, segments)
     if graph is not None:
         if not (allowed is None and required is None and start is None):
@@ -98,18 +100,17 @@ def fit(
     problem = Problem(recordings, segments, impulse, candidates, particles, graph is None, burn_in)
     states = _first_states(problem, start, chains, whole("seed", seed, least=0))
     if budget is not None and executor is None:
-        compile_fit(segments, impulse, candidates.both_ways)
+        compile_fit(segments, impulse)
     seconds = LOCAL_ROUND_SECONDS if executor is None else REMOTE_ROUND_SECONDS
     with _sampler(problem, executor, chains, whole("parts", parts, least=1)) as sample:
         running = Chains(problem, states, sample, seconds, on_progress)
-        stopped = running.complete(sweeps, budget)
-    return Posterior(problem, running.record, running.sweeps, stopped)
+        stopped = running.complete(sweeps, budget, most)
+    return Posterior(running.record.sample(problem), running.sweeps, stopped)
 
 
-def compile_fit(segments: Segments, impulse: Impulse, both_ways: bool) -> None:
+def compile_fit(segments: Segments, impulse: Impulse) -> None:
     """Compile, or load, the kernels of such a fit now, by running a tiny one."""
-    tiny: dict[str, Any] = {"chains": 1, "sweeps": 2, "burn_in": 1, "both_ways": both_ways}
-    fit(np.zeros((2, 9)), segments, impulse=impulse, **tiny)
+    fit(np.zeros((2, 9)), segments, impulse=impulse, chains=1, sweeps=2, burn_in=1)
 
 
 @contextmanager

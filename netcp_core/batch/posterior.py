@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.batch.chains import ChainRecord, Stop
-from netcp_core.batch.rounds import Problem
-from netcp_core.diagnostics import Diagnostics
+from netcp_core.batch.chains import Sample, Stop
+from netcp_core.diagnostics import Diagnostics, diagnose
 from netcp_core.errors import InputError
 from netcp_core.model.graph import GraphDraws
-from netcp_core.sampler.lattice import node_ticks
 
 Pair = tuple[int, int]
 
@@ -53,16 +51,12 @@ class Posterior:
     Made by `fit`. See `fit` for an example.
     """
 
-    def __init__(self, problem: Problem, record: ChainRecord, sweeps: int, stopped: Stop) -> None:
+    def __init__(self, sample: Sample, sweeps: int, stopped: Stop) -> None:
         self.sweeps, self.stopped = sweeps, stopped
-        self.leader, self.follower = problem.candidates.leader, problem.candidates.follower
-        self.edge_trace, self.count_trace = record.edge_trace, record.count_trace
-        self.draws: GraphDraws = record.graph_draws(problem)
-        self._record = record
-        self._lengths = [recording.length for recording in problem.recordings]
-        self._ticks = node_ticks(problem.recordings)
-        shares = record.changes / (record.sweeps * len(record.edges))
-        self._shares = np.split(shares, np.cumsum([len(ticks) for ticks in self._ticks])[:-1])
+        self.leader, self.follower = sample.leader, sample.follower
+        self.edge_trace, self.count_trace = sample.edge_trace, sample.count_trace
+        self.draws: GraphDraws = sample.draws
+        self._sample, self._lengths = sample, sample.lengths
 
     def __repr__(self) -> str:
         likely = np.count_nonzero(self.edge_probability > 0.5)
@@ -82,14 +76,14 @@ class Posterior:
     def change_marginals(self, recording: int, channel: int) -> tuple[Indices, Floats]:
         """The ticks at which a channel could change, and the probability of each."""
         series = recording * self.draws.channels + channel
-        return self._ticks[series][1:-1], self._shares[series][1:-1]
+        return self._sample.change_ticks[series], self._sample.change_shares[series]
 
     @cached_property
     def chain_edge_probability(self) -> Floats:
         """(chains, channels, channels)."""
-        channels, edges = self.draws.channels, self._record.edges
-        probability = np.zeros((len(edges), channels, channels))
-        probability[:, self.leader, self.follower] = edges / self._record.sweeps
+        channels, shares = self.draws.channels, self._sample.edge_shares
+        probability = np.zeros((len(shares), channels, channels))
+        probability[:, self.leader, self.follower] = shares
         return probability
 
     @cached_property
@@ -99,11 +93,11 @@ class Posterior:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        return self._record.diagnostics()
+        return diagnose(self.edge_trace, self.count_trace)
 
     def edges(self, min_probability: float = 0.05) -> list[Edge]:
         """The edges that are at least this probable, likeliest first."""
-        probability = self._record.edges.mean(axis=0) / self._record.sweeps
+        probability = self._sample.edge_shares.mean(axis=0)
         order = np.argsort(-probability, kind="stable")
         order = order[probability[order] >= min_probability]
         pairs = list(zip(self.leader[order].tolist(), self.follower[order].tolist(), strict=True))

@@ -7,22 +7,15 @@ rounds were cut.
 from __future__ import annotations
 
 import threading
-from copy import deepcopy
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.collapsed.marginal import Nodes, lay_out
-from netcp_core.collapsed.proposals import Memory, guess_edges, new_memory
-from netcp_core.collapsed.sweep import Collapsed, collapse, run_collapsed
 from netcp_core.impulses.base import Impulse, empty_network
-from netcp_core.impulses.delayed import Delayed
 from netcp_core.model.segments.base import Segments
-from netcp_core.model.segments.onsets import FLAT
 from netcp_core.model.ticks import Ticks
 from netcp_core.sampler.candidates import Candidates
 from netcp_core.sampler.chain import (
@@ -42,10 +35,6 @@ _building = threading.Lock()
 
 # A chain that starts in a minor mode should leave it during burn-in, so it tries harder then.
 BURN_IN_REVERSALS, MOST_REVERSALS = 0.3, 0.2
-# A collapsed chain starts on a flatter likelihood, which is whole by the middle of burn-in.
-FIRST_POWER = 0.5
-GUESS_EVERY = 20  # sweeps of burn-in
-LEAST_MOVES = 10  # on a channel in each sweep, and one more for each four of its candidate edges
 
 
 @dataclass(eq=False)
@@ -59,27 +48,14 @@ class Problem:
     particles: int
     learn_graph: bool
     burn_in: int
-    _built: list[tuple[Lattice, Nodes | None]] = field(default_factory=list)
+    _built: list[Lattice] = field(default_factory=list)
 
     def lattice(self) -> Lattice:
-        return self._build()[0]
-
-    def nodes(self) -> Nodes | None:
-        """None unless the problem is of the kind that `netcp_core.collapsed` sweeps."""
-        return self._build()[1]
-
-    def _build(self) -> tuple[Lattice, Nodes | None]:
         with _building:
             if not self._built:
-                lattice, channels = (
-                    build_lattice(self.recordings, self.segments),
-                    self.candidates.channels,
-                )
-                focus_visits(lattice, channels)
-                is_free = self.learn_graph and self.candidates.both_ways
-                suits = is_free and lattice.density == FLAT and isinstance(self.impulse, Delayed)
-                nodes = lay_out(lattice, channels, self.impulse.max_delay) if suits else None
-                self._built.append((lattice, nodes))
+                lattice = build_lattice(self.recordings, self.segments)
+                focus_visits(lattice, self.candidates.channels)
+                self._built.append(lattice)
         return self._built[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -107,7 +83,6 @@ class State:
     changes: Indices  # their ticks, one series after another
     random: Random
     reversals: tuple[int, ...] = (0, 0)  # tried and accepted
-    memory: Memory | None = None  # of a collapsed chain
 
 
 @dataclass(frozen=True)
@@ -158,48 +133,19 @@ def run_round(problem: Problem, state: State, first: int, stop: int, strides: St
     """Sweeps `first` to `stop`, which lie on one side of the end of burn-in."""
     lattice, chain = problem.lattice(), _restore(problem, state)
     schedule, origin = schedule_at(problem, first)
-    network, collapsed = chain.network, _collapse(problem, chain, state)
+    network = chain.network
     changes, present, counts, reach = new_tally(lattice, network, stop - first)
     draws, done = [], 0
     while first + done < stop:
         to_draw = (origin - first - done) % strides.draw + 1
         sweeps = min(to_draw, stop - first - done)
         tally = Tally(changes, present[done:], counts[done:], reach)
-        if collapsed:
-            _run_collapsed(problem, chain, collapsed, first + done, sweeps, tally)
-        else:
-            run_sweeps(lattice, chain, schedule, sweeps, tally)
+        run_sweeps(lattice, chain, schedule, sweeps, tally)
         done += sweeps
         if sweeps == to_draw:
             draws.append(Draw.of(network))
     traced = strides.traced(first - origin)
-    state = replace(_capture(chain), memory=collapsed.memory if collapsed else None)
-    return Round.of(state, changes, present, counts, draws, traced)
-
-
-def _collapse(problem: Problem, chain: Chain, state: State) -> Collapsed | None:
-    if (nodes := problem.nodes()) is None:
-        return None
-    memory = state.memory or new_memory(problem.candidates.channels, problem.candidates.leader.size)
-    return collapse(chain, nodes, deepcopy(memory))
-
-
-def _run_collapsed(
-    problem: Problem, chain: Chain, work: Collapsed, first: int, sweeps: int, tally: Tally
-) -> None:
-    lattice, burn_in = problem.lattice(), problem.burn_in
-    moves = LEAST_MOVES + len(work.required) // len(work.changes) // 4
-    run = partial(run_collapsed, lattice, chain, work)
-    if first == 0:  # The first guesses need changes to look at.
-        run(1, 0, 1.0, new_tally(lattice, chain.network))
-    if first >= burn_in:
-        run(sweeps, moves, 1.0, tally)
-        return
-    for done, sweep in enumerate(range(first, first + sweeps)):
-        if sweep % GUESS_EVERY == 0:
-            guess_edges(work.network, work.paths, work.memory, chain.moves.lags)
-        rest = tally._replace(edges=tally.edges[done:], counts=tally.counts[done:])
-        run(1, moves, FIRST_POWER ** max(1.0 - 2.0 * sweep / burn_in, 0.0), rest)
+    return Round.of(_capture(chain), changes, present, counts, draws, traced)
 
 
 def sweep_some(problem: Problem, state: State, series: Indices, schedule: Schedule) -> State:

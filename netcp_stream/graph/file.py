@@ -53,7 +53,10 @@ class GraphEdge(BaseModel):
 
 
 class FitDiagnostics(BaseModel):
-    """How far to trust the fit. `stopped` is agreed, sweeps, budget or interrupted."""
+    """How far to trust the fit. `stopped` is agreed, sweeps, work, budget or interrupted.
+
+    `cut_short` names the stages that a budget cut, and `unread` is the share of the data it left.
+    """
 
     model_config = ConfigDict(frozen=True)
 
@@ -65,6 +68,8 @@ class FitDiagnostics(BaseModel):
     rhat: float | None = None
     effective_samples: float | None = None
     disagreement: float | None = None
+    cut_short: tuple[str, ...] = ()
+    unread: Probability = 0.0
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ class Worth(BaseModel):
 
     cascades: int = Field(ge=0)  # that it was tried on
     warnings: int = Field(ge=0)
-    right: int = Field(ge=0)  # warnings whose channel changed within their horizon
+    right: int = Field(ge=0)  # warnings whose channel changed after them, within their horizon
+    late: int = Field(default=0, ge=0)  # of the others, those raised after their change
     lead: FiniteFloat | None = None  # median seconds from a right warning to its change
     error: FiniteFloat | None = None  # median seconds between that change and the time expected
     gain: FiniteFloat

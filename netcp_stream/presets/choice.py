@@ -14,33 +14,41 @@ from netcp_stream.presets.preset import Preset
 _FEWEST_STEPS = 4  # Fewer say nothing plainly.
 _TICKS_A_STEP = 8  # A slow network's usual step is resolved this finely.
 
+# Whole seconds are too coarse for the cascades if this share of at least so many steps are ties.
+_TIED_SHARE, _FEWEST_LOGGED = 0.01, 100
 
-def preset_for_onsets(times_ns: Mapping[str, ArrayLike], name: str | None = None) -> Preset:
+
+def preset_for_onsets(
+    times_ns: Mapping[str, ArrayLike],
+    name: str | None = None,
+    others: Iterable[Mapping[str, ArrayLike]] = (),
+) -> Preset:
     """`seismic`, unless the onsets follow each other more slowly than its longest edge allows.
 
-    `times_ns` holds each channel's onsets, in any order. A `name` settles the preset, and leaves
-    only its tick to the spacing.
+    `times_ns` holds each channel's onsets, in any order, and `others` those of other recordings. A
+    `name` settles the preset, and leaves only its tick to the spacing. A log whose clock is too
+    coarse to order its rows is no seismic picker's, and its tick is no finer than that clock.
     """
-    step = _usual_step(times_ns)
-    if name is None:
-        slow = step is not None and step > get_preset("seismic").max_delay
-        name = "process" if slow else "seismic"
-    return get_preset(name, [_TICKS_A_STEP / step] if step else [])
+    steps_ns = np.concatenate([_steps(each) for each in (times_ns, *others)])
+    apart = steps_ns[steps_ns > 0] / NS_PER_SECOND
+    if len(apart) < _FEWEST_STEPS:
+        return get_preset(name or "seismic")
+    # The lower quartile, because the long steps are the waits between cascades.
+    step, clock = float(np.quantile(apart, 0.25)), np.gcd.reduce(steps_ns) / NS_PER_SECOND
+    is_log = clock >= 1 and len(apart) >= _FEWEST_LOGGED and np.mean(steps_ns == 0) >= _TIED_SHARE
+    is_slow = is_log or step > get_preset("seismic").max_delay
+    tick = max(step / _TICKS_A_STEP, clock * is_log)
+    return get_preset(name or ("process" if is_slow else "seismic"), [1 / tick])
 
 
-def _usual_step(times_ns: Mapping[str, ArrayLike]) -> float | None:
-    """Seconds from an onset to the next one on another channel, within a cascade.
-
-    It is the lower quartile of such steps, because the long ones are the waits between cascades.
-    """
+def _steps(times_ns: Mapping[str, ArrayLike]) -> NDArray[np.int64]:
+    """From each onset to the next, where that is on another channel."""
     each = [np.asarray(times, np.int64) for times in times_ns.values()]
     times = np.concatenate([np.empty(0, np.int64), *each])
     order = np.argsort(times, kind="stable")
     channels = np.repeat(np.arange(len(each)), [len(own) for own in each])[order]
     steps = np.diff(times[order])
-    across = np.diff(channels) != 0 if len(each) > 1 else True
-    steps = steps[across & (steps > 0)]
-    return float(np.quantile(steps, 0.25)) / NS_PER_SECOND if len(steps) >= _FEWEST_STEPS else None
+    return steps[np.diff(channels) != 0] if len(each) > 1 else steps
 
 
 TELLING_SAMPLES = 40  # of a channel, from which its kind is told where its name does not say

@@ -12,6 +12,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools import ChannelInfo, ReadOptions, Recording, open_recording
 from replay_tools.feed import Source, open_feed
+from replay_tools.onsets.reader import open_onsets_by
 
 log = logging.getLogger(__name__)
 
@@ -39,11 +40,16 @@ def open_sources(
     reading: ReadOptions,
     separate: bool,
     newest: int | None = None,
+    separate_by: str | None = None,
 ) -> Sequence[Source]:
+    if separate_by is not None:
+        if files or separate or not onsets:
+            raise InputError("--separate-by takes a table with --onsets, and no FILE or --separate")
+        return open_onsets_by(onsets, separate_by, reading)
     if files and not onsets:
         return open_recordings(files, reading, separate)
     if separate:
-        raise InputError("--separate is for files of samples, and cannot be used with --onsets")
+        raise InputError("--separate is for files of samples; with --onsets, give --separate-by")
     return [open_feed(files, onsets, reading, newest)]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import netcp_core as nc
@@ -18,13 +18,17 @@ from netcp_stream.message import format_duration, format_time
 from netcp_stream.presets import Preset, choose_preset, default_channels, get_preset
 from replay_tools.detection import check_takes_onsets
 from replay_tools.feed import Feed, Source
+from replay_tools.fitting.budget import Budget
 from replay_tools.fitting.candidates import Pairs, candidate_edges
 from replay_tools.fitting.preprocessing import Prepared, time_range
+from replay_tools.fitting.reading import Read, read_newest, size_of
 from replay_tools.fitting.settings import FitSettings
 from replay_tools.fitting.stretches import Stretch, read_stretches, seconds_of
 from replay_tools.onsets.table import OnsetTable
 
 log = logging.getLogger(__name__)
+
+_LATEST_NS = 7 * 10**18  # in the year 2191, well inside 64 bits
 
 
 def has_no_evidence(material: Material) -> bool:
@@ -88,6 +92,7 @@ class Material:
     readings: Readings  # of slow channels, on the same timeline
     tables: Sequence[OnsetTable] = ()  # each recording's own onsets
     sampled: Collection[str] = ()  # the channels that send samples
+    unread: float = 0.0  # the share of the data that a budget left
 
     def part(self, start_ns: int | None, end_ns: int | None) -> Material:
         """The same, with only the onsets between two times."""
@@ -95,11 +100,6 @@ class Material:
         source = None, self.onsets.part(start_ns, end_ns)
         stretches, (onsets,) = read_stretches([source], self.names, self.preset)
         return replace(self, stretches=stretches, onsets=onsets)
-
-    @property
-    def both_ways(self) -> bool:
-        """Two channels of onsets may lead each other, as a second phase follows a first."""
-        return self.onsets is not None
 
     @property
     def ticks(self) -> list[nc.Ticks]:
@@ -110,22 +110,22 @@ def prepare(
     recordings: Sequence[Source],
     settings: FitSettings,
     watcher: Watcher,
-    is_late: Callable[[], bool] = lambda: False,
+    budget: Budget | None = None,
 ) -> Material:
     """Match the recordings' channels by name, and read them. Settings are checked first.
 
-    Samples not read by the time that it `is_late` are left out with a warning.
+    If the `budget` is too small for all the data, the newest is read.
     """
     feeds = [Feed.of(each) for each in recordings]
     preset, names = _choose(feeds, settings)
     positions = _positions(names, settings)
     allowed, required = candidate_edges(names, positions, settings)
-    stretches, tables = _read(feeds, names, preset, settings, watcher, is_late)
+    stretches, tables, unread = _read(feeds, names, preset, settings, watcher, budget or Budget())
     whole = _on_one_timeline(tables, preset)
     onsets = whole if detector_of(preset).kind.takes_onsets else None
     watcher.starting()
     sampled = {name for feed in feeds for name in feed.rates}
-    read = stretches, onsets, whole.readings, tables, sampled
+    read = stretches, onsets, whole.readings, tables, sampled, unread
     return Material(preset, names, positions, allowed, required, *read)
 
 
@@ -135,7 +135,7 @@ def find_onsets(recording: Source, settings: FitSettings) -> tuple[OnsetTable, P
     preset, names = _choose(feeds, settings)
     if not detector_of(preset).kind.takes_onsets:
         raise InputError(f"the {preset.conditioning.kind} detector lists no onsets")
-    return _read(feeds, names, preset, settings, Watcher())[1][0], preset
+    return _read(feeds, names, preset, settings, Watcher(), Budget()).tables[0], preset
 
 
 def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[str]]:
@@ -153,7 +153,8 @@ def _choose(feeds: Sequence[Feed], settings: FitSettings) -> tuple[Preset, list[
     if earlier and preset in (None, earlier.preset.name):
         preset = earlier.preset
     elif not sampled and not isinstance(preset, Preset):
-        preset = tables[0].select(names).preset(preset, say=True)
+        first, *others = (table.select(names) for table in tables)
+        preset = first.preset(preset, say=True, others=others)
     elif preset is None:
         chosen = choose_preset(sampled, sampled.values(), feeds[0].first_samples(sampled))
         preset = "raw" if settings.preprocessing else chosen
@@ -185,34 +186,19 @@ def _read(
     preset: Preset,
     settings: FitSettings,
     watcher: Watcher,
-    is_late: Callable[[], bool] = lambda: False,
-) -> tuple[list[Stretch], list[OnsetTable]]:
+    budget: Budget,
+) -> Read:
     heard = [*names, *_components(feeds, {*names}, settings)]
     chosen = [each for feed in feeds if (each := feed.select(heard)).names]
     sources = [_between(each, settings) for each in chosen]
-    expected = sum(source.expected_samples() for source, _ in sources if source)
-    if not (expected or any(picks for _, picks in sources)):
+    if not size_of(sources):
         first, last = min(each.start_ns for each in chosen), max(each.end_ns for each in chosen)
         what = "samples" if chosen[0].recording else "onsets"
         raise InputError(
             f"--start and --end leave no {what}: the data runs from "
             f"{format_time(first)} to {format_time(last)}"
         )
-    read, is_cut = 0, False
-
-    def on_read(samples: int) -> bool:
-        nonlocal read, is_cut
-        if is_cut := read > 0 and is_late():
-            return False
-        read += samples
-        watcher.reading(min(read / expected, 1.0))
-        return True
-
-    result = read_stretches(sources, names, preset, on_read)
-    if is_cut:
-        text = "--budget left time to read only the first %.0f%% of the samples, which are fitted"
-        log.warning(text, 100 * read / expected)
-    return result
+    return read_newest(sources, names, preset, budget, watcher.reading)
 
 
 def _components(feeds: Sequence[Feed], names: set[str], settings: FitSettings) -> list[str]:
@@ -229,10 +215,16 @@ def _between(feed: Feed, settings: FitSettings) -> tuple[Prepared | None, OnsetT
 
 
 def _on_one_timeline(tables: Sequence[OnsetTable], preset: Preset) -> OnsetTable:
-    """Separate recordings may have the same times, and are then laid one after another."""
+    """Separate recordings may have the same times, and are then laid one after another.
+
+    Those that would then pass the last time that can be held are left to the edges alone.
+    """
     laid: list[OnsetTable] = []
     for table in sorted((each for each in tables if each.watches), key=lambda each: each.start_ns):
         overlap_ns = laid[-1].end_ns - table.start_ns if laid else 0
         ticks = overlap_ns // preset.tick_ns + 2 * preset.ticks(preset.window)
-        laid.append(table.moved(ticks * preset.tick_ns) if overlap_ns > 0 else table)
+        if overlap_ns <= 0:
+            laid.append(table)
+        elif table.end_ns + ticks * preset.tick_ns < _LATEST_NS:
+            laid.append(table.moved(ticks * preset.tick_ns))
     return laid[0] if len(laid) == 1 else OnsetTable.joined(laid)

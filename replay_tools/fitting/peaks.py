@@ -20,21 +20,19 @@ from netcp_stream.engine.levels import Levels
 from netcp_stream.engine.steps import Read
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.graph.worth import ExceedanceWorth
-from replay_tools.fitting.budget import stopwatch
+from replay_tools.fitting.budget import Budget
 from replay_tools.fitting.material import Material
-from replay_tools.fitting.settings import DEFAULT_BUDGET, FitSettings
+from replay_tools.fitting.settings import FitSettings
 from replay_tools.scoring.exceedances import in_words, score_exceedances
 
 log = logging.getLogger(__name__)
 
 
 class PeakFitTuning(NamedTuple):
-    share: float = 0.25  # of the budget, at most
-    usual_seconds: float = 1.0  # that a model takes, for setting time aside
     most_models: int = 2000  # so that the graph file stays under its limit
-    # Channels with no threshold, learned in case they are given one, and their share of the budget.
-    most_unasked: int = 32
-    unasked_share: float = 0.05
+    # Channels with no threshold, learned in case they are given one, at half a second each.
+    most_unasked: int = 16
+    learning_share: float = 0.6  # of a budget; the rest is for the trial
     least_path: float = 0.5  # the probability of the edges from an ancestor, all together
     strides_in_delay: float = 4.0  # so that the horizon is a few of the edges' delays,
     quick_edges: float = 0.25  # at this quantile, since too long a stride blunts the first signs
@@ -49,14 +47,6 @@ class PeakFitTuning(NamedTuple):
 TUNING = PeakFitTuning()
 
 
-def seconds_for_peaks(material: Material, settings: FitSettings) -> float:
-    """What to set aside from the budget."""
-    asked, unasked = _targets(material, settings)
-    budget = settings.budget or DEFAULT_BUDGET
-    spare = min(TUNING.usual_seconds * len(unasked), TUNING.unasked_share * budget)
-    return min(3 * TUNING.usual_seconds * len(asked) + spare, TUNING.share * budget)
-
-
 def has_more_to_learn(material: Material, settings: FitSettings) -> bool:
     """Whether a channel with a threshold has far more readings than its model was learned from."""
     earlier, least = settings.warm_start, learning.TUNING.least_cases
@@ -69,11 +59,14 @@ def has_more_to_learn(material: Material, settings: FitSettings) -> bool:
     return False
 
 
-def with_peaks(graph: GraphFile, material: Material, settings: FitSettings) -> GraphFile:
+def with_peaks(
+    graph: GraphFile, material: Material, settings: FitSettings, budget: Budget
+) -> GraphFile:
     """The graph with models of peaks, and with their trial in its verdict."""
     Thresholds(settings.thresholds).log_unmatched(material.names, settings.positions)
-    verdict, models = graph.verdict, _learn_peaks(material, graph, settings)
-    if verdict and (worth := _try_peaks(material, graph, settings)):
+    models = _learn_peaks(material, graph, settings, budget.part(TUNING.learning_share))
+    verdict = graph.verdict
+    if verdict and (worth := _try_peaks(material, graph, settings, budget)):
         summary = f"{verdict.summary} On the newest readings, held out: {in_words(worth)}"
         verdict = verdict.model_copy(update={"summary": summary, "exceedances": worth})
     kept = {name: models[name] for name in graph.channels if name in models}
@@ -81,26 +74,20 @@ def with_peaks(graph: GraphFile, material: Material, settings: FitSettings) -> G
 
 
 def _learn_peaks(
-    material: Material, graph: GraphFile, settings: FitSettings
+    material: Material, graph: GraphFile, settings: FitSettings, budget: Budget
 ) -> dict[str, PeakModel]:
     """Channels with thresholds come first. The warm start's models stay until replaced."""
     models = dict(settings.warm_start.peaks) if settings.warm_start else {}
     asked, unasked = _targets(material, settings)
     learn = _learner(material, graph, settings.seed, material.readings)
-    budget = np.inf if settings.sweeps else settings.budget or DEFAULT_BUDGET
     unasked.sort(key=lambda name: -sum(it.probability for it in graph.edges if it.follower == name))
     asked.sort(key=lambda name: models[name].readings if name in models else 0)
-    for names, share in (
-        (asked, TUNING.share),
-        (unasked[: TUNING.most_unasked], TUNING.unasked_share),
-    ):
-        with stopwatch() as elapsed:
-            for name in names:
-                if elapsed() > share * budget or len(models.keys() | {name}) > TUNING.most_models:
-                    break
-                least = TUNING.least_history * models[name].readings if name in models else 0
-                if len(material.readings[name].values) >= least and (model := learn(name)):
-                    models[name] = model
+    for name in [*asked, *unasked[: TUNING.most_unasked]]:
+        if len(models.keys() | {name}) > TUNING.most_models or budget.is_spent():
+            break
+        least = TUNING.least_history * models[name].readings if name in models else 0
+        if len(material.readings[name].values) >= least and (model := learn(name)):
+            models[name] = model
     if left := [name for name in asked if name not in models]:
         text = "too few readings or too little --budget to learn the peaks of %s, so each is "
         log.warning(text + "forecast from its own course alone", list_names(left))
@@ -108,7 +95,7 @@ def _learn_peaks(
 
 
 def _try_peaks(
-    material: Material, graph: GraphFile, settings: FitSettings
+    material: Material, graph: GraphFile, settings: FitSettings, budget: Budget
 ) -> ExceedanceWorth | None:
     """The alerts that models of the older readings raise on the newest. None with no thresholds."""
     tried = _targets(material, settings)[0][: TUNING.most_tried]
@@ -118,10 +105,12 @@ def _try_peaks(
     cut_ns = times_ns[-min(int(TUNING.held_share * len(times_ns)) + 1, TUNING.most_held)]
     older = {name: each.between(-np.inf, cut_ns) for name, each in material.readings.items()}
     learn = _learner(material, graph, settings.seed, older)
-    models = {name: model for name in tried if (model := learn(name))}
+    models = {name: model for name in tried if not budget.is_spent() and (model := learn(name))}
+    if budget.is_spent():
+        return None
     names = dict.fromkeys([*tried, *(name for it in models.values() for name in it.inputs)])
     held = {name: material.readings[name].between(cut_ns, np.inf) for name in names}
-    alerts = _replay(held, models, material, settings)
+    alerts = _replay(held, models, material, settings, budget)
     return score_exceedances(alert for alert in alerts if alert["channel"] in tried)
 
 
@@ -179,6 +168,7 @@ def _replay(
     models: Mapping[str, PeakModel],
     material: Material,
     settings: FitSettings,
+    budget: Budget,
 ) -> Iterator[Mapping[str, Any]]:
     """Through the engine's own stages for thresholds, without the detector, which takes longer."""
     preset, rows = material.preset, {name: row for row, name in enumerate(held)}
@@ -189,6 +179,8 @@ def _replay(
     for name, row in rows.items():
         levels.join(row, name)
     for read in _reads([*held.values()], preset.tick_ns):
+        if budget.is_spent():
+            break
         levels.take(read)
         ledger.now_ns = int(read.ends_ns.min())
         levels.forecast(ledger.now_ns)

@@ -1,23 +1,22 @@
 """Fits routes to the onsets that the edges were fitted to."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
-from netcp_core.impulses.base import Impulse
-from netcp_core.impulses.delayed import Delayed
-from netcp_core.routes.fitting import fit_routes
+from netcp_core.routes.fitting import compile_fitting, fit_routes
 from netcp_core.routes.history import SPAN, History
 from netcp_core.routes.table import UNKNOWN, FittedRoutes, new_onsets
+from netcp_core.routes.tuning import LEARNING
 from netcp_stream.channels.names import station_of
-from netcp_stream.detectors.registry import detector_of
 from netcp_stream.graph.routes import level_of, route_timing, usual_delay
-from netcp_stream.presets import Preset
+from replay_tools.fitting.budget import Budget
 from replay_tools.fitting.material import Material
 
+TIMED_ONSETS = 2_500  # Under a budget, these show how many there is time to learn from.
+# Routes cannot stop at once: from wherever they are told to, this share of their time remains.
+WINDING_UP = 0.3
 
-def learn_routes(material: Material, should_stop: Callable[[], bool]) -> FittedRoutes | None:
+
+def learn_routes(material: Material, budget: Budget) -> FittedRoutes | None:
     """None if the detector lists no onsets, or no cascade comes often enough to have a route."""
     if material.onsets is None or not len(table := material.onsets.sure()):
         return None
@@ -35,15 +34,12 @@ def learn_routes(material: Material, should_stop: Callable[[], bool]) -> FittedR
     history = History(onsets, np.array(spans, SPAN), len(names), tuple(kinds))
     delay = usual_delay(((rows["known_ns"] - rows["time_ns"]) / preset.tick_ns).tolist())
     timing = route_timing(preset, len(set(map(station_of, names))), delay)
-    return fit_routes(history, timing, preset.network.warning_probability, should_stop)
+    compile_fitting()
 
+    def learn(count: int) -> FittedRoutes | None:
+        newest = history if count == len(onsets) else history.between(history.times[-count], np.inf)
+        reserve = WINDING_UP * budget.left() if budget.left() < np.inf else 0.0
+        threshold = preset.network.warning_probability
+        return fit_routes(newest, timing, threshold, lambda: budget.is_spent(reserve))
 
-def impulse_beside(routes: FittedRoutes | None, preset: Preset) -> Impulse:
-    """The edges' family, in which no lag is sharper than the usual arrival on a route.
-
-    Among many pairs of channels some line up more sharply by chance, and chains stick on those.
-    """
-    impulse = detector_of(preset).impulse()
-    if routes and isinstance(impulse, Delayed) and routes.routes.spread > impulse.jitter:
-        return replace(impulse, jitter=round(routes.routes.spread, 2))
-    return impulse
+    return budget.newest(min(len(onsets), LEARNING.max_onsets), TIMED_ONSETS, learn)

@@ -1,6 +1,6 @@
 """What is routine in the data: its changes and swings, replayed to the engine's own learner."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -10,35 +10,45 @@ from netcp_stream.pick import Pick
 from netcp_stream.presets import Preset
 from netcp_stream.routine.network import History, Routine
 from netcp_stream.routine.tuning import Spans
+from replay_tools.fitting.budget import Budget
 from replay_tools.onsets.table import MOST_MOVES, OnsetTable
 
-SECONDS_A_MOVE = 5e-5  # about, which a budget keeps back
-
-
-def count_moves(tables: Sequence[OnsetTable]) -> int:
-    return sum(min(len(table.moves) or len(table), MOST_MOVES) for table in tables)
+TIMED_MOVES = 2_000  # Under a budget, these show how many there is time to learn from.
 
 
 def learn_routine(
     tables: Sequence[OnsetTable],
     sampled: Collection[str],
     preset: Preset,
-    edges: Iterable[tuple[str, str]] = (),
+    edges: Collection[tuple[str, str]] = (),
+    budget: Budget | None = None,
 ) -> History:
     """Each table is a recording. The channels that are not `sampled` send onsets."""
-    routine = Routine(Spans.of(preset), capacity=sum(len(table.names) for table in tables))
-    routine.followers.set_leaders(edges)
-    pace_ns = 0
-    for table in sorted((each for each in tables if each.watches), key=lambda it: it.start_ns):
-        pace_ns = _replay(routine, table, _picks(table, sampled, preset), sampled, pace_ns)
-    return routine.history()
+    tables = sorted((each for each in tables if each.watches), key=lambda it: it.start_ns)
+    sizes = [min(len(table.moves) or len(table), MOST_MOVES) for table in tables]
+
+    def learn(count: int) -> History:
+        routine = Routine(Spans.of(preset), capacity=sum(len(table.names) for table in tables))
+        routine.followers.set_leaders(edges)
+        pace_ns, skipped = 0, sum(sizes) - count
+        for table, size in zip(tables, sizes, strict=True):
+            if skipped < size or skipped <= 0:
+                most = size - skipped if skipped > 0 else MOST_MOVES
+                picks = _picks(table, sampled, preset, most)
+                is_cut = picks and max(len(table.moves), len(table)) >= most
+                newest = table.part(picks[0].time_ns, None) if is_cut else table
+                pace_ns = _replay(routine, newest, picks, sampled, pace_ns)
+            skipped -= size
+        return routine.history()
+
+    return (budget or Budget()).newest(sum(sizes), TIMED_MOVES, learn)
 
 
-def _picks(table: OnsetTable, sampled: Collection[str], preset: Preset) -> list[Pick]:
+def _picks(table: OnsetTable, sampled: Collection[str], preset: Preset, most: int) -> list[Pick]:
     """The latest, in the order in which they became known."""
-    picks = list(table.moves)
+    picks = list(table.moves[-most:])
     given = table.select(name for name in table.names if name not in sampled)
-    for known_ns, onset in replace(given, rows=given.rows[-MOST_MOVES:]).onsets():
+    for known_ns, onset in replace(given, rows=given.rows[-most:]).onsets():
         if not (pick := Pick.from_onset(0, onset, preset.sensitivity)).is_weak:
             picks.append(replace(pick, known_ns=known_ns))
     return sorted(picks, key=_known)
@@ -48,8 +58,6 @@ def _replay(
     routine: Routine, table: OnsetTable, picks: list[Pick], sampled: Collection[str], pace_ns: int
 ) -> int:
     """Returns the pace at the table's end, which counts only time that was watched."""
-    is_cut = max(len(table.moves), len(table)) >= MOST_MOVES and picks
-    table = table.part(picks[0].time_ns, None) if is_cut else table
     starts, ends = _watched(table)
     before = pace_ns + np.r_[0, np.cumsum(ends - starts)]
 

@@ -12,8 +12,6 @@ from netcp_stream.graph.file import GraphFile
 from netcp_stream.presets import Preset
 from replay_tools.fitting.preprocessing import Preprocessing
 
-DEFAULT_BUDGET = 160.0  # seconds, after reading
-
 
 @dataclass(frozen=True)
 class FitSettings:
@@ -28,8 +26,9 @@ class FitSettings:
         max_distance: the longest link, in km.
         forbid, require: edges to rule out and in, as "LEADER:FOLLOWER", each side a glob.
         chains, burn_in, particles, seed, parts: as for `fit`.
-        sweeps: for each chain. Without it, the chains go on until they agree or the budget ends.
-        budget: in seconds; 160 by default. One that is given covers the reading too.
+        sweeps: for each chain. Without it, the chains go on until they agree or have done a
+            set amount of work.
+        budget: the most seconds that the whole fit may take. Without it, no clock is looked at.
         warm_start: an earlier fit to start from.
         thresholds: as for `EngineSettings`. The verdict says how well they are warned of.
     """

@@ -26,9 +26,12 @@ from replay_tools.tick_table import Span, TickTable
 
 # A longer silence tells a fit nothing more, and may be only a wrong clock's.
 LONGEST_QUIET = 2**24  # ticks
+SAMPLES_AN_ONSET = 200  # which take about as long to read
 
 
-def rasterise(onsets: OnsetTable, preset: Preset, ticks: TickTable) -> OnsetTable:
+def rasterise(
+    onsets: OnsetTable, preset: Preset, ticks: TickTable, on_read: Callable[[int], object]
+) -> OnsetTable:
     """Write the onsets into `ticks`. Returns those that the engine would hold apart."""
     rows, gap = {name: k for k, name in enumerate(onsets.names)}, preset.ticks(preset.min_gap)
     evidence, kept = Evidence(preset), np.zeros(len(onsets), bool)
@@ -36,6 +39,7 @@ def rasterise(onsets: OnsetTable, preset: Preset, ticks: TickTable) -> OnsetTabl
     picked = [onset for _, onset in onsets.onsets()]
     intervals = onsets.rows[["low_ns", "high_ns"]].tolist()
     for place in np.argsort(onsets.rows["time_ns"], kind="stable").tolist():
+        on_read(SAMPLES_AN_ONSET)
         each, (low_ns, high_ns) = picked[place], intervals[place]
         pick = Pick.from_onset(row := rows[each.channel], each, preset.sensitivity)
         pick = replace(pick, low_ns=low_ns, high_ns=high_ns)
@@ -102,7 +106,7 @@ def read_stretches(
             )
             found.append(scan.onsets())
         if picks is not None:
-            found.append(rasterise(picks, preset, table))
+            found.append(rasterise(picks, preset, table, on_read))
         room -= table.kept * table.width
         onsets.append(found[0] if len(found) == 1 else OnsetTable.joined(found))
         for first, end in table.stretches(gap=preset.ticks(max(preset.window, preset.max_delay))):

@@ -25,7 +25,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.presets import Preset
 from replay_tools.detection import run_engine
 from replay_tools.fitting import verdicts
-from replay_tools.fitting.budget import stopwatch
+from replay_tools.fitting.budget import SURE_SHARE, Budget
 from replay_tools.onsets.table import CascadeSpan, OnsetTable, find_cascades
 from replay_tools.scoring.amplitudes import amplitude_figures, sized_warnings
 from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_of
@@ -33,9 +33,10 @@ from replay_tools.scoring.forecasts import count_misses, judge_warnings, worth_o
 FEWEST_LEARNED = 5  # cascades
 FEWEST_HELD = 3
 HELD_SHARE = 0.25
-MOST_HELD_ONSETS = 2_500  # The engine's time goes by onsets, and more would tell little more.
+MOST_HELD_ONSETS = 1_500  # The engine's time goes by onsets, and more would tell little more.
 FORGETTING = 3  # Each shorter memory that is tried is this many times shorter.
 MOST_MEMORIES = 4
+LEARNING_SHARE = 0.6  # of a budget; the rest is for running what was learned
 NEARLY = 0.9  # A memory with this share of the gain forecasts nearly as well.
 
 NO_CASCADES = TrialVerdict(
@@ -43,7 +44,7 @@ NO_CASCADES = TrialVerdict(
 )
 
 # Fits a graph, quickly, to the onsets from one time (or the first) up to another.
-Learn = Callable[[int | None, int], GraphFile]
+Learn = Callable[[int | None, int, Budget], GraphFile]
 
 
 class Marks(NamedTuple):
@@ -61,8 +62,8 @@ class Exam:
     start_ns: int
     cascades: Sequence[CascadeSpan]
 
-    def sit(self, graph: GraphFile, seconds: float = math.inf) -> Marks:
-        """If it takes longer than `seconds`, the later cascades are left out."""
+    def sit(self, graph: GraphFile, budget: Budget) -> Marks:
+        """If the budget runs out, the later cascades are left out."""
         names = self.onsets.names
         settings = EngineSettings(channels=("*",), max_channels=len(names), probabilities=False)
         firsts = [cascade.first_ns for cascade in self.cascades]
@@ -70,14 +71,13 @@ class Exam:
 
         def in_time(item: Onset | Clock) -> bool:
             nonlocal reached
-            if reached == len(firsts) and elapsed() > seconds:
+            if reached == len(firsts) and budget.is_spent():
                 reached = max(FEWEST_HELD, bisect_right(firsts, item.time_ns))
             return reached == len(firsts) or item.time_ns < firsts[reached]
 
         items = takewhile(in_time, self.onsets.packets())
-        with stopwatch() as elapsed:
-            messages = run_engine(Engine(settings, graph), items)
-            alerts = [each.body for each in messages if each.is_alert]
+        messages = run_engine(Engine(settings, graph), items)
+        alerts = [each.body for each in messages if each.is_alert]
         judged = judge_warnings(alerts, onsets := self.first(reached).onsets)
         which = np.searchsorted(firsts[1:reached], [each.issued_ns for each in judged], "right")
         gains = np.bincount(which, [each.gain for each in judged], reached)
@@ -92,22 +92,18 @@ class Exam:
         return Exam(onsets, self.start_ns, self.cascades[:count])
 
 
-def can_hold_trial(onsets: OnsetTable, preset: Preset) -> bool:
-    return len(find_cascades(onsets, preset)) >= FEWEST_LEARNED + FEWEST_HELD
-
-
 def hold_trial(
     onsets: OnsetTable,
     preset: Preset,
     learn: Learn,
     rival: GraphFile | None = None,
     may_forget: bool = False,
-    seconds: float = math.inf,
+    budget: Budget | None = None,
 ) -> TrialVerdict:
     """Whether a graph learned from `onsets` deserves to replace `rival`, or no graph at all.
 
     With `may_forget`, shorter memories are tried too, and the verdict's `since` is where the one
-    that forecasts best begins. `seconds` is the time for running one graph.
+    that forecasts best begins.
     """
     cascades = find_cascades(onsets, preset)
     unseen = _unseen_by(rival, cascades)
@@ -116,16 +112,23 @@ def hold_trial(
         return _verdict("too_few", summary, onsets, cascades)
     exam = _set_exam(onsets, cascades, unseen, preset)
     learned = cascades[: -len(exam.cascades)]
-    since_ns, best = None, exam.sit(chosen := learn(None, exam.start_ns), seconds)
+    budget = budget or Budget()
+    memories = list(_shorter_memories(learned, preset)) if may_forget else []
+    # Every graph sits the same cascades, so the first has only its share of the time for them.
+    graphs = 1 + len(memories) + (rival is not None)
+    chosen = learn(None, exam.start_ns, budget.part(LEARNING_SHARE / min(graphs, 1.5)))
+    since_ns, best = None, exam.sit(chosen, budget.part(SURE_SHARE / graphs))
     exam = exam.first(best.worth.cascades)
-    for start_ns in _shorter_memories(learned, preset) if may_forget else ():
-        marks = exam.sit(recent := learn(start_ns, exam.start_ns))
+    theirs = exam.sit(rival, Budget()) if rival else None
+    for start_ns in takewhile(lambda _: not budget.is_spent(), memories):
+        recent = learn(start_ns, exam.start_ns, budget.part(LEARNING_SHARE))
+        if (marks := exam.sit(recent, budget)).worth.cascades < len(exam.cascades):
+            break
         if _is_clear(marks.gains - best.gains) or (
             marks.gains.sum() >= NEARLY * best.gains.sum()
-            and _has_moved_on(_oldest(onsets, learned, len(exam.cascades)), chosen, recent)
+            and _has_moved_on(_oldest(onsets, learned, len(exam.cascades)), chosen, recent, budget)
         ):
             since_ns, best, chosen = start_ns, marks, recent
-    theirs = exam.sit(rival) if rival else None
     outcome = _decide(best, theirs)
     worths = best.worth, theirs.worth if theirs else None
     kept = sum(since_ns is None or cascade.first_ns >= since_ns for cascade in cascades)
@@ -169,8 +172,10 @@ def _set_exam(
     onsets: OnsetTable, cascades: Sequence[CascadeSpan], unseen: int, preset: Preset
 ) -> Exam:
     """Half of the unseen cascades are left to learn from, in case the network has changed."""
-    affordable = (np.cumsum([each.onsets for each in cascades[::-1]]) <= MOST_HELD_ONSETS).sum()
-    count = max(FEWEST_HELD, min(int(HELD_SHARE * len(cascades)), unseen // 2, int(affordable)))
+    times_ns = np.sort(onsets.between(None, cascades[-1].last_ns + 1)["time_ns"])
+    oldest_ns = int(times_ns[-MOST_HELD_ONSETS:][0])
+    affordable = sum(each.first_ns >= oldest_ns for each in cascades)
+    count = max(FEWEST_HELD, min(int(HELD_SHARE * len(cascades)), unseen // 2, affordable))
     start_ns = _pause_before(cascades, len(cascades) - count, preset)
     end_ns = cascades[-1].last_ns + round(preset.window * NS_PER_SECOND)
     return Exam(onsets.part(start_ns, end_ns), start_ns, cascades[-count:])
@@ -180,12 +185,14 @@ def _oldest(onsets: OnsetTable, cascades: Sequence[CascadeSpan], count: int) -> 
     return Exam(onsets, onsets.start_ns, cascades).first(min(count, len(cascades) - 1))
 
 
-def _has_moved_on(past: Exam, longer: GraphFile, recent: GraphFile) -> bool:
+def _has_moved_on(past: Exam, longer: GraphFile, recent: GraphFile, budget: Budget) -> bool:
     """Whether the oldest cascades are of a kind that has stopped coming.
 
     Routes can hold the old way and the new at no cost to either, so forecasts alone never tell.
     """
-    return not _is_clear(past.sit(recent).gains) and _is_clear(past.sit(longer).gains)
+    if _is_clear((marks := past.sit(recent, budget.part(1 / 2))).gains):
+        return False
+    return _is_clear(past.first(marks.worth.cascades).sit(longer, budget).gains)
 
 
 def _shorter_memories(cascades: Sequence[CascadeSpan], preset: Preset) -> Iterator[int]:

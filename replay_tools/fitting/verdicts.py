@@ -1,5 +1,7 @@
 """What a trial found, in plain words."""
 
+from collections.abc import Sequence
+
 from netcp_stream.graph.worth import Outcome, Worth
 from netcp_stream.message import format_duration
 
@@ -35,16 +37,26 @@ def tried(outcome: Outcome, worth: Worth, rival: Worth | None, forgotten: int) -
     return " ".join(filter(None, sentences))
 
 
+def cut_short(stages: Sequence[str], unread: float) -> str:
+    """What a budget left undone, or nothing."""
+    others = [stage for stage in stages if stage != "reading"]
+    sentences = [
+        f"--budget left time to read only {1 - unread:.0%} of the data." if unread else "",
+        f"--budget cut short the {', '.join(others)}, so another fit may differ." if others else "",
+    ]
+    return " ".join(filter(None, sentences))
+
+
 def _told(worth: Worth) -> str:
     if not worth.warnings:
         return "raised no warning"
     raised = f"raised {_count(worth.warnings, 'warning')}"
+    late = f"; {worth.late:,} came too late" if worth.late else ""
     if worth.lead is None or worth.error is None:
-        return f"{raised}, and none came true"
-    when = f"{format_duration(abs(worth.lead))} {'ahead' if worth.lead > 0 else 'late'}"
+        return f"{raised}, and none came true{late}"
     return (
-        f"{raised}, of which {worth.right / worth.warnings:.0%} came true, typically {when} "
-        f"and to within {format_duration(worth.error)}"
+        f"{raised}, of which {worth.right / worth.warnings:.0%} came true, typically "
+        f"{format_duration(worth.lead)} ahead and to within {format_duration(worth.error)}{late}"
     )
 
 

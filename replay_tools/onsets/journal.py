@@ -30,7 +30,7 @@ def onset_rows(table: RecordTable) -> Iterator[Row]:
     rows = table.rows()
     first = list(islice(rows, SAMPLE_ROWS))
     for column, heading in enumerate(table.layout.headings):
-        is_free = column not in (*table.channel, table.columns.get("phase"))
+        is_free = column not in (*table.channel, *map(table.columns.get, ("phase", "recording")))
         is_state = is_free and _HEADING.fullmatch(split_heading(heading)[0])
         if is_state and (others := _other_states(table, first, column)):
             table.columns["state"] = column

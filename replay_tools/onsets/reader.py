@@ -1,7 +1,10 @@
 """Reads a table of onsets, or a daemon's onset archive."""
 
 import os
+import sys
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +14,7 @@ from numpy.typing import NDArray
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import ChannelFilter
 from netcp_stream.engine.pick_recorder import Coverage
+from netcp_stream.files.values import clean_name
 from netcp_stream.files.zones import NO_TIME, Times
 from netcp_stream.onset import MAX_PHASE_LENGTH
 from netcp_stream.refresh.onset_archive import from_version_1
@@ -22,6 +26,8 @@ from replay_tools.readers.delimited.grid import Row
 from replay_tools.readers.opening import log_notes
 from replay_tools.readers.options import ReadOptions
 from replay_tools.readers.records import RecordTable, open_records, refuse
+
+MAX_SERIES = 500_000  # recordings times channels, each of which costs a fit a little
 
 _BATCH = 2**14
 _ROLES = (
@@ -75,11 +81,30 @@ def open_onsets(
     return table
 
 
+def open_onsets_by(path: Path, column: str, options: ReadOptions) -> list[OnsetTable]:
+    """A table for each value in a column, such as each device of a log of alarms.
+
+    Every one has all the channels, and was watched for as long as the whole log.
+    """
+    if is_archive(path):
+        raise InputError(
+            f"{path}: --separate-by needs a table, and a daemon's archive has no columns"
+        )
+    notes: list[str] = []
+    with open_records(path, options, _ROLES, notes, apart=column) as records:
+        whole, parts = _Reader(records).read()
+    if not len(whole):
+        raise NoOnsets(f"{path}: the table holds no onsets")
+    wanted = ChannelFilter(options.channels, options.exclude)
+    notes += [f"no channel matches {pattern!r}" for pattern in wanted.unmatched(whole.names)]
+    names = wanted.choose(whole.names)
+    log_notes(notes)
+    return [replace(part, watches=whole.all_watches()).select(names) for part in parts]
+
+
 def _read(path: Path, options: ReadOptions, notes: list[str]) -> OnsetTable:
     with open_records(path, options, _ROLES, notes) as table:
-        if not table.channel:
-            raise table.lacks("channel")
-        onsets = _Reader(table).read()
+        onsets, _ = _Reader(table).read()
         if table.layout.headings == [name for name in COLUMNS if name != "power_ratio"]:
             # Release 0.2.0 exported it.
             return OnsetTable.from_stored(from_version_1(list(onsets.stored())), onsets.watches)
@@ -88,26 +113,51 @@ def _read(path: Path, options: ReadOptions, notes: list[str]) -> OnsetTable:
 
 class _Reader:
     def __init__(self, table: RecordTable) -> None:
+        if not table.channel:
+            raise table.lacks("channel")
         self._table = table
         self._names: dict[str, int] = {}
         self._phases = {"": 0}
         self._watches: list[Coverage] = []
 
-    def read(self) -> OnsetTable:
+    def read(self) -> tuple[OnsetTable, list[OnsetTable]]:
+        """The whole table, and each of its recordings if a column tells those apart."""
         batches, count = [np.empty(0, ROW)], 0
-        rows = onset_rows(self._table)
+        rows, labels = onset_rows(self._table), []
         while batch := list(islice(rows, _BATCH)):
             if onsets := self._take_watches(batch):
                 batches.append(self._records(onsets))
+                labels += self._recordings(onsets)
             check_channel_count(len(self._names))
             if (count := count + len(batch)) > MAX_ONSETS:
                 raise InputError(f"there are more onsets than the limit of {MAX_ONSETS:,}")
-        table = OnsetTable.from_rows(
-            list(self._names), np.concatenate(batches), list(self._phases), self._watches
-        )
-        if repeats := count - len(table) - len(self._watches):
+        names, records, phases = list(self._names), np.concatenate(batches), list(self._phases)
+        whole = OnsetTable.from_rows(names, records, phases, self._watches)
+        parts = [OnsetTable.from_rows(names, records[own], phases) for own in self._groups(labels)]
+        if repeats := len(records) - sum(map(len, parts or [whole])):
             self._table.source.note(f"skipped rows that repeat a channel and time: {repeats:,}")
-        return table
+        return whole, parts
+
+    def _recordings(self, rows: Sequence[Row]) -> list[str]:
+        if (column := self._table.columns.get("recording")) is None:
+            return []
+        labels = [sys.intern(clean_name(cells[column])) for _, cells in rows]
+        if "" in labels:
+            line, heading = rows[labels.index("")][0], self._table.layout.headings[column]
+            raise InputError(f"line {line} has no {heading!r}, so it belongs to no recording")
+        return labels
+
+    def _groups(self, labels: Sequence[str]) -> list[list[int]]:
+        """The places of each label's rows, by label, so that the order of the rows is nothing."""
+        places = defaultdict(list)
+        for place, label in enumerate(labels):
+            places[label].append(place)
+        if len(places) * len(self._names) > MAX_SERIES:
+            raise InputError(
+                f"--separate-by gives {len(places):,} recordings of {len(self._names):,} channels, "
+                f"and the limit is {MAX_SERIES:,} in all: name a column with fewer values"
+            )
+        return [places[label] for label in sorted(places)]
 
     def _take_watches(self, rows: Sequence[Row]) -> Sequence[Row]:
         """Note the rows that say when a channel was watched, and return the others."""

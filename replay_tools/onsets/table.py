@@ -143,9 +143,11 @@ class OnsetTable:
         bounds = np.searchsorted(rows["channel"], np.arange(1, len(self.names)))
         return dict(zip(self.names, np.split(rows["time_ns"], bounds), strict=True))
 
-    def preset(self, name: str | None = None, say: bool = False) -> Preset:
-        """The timings that suit the onsets' spacing. With `say`, a choice is logged."""
-        preset = preset_for_onsets(self.times(), name)
+    def preset(
+        self, name: str | None = None, say: bool = False, others: Sequence["OnsetTable"] = ()
+    ) -> Preset:
+        """The timings that suit its spacing, and any others'. With `say`, a choice is logged."""
+        preset = preset_for_onsets(self.times(), name, [table.times() for table in others])
         if say and name is None:
             log.info(
                 "chose the %s preset from the onsets' spacing; --preset names another", preset.name

@@ -52,19 +52,29 @@ class RecordTable:
     """`columns` has the place of each role that was found. `channel` may name no column at all.
 
     A table that is read `beside` a recording shares its flags, so `--time-column` and
-    `--channel-column` count only if it has such headings.
+    `--channel-column` count only if it has such headings. The column `apart` has the role
+    `recording`, and no other.
     """
 
     def __init__(
-        self, grid: CellGrid, source: Source, roles: Collection[str], beside: bool
+        self,
+        grid: CellGrid,
+        source: Source,
+        roles: Collection[str],
+        beside: bool,
+        apart: str | None,
     ) -> None:
         self.source, self.layout = source, _find_layout(grid, source, roles)
         self.columns = found = find_roles(self.layout.headings, roles)
         self._beside = beside
         self.channel = self._named("channel", source.options.channel_column)
         time = self._named("time", source.options.time_column)
-        for role in [role for role, column in found.items() if column in (*self.channel, *time)]:
+        recording = [] if apart is None else named_columns([apart], "--separate-by", self.layout)
+        taken = *self.channel, *time, *recording
+        for role in [role for role, column in found.items() if column in taken]:
             del found[role]
+        if recording:
+            found["recording"] = recording[0]
         self._settle_vague_headings()
         self.channel = self.channel or self._channel_columns()
         self._times = {"time": time or self._time_columns("time" if "time" in found else "date")}
@@ -179,7 +189,8 @@ class RecordTable:
         used |= dict.fromkeys(self.channel, "channel") | dict.fromkeys(self._times["time"], "time")
         for column, role in used.items():
             letters = split_heading(headings[column])[0]
-            if column in self.columns.values() and letters not in (role.replace("_", ""), "date"):
+            is_guessed = column in self.columns.values() and role != "recording"
+            if is_guessed and letters not in (role.replace("_", ""), "date"):
                 self.source.note(f"{headings[column]!r} was taken for the column {role!r}")
         if unused := [
             name for c, name in enumerate(headings) if name and c not in (*used, self._zone)
@@ -238,13 +249,18 @@ class RecordTable:
 
 @contextmanager
 def open_records(
-    path: Path, options: ReadOptions, roles: Sequence[str], notes: list[str], beside: bool = False
+    path: Path,
+    options: ReadOptions,
+    roles: Sequence[str],
+    notes: list[str],
+    beside: bool = False,
+    apart: str | None = None,
 ) -> Iterator[RecordTable]:
     """The table, with any of `roles` beside its channel and time. Errors get the file's name."""
     source, roles = Source(path, path, options, Catalogue()), (*_ALWAYS, *roles)
     with naming_file(source, notes, tolerant=False):
         source.path = plain_file(source.origin, source.catalogue, source.note)
-        yield (table := RecordTable(_grid(source, roles), source, roles, beside))
+        yield (table := RecordTable(_grid(source, roles), source, roles, beside, apart))
         table.note_columns()
 
 

@@ -31,7 +31,7 @@ def write_fit_report(path: Path | str, fit: Fit, title: str = "fit") -> None:
     worth = graph.verdict.summary if graph.verdict else ""
     headline = "The fit has converged." if diagnostics.agreed else "Do not rely on this fit yet."
     if graph.verdict and graph.verdict.outcome == "success" and not diagnostics.agreed:
-        headline = "Its warnings hold, but do not rely on any one edge."
+        headline = "Its warnings beat having no graph, but do not rely on any one edge."
     report = Report(
         title=title,
         trust="agreed" if diagnostics.agreed else "doubtful",

@@ -3,7 +3,7 @@
 A warning says that with probability p its channel will change, at a time spread as its interval
 says. With no edges, the forecast is the channel's mean rate. The gain of a warning is the log of
 the ratio of the two likelihoods of what came: a proper score, which a graph cannot raise by being
-bolder or sharper than the truth.
+bolder or sharper than the truth. A warning of what had already happened counts as one that failed.
 """
 
 import math
@@ -24,12 +24,13 @@ _LOGISTIC_WIDTH = 2 * math.log(19)  # of the standard logistic's 90% interval
 
 
 class Judged(NamedTuple):
-    """A warning as first raised. `lead` and `error` are seconds, and None if nothing came."""
+    """A warning as first raised. `lead` and `error` are seconds, and None unless it came true."""
 
     issued_ns: int
     gain: float
     lead: float | None
     error: float | None
+    is_late: bool = False  # its change had happened before it was raised
 
 
 def judge_warnings(alerts: Iterable[Mapping[str, Any]], table: OnsetTable) -> list[Judged]:
@@ -54,7 +55,13 @@ def worth_of(judged: Iterable[Judged], cascades: int) -> Worth:
     lead, error = np.median(np.array(came), axis=0).round(3).tolist() if came else (None, None)
     gain = round(math.fsum(each.gain for each in judged), 2)
     return Worth(
-        cascades=cascades, warnings=len(judged), right=len(came), lead=lead, error=error, gain=gain
+        cascades=cascades,
+        warnings=len(judged),
+        right=len(came),
+        late=sum(each.is_late for each in judged),
+        lead=lead,
+        error=error,
+        gain=gain,
     )
 
 
@@ -91,7 +98,8 @@ def _judge(alert: Mapping[str, Any], rows: NDArray[np.void], rate: float) -> Jud
     coming = coming[(coming > parse_time(alert["leader_time"])) & (coming <= last_ns)]
     if not coming.size:
         return Judged(issued_ns, math.log1p(-chance), None, None)
-    time_ns = int(coming.min())
+    if (time_ns := int(coming.min())) <= issued_ns:
+        return Judged(issued_ns, math.log1p(-chance), None, None, is_late=True)
     width_ns = max(parse_time(alert["time_high"]) - parse_time(alert["time_low"]), 1000)
     scale = width_ns / NS_PER_SECOND / _LOGISTIC_WIDTH
     error = abs(time_ns - parse_time(alert["time"])) / NS_PER_SECOND

@@ -1,4 +1,4 @@
-"""Geweke's (2004) test of the whole sampler: paths, graph moves, reversals and collapsed sweeps.
+"""Geweke's (2004) test of the whole sampler: paths, graph moves and reversals.
 
 Draw a graph, changes and data from the model. The graph and changes are then a draw from the
 posterior of those data, and so must still be after any number of correct sweeps. No statistic of
@@ -12,9 +12,6 @@ import numpy as np
 import pytest
 
 import netcp_core as nc
-from netcp_core.collapsed.marginal import lay_out
-from netcp_core.collapsed.proposals import new_memory
-from netcp_core.collapsed.sweep import collapse, run_collapsed
 from netcp_core.impulses.base import empty_network
 from netcp_core.model.ticks import as_recordings
 from netcp_core.sampler.candidates import Candidates
@@ -28,15 +25,15 @@ CHANNELS, RECORDINGS, TICKS, MAX_DELAY = 4, 2, 12, 5
 TRIALS, SWEEPS = 1200, 4
 LIMIT = 4.0  # standard errors: a correct sampler passes 999 times in 1,000
 # The last two are delayed: with edges both ways, and with a cascade passing along a route.
-FAMILIES = ["geometric", "delayed", "collapsed", "routed"]
-CANDIDATES = {each: Candidates.among(CHANNELS, both_ways=each == "collapsed") for each in FAMILIES}
+FAMILIES = ["geometric", "delayed", "both ways", "routed"]
+CANDIDATES = {each: Candidates.among(CHANNELS, both_ways=each == "both ways") for each in FAMILIES}
 SQUARE = CHANNELS, CHANNELS
 
 
 def draw_graph(family, density, rng):
     linked, forward = np.triu(rng.random(SQUARE) < density, 1), rng.random(SQUARE) < 0.5
     adjacency, rate = (linked & forward) | (linked & ~forward).T, rng.random(CHANNELS)
-    if family == "collapsed":
+    if family == "both ways":
         density = density if density == 0.5 else density / 2
         adjacency = (rng.random(SQUARE) < density) & ~np.eye(CHANNELS, dtype=bool)
     if family == "geometric":
@@ -136,25 +133,9 @@ def statistics(chain, y):
     }
 
 
-def sweep(family, lattice, chain, trial):
-    tally = new_tally(lattice, chain.network)
-    if family != "collapsed":
-        schedule = Schedule(least_reversals=1.0, most_reversals=1.0, reversal_stages=4)
-        run_sweeps(lattice, chain, schedule, SWEEPS, tally)
-        return
-    # A lopsided memory, so old that it no longer changes.
-    rng, memory = np.random.default_rng([trial, 1]), new_memory(CHANNELS, len(chain.network.leader))
-    memory.bumps[..., :3] = rng.normal(1.0, 0.5, (len(memory.held), 1, 3))
-    memory.bumps[..., 3:] = rng.uniform(0.3, 1.5, memory.bumps[..., 3:].shape)
-    memory.guesses[..., :3] = rng.normal(0.0, 1.0, memory.guesses[..., :3].shape)
-    memory.held[:] = 10 ** rng.integers(9, 12, len(memory.held))
-    memory.sets_seen[:] = 10**12
-    memory.set_bumps[..., :3] = rng.normal(0.5, 1.0, memory.set_bumps[..., :3].shape)
-    for channel, sets in enumerate(memory.set_edges):
-        edges = rng.permuted(np.tile(3 * channel + np.arange(3), (len(sets), 1)), axis=1)
-        sets[:, :3] = np.where(np.arange(3) < rng.integers(0, 4, (len(sets), 1)), edges, -1)
-    work = collapse(chain, lay_out(lattice, CHANNELS, MAX_DELAY), memory)
-    run_collapsed(lattice, chain, work, SWEEPS, 20, 1.0, tally)
+def sweep(lattice, chain):
+    schedule = Schedule(least_reversals=1.0, most_reversals=1.0, reversal_stages=4)
+    run_sweeps(lattice, chain, schedule, SWEEPS, new_tally(lattice, chain.network))
 
 
 def drifts(family, plant=None):
@@ -167,7 +148,7 @@ def drifts(family, plant=None):
         before = statistics(chain, y)
         if plant:
             plant(chain, lattice)
-        sweep(family, lattice, chain, trial)
+        sweep(lattice, chain)
         moves.append(np.subtract(list(statistics(chain, y).values()), list(before.values())))
     errors = np.maximum(np.std(moves, axis=0), 1e-12) / np.sqrt(TRIALS)
     return dict(zip(before, np.mean(moves, axis=0) / errors, strict=True))
@@ -199,7 +180,7 @@ def test_sweeps_that_ignore_the_cascade_are_caught():
     assert max(map(abs, drifts("routed", ignore).values())) > LIMIT
 
 
-@pytest.mark.parametrize("family", FAMILIES[:3])
+@pytest.mark.parametrize("family", FAMILIES[:2])
 @pytest.mark.parametrize(
     "bug",
     [

@@ -63,7 +63,7 @@ def test_a_fit_cut_short_keeps_as_much_as_one_planned_to_end_there(recording):
             if progress.sweeps > 300:
                 raise KeyboardInterrupt
 
-    settings = replace(BRIEF, sweeps=10**9, burn_in=100)
+    settings = replace(BRIEF, preset="raw", end="10", sweeps=10**9, burn_in=100)
     cut = fit_recordings([recording], settings, Impatient()).posterior
     whole = fit_recordings([recording], replace(settings, sweeps=cut.sweeps)).posterior
     np.testing.assert_array_equal(cut.edge_trace, whole.edge_trace)

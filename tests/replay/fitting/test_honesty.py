@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import time
 from types import SimpleNamespace
 
@@ -12,16 +13,18 @@ from numba.core.event import trigger_event
 import netcp_core as nc
 from netcp_core.batch.posterior import responses_of
 from netcp_stream.graph.file import GraphEdge
-from replay_tools import FitSettings, fit_recordings, open_recording
-from replay_tools.fitting import budget, material
+from replay_tools import FitSettings, OnsetTable, fit_recordings, open_recording
+from replay_tools.fitting import budget
 from replay_tools.fitting.wording import edge_cells
+from replay_tools.report import write_fit_report
 from replay_tools.synthetic import wave_network
+from tests.support.cascades import cascades
 from tests.support.commands import netcp
 
 
 @pytest.fixture
-def slow_reading(monkeypatch):
-    """A clock on which each packet takes a second to read."""
+def slow_clock(monkeypatch):
+    """A second passes whenever it is looked at, which is once for each packet that is read."""
     clock = SimpleNamespace(monotonic=itertools.count().__next__)
     monkeypatch.setattr(budget, "time", clock)
 
@@ -32,24 +35,56 @@ def recording(tmp_path_factory):
     return open_recording(wave_network(2, 300, rate=50).write(path))
 
 
-def test_reading_is_charged_to_the_budget(recording, slow_reading, caplog):
-    _, left = budget.prepare_within([recording], FitSettings(budget=200), material.Watcher(), False)
-    assert 100 < left.budget < 200 - 300 / 5  # A packet holds five seconds.
-    assert "--budget" not in caplog.text
-
-
 def test_compiling_is_not_charged():
     began = time.monotonic()
-    with budget.stopwatch() as elapsed:
+    with budget.budget_of(100) as whole:
         with trigger_event("numba:compile"):
             time.sleep(0.1)
-        assert elapsed() <= time.monotonic() - began - 0.1
+        assert whole.clock() <= time.monotonic() - began - 0.1
 
 
-def test_reading_stops_while_there_is_time_to_fit_what_was_read(recording, slow_reading, caplog):
-    fit = fit_recordings([recording], FitSettings(budget=50))
-    assert fit.seconds == pytest.approx(150, abs=10)
-    assert f"only the first {fit.seconds / 300:.0%}" in caplog.text
+def test_a_short_budget_reads_the_newest_and_says_so(recording, slow_clock, caplog, tmp_path):
+    fit = fit_recordings([recording], FitSettings(budget=70))
+    assert 60 < fit.seconds < 200
+    assert fit.stretches[-1].span[1] * 0.04 == pytest.approx(recording.end_ns / 1e9, abs=0.1)
+    assert fit.graph.diagnostics.unread == pytest.approx(1 - fit.seconds / 300, abs=0.01)
+    write_fit_report(tmp_path / "fit.html", fit)
+    for text in (caplog.text, fit.graph.verdict.summary, (tmp_path / "fit.html").read_text()):
+        assert f"read only {1 - fit.graph.diagnostics.unread:.0%} of the data" in text
+
+
+def test_a_table_too_long_for_the_budget_is_read_from_its_newest_rows(slow_clock):
+    table = OnsetTable.of(cascades("abc", 100))
+    fit = fit_recordings([table], FitSettings(budget=300))
+    assert 0.3 < fit.graph.diagnostics.unread < 0.8
+    assert fit.stretches[-1].picks.rows["time_ns"].max() == table.rows["time_ns"].max()
+
+
+def test_a_stage_takes_as_many_of_the_newest_as_its_pace_allows():
+    now = [0.0]
+
+    def learn(count):
+        now[0] += count / 100
+        return count
+
+    short, ample = (budget.Budget(lambda: now[0], deadline, "routes") for deadline in (11, 1000))
+    assert (short.newest(5000, 100, learn), list(short.cuts)) == (800, ["routes"])
+    assert now[0] <= 11
+    assert (ample.newest(5000, 100, learn), list(ample.cuts)) == (5000, [])
+
+
+def test_neither_cores_nor_a_budget_that_suffices_change_the_graph(recording, monkeypatch):
+    def fitted(cores, seconds):
+        monkeypatch.setattr(os, "cpu_count", lambda: cores)
+        graph = fit_recordings([recording], FitSettings(budget=seconds)).graph
+        return (
+            graph.edges,
+            graph.draws.to_dict(),
+            graph.routes and graph.routes.to_dict(),
+            graph.verdict,
+        )
+
+    assert repr(fitted(1, None)) == repr(fitted(5, 1e6))
 
 
 @pytest.mark.parametrize(("seconds", "said"), [(60, "No onset was found"), (3, "warm-up")])

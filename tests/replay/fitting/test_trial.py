@@ -12,10 +12,11 @@ from netcp_stream.engine.pick_recorder import Coverage
 from netcp_stream.message import format_time
 from netcp_stream.presets import get_preset
 from replay_tools import FitSettings, OnsetTable, fit_recordings
-from replay_tools.fitting import refit_recordings
+from replay_tools.fitting import refit_recordings, verdicts
+from replay_tools.fitting.budget import Budget
 from replay_tools.fitting.trial import hold_trial
 from replay_tools.onsets.table import find_cascades
-from replay_tools.scoring.forecasts import judge_warnings
+from replay_tools.scoring.forecasts import judge_warnings, worth_of
 from tests.support.cascades import HOUR, START_NS, cascades, strays
 from tests.support.graphs import known_graph
 
@@ -90,14 +91,16 @@ def test_a_graph_that_forecasts_worse_than_the_one_in_use_is_refused():
 def test_the_trial_never_learns_from_the_cascades_that_it_is_tried_on():
     onsets, ends = cascades(NAMES, 20), []
     hold_trial(
-        OnsetTable.of(onsets), SEISMIC, lambda _, end: ends.append(end) or known_graph(NAMES, [])
+        OnsetTable.of(onsets),
+        SEISMIC,
+        lambda _, end, budget: ends.append(end) or known_graph(NAMES, []),
     )
     assert onsets[4 * 15 - 1].time_ns < ends[0] < onsets[4 * 15].time_ns
 
 
 def test_out_of_time_both_graphs_are_tried_on_the_same_few_cascades():
     graph, table = known_graph(NAMES, FORWARDS), OnsetTable.of(cascades(NAMES, 40))
-    verdict = hold_trial(table, SEISMIC, lambda *_: graph, rival=graph, seconds=0)
+    verdict = hold_trial(table, SEISMIC, lambda *_: graph, rival=graph, budget=Budget(deadline=0))
     assert verdict.worth == verdict.rival
     assert (verdict.worth.cascades, verdict.worth.right) == (3, 9)
 
@@ -135,6 +138,14 @@ def test_a_warning_gains_its_likelihood_over_the_mean_rate():
     hit, miss = judge_warnings(alerts, table)
     assert hit.gain == pytest.approx(math.log(0.5 * (math.log(19) / 2) * 100 + 0.5))
     assert (hit.lead, hit.error, miss.gain, miss.lead) == (2, 0, math.log(0.5), None)
+
+
+def test_a_late_warning_did_not_come_true():
+    onsets = OnsetTable.of([Onset("a", START_NS + round(1e9 * at)) for at in (7.9, 50)])
+    judged = judge_warnings([warning(10, 0.5), warning(50, 0.5)], onsets)  # raised at 8 and 48
+    worth = worth_of(judged, cascades=2)
+    assert (worth.right, worth.late, worth.lead, judged[0].gain) == (1, 1, 2, math.log(0.5))
+    assert "50% came true, typically 2 s ahead" in verdicts.tried("success", worth, None, 0)
 
 
 def test_the_true_probability_and_interval_score_best():

@@ -1,0 +1,89 @@
+"""Each channel's onsets on one timeline, and which of two channels comes first."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netcp_core.arrays import Floats, Indices
+from netcp_core.leaders.tuning import MODEL
+from netcp_core.model.ticks import Ticks
+
+FAR = 2**60  # ticks
+_BETWEEN_RECORDINGS = 2**36  # ticks, so that nothing reaches from one into the next
+_RATE_STEPS = 50
+
+
+class Onsets(NamedTuple):
+    """One channel's. `doubt` is one over an onset's Bayes factor."""
+
+    ticks: Indices
+    doubt: Floats
+    likely: Indices  # the ticks of those that are at least as likely as not
+
+
+def spans_of(recordings: Sequence[Ticks]) -> Indices:
+    """(recordings, 2): the first tick of each on the timeline, and the one after its last."""
+    lengths = np.array([recording.length for recording in recordings])
+    ends = np.cumsum(lengths + _BETWEEN_RECORDINGS)
+    return np.c_[ends - lengths, ends]
+
+
+def onsets_of(recordings: Sequence[Ticks], channel: int, spans: Indices) -> Onsets:
+    """An onset's probability is the one that it has at its channel's own rate, with no edges."""
+    listed = [recording.of_channel(channel) for recording in recordings]
+    ticks = np.concatenate(
+        [own + first for (own, _), first in zip(listed, spans[:, 0], strict=True)]
+    )
+    evidence = np.concatenate([statistics[:, 0] for _, statistics in listed])
+    is_possible = np.isfinite(evidence) & ~np.isin(ticks, spans[:, 0])
+    ticks, evidence = _peaks(ticks[is_possible], evidence[is_possible])
+    doubt, length = np.exp(-evidence.clip(0)), np.diff(spans).sum()
+    probability = np.ones(len(ticks))
+    for _ in range(_RATE_STEPS):
+        rate = probability.sum() / length
+        probability = rate / (rate + doubt)
+    kept = (probability >= MODEL.least_probability) & (evidence > 0)
+    return Onsets(ticks[kept], doubt[kept], ticks[kept & (probability >= 0.5)])
+
+
+def _peaks(ticks: Indices, evidence: Floats) -> tuple[Indices, Floats]:
+    """Adjacent ticks that rise to one peak share an onset, which is timed at that peak."""
+    if not len(ticks):
+        return ticks, evidence
+    rise, is_apart = np.diff(evidence, prepend=0.0), np.diff(ticks, prepend=-FAR) > 1
+    begins = is_apart | ((rise > 0) & np.roll((rise < 0) & ~is_apart, 1))
+    firsts = np.flatnonzero(begins)
+    peaks = np.lexsort((-evidence, begins.cumsum()))[firsts]
+    return ticks[peaks], np.logaddexp.reduceat(evidence, firsts)
+
+
+def without_echoes(
+    allowed: NDArray[np.bool_], onsets: Sequence[Onsets], max_delay: int
+) -> NDArray[np.bool_]:
+    """The allowed edges, less those that go against their pair's usual order.
+
+    Two channels with a common cause now and then change in the other order. That is far likelier
+    than chance, so on a long record it would earn an edge backwards. The rarer order is kept only
+    where it is common in its own right, as when fronts cross a network both ways.
+    """
+    precedence, is_common = np.zeros(allowed.shape), np.zeros(allowed.shape, bool)
+    for leader, follower in np.argwhere(allowed & allowed.T).tolist():
+        surprise = _surprises(onsets[leader].likely, onsets[follower].likely, max_delay)
+        precedence[leader, follower] = surprise.sum()
+        is_common[leader, follower] = (surprise > 1).sum() > MODEL.two_way_share * len(surprise)
+    return allowed & (is_common | (precedence >= precedence.T))
+
+
+def _surprises(leader: Indices, follower: Indices, max_delay: int) -> Floats:
+    """By leader's onset: the log of the calm before it over the lag after it, or else 0.
+
+    While two channels chatter, their order says little. It shows when they begin. A tie has none.
+    """
+    around = np.r_[-FAR, follower, FAR]
+    after = around.searchsorted(leader)
+    lag = around[after] - leader
+    calm = np.minimum(np.diff(leader, prepend=-FAR), leader - around[after - 1])
+    calm = np.minimum(calm, MODEL.longest_calm * max_delay)
+    return np.log(calm / lag.clip(1)).clip(0) * ((lag > 0) & (lag <= max_delay))
