@@ -21,6 +21,7 @@ RECORDED = [
     "plant",
     "tennessee",
     "numenta",
+    "incidents",
     "rivers",
     "floods",
     "bardarbunga",

@@ -34,15 +34,16 @@ def earnings(rows: np.ndarray, windows: Sequence[np.ndarray]) -> tuple[float, in
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="three short series")
-    quick, folder = parser.parse_args(argv).quick, data_folder() / "nab"
+    parser.add_argument("--kind", choices=("change", "incident"), default="change")
+    options, folder = parser.parse_args(argv), data_folder() / "nab"
     logging.disable(logging.WARNING)
     totals, labelled = np.zeros(3), 0
     for name, spans in json.loads((folder / "windows.json").read_text()).items():
-        if quick and not name.startswith("realAdExchange"):
+        if options.quick and not name.startswith("realAdExchange"):
             continue
         path = folder / f"{name}.gz"
         times = read_table(path).times
-        rows = np.unique(times.searchsorted(raised_at(alerts_on(path))))
+        rows = np.unique(times.searchsorted(raised_at(alerts_on(path), options.kind)))
         windows = [times.searchsorted([seconds(each) for each in span]) for span in spans]
         totals += earnings(rows[rows >= min(0.15 * len(times), 750)], windows)
         labelled += len(windows)

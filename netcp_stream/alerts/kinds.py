@@ -60,11 +60,14 @@ class RevisionRules:
     likely: float = 0.5  # An exceedance that becomes likelier than not is always news.
     excess_growth: float = 2.0  # of how far a peak is past its threshold
     least_quiet: float = 10.0  # seconds before an exceedance ends: shaking has shorter lulls
-    # A person reads each revision of an incident. So many may come at once, each after a wait
-    # that is this many times the last. Later ones wait a minute, or for slow data a dozen ticks.
-    prompt_incident_revisions: int = 3
-    incident_wait_factor: float = 3.0
-    incident_magnitude: float = 0.3
+    # A person reads each revision of an incident, so only the first few may come promptly. Other
+    # suspects stop doing so sooner, which leaves room for worse news.
+    prompt_for_worse: int = 3
+    prompt_for_suspects: int = 2
+    seconds_for_worse: float = 5.0  # since the last revision
+    seconds_for_suspects: float = 15.0
+    seconds_later: float = 300.0  # or a dozen ticks
+    incident_magnitude: float = 0.5  # A rise of twice this is always prompt.
     incident_period_factor: float = 10.0
     leading_suspects: int = 3
 
@@ -257,19 +260,19 @@ class Incident(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
         if fields["severity"] != told["severity"]:
             return True
-        used, tick = told["revision"] - (told["severity"] == "critical"), self._preset.tick
-        wait = max(60.0, 12 * tick)
-        if used < RULES.prompt_incident_revisions:
-            wait = max(tick, 2.0) * RULES.incident_wait_factor ** max(used, 0)
-        if abs(issued_ns - told["issued"]) < wait * NS_PER_SECOND:
+        waited, revision = abs(issued_ns - told["issued"]) / NS_PER_SECOND, told["revision"]
+        is_later = waited >= max(RULES.seconds_later, 12 * self._preset.tick)
+        rise = fields.get("magnitude", 0) - told.get("magnitude", 0)
+        if rise >= RULES.incident_magnitude or {*fields["reasons"]} - {*told["reasons"], "rare"}:
+            is_prompt = revision < RULES.prompt_for_worse or rise >= 2 * RULES.incident_magnitude
+            return bool(is_later or (is_prompt and waited >= RULES.seconds_for_worse))
+        if "magnitude" in fields:  # That says more than the order of its stations does.
             return False
-        was, now = (set(each["suspects"][: RULES.leading_suspects]) for each in (told, fields))
+        was, now = ({*each["suspects"][: RULES.leading_suspects]} for each in (told, fields))
         periods = [each.get("return_period", 0) for each in (told, fields)]
-        if "magnitude" in fields:  # It says more than the order of its stations does.
-            is_worse = fields["magnitude"] >= told.get("magnitude", -9) + RULES.incident_magnitude
-        else:
-            is_worse = was != now or periods[1] > RULES.incident_period_factor * periods[0]
-        return bool(is_worse or fields["reasons"] != told["reasons"])
+        is_other = was != now or periods[1] > RULES.incident_period_factor * periods[0] > 0
+        is_prompt = revision < RULES.prompt_for_suspects and waited >= RULES.seconds_for_suspects
+        return bool(is_other and (is_later or is_prompt))
 
     def subjects(self, fields: Body) -> Iterable[str]:
         return [fields["key"]]

@@ -24,7 +24,7 @@ def summary(occurrence: Occurrence, suspects: Sequence[str], gains: Gains, tick:
     if event and event["magnitude"] is not None:
         place, count = station_of(event["channel"]), event["stations"]
         clauses.append(f"M{event['magnitude']:.1f} near {place}, felt on {count} stations")
-    elif own:
+    elif own and (suspects[0] not in _passing(occurrence) or any(it.pick.shift for it in own)):
         clauses.append(_move(_telling(own, occurrence.causes.get(suspects[0])), gains, tick))
         others = occurrence.causes.keys() - {suspects[0]} - _passing(occurrence)
         if others:
