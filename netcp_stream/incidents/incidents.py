@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 MOST_SUSPECTS = 20
 MOST_REMEMBERED = 5000  # moves of closed incidents, by which a person can still mark them
 CRITICAL = 30.0  # A return period of so many times `incident_every` is critical.
+_LONGEST_WAIT_NS = 10 * NS_PER_SECOND
 _ON_A_CHANNEL = ("change", "warning", "lead_lag", "exceedance")
 
 
@@ -64,12 +65,19 @@ class Incidents(Part):
         """Open an incident for what is rare, without waiting for the hop."""
         if self._routine.has_news:
             self._review(now_ns)
+            for occurrence in self._open:
+                self._raise(occurrence, now_ns)
 
     def update(self, now_ns: int) -> None:
         """At a hop: open, revise and end."""
         self._review(now_ns)
         for occurrence in list(self._open):
-            if self._is_over(occurrence, now_ns):
+            if not occurrence.id:
+                # One tag shows a trip a reading before another does, and may be only its effect.
+                first_ns = min((move.pick.time_ns for move in occurrence.causing()), default=0)
+                if not 0 <= now_ns - first_ns <= self._preset.tick_ns <= _LONGEST_WAIT_NS:
+                    self._raise(occurrence, now_ns)
+            elif self._is_over(occurrence, now_ns):
                 self._end(occurrence, now_ns)
             else:
                 occurrence.stated = occurrence.stated or self._fields(occurrence)
@@ -102,7 +110,6 @@ class Incidents(Part):
             if self._is_active(occurrence, now_ns):
                 occurrence.gather(unusual)
                 occurrence.stated = None
-            self._raise(occurrence, now_ns)
 
     def _take_exceedance(self, told: Body) -> None:
         known = next((each for each in self._open if told["id"] in each.exceedances), None)
@@ -154,10 +161,10 @@ class Incidents(Part):
         return not (is_held or self._is_active(occurrence, now_ns))
 
     def _end(self, occurrence: Occurrence, now_ns: int, **fields: bool) -> None:
+        self._raise(occurrence, now_ns)
         self._ledger.end(occurrence.id, Incident.ending | fields, now_ns, self._fields(occurrence))
         self._open.remove(occurrence)
-        moves = occurrence.moves.values()
-        self._closed[occurrence.id] = [it for it in moves if it.pick.channel in occurrence.causes]
+        self._closed[occurrence.id] = occurrence.causing()
         while sum(len(each) + 10 for each in self._closed.values()) > MOST_REMEMBERED:
             del self._closed[next(iter(self._closed))]
 

@@ -52,6 +52,10 @@ class Occurrence:
             if move.count < held.count if held else len(self.moves) < MOST_GATHERED:
                 self.moves[key] = move
 
+    def causing(self) -> list[Move]:
+        """The moves of the channels that raised it."""
+        return [move for move in self.moves.values() if move.pick.channel in self.causes]
+
     def add_alert(self, alert_id: str) -> None:
         if len(self.alerts) < MOST_GATHERED:
             self.alerts[alert_id] = None

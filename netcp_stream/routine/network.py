@@ -225,8 +225,13 @@ class Routine(Part):
             bar = min(every / TUNING.firsts_share, watched / TUNING.young_firsts)
             if between >= bar and watched >= TUNING.firsts_from * every:
                 is_rare, period = True, max(period, between)
-        is_clear = any(move.is_clear for move in (*moves, *fresh))
-        return Alarm("rare", period, moves) if is_rare and is_clear else None
+        if not (is_rare and any(move.is_clear for move in (*moves, *fresh))):
+            return None
+        shares = [self._score([move.period]) for move in moves]
+        least = TUNING.bystander * max(shares)
+        return Alarm(
+            "rare", period, [it for it, x in zip(moves, shares, strict=True) if x >= least]
+        )
 
     def _rate_miss(self, miss: Miss) -> Move | None:
         leader, link = miss

@@ -49,6 +49,8 @@ class RoutineTuning:
     young_firsts: float = 5.0
     # Until this share of `incident_every` has been watched, firsts are to be expected.
     firsts_from: float = 1 / 8
+    # A move with less than this share of the rarest one's score is a bystander, and no cause.
+    bystander: float = 1 / 3
     # Followers that fail to come in ordinary running get this share.
     misses_share: float = 1 / 48
 
