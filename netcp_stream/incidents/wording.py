@@ -42,7 +42,8 @@ def _telling(moves: Sequence[Move], reason: str | None) -> Move:
     """Of one channel's moves, the one that says best what went wrong."""
     came = [move for move in moves if move.pick.what != ABSENT]
     if len(came) < len(moves) and (reason == "did_not_follow" or not came):
-        return next(move for move in moves if move.pick.what == ABSENT)
+        absent = (move for move in moves if move.pick.what == ABSENT)
+        return min(absent, key=lambda it: it.pick.time_ns - (it.leader or it.pick).time_ns)
     rarest = min(came, key=lambda move: move.count)
     alike = [move for move in came if move.pick.label == rarest.pick.label]
     shifts = [move for move in alike if move.pick.what in _QUOTED]
@@ -68,11 +69,14 @@ def _move(move: Move, gains: Gains, tick: float) -> str:
 def _did(pick: Pick, gains: Gains) -> str:
     gain, name = gains.of(pick.channel), pick.channel
     if pick.has_shift and pick.shift:
-        verb = "rose" if pick.shift / gain.counts > 0 else "fell"
+        is_up = pick.shift / gain.counts > 0
+        verb = "rose" if is_up else "fell"
         step = abs(pick.shift / gain.counts)
         if pick.before is None:
             return f"{name} {verb} by {_number(step, step)}{_unit(gain)}"
         was, now = (_number(x / gain.counts, step) for x in (pick.before, pick.before + pick.shift))
+        if pick.what == "extreme":
+            return f"{name} reached a {'high' if is_up else 'low'} of {now}{_unit(gain)}"
         return f"{name} {verb} from {was} to {now}{_unit(gain)}"
     if pick.what == "variance" and pick.size > 0:
         ratio, way = max(pick.size, 1 / pick.size), "noisier" if pick.size > 1 else "steadier"

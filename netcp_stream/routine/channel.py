@@ -1,7 +1,7 @@
 """One channel's routine: the precedents of each sort of move, and the faults it has lately had.
 
 A *move* is a change or a swing. It is measured by its size and by the level that it reaches, each
-against the channel's earlier moves in the same direction, and is as rare as the rarer of the two.
+against the channel's earlier moves, and is as rare as the rarer of the two.
 """
 
 from __future__ import annotations
@@ -73,10 +73,12 @@ class Channel:
         if self.faults:
             self._recognise(move, measures, spans)
         span, is_habit = (self.since, at if move.began is None else move.began), False
+        # A drift is reported only now and then, so the hours of its precedents say nothing.
+        of_day = None if pick.what == "extreme" else second
         for name, measure in measures.items():
             if (precedents := self.precedents.get(name)) is None:
                 precedents = self.precedents[name] = Precedents()
-            rarity = precedents.rarity(measure, span, spans.apart, TUNING.counted, second)
+            rarity = precedents.rarity(measure, span, spans.apart, TUNING.counted, of_day)
             if rarity.period > move.period:
                 move.count, move.period, is_habit = rarity.count, rarity.period, rarity.is_habit
             if move.is_precedent:
@@ -112,6 +114,8 @@ class Channel:
                 move.is_routine = excess <= TUNING.marked_margin
             elif excess >= -TUNING.slack:
                 move.began, move.is_precedent = own.began, own.count(move.at, spans)
+                # A drift that has been told of is told again only once it has gone much further.
+                move.is_routine = move.pick.what == "extreme" and excess <= TUNING.slack
         if opposite and not (own and own.began <= opposite.began):
             move.is_routine |= _is_way_back(move.pick, opposite)
 
@@ -144,10 +148,13 @@ def measures_of(pick: Pick) -> dict[str, Measure]:
     margin = math.log(max(pick.strength / WEAKEST, 1.0)) / 2
     if pick.amplitude and pick.what != "extreme":
         size = math.log(abs(pick.amplitude))
-        sort = "jump" if pick.what == "jump" else "size"
-        measures[f"{sort} {label}"] = Measure(size, 1.0, size - margin)
+        # A waveform's amplitude means the same whatever showed it. A step's and a slope's differ.
+        sort = pick.what if pick.before is not None or pick.has_shift else pick.phase or "size"
+        measures[sort] = Measure(size, 1.0, size - margin)
     if pick.has_shift and pick.shift and pick.before is not None:
-        # A move gets no credit for more new ground than it covered, as after a counter's outage.
         level, unit = (pick.before + pick.shift) * math.copysign(1, pick.shift), abs(pick.shift)
-        measures[f"level {label}"] = Measure(level, unit, level - unit * -math.expm1(-margin), unit)
+        # A move gets credit for no more new ground than it covered, as after a counter's outage.
+        # A drift has covered little since the last reading, which was not reported.
+        covered = unit * (TUNING.alike if pick.what == "extreme" else -math.expm1(-margin))
+        measures[f"level {label}"] = Measure(level, unit, level - covered, covered)
     return measures or {label: Measure(0.0, 1.0, -margin)}

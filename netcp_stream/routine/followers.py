@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from netcp_stream.packet import NS_PER_SECOND
@@ -45,7 +45,7 @@ class Followers(Part):
     links: Kept[Links]
     _latest: Kept[dict[str, Pick]]  # by key
     _recent: Kept[list[Pick]]
-    _awaited: Kept[list[tuple[int, str, int]]]  # a heap of when to look, a leader, and its onset
+    _awaited: Kept[list[tuple[int, str, str, int]]]  # a heap: when, the two keys, the first's onset
 
     def __init__(self, spans: Spans) -> None:
         self._tick_ns, self._reach_ns, self._settle_ns = (
@@ -74,27 +74,26 @@ class Followers(Part):
             elif link and link.reliance >= TUNING.reliance:
                 found = found or other
         self._latest[key], self._recent = pick, [pick, *self._recent[: TUNING.nominated - 1]]
-        if links := self.links.get(key):
-            wait_ns = 2 * max(link.lag_ns for link in links.values()) + self._settle_ns
-            heapq.heappush(self._awaited, (pick.time_ns + wait_ns, key, pick.time_ns))
+        for name, link in self.links.get(key, {}).items():
+            due_ns = pick.time_ns + 2 * link.lag_ns + self._settle_ns
+            heapq.heappush(self._awaited, (due_ns, key, name, pick.time_ns))
         return found
 
     def misses(self, now_ns: int, heard: Heard) -> Iterator[Miss]:
         """Of followers that were relied on. Give each to `count`, unless it is a known fault."""
         while self._awaited and self._awaited[0][0] <= now_ns:
-            due_ns, key, time_ns = heapq.heappop(self._awaited)
-            if (leader := self._latest.get(key)) is None:
+            due_ns, key, name, time_ns = heapq.heappop(self._awaited)
+            if not (link := self.links.get(key, {}).get(name)):
                 continue
-            for name, link in list(self.links.get(key, {}).items()):
-                latest = self._latest.get(name)
-                if latest and latest.time_ns >= time_ns - 2 * self._tick_ns:
-                    link.came += 1
-                elif (heard(link.channel) or 0) < due_ns - self._settle_ns // 2:
-                    continue  # A silent or late channel has not shown that it stayed still.
-                elif link.reliance >= TUNING.reliance:
-                    yield Miss(leader, link)
+            latest = self._latest.get(name)
+            if latest and latest.time_ns >= time_ns - 2 * self._tick_ns:
+                link.came += 1
+            # A silent or late channel has not shown that it stayed still.
+            elif (heard(link.channel) or 0) >= due_ns - self._settle_ns // 2:
+                if link.reliance >= TUNING.reliance:
+                    yield Miss(replace(self._latest[key], time_ns=time_ns), link)
                 else:
-                    self.count(Miss(leader, link))
+                    self.count(Miss(self._latest[key], link))
 
     def count(self, miss: Miss) -> None:
         leader, link = miss
@@ -115,6 +114,7 @@ class Followers(Part):
         self._awaited = []
 
     def forget(self, channel: str) -> None:
+        self._awaited = sorted(it for it in self._awaited if channel_of(it[1]) != channel)
         for held in (self.links, self._latest):
             for key in [key for key in held if channel_of(key) == channel]:
                 del held[key]

@@ -135,6 +135,9 @@ class Routine(Part):
         move = channel.rate(pick, self._now + ahead * is_timely, self.spans)
         if is_timely and not pick.revision and pick.what not in SWINGS:
             move.leader = self.followers.take(pick)
+        if move.began is not None and -ahead > self.spans.quiet:
+            # A change grows for longer than its incident lasts, and has not come back for that.
+            move.is_routine |= pick.revision > 0 or move.at - move.began < self.spans.quiet
         if not move.is_routine and move.period > self._by_chance():
             self._fresh.append(move)
         return move.period

@@ -23,7 +23,7 @@ from pydantic import PlainSerializer, PlainValidator
 from netcp_stream.routine.tuning import DAY, HOUR, TUNING
 
 _WIDTH = 3  # numbers in an entry: its value, when it came, and the second of the day
-_ROOM = 8  # times the number that is counted
+_ROOM = 12  # times the number that is counted
 _ROUNDING = 1e-5  # of a unit: a file keeps no more digits
 
 
@@ -126,9 +126,8 @@ class Precedents:
             if self.entries[place] > largest[0]:
                 heapq.heapreplace(largest, self.entries[place])
                 kept.append(self.entries[place : place + _WIDTH])
-        # A channel that only ever fades would keep them all. Its middling ones go.
-        if len(kept) > (most := (_ROOM - 1) * counted):
-            kept[most - counted : -counted] = []
+        # A channel that only ever fades would keep them all. Its smaller ones go.
+        kept[counted : counted + max(len(kept) - (_ROOM - 2) * counted, 0)] = []
         self.entries = array("d", (number for entry in reversed(kept) for number in entry))
 
 
@@ -160,4 +159,5 @@ def _time_of_day(times: Sequence[Sequence[float]], second: float) -> float:
     same = sum(is_same(*pair) for pair in combinations(seconds, 2))
     if same <= chance * pairs + 3 * math.sqrt(chance * (1 - chance) * pairs):
         return 1.0
-    return TUNING.strays + sum(is_same(each, second) for each in seconds) / len(seconds) / chance
+    strays = 1 / (len(seconds) + 2)  # by Laplace's rule of succession
+    return strays + sum(is_same(each, second) for each in seconds) / len(seconds) / chance

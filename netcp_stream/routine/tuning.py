@@ -28,12 +28,10 @@ class RoutineTuning:
     habit_days: float = 10.0
     # Times of day within this many hours are the same.
     same_hours: float = 2.0
-    # A move that keeps to its time of day is taken to stray from it this often.
-    strays: float = 0.03
 
     # The bar for an incident.
     # No one channel gets more than this share of `incident_every`'s rate, however few there are.
-    channel_share: float = 1 / 12
+    channel_share: float = 1 / 8
     # A short watch cannot vouch for a long return period. Until it can, the bar is so many times
     # the time watched: for the network, and for the move itself.
     young_network: float = 2.0
@@ -94,7 +92,7 @@ class Spans:
     def of(cls, preset: Preset, every: float | None = None) -> Spans:
         tick = preset.tick
         # A shift, or longer where readings are so slow that a shift has few of them.
-        every = every or max(8 * HOUR, 180 * tick)
+        every = every or max(8 * HOUR, 200 * tick)
         together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
         # Three minutes hold a machine's trip, or an earthquake's waves across a country.
         quiet = max(6 * tick, min(180.0, every / 10))

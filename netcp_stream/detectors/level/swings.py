@@ -48,13 +48,14 @@ def _jump(differences: Any, drift: float) -> float:
 
 @step
 def _extreme(channel: Any, every: int) -> float:
-    """From the mean of the kept readings, if this one lies beyond them all."""
-    values, total = channel.values, 0.0
+    """From the mean of the readings since the last change, if this one lies beyond them all."""
+    values, total, count = channel.values, 0.0, channel.segment
     way = values[1] - values[2]
-    if (values[0] - values[1]) * way >= 0 and channel.steps // channel.hold % every:
+    is_going_on = (values[0] - values[1]) * way >= 0
+    if count <= 2 or (is_going_on and channel.steps // channel.hold % every):
         return 0.0
-    for age in range(2, channel.count):
+    for age in range(2, count):
         if (values[1] - values[age]) * way <= 0:
             return 0.0
         total += values[1] - values[age]
-    return float(total / (channel.count - 2))
+    return float(total / (count - 2))

@@ -1,0 +1,202 @@
+"""Incidents from the engine, on a plant that is read once a minute."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import orjson
+import pytest
+
+from netcp_core import InputError
+from netcp_stream import Engine, EngineSettings, Onset, Threshold, read_graph, write_graph
+from replay_tools import FitSettings, fit_recordings, open_recording
+from tests.support.levels import MINUTE, PRESET, START, minute, packets
+
+
+def noise(length, seed=0, level=32):
+    return np.random.default_rng(seed).normal(level, 0.1, length)
+
+
+def trip(length=400, at=300):
+    """Two flags drop in one minute, and the flow two minutes later. All are back in an hour."""
+    minutes = np.arange(length)
+    is_down = (at <= minutes) & (minutes < at + 60)
+    flow = noise(length) - 28 * np.roll(is_down, 2)
+    return {"flow": flow, "pump_ok": ~is_down, "error": is_down, "heartbeat": minutes // 9 % 2}
+
+
+def new_engine(graph=None, **settings):
+    return Engine(EngineSettings(PRESET, probabilities=False, **settings), graph)
+
+
+def alerts(engine, stream):
+    return [it.body for it in engine.feed_many((each, None) for each in stream) if it.is_alert]
+
+
+def incidents(engine, stream):
+    return [alert for alert in alerts(engine, stream) if alert["kind"] == "incident"]
+
+
+def opened(told):
+    return [minute(alert["time"]) for alert in told if alert["revision"] == 0]
+
+
+def test_a_trip_is_one_incident_that_ranks_its_suspects_and_ends():
+    every = alerts(new_engine(), packets(trip()))
+    told = [alert for alert in every if alert["kind"] == "incident"]
+    assert opened(told) == [300]
+    assert len(told) <= 4
+    last = told[-1]
+    assert (last["status"], last["reasons"]) == ("closed", ["rare"])
+    assert (last["suspects"], last["ranks"]) == (["error", "pump_ok", "flow"], [1, 1, 2])
+    assert last["summary"] == "error rose from 0 to 1 at 03:14 UTC, with 2 other channels"
+    changes = {it["id"]: it for it in every if it["kind"] == "change"}
+    assert {changes[it]["channel"] for it in last["alerts"] if it in changes} == {*last["suspects"]}
+    periods = {
+        it["channel"]: it["return_period"] for it in changes.values() if it["id"] in last["alerts"]
+    }
+    beat = [it["return_period"] for it in changes.values() if it["channel"] == "heartbeat"][-1]
+    assert beat < 3600 < 300 * 60 < periods["pump_ok"]
+
+
+def test_a_lasting_step_is_told_once_in_its_own_units():
+    flow = noise(900) - 28 * (np.arange(900) >= 200)
+    told = incidents(new_engine(), packets({"flow": flow}))
+    assert [it["summary"] for it in told] == ["flow fell from 32 to 4 at 01:34 UTC"] * 2
+
+
+def test_noise_and_a_square_wave_raise_none():
+    minutes = np.arange(1500)
+    series = {f"tag{k}": noise(1500, k) for k in range(8)}
+    series["wave"] = noise(1500, 9) + 20 * (minutes // 30 % 2)
+    assert not incidents(new_engine(), packets(series))
+
+
+def test_a_fault_that_comes_back_is_told_each_time_until_it_is_marked():
+    flow = noise(900)
+    for at, drop in [(300, 9), (400, 9), (500, 9), (600, 9), (700, 9), (800, 30)]:
+        flow[at : at + 20] -= drop
+    engine, stream = new_engine(), packets({"flow": flow})
+    told = incidents(engine, stream[:580])
+    assert opened(told) == [300, 400, 500]
+    assert engine.mark_routine(told[0]["id"]) == []
+    assert opened(incidents(engine, stream[580:])) == [800]
+
+
+def test_marking_closes_an_open_incident_and_refuses_an_unknown_one():
+    engine = new_engine()
+    told = incidents(engine, packets(trip())[:304])
+    (closed,) = (message.body for message in engine.mark_routine(told[0]["id"]))
+    assert (closed["id"], closed["status"], closed["routine"]) == (told[0]["id"], "closed", True)
+    with pytest.raises(InputError, match="no recent incident"):
+        engine.mark_routine("0123")
+
+
+def test_a_long_exceedance_is_one_critical_incident_and_hides_no_other():
+    minutes = np.arange(400)
+    series = {
+        "tank": noise(400) + 9 * (minutes >= 50),
+        "flow": noise(400, 1) - 28 * (minutes >= 300),
+    }
+    told = incidents(new_engine(thresholds=[Threshold("tank", high=40)]), packets(series))
+    first, second = (it for it in told if it["revision"] == 0)
+    assert (first["severity"], first["reasons"]) == ("critical", ["exceedance"])
+    assert first["summary"] == "tank went over 40 at 23:04 UTC"
+    assert second["suspects"] == ["flow"]
+    assert [it["id"] for it in told if it["status"] == "closed"] == [second["id"]]
+
+
+def pump(length, dry=None):
+    runs = np.arange(length) // 30 % 2
+    flow = noise(length, level=0) + 30 * np.roll(runs, 3) * (np.arange(length) > 3)
+    if dry:
+        flow[dry : dry + 40] = noise(40, level=0)
+    return {"pump": runs, "flow": flow, "pump_ok": np.ones(length)}
+
+
+@pytest.fixture(scope="module")
+def graph(tmp_path_factory):
+    folder, series = tmp_path_factory.mktemp("routine"), pump(1200)
+    np.savez(folder / "past.npz", y=np.array([*series.values()]), rate=1 / 60, names=[*series])
+    settings = FitSettings(PRESET, sweeps=10, chains=1)
+    write_graph(
+        folder / "graph.json", fit_recordings([open_recording(folder / "past.npz")], settings).graph
+    )
+    return read_graph(folder / "graph.json")
+
+
+def test_a_follower_that_fails_to_come_is_the_first_suspect(graph):
+    told = incidents(new_engine(graph), packets(pump(300, dry=150)))
+    assert len(opened(told)) >= 1
+    assert (told[0]["reasons"], told[0]["suspects"]) == (["did_not_follow"], ["flow", "pump"])
+    assert told[0]["summary"] == "flow did not rise after pump rose from 0 to 1 at 00:44 UTC"
+    assert not incidents(new_engine(graph), packets(pump(300)))
+
+
+def test_a_follower_that_sends_nothing_has_not_failed_to_come(graph):
+    stream = packets(pump(300, dry=150))
+    stream[145:] = [replace(it, channels=("pump",), samples=it.samples[:1]) for it in stream[145:]]
+    assert not incidents(new_engine(graph), stream)
+
+
+def test_a_fitted_history_tells_at_once_and_a_new_tag_can_be_the_suspect(graph):
+    series = pump(80) | {"pressure": 100.0 - 50 * (np.arange(80) >= 48)}
+    series["pump_ok"][50:] = 0
+    told = incidents(new_engine(graph), packets(series))
+    assert len(opened(told)) == 1
+    assert told[-1]["suspects"][:2] == ["pressure", "pump_ok"]
+    assert not incidents(new_engine(replace(graph, routine=None)), packets(pump(300)))
+
+
+def test_a_graph_or_a_checkpoint_with_no_routine_learns_it_afresh(graph):
+    series, old = pump(400), replace(graph, routine=None)
+    series["pump_ok"][350:] = 0
+    stream, engine = packets(series), new_engine(old)
+    alerts(engine, stream[:100])
+    state, arrays = engine.snapshot()
+    fresh = new_engine(old).snapshot()[0]["parts"]["analysis"]
+    state["parts"]["analysis"] |= {key: fresh[key] for key in ("routine", "incidents")}
+    engine = new_engine(old)
+    engine.restore(state, arrays)
+    assert opened(incidents(engine, stream[100:])) == [350]
+
+
+def restarted(engine, **settings):
+    state, arrays = engine.snapshot()
+    engine = new_engine(**settings)
+    engine.restore(orjson.loads(orjson.dumps(state)), arrays)
+    return engine
+
+
+@cache
+def whole_trip():
+    return incidents(new_engine(), packets(trip()))
+
+
+def test_a_restart_changes_no_incident():
+    engine, told, stream = new_engine(), [], packets(trip())
+    for first, end in [(0, 301), (301, 303), (303, 330), (330, 400)]:
+        told += incidents(engine, stream[first:end])
+        engine = restarted(engine)
+    assert told == whole_trip()
+
+
+def test_a_replica_that_was_down_a_little_earlier_gives_the_same_key():
+    engine, stream = new_engine(source="spare"), packets(trip())
+    alerts(engine, stream[:270])
+    ours, theirs = whole_trip()[0], incidents(restarted(engine, source="spare"), stream[290:])[0]
+    assert ours["id"] != theirs["id"]
+    assert all(ours[key] == theirs[key] for key in ("key", "channel", "severity"))
+
+
+def test_a_rare_alarm_in_a_log_does_not_wait_for_the_next():
+    engine = new_engine()
+    alerts(engine, (Onset("door", START + 20 * k * MINUTE) for k in range(200)))
+    (told,) = incidents(engine, [Onset("fire", START + 3990 * MINUTE)])
+    assert told["summary"].startswith("fire triggered")
+
+
+@pytest.mark.parametrize("every", [0, -1, float("nan"), float("inf")])
+def test_a_bad_incident_every_is_refused(every):
+    with pytest.raises(InputError, match="incident_every"):
+        EngineSettings(incident_every=every)
