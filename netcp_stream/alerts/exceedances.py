@@ -93,7 +93,7 @@ class Exceedances(Part):
         """Give a channel's measured values first, and one forecast for each of its limits."""
         channel, limit, probability = forecast[:3]
         # Once it is past, a faint chance of more must not hide the next approach behind this one.
-        is_awaited = (known := self._open(_key(channel, limit))) and known.reached is None
+        is_awaited = (known := self._open(_key(channel, limit), now_ns)) and known.reached is None
         least = self.least_probability if is_awaited else self._preset.network.warning_probability
         if not probability >= least:
             return
@@ -138,14 +138,12 @@ class Exceedances(Part):
         for told in self._ledger.still_open("exceedance"):
             self._ledger.end(told["id"], self.lapsed(told, waits=False) or {}, now_ns)
 
-    def _open(self, key: str) -> _Approach | None:
-        """After a crash, the journal may show that the checkpoint's alert has ended."""
+    def _open(self, key: str, now_ns: int) -> _Approach | None:
         approach = self._approaches.get(key)
-        told = self._ledger.get(approach.id) if approach else None
-        return approach if told and told["status"] == "open" else None
+        return approach if approach and self._ledger.goes_on(approach.id, now_ns) else None
 
     def _approach(self, channel: str, limit: Limit, now_ns: int) -> _Approach:
-        if not (approach := self._open(key := _key(channel, limit))):
+        if not (approach := self._open(key := _key(channel, limit), now_ns)):
             fields = {"channel": channel, "threshold": limit.value, "direction": limit.direction}
             fields |= {"horizon": self._preset.horizon, "passed": False}
             fields |= {"status": "open", "first_issued": now_ns}

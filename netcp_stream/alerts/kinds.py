@@ -80,7 +80,6 @@ class Kind:
 
     ending: ClassVar[Body] = {}  # the last revision's fields, if its lease runs out
     lasts: ClassVar[bool] = False  # whether it stays open with no renewal, once stated in this run
-    recurs: ClassVar[bool] = False  # whether it tells of a state, which can end and come back
 
     def __init__(self, preset: Preset) -> None:
         self._preset = preset
@@ -174,7 +173,6 @@ class Warning(Kind):
 
 class Exceedance(Kind):
     ending: ClassVar[Body] = {"status": "expired", "outcome": "unobserved"}
-    recurs = True
 
     def __init__(self, preset: Preset) -> None:
         super().__init__(preset)
@@ -286,7 +284,7 @@ class Incident(Kind):
 
 class Health(Kind):
     ending: ClassVar[Body] = {"status": "recovered"}
-    lasts = recurs = True
+    lasts = True
 
     def __init__(self, preset: Preset) -> None:
         super().__init__(preset)

@@ -63,6 +63,15 @@ class Ledger(Part):
         entry = self._entry(alert_id)
         return entry.body if entry else None
 
+    def goes_on(self, alert_id: str, issued_ns: int) -> bool:
+        """Whether it is open, and an earlier run had not ended it by this time.
+
+        One that had is given up, or what is now stated under its id would never be published.
+        """
+        if self._recall.has_ended(alert_id, before_ns=issued_ns):
+            self._open.pop(alert_id, None)
+        return alert_id in self._open
+
     def latest(self, kind: str, channel: str) -> Body | None:
         """The last revision of a channel's newest alert of a kind."""
         entry = self._latest.get((kind, channel))
@@ -167,7 +176,7 @@ class Ledger(Part):
         ours = (alert for alert in alerts if alert["source"] == self._source)
         self._recall = Recall(ours, self._kinds, self)
         for alert_id, entry in list(self._open.items()):
-            if self._kind(entry.body).recurs and self._recall.has_ended(alert_id):
+            if self._kind(entry.body).lasts and self._recall.has_ended(alert_id):
                 del self._open[alert_id]
                 self._recall.release(alert_id)
         self.restored()

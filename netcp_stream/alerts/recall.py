@@ -4,6 +4,7 @@ After a crash the engine resumes from a checkpoint that is older than the journa
 what was published since, perhaps a tick to one side, and may never hear again of what it left open.
 """
 
+import math
 from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
@@ -32,8 +33,9 @@ class Recall:
                 for subject in kinds[said["kind"]].subjects(said):
                     self._said.setdefault((said["kind"], subject), []).append(said)
 
-    def has_ended(self, alert_id: str) -> bool:
-        return self._last.get(alert_id, {}).get("status", "open") != "open"
+    def has_ended(self, alert_id: str, before_ns: float = math.inf) -> bool:
+        last = self._last.get(alert_id, {})
+        return bool(last.get("status", "open") != "open" and last["issued"] < before_ns)
 
     def release(self, alert_id: str) -> None:
         """The checkpoint's view of this alert has been given up."""

@@ -133,3 +133,17 @@ def test_a_gauge_that_sends_no_values_has_not_come_back_under_its_threshold():
     stream = packets({"a": [0, 12] + [np.nan] * 300})
     [told] = of_kind(engine_for(Threshold("a", 10)).feed_many((it, None) for it in stream))
     assert told["status"] == "open"
+
+
+@pytest.mark.parametrize("is_resent", [True, False])
+def test_an_alert_that_ended_after_the_checkpoint_neither_repeats_nor_hides_the_next(is_resent):
+    stream = packets({"a": np.repeat([0.0, 20, 0, 20], [5, 5, 140, 150])})
+    first, second = engine_for(Threshold("a", 10)), engine_for(Threshold("a", 10))
+    messages = first.feed_many((it, None) for it in stream[:12])
+    second.restore(*first.snapshot())
+    messages += first.feed_many((it, None) for it in stream[12:150])
+    second.recall([it.body for it in messages if it.is_alert])
+    messages += second.feed_many((it, None) for it in stream[12 if is_resent else 150 :])
+    told = [(it["revision"], it["status"], minute(it["time"])) for it in of_kind(messages)]
+    assert told == [(0, "open", 5), (1, "expired", 5), (0, "open", 150)]
+    assert minute(of_kind(messages)[-1]["issued"]) == 151
