@@ -270,14 +270,29 @@ class Associator:
             return
         claims = np.array([it.posterior.membership for it in firm])  # all just weighed
         for one, other in np.argwhere(np.triu(claims @ claims.T, 1) > ASSOCIATION.twin).tolist():
-            older, newer, (ours, theirs) = firm[one], firm[other], claims[[one, other]]
-            shared = np.minimum(ours, theirs).sum() / min(ours.sum(), theirs.sum())
-            if shared > ASSOCIATION.twin and older in state.cascades and newer in state.cascades:
+            older, newer = firm[one], firm[other]
+            if (
+                older in state.cascades
+                and newer in state.cascades
+                and self._are_twins(older, newer)
+            ):
                 state.cascades.remove(newer)
                 route = np.concatenate((older.hypotheses.route, newer.hypotheses.route))
                 start = np.concatenate((older.hypotheses.start, newer.hypotheses.start))
                 background, held = self.background(but=older), np.zeros(0, np.int64)
                 older.hypotheses, older.posterior = self._infer(background, route, start, held)
+
+    def _are_twins(self, one: Cascade, other: Cascade) -> bool:
+        """One earthquake's S can be due with the next one's P, so their kinds must agree too.
+
+        That is not asked of a channel in motion, whose onsets need not be the first of a wave.
+        """
+        ours, theirs = one.posterior.membership, other.posterior.membership
+        kinds = [self.routes.stops["kind"][each.hypotheses.stop[0]] for each in (one, other)]
+        times, channels = self.state.onsets["time"], self.channels[self.state.onsets["channel"]]
+        is_masked = (channels["masked_from"] < times) & (times < channels["masked_to"])
+        shared = np.minimum(ours, theirs)[(kinds[0] == kinds[1]) | is_masked].sum()
+        return bool(shared > ASSOCIATION.twin * min(ours.sum(), theirs.sum()))
 
     def _prune(self, now: float, foreign: Container[int]) -> list[Cascade]:
         """Learn from what is over, and forget it."""

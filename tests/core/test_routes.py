@@ -229,3 +229,17 @@ def test_a_stop_that_kernels_would_trip_on_is_refused(fitted, column, value):
     stored["stops"][column][0] = value
     with pytest.raises(ValueError, match="routes: "):
         FittedRoutes.from_dict(stored)
+
+
+def test_waves_that_are_each_picked_twice_make_one_cascade_with_every_channel():
+    """Where stops are broad, the picks of a pair vie for one, and neither is likelier than not."""
+    routes = make_routes([[(c, 100.0 * c) for c in range(6)]], spread=30.0)
+    associator = Associator(routes, TIMING, 0.0)
+    for channel, time in [(0, 0), (1, 90), (1, 110), (2, 185), (2, 200), (2, 215), (3, 300)]:
+        associator.add(channel, float(time))
+        associator.channels["until"] = time
+        associator.update(time + 2.0)
+    for now in range(305, 320):
+        associator.update(float(now))
+        (cascade,) = (each for each in associator.state.cascades if each.probability >= 0.7)
+        assert associator.state.onsets["channel"][cascade.members].tolist() == [0, 1, 2, 3]
