@@ -127,13 +127,12 @@ class Origins(Part):
         return None
 
     def due(self, key: str, expected: Records) -> Floats:
-        """When an event will bring each of these onsets. NaN if it is no wave that is to come."""
+        """When an event's source brings each of these onsets. NaN if it is none of its waves."""
         if not ((quake := self._quakes.get(key)) and self._stands(quake)):
             return np.full(len(expected), np.nan)
-        match, taken = self._locator.match(quake.source, expected), self._taken(quake)
-        is_new = [slot not in taken for slot in _slots(expected, match.phase.tolist())]
+        match = self._locator.match(quake.source, expected)
         is_named = (expected["kind"] == UNKNOWN) | (expected["kind"] == match.phase)
-        is_due = match.fits(doubts=1.0) & is_new & (is_named | quake.source.is_distant)
+        is_due = match.fits(doubts=1.0) & (is_named | quake.source.is_distant)
         return np.where(is_due, expected["time"] - match.residual, np.nan)
 
     def holders(self, pick_id: str) -> list[str]:
@@ -323,15 +322,12 @@ class Origins(Part):
         fits &= (onsets["kind"] == UNKNOWN) | (onsets["kind"] == match.phase)
         if not fits.any():
             return []
-        slots, taken, best = _slots(onsets, match.phase.tolist()), self._taken(quake), {}
+        own = self._table.onsets(quake.picks)
+        taken = set(_slots(own, locator.match(quake.source, own).phase.tolist()))
+        slots, best = _slots(onsets, match.phase.tolist()), {}
         for k in sorted(np.flatnonzero(fits).tolist(), key=lambda k: -abs(match.residual[k])):
             best[slots[k]] = free[k]
         return [pick for slot, pick in best.items() if slot not in taken]
-
-    def _taken(self, quake: _Quake) -> set[tuple[int, int]]:
-        """The site and the phase of each wave that it has brought."""
-        own = self._table.onsets(quake.picks)
-        return set(_slots(own, self._locator.match(quake.source, own).phase.tolist()))
 
     def _locate(self, picks: Sequence[Pick], starts: list[Floats]) -> Source:
         onsets = self._table.onsets(picks)

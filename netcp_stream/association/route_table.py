@@ -155,10 +155,10 @@ class RouteTable:
 
     def onsets(self, picks: Sequence[Pick]) -> Records:
         """For the locator, to which an onset's kind is its phase. Pn and Pg are both P."""
-        onsets = np.zeros(len(picks), ONSET)
+        onsets, tick_ns = np.zeros(len(picks), ONSET), self._preset.tick_ns
         onsets["channel"] = [self.site_of(pick.channel) for pick in picks]
         onsets["kind"] = [_PHASE_NUMBERS.get((pick.phase or "")[:1], UNKNOWN) for pick in picks]
-        onsets["time"] = [pick.time_ns / self._preset.tick_ns for pick in picks]
+        onsets["time"] = [pick.time_ns / tick_ns for pick in picks]
         return onsets
 
     def as_onsets(self, arrivals: Records, kinds: Sequence[str]) -> Records:

@@ -54,9 +54,10 @@ class RouteRules:
     for_the_sites: float = 2.6  # times their log, if that is more: each brings more bunches
     for_a_pair: float = 2.0  # more for each station's second pick, which a grid can call S
     delays_kept: int = 32  # picks, from which their usual delay is learned
-    # Forecasts for more channels than this are not made again at each pick, which would cost the
-    # square of a cascade's size, but as often as in silence.
+    # Forecasts for more channels than this, or from more picks, are not made again at each pick,
+    # which would cost the square of a cascade's size, but as often as in silence.
     many_forecasts: int = 128
+    many_picks: int = 512
 
 
 RULES = RouteRules()
@@ -176,7 +177,10 @@ class RouteAssociator(Part):
         forecasts = []
         if abs(now - self._crowded) >= FORECAST.every * table.timing.horizon:
             forecasts = self._forecast(table, network, now)
-            self._crowded = now if len(forecasts) > RULES.many_forecasts else 0.0
+            is_crowded = (
+                len(forecasts) > RULES.many_forecasts or len(self._picks) > RULES.many_picks
+            )
+            self._crowded = now if is_crowded else 0.0
         self._forget()
         is_afresh, self._is_afresh = self._is_afresh, False
         cascades = self._described() + closed
@@ -355,7 +359,7 @@ class RouteAssociator(Part):
             return arrivals
         onsets = self.table.as_onsets(arrivals, [*self._core.routes.kinds])
         arrivals["time"] = self._origins.due(judge, onsets)
-        return arrivals[np.isfinite(arrivals["time"])]
+        return arrivals[arrivals["time"] > self._looked]
 
     def _whence(self, cascade: core.Cascade) -> Whence | None:
         key, judge = _key(cascade.number), self._judge_of(cascade)
