@@ -14,6 +14,7 @@ RECORDED = [
     "sweep",
     "raw",
     "mixing",
+    "edges",
     "picks",
     "events",
     "scales",

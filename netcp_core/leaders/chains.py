@@ -118,10 +118,13 @@ def advance(problem: Problem, channel: int, run: Run | None) -> Run:
         return replace(run, is_done=True)
     if run.sweeps < run.planned:
         return run
-    if not stepper.agree(run):
-        run = replace(run, chains=[_with_hotter(each) for each in run.chains])
-    elif not problem.sweeps:
+    present, changes = stepper.traces(run)
+    # The gap is quick to find, and most often what fails.
+    gap = np.ptp(present.mean(axis=1), axis=0).max(initial=0)
+    if not problem.sweeps and gap <= EDGE_GAP and diagnose(present, changes).agreed:
         return replace(run, is_done=True)
+    if gap > SAMPLER.stuck_gap:
+        run = replace(run, chains=[_with_hotter(each) for each in run.chains])
     return replace(run, planned=round(SAMPLER.growth * run.sweeps))
 
 
@@ -206,12 +209,11 @@ class _Stepper:
             sweep_work=sum(works) / sweeps,
         )
 
-    def agree(self, run: Run) -> bool:
+    def traces(self, run: Run) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+        """Of the edges and of the number of changes, as `diagnose` takes them."""
         records = run.evenly(self._problem, self._problem.draws)
         present = presence(records.keys, len(self._data.waited), self._cells)
-        gap = np.ptp(present.mean(axis=1), axis=0).max(initial=0)
-        # Every edge must meet the tolerance, which is quick to check, and most often fails.
-        return gap <= EDGE_GAP and diagnose(present, records.changes[..., None]).agreed
+        return present, records.changes[..., None]
 
     def _generator(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self._problem.seed, self._channel, step])

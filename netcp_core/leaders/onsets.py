@@ -66,24 +66,30 @@ def without_echoes(
 
     Two channels with a common cause now and then change in the other order. That is far likelier
     than chance, so on a long record it would earn an edge backwards. The rarer order is kept only
-    where it is common in its own right, as when fronts cross a network both ways.
+    where it is common in its own right, as when fronts cross a network both ways. And where the two
+    mostly tie, the rest may be only scatter, so an order must prevail by more than chance.
     """
-    precedence, is_common = np.zeros(allowed.shape), np.zeros(allowed.shape, bool)
-    for leader, follower in np.argwhere(allowed & allowed.T).tolist():
-        surprise = _surprises(onsets[leader].likely, onsets[follower].likely, max_delay)
-        precedence[leader, follower] = surprise.sum()
-        is_common[leader, follower] = (surprise > 1).sum() > MODEL.two_way_share * len(surprise)
-    return allowed & (is_common | (precedence >= precedence.T))
+    precedence, variance, ties = np.zeros((3, *allowed.shape))
+    is_common = np.zeros(allowed.shape, bool)
+    for pair in map(tuple, np.argwhere(allowed & allowed.T).tolist()):
+        lag, surprise = _surprises(onsets[pair[0]].likely, onsets[pair[1]].likely, max_delay)
+        after = surprise[lag > 0]
+        precedence[pair], variance[pair] = after.sum(), np.square(after).sum()
+        ties[pair] = surprise[lag == 0].sum()
+        is_common[pair] = (after > 1).sum() > MODEL.two_way_share * len(lag)
+    is_tied = ties > precedence
+    margin = is_tied * MODEL.tied_margin * np.sqrt(variance + variance.T)
+    return allowed & ((is_common & ~is_tied) | (precedence - precedence.T >= margin))
 
 
-def _surprises(leader: Indices, follower: Indices, max_delay: int) -> Floats:
-    """By leader's onset: the log of the calm before it over the lag after it, or else 0.
+def _surprises(leader: Indices, follower: Indices, max_delay: int) -> tuple[Indices, Floats]:
+    """By leader's onset: the lag to the follower's next, and the log of the calm before over that.
 
-    While two channels chatter, their order says little. It shows when they begin. A tie has none.
+    While two channels chatter, their order says little. It shows when they begin.
     """
     around = np.r_[-FAR, follower, FAR]
     after = around.searchsorted(leader)
     lag = around[after] - leader
     calm = np.minimum(np.diff(leader, prepend=-FAR), leader - around[after - 1])
     calm = np.minimum(calm, MODEL.longest_calm * max_delay)
-    return np.log(calm / lag.clip(1)).clip(0) * ((lag > 0) & (lag <= max_delay))
+    return lag, np.log(calm / lag.clip(1)).clip(0) * (lag <= max_delay)

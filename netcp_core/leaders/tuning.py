@@ -34,6 +34,8 @@ class ModelTuning(NamedTuple):
     two_way_share: float = 0.25
     # In judging that order, a calm of more longest delays than this counts for no more.
     longest_calm: int = 100
+    # The standard errors by which an order must prevail, in a pair that mostly ties.
+    tied_margin: float = 2.0
     # A less probable onset is not offered as an answer: it would more often hide the real one.
     least_probability: float = 0.05
 
@@ -52,7 +54,9 @@ class SamplerTuning(NamedTuple):
     annealing_sweeps: int = 6
     # A follower's first step is short, so that a small budget reaches them all.
     first_sweeps: int = 20
-    # A follower gets one more temperature for each test that it fails, up to a bound.
+    # Chains that differ this much on an edge are stuck, and not merely noisy. At each such test
+    # they get one more temperature, up to a bound.
+    stuck_gap: float = 0.25
     cooling: float = 0.7
     most_temperatures: int = 8
     # Proposals that come from the pair's lags alone, and from where the chain has been.

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from netcp_stream.alerts.amplitudes import ExpectedAmplitudes
+from netcp_stream.alerts.calibration import Calibration
 from netcp_stream.alerts.kinds import Body, ending, leaves_time_to_act
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.association.values import Association, Cascade, Forecast, Level, Link, Network
@@ -43,18 +44,21 @@ class Warnings(Part):
     _awaited: Kept[dict[str, _Awaited]]  # by channel
     _claims: Kept[dict[str, str]]  # the id of each change's `lead_lag` alert, oldest first
     _amplitudes: Kept[ExpectedAmplitudes]
+    calibration: Kept[Calibration]
 
     def __init__(self, preset: Preset, ledger: Ledger, gains: Gains) -> None:
         self._preset, self._ledger = preset, ledger
         self._amplitudes = ExpectedAmplitudes(preset, gains)
         self._same_ns = round(preset.min_gap / 2 * NS_PER_SECOND)
         self._patience_ns = round((preset.network.settle + preset.min_duration) * NS_PER_SECOND)
+        self.calibration = Calibration(self._patience_ns)
         self._awaited, self._claims = {}, {}
         self._events: Sequence[Cascade] = ()
 
     def update(self, association: Association, network: Network) -> None:
         now_ns, self._events = network.now_ns, association.cascades
         self._amplitudes.update(association.picks, now_ns)
+        self.calibration.update(association.picks, network, self._preset.tick_ns)
         if void := [pick for pick in association.picks if pick.is_void]:
             self._withdraw(void, now_ns)
         picks = {pick.id: pick for pick in association.picks if not pick.is_void}
@@ -165,6 +169,7 @@ class Warnings(Part):
         if opens:
             fields = self._fields(forecast, channel, now_ns)
             self._await(channel, self._ledger.open("warning", fields, now_ns), forecast, True)
+            self.calibration.raised(forecast, now_ns)
 
     def _revise(self, told: Body, forecast: Forecast, now_ns: int) -> None:
         fields = self._fields(forecast, told["channel"], told["first_issued"])
@@ -201,7 +206,7 @@ class Warnings(Part):
         return {
             "channel": channel,
             "time": forecast.time_ns,
-            "probability": round(forecast.probability, 4),
+            "probability": round(self.calibration.corrected(forecast.probability), 4),
             "time_low": forecast.low_ns,
             "time_high": forecast.high_ns,
             "horizon": forecast.horizon,

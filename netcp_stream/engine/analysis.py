@@ -126,6 +126,7 @@ class Analysis(Part):
         if graph is not self._associators.graph:
             self._associators.set_graph(graph)
             self._levels.set_models(graph.peaks)
+        self._warnings.calibration.use(graph.created)
         self._routine.set_history(graph.routine)
         self._routine.followers.set_leaders(graph.likely_edges())
         return self._graph.swap(graph)

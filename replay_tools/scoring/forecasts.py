@@ -94,12 +94,13 @@ def _judge(alert: Mapping[str, Any], rows: NDArray[np.void], rate: float) -> Jud
     last_ns = max(
         issued_ns + round(alert["horizon"] * NS_PER_SECOND), parse_time(alert["time_high"])
     )
-    coming = rows["time_ns"][np.searchsorted(rows["known_ns"], issued_ns) :]
+    coming = rows["time_ns"][np.searchsorted(rows["known_ns"], issued_ns, "right") :]
     coming = coming[(coming > parse_time(alert["leader_time"])) & (coming <= last_ns)]
-    if not coming.size:
-        return Judged(issued_ns, math.log1p(-chance), None, None)
-    if (time_ns := int(coming.min())) <= issued_ns:
-        return Judged(issued_ns, math.log1p(-chance), None, None, is_late=True)
+    past, coming = coming[coming <= issued_ns], coming[coming > issued_ns]
+    # One that is past, but sooner than was expected, may be an earlier phase.
+    if not coming.size or (past >= parse_time(alert["time_low"])).any():
+        return Judged(issued_ns, math.log1p(-chance), None, None, is_late=bool(past.size))
+    time_ns = int(coming.min())
     width_ns = max(parse_time(alert["time_high"]) - parse_time(alert["time_low"]), 1000)
     scale = width_ns / NS_PER_SECOND / _LOGISTIC_WIDTH
     error = abs(time_ns - parse_time(alert["time"])) / NS_PER_SECOND

@@ -81,7 +81,7 @@ def test_the_edges_and_a_doubtful_onset_match_enumeration(few_cells, monkeypatch
     posterior *= np.take(by_count, free) * (present[0] if required else 1)
     posterior /= posterior.sum()
 
-    monkeypatch.setattr(chains._Stepper, "agree", lambda *_: False)  # so temperatures are added
+    monkeypatch.setattr(chains, "SAMPLER", chains.SAMPLER._replace(stuck_gap=-1))  # tempered
     monkeypatch.setattr(fitting, "_MOST_TRACED", 10_000)
     allowed, held = np.zeros((2, 4, 4), bool)
     allowed[:3, 3], held[0, 3] = True, required
@@ -169,7 +169,9 @@ def test_an_order_that_is_seldom_reversed_earns_no_edge_back_but_two_way_fronts_
 
 def test_ties_give_no_direction():
     starts = np.arange(1, 200) * 5000
-    assert fit_leaders([recording([starts, starts], 10**6)], LONG).edge_probability.max() < 0.15
+    scatter = np.random.default_rng(0).choice([-1, 0, 1], len(starts), p=[0.1, 0.8, 0.1])
+    for other in (starts, starts + scatter):
+        assert fit_leaders([recording([starts, other], 10**6)], LONG).edge_probability.max() < 0.15
 
 
 def test_chains_agree_and_halve_the_credit_of_equal_leaders():
@@ -191,7 +193,7 @@ def test_a_long_record_of_a_chain_has_only_its_links():
 
 
 def test_chains_that_never_agree_stop_at_a_set_amount_of_work(monkeypatch):
-    monkeypatch.setattr(chains._Stepper, "agree", lambda *_: False)
+    monkeypatch.setattr(chains, "EDGE_GAP", -1)
     monkeypatch.setattr(fitting, "SAMPLER", fitting.SAMPLER._replace(most_work=2e8))
     data = [recording([np.arange(1, 9) * 900, np.arange(1, 9) * 900 + 20], 9000)]
     one, other = (fit_leaders(data, LONG) for _ in range(2))
