@@ -104,8 +104,10 @@ def guess_keys(
     gain = csr_array(answered[:, seen]) @ np.log(1 + hazard[seen] / np.float32(rate))
     gain += csr_array(data.waited.astype(np.float32)) @ log_unanswered
     best = gain.max(axis=1, keepdims=True)
-    chance = cells_of(impulse).prior * np.exp((gain - best) / (best / SAMPLER.guess_gain).clip(1))
-    chance *= best.clip(1, SAMPLER.guess_gain) / chance.sum(axis=1, keepdims=True)
+    chance = np.zeros(gain.shape)
+    for flattening in (1, (best / SAMPLER.guess_gain).clip(1)):
+        each = cells_of(impulse).prior * np.exp((gain - best) / flattening)
+        chance += each * (best.clip(1, SAMPLER.guess_gain) / each.sum(axis=1, keepdims=True))
     cumulative = chance.cumsum()
     return cumulative.searchsorted(rng.random(shape) * cumulative[-1])
 

@@ -62,7 +62,7 @@ class SamplerTuning(NamedTuple):
     # Proposals that come from the pair's lags alone, and from where the chain has been.
     guessed: int = 512
     remembered: int = 1024
-    # A guess is flattened until its best cell gains this many nats, so that rival lags are tried.
+    # Half the guesses are flattened until the best gains this many nats, to try rival lags too.
     guess_gain: float = 10.0
     # Work is counted in pairs of onsets visited, which take a nanosecond or two each. One task is
     # the wait for Ctrl-C or a budget, and a fit whose chains do not agree ends at the second.
