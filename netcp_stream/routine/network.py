@@ -135,10 +135,7 @@ class Routine(Part):
         move = channel.rate(pick, self._now + ahead * is_timely, self.spans)
         if is_timely and not pick.revision and pick.what not in SWINGS:
             move.leader = self.followers.take(pick)
-        if move.began is not None and -ahead > self.spans.quiet:
-            # A change grows for longer than its incident lasts, and has not come back for that.
-            move.is_routine |= pick.revision > 0 or move.at - move.began < self.spans.quiet
-        if not move.is_routine and move.period > self._by_chance():
+        if move.period > self._by_chance() and self._is_news(move, -ahead):
             self._fresh.append(move)
         return move.period
 
@@ -167,6 +164,16 @@ class Routine(Part):
             self._together.pop(move.pick.channel, None)
             if channel := self._channels.get(move.pick.channel):
                 channel.note(move, self._now, is_marked=True)
+
+    def _is_news(self, move: Move, age: float) -> bool:
+        """Whether it counts in the score. A fit sees each change once, and none that is lifted."""
+        pick = move.pick
+        if move.is_routine or (pick.is_weak and pick.what not in SWINGS):
+            return False
+        if move.began is not None and age > self.spans.quiet:
+            # A change grows for longer than its incident lasts, and has not come back for that.
+            return not pick.revision and move.at - move.began >= self.spans.quiet
+        return not pick.revision or age <= self.spans.together or move.count < 1
 
     def _adopt(self, name: str) -> bool:
         history, own = self._history, self._channels[name]
