@@ -4,7 +4,7 @@ Among many channels, one or another is always doing something rare. So the moves
 moments get one score: the sum, over channels, of the logarithm of how many times rarer each is than
 chance alone would bring. That score has precedents of its own, which say how often the network
 reaches it. The bar is thereby calibrated on the user's data, for any number of channels and however
-they depend on each other. So are the bars for firsts, and for followers that fail to come.
+they depend on each other. So are the bars for one channel's records, and for followers that fail to come.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from netcp_stream.routine.precedents import Measure, Precedents
 from netcp_stream.routine.tuning import TUNING, Spans
 from netcp_stream.snapshots import Kept, Part
 
-Score = Literal["cascades", "firsts", "misses"]
+Score = Literal["cascades", "records", "misses"]
 
 
 @dataclass(slots=True)
@@ -196,8 +196,7 @@ class Routine(Part):
 
     def _by_chance(self) -> float:
         """The return period of the rarest move that chance brings to one cascade."""
-        together = self.spans.together
-        return max(min(len(self._channels) * together, self.watched), together)
+        return max(len(self._channels), 1) * self.spans.together
 
     def _score(self, periods: Iterable[float]) -> float:
         chance = self._by_chance()
@@ -230,11 +229,8 @@ class Routine(Part):
         least = min(every / TUNING.channel_share, TUNING.young_channel * watched)
         is_rare = period >= min(every, TUNING.young_network * watched)
         is_rare &= score >= math.log(least / self._by_chance())
-        if (first := min(fresh, key=lambda it: it.count)).count <= TUNING.first:
-            between, watched = self._judge("firsts", 0.0, first)
-            bar = min(every / TUNING.firsts_share, watched / TUNING.young_firsts)
-            if between >= bar and watched >= TUNING.firsts_from * every:
-                is_rare, period = True, max(period, between)
+        if between := self._judge_record(min(fresh, key=lambda it: it.count)):
+            is_rare, period = True, max(period, between)
         if not (is_rare and any(move.is_clear for move in (*moves, *fresh))):
             return None
         shares = [self._score([move.period]) for move in moves]
@@ -242,6 +238,19 @@ class Routine(Part):
         return Alarm(
             "rare", period, [it for it, x in zip(moves, shares, strict=True) if x >= least]
         )
+
+    def _judge_record(self, move: Move) -> float | None:
+        """The time between such records, if this one is rare by itself.
+
+        One channel's score is small beside a cascade's, however far it goes.
+        """
+        if move.count > TUNING.record:
+            return None
+        period, watched = self._judge("records", -math.log(max(move.count, TUNING.first)), move)
+        young = 1 / TUNING.young_firsts if move.count <= TUNING.first else TUNING.young_network
+        bar = min(self.spans.every / TUNING.records_share, young * watched)
+        is_rare = period >= bar and watched >= TUNING.records_from * self.spans.every
+        return period if is_rare and move.is_clear else None
 
     def _rate_miss(self, miss: Miss) -> Move | None:
         leader, link = miss

@@ -39,14 +39,15 @@ class RoutineTuning:
     # While channels are new, all that they do is unusual. So the network's own precedents leave out
     # this first share of the watch.
     youth: float = 0.25
-    # A move is a first if at most so many like it were to be expected, as when a flag that has
-    # never moved does. Firsts are incidents unless the network often has them: they get this share
-    # of the rate, or so many in all the time watched if that is more.
+    # A move is a record if at most so many like it were to be expected in all the time watched.
+    # The rarest records get this share of the rate, once this share of it has been watched.
+    record: float = 0.2
+    records_share: float = 1 / 4
+    records_from: float = 1 / 8
+    # Below this it is a first, as of a flag that has never moved. Those are incidents even after a
+    # short watch, unless that has had so many.
     first: float = 0.015
-    firsts_share: float = 1 / 3
     young_firsts: float = 5.0
-    # Until this share of `incident_every` has been watched, firsts are to be expected.
-    firsts_from: float = 1 / 8
     # A move with less than this share of the rarest one's score is a bystander, and no cause.
     bystander: float = 1 / 3
     # Followers that fail to come in ordinary running get this share.
@@ -92,7 +93,7 @@ class Spans:
     def of(cls, preset: Preset, every: float | None = None) -> Spans:
         tick = preset.tick
         # A shift, or longer where readings are so slow that a shift has few of them.
-        every = every or max(8 * HOUR, 200 * tick)
+        every = every or max(8 * HOUR, 210 * tick)
         together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
         # Three minutes hold a machine's trip, or an earthquake's waves across a country.
         quiet = max(6 * tick, min(180.0, every / 10))

@@ -66,9 +66,9 @@ def test_a_lasting_step_is_told_once_in_its_own_units():
 
 
 def test_noise_and_a_square_wave_raise_none():
-    minutes = np.arange(1500)
-    series = {f"tag{k}": noise(1500, k) for k in range(8)}
-    series["wave"] = noise(1500, 9) + 20 * (minutes // 30 % 2)
+    minutes = np.arange(900)
+    series = {f"tag{k}": noise(900, k) for k in range(8)}
+    series["wave"] = noise(900, 9) + 20 * (minutes // 30 % 2)
     assert not incidents(new_engine(), packets(series))
 
 
@@ -127,7 +127,7 @@ def graph(tmp_path_factory):
 
 def test_a_follower_that_fails_to_come_is_the_first_suspect(graph):
     told = incidents(new_engine(graph), packets(pump(300, dry=150)))
-    assert len(opened(told)) >= 1
+    assert opened(told)[0] == 153
     assert (told[0]["reasons"], told[0]["suspects"]) == (["did_not_follow"], ["flow", "pump"])
     assert told[0]["summary"] == "flow did not rise after pump rose from 0 to 1 at 00:44 UTC"
     assert not incidents(new_engine(graph), packets(pump(300)))

@@ -1,6 +1,7 @@
 """What is learned of routine, from picks alone."""
 
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -91,6 +92,12 @@ def test_a_fault_that_comes_back_is_rare_all_shift_and_counts_once():
     assert len(alarms) == 48
     assert periods.min() == periods[0]
     assert len(routine.history().channels["a"].precedents["jump"].entries) == 3
+
+
+def test_a_young_and_busy_network_hears_one_channel_that_goes_far():
+    names, moves = ordinary(1000, 12_000, 6 * HOUR)
+    busiest = max(names, key=Counter(name for _, name, _ in moves).get)
+    assert 6 * HOUR in play([*moves, (6 * HOUR, busiest, 1e6)], names)[2]
 
 
 def test_one_wild_value_hides_no_later_fault():
