@@ -115,12 +115,12 @@ class Incidents(Part):
         known = next((each for each in self._open if told["id"] in each.exceedances), None)
         is_cause = told["probability"] >= RULES.likely and told["status"] == "open"
         if known:
-            known.exceedances[told["id"]], known.stated = told, None
+            known.add_exceedance(told)
         elif is_cause and self._dismissed.get(told["id"]) != told["passed"]:
             now_ns = self._ledger.now_ns or told["issued"]
             occurrence = self._occurrence_of({told["channel"], told.get("leader", "")}, now_ns)
             occurrence.cause("exceedance", [told["channel"]], now_ns)
-            occurrence.exceedances[told["id"]] = told
+            occurrence.add_exceedance(told)
             self._raise(occurrence, told["issued"])
 
     def _raise(self, occurrence: Occurrence, issued_ns: int) -> None:
@@ -175,14 +175,13 @@ class Incidents(Part):
         if not occurrence.key:
             self._begin(occurrence, suspects[0])
         self._gather_alerts(occurrence, suspects)
-        is_critical = occurrence.period >= CRITICAL * self._routine.spans.every
-        is_critical |= any(told["passed"] for told in occurrence.exceedances.values())
+        occurrence.is_critical |= occurrence.period >= CRITICAL * self._routine.spans.every
         fields = {
             "channel": suspects[0],
             "time": occurrence.time_ns,
             "status": "open",
             "key": occurrence.key,
-            "severity": "critical" if is_critical else "warning",
+            "severity": "critical" if occurrence.is_critical else "warning",
             "reasons": list(occurrence.reasons),
             "summary": summary(occurrence, suspects, self._gains, self._preset.tick),
             "suspects": suspects,

@@ -26,6 +26,7 @@ class Occurrence:
     time_ns: int = 0
     reasons: list[str] = field(default_factory=list)
     period: float = 0.0
+    is_critical: bool = False
     moves: dict[str, Move] = field(default_factory=dict)  # each channel's rarest of each sort
     causes: dict[str, str] = field(default_factory=dict)  # by channel, the reason that it gave
     exceedances: dict[str, Body] = field(default_factory=dict)  # by id, as last told
@@ -55,6 +56,16 @@ class Occurrence:
     def causing(self) -> list[Move]:
         """The moves of the channels that raised it."""
         return [move for move in self.moves.values() if move.pick.channel in self.causes]
+
+    def add_exceedance(self, told: Body) -> None:
+        """Or a revision of one. Past the bound, the latest that has ended makes room."""
+        self.exceedances[told["id"]], self.stated = told, None
+        self.is_critical |= told["passed"]
+        if len(self.exceedances) > MOST_GATHERED:
+            ended = (
+                key for key, it in reversed(self.exceedances.items()) if it["status"] != "open"
+            )
+            self.exceedances.pop(next(ended, ""), None)
 
     def add_alert(self, alert_id: str) -> None:
         if len(self.alerts) < MOST_GATHERED:

@@ -26,6 +26,7 @@ class Move:
     at: float  # seconds of watching
     count: float  # of those as unusual, in the history
     period: float  # its return period in seconds
+    beyond: float = 0.0  # the logarithm of how many times it outdoes every precedent
     is_routine: bool = False  # a habit, the way back from a fault, or marked by a person
     began: float | None = None  # when it first came, if it is a fault that has come back
     is_precedent: bool = True
@@ -81,6 +82,7 @@ class Channel:
             rarity = precedents.rarity(measure, span, spans.apart, TUNING.counted, of_day)
             if rarity.period > move.period:
                 move.count, move.period, is_habit = rarity.count, rarity.period, rarity.is_habit
+            move.beyond = max(move.beyond, rarity.beyond)
             if move.is_precedent:
                 precedents.add(measure.value, at, second, spans.apart, TUNING.counted)
         move.is_routine |= is_habit

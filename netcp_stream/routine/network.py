@@ -4,7 +4,8 @@ Among many channels, one or another is always doing something rare. So the moves
 moments get one score: the sum, over channels, of the logarithm of how many times rarer each is than
 chance alone would bring. That score has precedents of its own, which say how often the network
 reaches it. The bar is thereby calibrated on the user's data, for any number of channels and however
-they depend on each other. So are the bars for one channel's records, and for followers that fail to come.
+they depend on each other. So are the bars for one channel's records, and for followers that fail to
+come.
 """
 
 from __future__ import annotations
@@ -229,25 +230,24 @@ class Routine(Part):
         least = min(every / TUNING.channel_share, TUNING.young_channel * watched)
         is_rare = period >= min(every, TUNING.young_network * watched)
         is_rare &= score >= math.log(least / self._by_chance())
-        if between := self._judge_record(min(fresh, key=lambda it: it.count)):
+        if between := self._judge_record(max(fresh, key=lambda it: it.beyond)):
             is_rare, period = True, max(period, between)
         if not (is_rare and any(move.is_clear for move in (*moves, *fresh))):
             return None
         shares = [self._score([move.period]) for move in moves]
         least = TUNING.bystander * max(shares)
-        return Alarm(
-            "rare", period, [it for it, x in zip(moves, shares, strict=True) if x >= least]
-        )
+        causes = [move for move, share in zip(moves, shares, strict=True) if share >= least]
+        return Alarm("rare", period, causes)
 
     def _judge_record(self, move: Move) -> float | None:
         """The time between such records, if this one is rare by itself.
 
         One channel's score is small beside a cascade's, however far it goes.
         """
-        if move.count > TUNING.record:
+        if move.beyond < TUNING.record:
             return None
-        period, watched = self._judge("records", -math.log(max(move.count, TUNING.first)), move)
-        young = 1 / TUNING.young_firsts if move.count <= TUNING.first else TUNING.young_network
+        period, watched = self._judge("records", min(move.beyond, TUNING.first), move)
+        young = 1 / TUNING.young_firsts if move.beyond >= TUNING.first else TUNING.young_channel
         bar = min(self.spans.every / TUNING.records_share, young * watched)
         is_rare = period >= bar and watched >= TUNING.records_from * self.spans.every
         return period if is_rare and move.is_clear else None

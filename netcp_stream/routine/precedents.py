@@ -56,6 +56,7 @@ class Rarity:
     count: float
     seconds: float
     is_habit: bool = False
+    beyond: float = 0.0  # in units, how far past every precedent it is
 
     @property
     def period(self) -> float:
@@ -101,11 +102,13 @@ class Precedents:
         least = measure.value - _ROUNDING * measure.unit
         near = [place for place in places if values[place] >= low]  # the latest first
         larger = [place for place in near if values[place] >= least]
+        beyond = 0.0
         if len(larger) >= counted:
             count, seconds = float(counted), at - times[larger[counted - 1]]
         else:
             top = sorted(places, key=values.__getitem__, reverse=True)[:counted]
-            count, seconds = _count([values[it] for it in top], len(larger), measure), at - since
+            count, gap = _count([values[it] for it in top], len(larger), measure)
+            seconds, beyond = at - since, 0.0 if larger else gap / measure.unit
             if len(top) == counted:  # What keeps setting records has had little time to set these.
                 seconds = min(seconds, (at - times[min(top)]) * (1 + 1 / counted))
         near, usual = near[:counted], 1.0
@@ -118,7 +121,7 @@ class Precedents:
         is_habit = (
             is_habit and at - alike[TUNING.habit - 1] <= TUNING.habit * TUNING.habit_days * DAY
         )
-        return Rarity(count * usual, max(seconds, apart), is_habit)
+        return Rarity(count * usual, max(seconds, apart), is_habit, beyond)
 
     def _thin(self, counted: int) -> None:
         largest, kept = [-math.inf] * counted, []
@@ -131,8 +134,8 @@ class Precedents:
         self.entries = array("d", (number for entry in reversed(kept) for number in entry))
 
 
-def _count(top: Sequence[float], larger: int, measure: Measure) -> float:
-    """Of values as large as one that has only `larger` above it. `top` is in descending order.
+def _count(top: Sequence[float], larger: int, measure: Measure) -> tuple[float, float]:
+    """Of values as large as one with only `larger` of the descending `top` above it, and its gap.
 
     Between two precedents, and past the last, the count falls as 1 / (1 + gap / scale). That is far
     slower than a fitted tail would, because real channels break such tails daily.
@@ -141,7 +144,8 @@ def _count(top: Sequence[float], larger: int, measure: Measure) -> float:
     # The very largest is left out, so that one wild value does not stretch the scale.
     spread = top[1] - top[-1] if len(top) > 2 else 0.0
     scale = (spread + TUNING.least_scale * measure.unit) / 2
-    return larger + 1 / (1 + min(measure.value - below, measure.most_gap) / scale)
+    gap = min(measure.value - below, measure.most_gap)
+    return larger + 1 / (1 + gap / scale), gap
 
 
 def _time_of_day(times: Sequence[Sequence[float]], second: float) -> float:

@@ -39,14 +39,14 @@ class RoutineTuning:
     # While channels are new, all that they do is unusual. So the network's own precedents leave out
     # this first share of the watch.
     youth: float = 0.25
-    # A move is a record if at most so many like it were to be expected in all the time watched.
+    # A move is a record if it is this far beyond every precedent, which is twice as large.
     # The rarest records get this share of the rate, once this share of it has been watched.
-    record: float = 0.2
+    record: float = 0.7
     records_share: float = 1 / 4
     records_from: float = 1 / 8
-    # Below this it is a first, as of a flag that has never moved. Those are incidents even after a
+    # From this it is a first, as of a flag that has never moved. Those are incidents even after a
     # short watch, unless that has had so many.
-    first: float = 0.015
+    first: float = 10.0
     young_firsts: float = 5.0
     # A move with less than this share of the rarest one's score is a bystander, and no cause.
     bystander: float = 1 / 3

@@ -96,7 +96,7 @@ def test_a_fault_that_comes_back_is_rare_all_shift_and_counts_once():
 
 def test_a_young_and_busy_network_hears_one_channel_that_goes_far():
     names, moves = ordinary(1000, 12_000, 6 * HOUR)
-    busiest = max(names, key=Counter(name for _, name, _ in moves).get)
+    busiest = Counter(name for _, name, _ in moves).most_common(1)[0][0]
     assert 6 * HOUR in play([*moves, (6 * HOUR, busiest, 1e6)], names)[2]
 
 
