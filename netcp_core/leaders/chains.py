@@ -134,7 +134,7 @@ def _with_hotter(chain: Chain) -> Chain:
         return chain
     rows = [*range(levels), chain.replica[-1]]
     return chain._replace(
-        powers=SAMPLER.cooling ** np.arange(levels + 1),
+        powers=np.r_[chain.powers, SAMPLER.cooling * chain.powers[-1]],
         replica=np.r_[chain.replica, levels],
         keys=chain.keys[rows],
         rates=chain.rates[rows],

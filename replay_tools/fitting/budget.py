@@ -19,10 +19,10 @@ from replay_tools.fitting.settings import FitSettings
 Result = TypeVar("Result")
 
 # What each stage may take, against those still to come. Time that one leaves passes to the next.
-WEIGHTS = {"routes": 4.0, "edges": 3.0, "routine": 0.7, "trial": 2.0, "peaks": 2.0}
+WEIGHTS = {"routes": 7.0, "edges": 3.0, "routine": 0.7, "trial": 2.0, "peaks": 2.0}
 READING_SHARE = 0.6
 LEAST_READING = 3.0  # seconds
-WRITING_SHARE, LONGEST_WRITING = 0.1, 6.0  # kept back for the diagnostics and the files
+WRITING_SHARE, LONGEST_WRITING = 0.15, 6.0  # kept back for the diagnostics and the files
 SURE_SHARE = 0.8  # of the time left, which a stage plans to fill, since its pace will vary
 
 

@@ -89,11 +89,10 @@ class _Meter:
 
 def _newest(unread: Unread, share: float) -> Unread:
     samples, picks = unread
-    if samples is None:
-        times_ns = np.sort(picks.rows["time_ns"]) if picks else []
-        start_ns = int(times_ns[int((1 - share) * len(times_ns))]) if len(times_ns) else None
-    else:
+    if samples:
         end_ns = min(samples.end_ns, samples.recording.end_ns)
         start_ns = end_ns - round(share * (end_ns - samples.start_ns))
         samples = Prepared(samples.recording, samples.steps, start_ns, samples.end_ns)
+    elif picks:
+        start_ns = int(np.quantile(picks.rows["time_ns"], 1 - share, method="lower"))
     return samples, picks and picks.part(start_ns, None)
