@@ -25,12 +25,13 @@ from replay_tools.fitting.routes import learn_routes
 from replay_tools.fitting.routine import learn_routine
 from replay_tools.fitting.settings import FitSettings
 from replay_tools.fitting.stretches import Stretch, seconds_of
-from replay_tools.fitting.trial import hold_trial
+from replay_tools.fitting.trial import NO_TIME, hold_trial
 
 log = logging.getLogger(__name__)
 
 # A trial's fits need not agree, and one that learns from less can only understate the graph.
 TRIAL_SWEEPS, TRIAL_ONSETS = 100, 15_000
+LEAST_TRIAL = 4.0  # seconds; with less, setting one up would overrun
 REFIT_TRIAL_SHARE = 0.5  # of the budget, since a refit's trial tries several memories and a rival
 
 _STOPPED = {
@@ -138,7 +139,9 @@ class _Fitter:
         if fit.posterior.stopped == "interrupted":
             return fit
         if has_onsets:
-            fit = _judged(fit, self._try(self._budget.for_stage("trial", self._peaks), refit=False))
+            budget = self._budget.for_stage("trial", self._peaks)
+            is_late = budget.is_spent(needed=LEAST_TRIAL)
+            fit = _judged(fit, NO_TIME if is_late else self._try(budget, refit=False))
         return self._with_peaks(fit)
 
     def refit(self) -> tuple[TrialVerdict, Fit | None]:

@@ -42,6 +42,7 @@ NEARLY = 0.9  # A memory with this share of the gain forecasts nearly as well.
 NO_CASCADES = TrialVerdict(
     outcome="too_few", summary=verdicts.too_few(0, 0, FEWEST_LEARNED, FEWEST_HELD), cascades=0
 )
+NO_TIME = TrialVerdict(outcome="too_few", summary="Its warnings were not tried.", cascades=0)
 
 # Fits a graph, quickly, to the onsets from one time (or the first) up to another.
 Learn = Callable[[int | None, int, Budget], GraphFile]
