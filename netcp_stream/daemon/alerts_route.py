@@ -1,4 +1,4 @@
-"""`GET /alerts`: a page of the journal, whole or by time, channel and kind."""
+"""`GET /alerts`: a page of the journal, whole or by time, channel, kind and id."""
 
 import asyncio
 import re
@@ -8,11 +8,11 @@ from typing import get_args
 from aiohttp import web
 
 from netcp_stream.daemon.state.index import JournalIndex, Query
-from netcp_stream.daemon.state.journal import Journal, JournalUnreadableError
+from netcp_stream.daemon.state.journal import PAGE_ALERTS, Journal, JournalUnreadableError
 from netcp_stream.message import AlertKind, parse_time
 
-_SINGLE = ("since", "journal", "from", "to")
-_PARAMETERS = (*_SINGLE, "channel", "kind")
+_SINGLE = ("since", "journal", "from", "to", "latest")
+_PARAMETERS = (*_SINGLE, "channel", "kind", "id")
 _PATIENCE_SECONDS = 25.0  # An answer must come before the connection is closed as idle.
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
@@ -23,7 +23,7 @@ def alerts_route(journal: Journal, index: JournalIndex) -> web.RouteDef:
 
 async def _alerts(journal: Journal, index: JournalIndex, request: web.Request) -> web.Response:
     try:
-        query, since = _read_query(request), _read_since(request)
+        query, since = _read_query(request), _read_count(request, "since")
     except ValueError as error:
         raise web.HTTPBadRequest(text=f"{error}\n", headers=_HEADERS) from None
     if "journal" in request.query:
@@ -44,10 +44,10 @@ async def _alerts(journal: Journal, index: JournalIndex, request: web.Request) -
     return web.Response(body=body, content_type="application/json", headers=_HEADERS)
 
 
-def _read_since(request: web.Request) -> int:
-    text = request.query.get("since", "0")
+def _read_count(request: web.Request, name: str) -> int:
+    text = request.query.get(name, "0")
     if not (text.isascii() and text.isdigit() and len(text) <= 18):
-        raise ValueError("since must be a whole number, 0 or more")
+        raise ValueError(f"{name} must be a whole number, 0 or more")
     return int(text)
 
 
@@ -66,7 +66,11 @@ def _read_query(request: web.Request) -> Query:
     start, end = (_read_time(name, given.get(name)) for name in ("from", "to"))
     if start is not None and end is not None and start > end:
         raise ValueError("from is later than to")
-    return Query(tuple(kinds), channels, start, end)
+    ids = tuple(each for text in given.getall("id", ()) for each in text.split(","))
+    latest = _read_count(request, "latest") if "latest" in given else min(len(ids), PAGE_ALERTS)
+    if "latest" in given and not 1 <= latest <= PAGE_ALERTS:
+        raise ValueError(f"latest must be from 1 to {PAGE_ALERTS}")
+    return Query(tuple(kinds), channels, start, end, latest, ids)
 
 
 def _read_time(name: str, text: str | None) -> int | None:

@@ -80,7 +80,9 @@ class Pipeline:
         self.figures, self.answered_at = result.figures, time.monotonic()
         if result.channels is not None:
             self.channels = result.channels
-            self._view.warming_up = [each.name for each in self.channels if each.is_warming_up]
+            self._view.on_engine(
+                self.worker.engine.settings, self.worker.engine.preset, self.channels
+            )
             self.changes = Counter({c.name: self.changes[c.name] for c in self.channels})
         for message, ready in result.messages:
             if ready.seq:
@@ -142,7 +144,6 @@ class Pipeline:
 
     async def reconfigure(self, settings: EngineSettings, renaming: Renaming) -> None:
         self._show(await self._run(self.worker.reconfigure, settings, renaming))
-        self._view.positions = settings.positions
 
     async def mark_routine(self, incident: str) -> None:
         self._show(await self._run(self.worker.mark_routine, incident))

@@ -38,6 +38,7 @@ from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
 from netcp_stream.page import LiveView
 from netcp_stream.refresh import FitOptions, GraphRefresh
+from netcp_stream.refresh.lookup import Lookup
 from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import Decoder
 
@@ -65,7 +66,7 @@ class Service:
         self.reloader = Reloader(config, read_config, self._reconfigure, self.registry)
         self._inbox = Inbox(config.queue.max_megabytes * 2**20, config.limits.max_packet_bytes)
         self.links = Links(config, self._inbox)
-        self.view = LiveView(config.source, self._settings.positions)
+        self.view = LiveView(self._settings, Lookup(config.state).read)
         self.checkpoints = Checkpoints(config.state)
         check_folder(config.state)
         self.refresh = GraphRefresh(

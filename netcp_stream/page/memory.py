@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from netcp_stream.message import Message, parse_time
 from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
+from netcp_stream.page.scales import Screen
 from netcp_stream.page.strips import FAINTEST, pack_picks, pack_strip
 
 MAX_CHANNELS = 8_000
@@ -92,7 +93,9 @@ class Ring:
         self.head = max(self.head, first + len(values))
         self._store(first, values)
 
-    def outline(self, start_ns: int, step_ns: int, columns: int) -> tuple[NDArray, NDArray]:
+    def outline(
+        self, start_ns: int, step_ns: int, columns: int, screen: Screen | None = None
+    ) -> tuple[NDArray, NDArray]:
         """The least and greatest value in each of `columns` steps of time; NaN where none."""
         self._catch_up()
         low, high = np.full((2, columns), np.nan, np.float32)
@@ -102,6 +105,8 @@ class Ring:
         filled = edges[1:] > edges[:-1]
         if filled.any():
             values = self._values.take(np.arange(edges[0], edges[-1]) % self.capacity)
+            if screen:
+                values[np.isnan(screen(values.astype(np.float64) + self.offset))] = np.nan
             starts = edges[:-1][filled] - edges[0]
             low[filled] = np.fmin.reduceat(values, starts)
             high[filled] = np.fmax.reduceat(values, starts)
@@ -175,28 +180,40 @@ class Lane:
     history_factor: int
     probability: Peaks | None = None
 
-    def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
-        low, high = self.samples.outline(start_ns, step_ns, columns)
+    @property
+    def rate(self) -> float:
+        return self.samples.rate
+
+    def strip(
+        self, start_ns: int, step_ns: int, columns: int, screen: Screen | None
+    ) -> dict[str, Any]:
+        low, high = self.samples.outline(start_ns, step_ns, columns, screen)
         changes = _changes(self.probability, start_ns, step_ns, columns)
         interval, last = 1e3 / self.samples.rate, self.samples.end_ns / 1e6
-        held = {"first": last - interval * self.samples.capacity, "last": last}
+        first = max(last - interval * self.samples.capacity, self.samples.anchor_ns / 1e6)
         strip = pack_strip(low, high, changes, self.samples.offset)
-        return {**strip, **held, "interval": interval}
+        return {**strip, "first": first, "last": last, "interval": interval}
 
 
 @dataclass(slots=True, eq=False)
 class OnsetLane:
-    """A channel that sends onsets in place of samples."""
+    """A channel that sends onsets in place of samples, or has sent nothing since the start."""
 
     name: str
     onsets: deque[Onset] = field(default_factory=lambda: deque(maxlen=ONSETS_KEPT))
     history_factor: int = 1
     probability: Peaks | None = None
+    rate: float = (
+        0.0  # of the samples that the engine has had, from a forwarder or before a restart
+    )
 
-    def strip(self, start_ns: int, step_ns: int, columns: int) -> dict[str, Any]:
+    def strip(
+        self, start_ns: int, step_ns: int, columns: int, screen: Screen | None
+    ) -> dict[str, Any]:
         end_ns = start_ns + columns * step_ns
         shown = [onset for onset in self.onsets if start_ns <= onset.time_ns < end_ns]
-        return pack_picks(shown, _changes(self.probability, start_ns, step_ns, columns))
+        strip = pack_picks(shown, _changes(self.probability, start_ns, step_ns, columns))
+        return strip | {"first": self.onsets[0].time_ns / 1e6 if self.onsets else None}
 
 
 def _changes(probability: Peaks | None, start_ns: int, step_ns: int, columns: int) -> np.ndarray:
@@ -220,7 +237,7 @@ class Lanes:
             lane, samples = self._by_name.get(name), packet.samples[k]
             if type(lane) is Lane and lane.samples.append(start_ns, rate, samples, JITTER):
                 continue
-            if type(lane) is OnsetLane and not lane.onsets:  # It was known only from the graph.
+            if type(lane) is OnsetLane and not lane.onsets:  # It was known only to the engine.
                 lane = self._sample(self.rows.index(lane), name, packet, samples)
             elif lane is None and self._add(name):
                 lane = self._sample(len(self.rows) - 1, name, packet, samples)
@@ -246,24 +263,37 @@ class Lanes:
                 continue
             if (start_ns := times.get(entry["start"])) is None:
                 start_ns = times[entry["start"]] = parse_time(entry["start"])
-            if lane.probability is None:
-                self.version += 1
-                lane.probability = Peaks(PEAKS_KEPT * lane.history_factor)
-            lane.probability.write(start_ns, tick_ns, np.asarray(entry["ticks"]))
+            self._peaks(lane).write(start_ns, tick_ns, np.asarray(entry["ticks"]))
+
+    def add_watched(self, name: str, rate: float) -> None:
+        """A channel that the engine knows, though after a restart it may not have been heard."""
+        if lane := self._by_name.get(name) or self._add(name):
+            self._peaks(lane)
+            if isinstance(lane, OnsetLane):
+                lane.rate = rate
+
+    def _peaks(self, lane: Lane | OnsetLane) -> Peaks:
+        if lane.probability is None:
+            self.version += 1
+            lane.probability = Peaks(PEAKS_KEPT * lane.history_factor)
+        return lane.probability
 
     def _add(self, name: str) -> OnsetLane | None:
         if len(self.rows) >= MAX_CHANNELS:
             return None
-        lane = self._by_name[name] = OnsetLane(name)
+        history_factor = 5 if len(self.rows) < LONG_HISTORY_CHANNELS else 1
+        lane = self._by_name[name] = OnsetLane(name, history_factor=history_factor)
         self.rows.append(lane)
         self.version += 1
         return lane
 
     def _sample(self, row: int, name: str, packet: Packet, samples: np.ndarray) -> Lane:
         """Make an empty lane one of samples."""
-        history_factor = 5 if row < LONG_HISTORY_CHANNELS else 1
+        history_factor = self.rows[row].history_factor
         ring = _ring_for(SAMPLES_KEPT * history_factor, packet, samples)
+        known = self.rows[row]
         lane = self.rows[row] = self._by_name[name] = Lane(name, ring, history_factor)
+        lane.probability = known.probability
         self._sampled.append(lane)
         self.version += 1
         return lane

@@ -12,7 +12,7 @@ import sqlite3
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
 from itertools import repeat
@@ -91,6 +91,14 @@ def _current(rows: list[Any]) -> list[Row]:
     return from_version_1(rows) if rows and len(rows[0]) == 8 else rows
 
 
+def _by_channel(readings: Iterable[tuple[str, int, float]]) -> dict[str, Series]:
+    found: defaultdict[str, dict[int, float]] = defaultdict(dict)
+    for name, time_ns, value in readings:
+        found[name][time_ns] = value
+    ordered = {name: zip(*sorted(own.items()), strict=True) for name, own in found.items()}
+    return {name: Series(*map(np.array, columns)) for name, columns in ordered.items()}
+
+
 def salvage(path: Path) -> tuple[list[Row], list[Coverage]]:
     """All that can be read of a damaged archive."""
 
@@ -153,12 +161,20 @@ class OnsetArchive:
 
     def readings(self) -> dict[str, Series]:
         """One that was written twice is given once. An archive of version 0.2 has none."""
-        found: defaultdict[str, dict[int, float]] = defaultdict(dict)
-        if self._one("SELECT count(*) FROM sqlite_master WHERE name = 'readings'"):
-            for name, time_ns, value in self._db.execute("SELECT * FROM readings"):
-                found[name][time_ns] = value
-        ordered = {name: zip(*sorted(own.items()), strict=True) for name, own in found.items()}
-        return {name: Series(*map(np.array, columns)) for name, columns in ordered.items()}
+        has_any = self._one("SELECT count(*) FROM sqlite_master WHERE name = 'readings'")
+        return _by_channel(self._db.execute("SELECT * FROM readings") if has_any else ())
+
+    def between(
+        self, names: Collection[str], start_ns: int, end_ns: int, most: int
+    ) -> tuple[list[Row], dict[str, Series]] | None:
+        """Some channels' onsets and readings. None if there are more than `most` of either."""
+        which = f"channel IN ({', '.join('?' * len(names))}) AND time_ns >= ? AND time_ns < ?"
+        values = [*names, start_ns, end_ns, most + 1]
+        onsets, readings = (
+            self._db.execute(f"SELECT * FROM {table} WHERE {which} LIMIT ?", values).fetchall()
+            for table in ("onsets", "readings")
+        )
+        return None if max(len(onsets), len(readings)) > most else (onsets, _by_channel(readings))
 
     def onsets(self, newest: int | None = None) -> list[Row]:
         """All of them, or those that came last."""

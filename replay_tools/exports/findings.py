@@ -18,6 +18,7 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 from typing_extensions import TypedDict
 
 from netcp_core.errors import InputError
+from netcp_stream.alerts.kinds import RULES
 from netcp_stream.files.text import MAX_TEXT_BYTES, open_text
 from netcp_stream.message import VERSION, format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
@@ -31,11 +32,13 @@ log = logging.getLogger(__name__)
 class Findings:
     """`add` the body of each alert and `probabilities` message. Others are passed over.
 
-    `ticks` keeps the change probabilities that are not zero, which is few of them.
+    `ticks` keeps the change probabilities that are not zero, which is few of them. `alarms` has, by
+    id, the first revision of each exceedance that called it likely before it was passed.
     """
 
     def __init__(self) -> None:
         self.ticks, self.tick_ns = TickTable(width=1), 0
+        self.alarms: dict[str, Alert] = {}
         self._latest: dict[str, Alert] = {}
 
     def add(self, body: Mapping[str, Any]) -> None:
@@ -55,6 +58,8 @@ class Findings:
         newer = body if body["revision"] >= held["revision"] else held
         issued = (each.get("first_issued") or each["issued"] for each in (held, body))
         self._latest[body["id"]] = {**newer, "first_issued": min(issued, key=parse_time)}
+        if body.get("passed") is False and body["probability"] >= RULES.likely:
+            self.alarms.setdefault(body["id"], body)
 
     def _add_probabilities(self, body: Mapping[str, Any]) -> None:
         tick_ns = round(body["tick"] * NS_PER_SECOND)

@@ -20,6 +20,7 @@ from netcp_stream.files.atomic import write_atomically
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_duration, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.page.scales import Scales
 from replay_tools.exports.findings import Alert
 from replay_tools.fitting.preprocessing import Preprocessing
 from replay_tools.fitting.wording import edge_cells
@@ -35,8 +36,9 @@ TABLED_PROBABILITY = 0.2
 _OWN = Path(__file__).with_name("static")
 _SHARED = Path(page.__file__).with_name("static")
 _SCRIPTS = [
-    *(_SHARED / f"{name}.js" for name in ("common", "times", "alerts", "feed", "record")),
-    *(_SHARED / f"{name}.js" for name in ("lanes", "scalp", "layout", "map")),
+    *(_SHARED / f"{name}.js" for name in ("common", "times", "alerts", "wording", "feed")),
+    *(_SHARED / f"{name}.js" for name in ("record", "strips", "lane", "lanes")),
+    *(_SHARED / f"{name}.js" for name in ("scalp", "layout", "map")),
     *(_OWN / f"{name}.js" for name in ("heat", "timeline", "report")),
 ]
 
@@ -106,6 +108,7 @@ class Report:
     tick_ns: int
     parts: Sequence[ReportPart]
     steps: Preprocessing
+    scales: Scales
     graph: GraphFile | None
     positions: Mapping[str, Place]
     record: Mapping[str, Any] | None = None
@@ -152,7 +155,7 @@ def _notes(report: Report) -> dict[str, str]:
     edges = report.graph.edges if report.graph else ()
     tabled = sum(edge.probability >= TABLED_PROBABILITY for edge in edges)
     which = f"the likeliest {MAX_EDGE_ROWS:,} of {tabled:,}" if tabled > MAX_EDGE_ROWS else "those"
-    drawn = "edges above 0.5" if report.graph else "none was given"
+    drawn = "edges above 0.5" if report.graph else "no graph was given"
     return {
         "signal_note": report.steps.describe(),
         "graph_note": drawn,
@@ -173,7 +176,7 @@ def _data(report: Report) -> dict[str, Any]:
         "heat": [[index[edge.leader], index[edge.follower], edge.probability] for edge in edges],
         "record": report.record,
         "outages": report.outages,
-        "parts": pack_parts(report.parts, report.steps, report.tick_ns),
+        "parts": pack_parts(report.parts, report.steps, report.scales, report.tick_ns),
     }
 
 

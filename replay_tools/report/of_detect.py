@@ -3,7 +3,7 @@
 import statistics
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from netcp_stream.engine import EngineSettings
 from netcp_stream.graph.file import GraphFile
 from netcp_stream.message import format_duration, format_time, parse_time
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.page.scales import Scales
 from netcp_stream.presets import Preset, choose_preset, get_preset
 from replay_tools.detection import settings_for
 from replay_tools.exports.findings import Alert, Findings
@@ -24,11 +25,8 @@ from replay_tools.tick_table import Span
 
 LONG_GAP = 3_000  # ticks; what lies on either side of one is shown apart
 
-_SHOWN = ("change", "lead_lag", "event")
-_FIELDS = (
-    *("kind", "id", "channel", "time", "probability", "what", "direction", "size", "origin"),
-    *("phase", "leader", "change_id", "members", "stations", "common_mode", "route"),
-)
+_SHOWN = ("incident", "exceedance", "event", "change", "lead_lag", "health")
+_UNSHOWN_FIELDS = frozenset(["v", "source", "seq", "key", "later", "band", "basis", "offset"])
 
 
 def write_detect_report(
@@ -48,21 +46,22 @@ def write_detect_report(
     alerts = findings.alerts()
     # Between onsets, silence is no gap.
     spans = findings.ticks.stretches(sys.maxsize // 2 if feed.onsets else LONG_GAP)
-    shown = _shown(alerts)
+    shown = _shown(alerts, findings.alarms)
     parts = [_part(findings, shown, feed, span) for span in spans]
     sampled = feed.recording.channels if feed.recording else []
     warming = warm_ups(sampled, detector_of(preset).make().warm_up)
-    events = sum(alert["kind"] == "event" for alert in alerts)
     report = Report(
         title=title,
         trust="plain",
-        headline=f"{f'{events:,}' if events else 'No'} event{'s' * (events != 1)} found.",
+        headline=_headline(alerts),
         verdict=_about_graph(graph),
         facts=_facts(feed, preset, parts, alerts, graph),
         channels=feed.names,
         tick_ns=findings.tick_ns,
         parts=parts,
-        steps=display_steps(preset, feed.recording),
+        # A filter would make a swing look smaller than what its threshold was held against.
+        steps=display_steps(None if settings.thresholds else preset, feed.recording),
+        scales=Scales(settings, preset),
         graph=graph,
         positions=locate(feed.names, settings.positions or (graph.positions if graph else {})),
         record=_record(findings),
@@ -80,19 +79,27 @@ def _preset_used(feed: Feed, settings: EngineSettings, graph: GraphFile | None) 
     return get_preset(name, rates)
 
 
-def _shown(alerts: Sequence[Alert]) -> list[Alert]:
-    """With only the fields that are drawn. Warnings are many, so a member keeps just its lead."""
+def _headline(alerts: Sequence[Alert]) -> str:
+    severities = [alert["severity"] for alert in alerts if alert["kind"] == "incident"]
+    count, critical = len(severities), severities.count("critical")
+    if count < 2:
+        return f"One {'critical ' * critical}incident." if count else "No incidents."
+    return f"{count:,} incidents, {f'{critical:,}' if critical else 'none'} of them critical."
+
+
+def _shown(alerts: Sequence[Alert], alarms: Mapping[str, Alert]) -> list[Alert]:
+    """Warnings are many, so a member keeps just its lead. An exceedance keeps its forecast."""
     leads = {each["change_id"]: each["lead_time"] for each in alerts if _came_true(each)}
-    later = {each["change_id"] for alert in alerts for each in alert.get("later", ())}
     shown: list[Alert] = []
-    for alert in alerts:
-        if alert["kind"] in _SHOWN and alert.get("change_id", alert["id"]) not in later:
-            kept = {name: alert[name] for name in _FIELDS if name in alert}
-            if "members" in kept:
-                kept["members"] = [
-                    {**each, "lead_time": leads.get(each["change_id"])} for each in kept["members"]
-                ]
-            shown.append(kept)
+    for alert in (each for each in alerts if each["kind"] in _SHOWN):
+        kept = {name: value for name, value in alert.items() if name not in _UNSHOWN_FIELDS}
+        if "members" in kept:
+            kept["members"] = [
+                {**each, "lead_time": leads.get(each["change_id"])} for each in kept["members"]
+            ]
+        if alert["id"] in alarms:
+            kept["alarm"] = alarms[alert["id"]]
+        shown.append(kept)
     return shown
 
 
@@ -111,7 +118,9 @@ def _record(findings: Findings) -> dict[str, Any]:
 def _part(findings: Findings, alerts: Sequence[Alert], feed: Feed, span: Span) -> ReportPart:
     start_ns, end_ns = (tick * findings.tick_ns for tick in span)
     read = {name: findings.ticks.read(name, span) for name in feed.names}
-    shown = [alert for alert in alerts if start_ns <= parse_time(alert["time"]) < end_ns]
+    # A threshold that was not passed has the time at which it was expected to be.
+    dated = ((min(parse_time(it["time"]), parse_time(it["issued"])), it) for it in alerts)
+    shown = [alert for time_ns, alert in dated if start_ns <= time_ns < end_ns]
     changes = {name: (ticks, values[:, 0]) for name, (ticks, values) in read.items()}
     return ReportPart(feed.recording, start_ns, end_ns, changes, shown, feed.onsets)
 
@@ -139,9 +148,12 @@ def _facts(
         "Channels": f"{len(feed.names):,}",
         "Data": f"{format_duration(seconds)} from {format_time(feed.start_ns)[:10]}",
         "Preset": preset.name,
+        "Events": f"{counts['event']:,}",
         "Changes": f"{counts['change']:,}",
-        "Health alerts": f"{counts['health']:,}",
+        "Sensor faults": f"{counts['health']:,}",
     }
+    if leads := [alert["lead_time"] for alert in alerts if alert.get("passed")]:
+        facts["Thresholds passed"] = f"{len(leads):,}, {sum(it > 0 for it in leads):,} after a warning"
     if located := sum("origin" in alert for alert in alerts):
         facts["Events located"] = f"{located:,}"
     if graph and graph.routes:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.engine import EngineSettings
 from netcp_stream.message import format_duration, format_time
+from netcp_stream.page.scales import Scales
 from netcp_stream.presets import Preset
 from replay_tools.fitting import Fit, Preprocessing
 from replay_tools.report.document import Report, write_report
@@ -42,6 +44,7 @@ def write_fit_report(path: Path | str, fit: Fit, title: str = "fit") -> None:
         tick_ns=graph.preset.tick_ns,
         parts=parts,
         steps=steps,
+        scales=Scales(EngineSettings(), graph.preset),
         graph=graph,
         positions=graph.positions,
     )
@@ -120,10 +123,8 @@ def _change(onset: Onset, preset: Preset) -> dict[str, Any]:
 def _event(onsets: Sequence[Onset], preset: Preset) -> Alert:
     changes = [_change(onset, preset) for onset in onsets]
     members: dict[str, Alert] = {}
-    later = []
     for change in changes:
         member = {"channel": change["channel"], "time": change["time"], "change_id": change["id"]}
-        if members.setdefault(change["channel"], member) is not member:
-            later.append({"change_id": change["id"]})
+        members.setdefault(change["channel"], member)
     named = {"kind": "event", "id": f"from {changes[0]['id']}"}
-    return {**changes[0], **named, "members": list(members.values()), "later": later}
+    return {**changes[0], **named, "members": list(members.values())}

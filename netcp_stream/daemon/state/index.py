@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import orjson
 
@@ -24,7 +24,7 @@ from netcp_stream.daemon.state.journal import (
     JournalUnreadableError,
 )
 from netcp_stream.files.sqlite import discard, is_corruption
-from netcp_stream.message import parse_time
+from netcp_stream.message import AlertKind, parse_time
 from netcp_stream.transports.base import Outgoing
 from netcp_stream.transports.throttle import ThrottledLog
 
@@ -44,6 +44,10 @@ CREATE TABLE IF NOT EXISTS mentions (
 CREATE INDEX IF NOT EXISTS by_channel ON mentions (channel);
 CREATE INDEX IF NOT EXISTS by_kind ON mentions (kind);
 CREATE INDEX IF NOT EXISTS by_time ON mentions (time);
+CREATE TABLE IF NOT EXISTS latest (
+    seq INTEGER PRIMARY KEY, id TEXT UNIQUE, kind TEXT, time INTEGER
+);
+CREATE INDEX IF NOT EXISTS latest_by_time ON latest (kind, time);
 """
 # Rows go in as one JSON text, since `executemany` releases the GIL and waits at each row.
 _ADD_CHANNELS = "INSERT OR IGNORE INTO channels (name) SELECT value FROM json_each(?)"
@@ -52,17 +56,27 @@ INSERT OR IGNORE INTO mentions
 SELECT json_extract(value, '$[0]'), (SELECT channel FROM channels WHERE name = json_extract(value,
     '$[1]')), json_extract(value, '$[2]'), json_extract(value, '$[3]') FROM json_each(?)
 """
+_NOTE_LATEST = """
+INSERT OR REPLACE INTO latest
+SELECT json_extract(value, '$[0]'), json_extract(value, '$[4]'), json_extract(value, '$[2]'),
+    json_extract(value, '$[3]') FROM json_each(?)
+"""
 _REFRESH_SECONDS = 10.0
 _ROWS_AT_ONCE = 30_000  # Each transaction rewrites a page for every channel in it.
 
 
 class Query(NamedTuple):
-    """Empty means any. `time` is from `start_ns`, and before `end_ns`."""
+    """Empty means any. `time` is from `start_ns`, and before `end_ns`.
+
+    With `latest`, only each alert's last revision counts, and so many of each kind are wanted.
+    """
 
     kinds: tuple[str, ...] = ()
     channels: tuple[str, ...] = ()  # names or globs
     start_ns: int | None = None
     end_ns: int | None = None
+    latest: int = 0
+    ids: tuple[str, ...] = ()  # only with `latest`
 
 
 class JournalIndex:
@@ -124,7 +138,7 @@ class JournalIndex:
         if journal != self._journal.id or through > self._journal.last_seq:
             through = 0  # The same numbers may now be other alerts'.
             with index:
-                for table in ("progress", "channels", "mentions"):
+                for table in ("progress", "channels", "mentions", "latest"):
                     index.execute(f"DELETE FROM {table}")
                 index.execute("INSERT INTO progress VALUES (?, 0)", [self._journal.id])
         self._through = through
@@ -146,29 +160,50 @@ class JournalIndex:
         with index:
             index.execute(_ADD_CHANNELS, [_json(list({row[1] for row in rows}))])
             index.execute(_ADD_MENTIONS, [_json(rows)])
-            index.execute("DELETE FROM mentions WHERE seq < ?", [oldest[0].seq if oldest else 0])
+            index.execute(_NOTE_LATEST, [_json(list({row[4]: row for row in rows}.values()))])
+            for table in ("mentions", "latest"):
+                index.execute(
+                    f"DELETE FROM {table} WHERE seq < ?", [oldest[0].seq if oldest else 0]
+                )
             index.execute("UPDATE progress SET seq = ?", [through])
         self._through = through
 
     def _select(self, index: sqlite3.Connection, query: Query, since: int) -> list[Outgoing]:
+        if query.latest:
+            return self._read(sorted(seq for seq in _latest(index, query) if seq > since))
         tests, values = _conditions(index, query)
         text = f"SELECT DISTINCT seq FROM mentions WHERE {tests} seq > ? ORDER BY seq LIMIT ?"
         while seqs := [seq for (seq,) in index.execute(text, [*values, since, PAGE_ALERTS])]:
-            kept = (it for seq in seqs for it in self._journal.after(seq - 1, 1) if it.seq == seq)
-            if found := up_to(kept, PAGE_BYTES):
+            if found := self._read(seqs):
                 return found
             since = seqs[-1]
         return []
 
+    def _read(self, seqs: list[int]) -> list[Outgoing]:
+        kept = (it for seq in seqs for it in self._journal.after(seq - 1, 1) if it.seq == seq)
+        return up_to(kept, PAGE_BYTES)
 
-def _mentions(alert: Outgoing) -> Iterator[tuple[int, str, str, int]]:
+
+def _latest(index: sqlite3.Connection, query: Query) -> Iterator[int]:
+    """A kind at a time, so that the newest are read off the index with no sorting."""
+    for kind in query.kinds or get_args(AlertKind):
+        tests, values = _conditions(index, query._replace(kinds=(kind,)))
+        # The + keeps the planner to the few rows with those ids.
+        if query.ids:
+            tests = f"id IN ({', '.join('?' * len(query.ids))}) AND +{tests}"
+        tables = "latest CROSS JOIN mentions USING (seq, kind, time)"
+        text = f"SELECT DISTINCT time, seq FROM {tables} WHERE {tests} 1 ORDER BY time DESC LIMIT ?"
+        yield from (seq for _, seq in index.execute(text, [*query.ids, *values, query.latest]))
+
+
+def _mentions(alert: Outgoing) -> Iterator[tuple[int, str, str, int, str]]:
     """A row for each channel that it is about. Times are microseconds, which fit any year."""
     body = orjson.loads(alert.payload)
     with suppress(LookupError, TypeError, ValueError):  # Damage can leave it valid JSON.
         time = parse_time(body["time"]) // 1000
         members = (member["channel"] for member in body.get("members", ()))
         for channel in {body["channel"], *members, *body.get("suspects", ())}:
-            yield alert.seq, channel, body["kind"], time
+            yield alert.seq, channel, body["kind"], time, body["id"]
 
 
 def _conditions(index: sqlite3.Connection, query: Query) -> tuple[str, list[Any]]:

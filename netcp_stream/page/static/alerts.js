@@ -1,88 +1,89 @@
 // The latest revision of each alert, and the questions that the panels ask of them.
 
-import { parseTime } from "./times.js";
+import { groupBy } from "./common.js";
+import { formatDuration, parseTime } from "./times.js";
 
-const SAME_ARRIVAL = 0.5; // a change this close to an event, as a share of its length, is part of it
+const LIKELY = 0.5;
+const SAME_SHAKING = 30_000; // A threshold that is passed this soon after an event is shown with it.
 
 export class AlertBook {
-  version = 0; // grows with every alert, so that a panel knows when it is out of date
   #kinds = new Map();
-  #byChannel = null;
-  #leads = null;
+  #derived = new Map(); // answers that hold until the next alert
 
   /** `kept` is how many of each kind to remember. */
   constructor(kept = Infinity) {
     this.kept = kept;
   }
 
+  /** An exceedance keeps its `alarm`: the first revision that called it likely, before it was passed. */
   add(body) {
     const alerts = this.#of(body.kind);
-    if (alerts.get(body.id)?.revision > body.revision) return;
+    const known = alerts.get(body.id);
+    const isAlarm = body.passed === false && body.probability >= LIKELY && !(known?.alarm?.revision <= body.revision);
+    const alarm = body.alarm ?? (isAlarm ? body : known?.alarm);
+    const isNews = !(known?.revision >= body.revision);
+    if (!isNews && alarm === known.alarm) return;
     const members = body.members?.map((member) => ({ ...member, at: parseTime(member.time) }));
-    const alert = { ...body, at: parseTime(body.time), members };
     alerts.delete(body.id);
-    alerts.set(body.id, alert);
+    alerts.set(body.id, { ...(isNews ? { ...body, at: parseTime(body.time), members } : known), alarm });
     if (alerts.size > this.kept) alerts.delete(alerts.keys().next().value);
-    this.#byChannel = this.#leads = null;
-    this.version++;
+    this.#derived.clear();
   }
 
-  get(kind, id) {
-    return this.#of(kind).get(id);
+  find(id) {
+    for (const alerts of this.#kinds.values()) if (alerts.has(id)) return alerts.get(id);
   }
 
-  /** The alerts of a kind that have not been retracted, in the order last heard of. */
+  /** In the order last heard of. */
+  all(kind) {
+    return [...this.#of(kind).values()];
+  }
+
   standing(kind) {
-    return [...this.#of(kind).values()].filter((alert) => !alert.retracted);
+    return this.all(kind).filter((alert) => !alert.retracted);
   }
 
-  changesOf(channel) {
-    if (!this.#byChannel) {
-      this.#byChannel = new Map();
-      for (const change of this.standing("change")) {
-        if (!this.#byChannel.has(change.channel)) this.#byChannel.set(change.channel, []);
-        this.#byChannel.get(change.channel).push(change);
-      }
-    }
-    return this.#byChannel.get(channel) ?? [];
+  /** Those that have not ended, soonest first. */
+  open(kind) {
+    return this.standing(kind).filter((alert) => alert.status === "open").sort((a, b) => a.at - b.at);
   }
 
-  /** The warnings that still await their arrival, soonest first. */
-  openWarnings() {
-    return this.standing("warning").filter((warning) => warning.status === "open").sort((a, b) => a.at - b.at);
+  on(channel, kind) {
+    return this.#derive(kind, () => groupBy(this.standing(kind), (alert) => alert.channel)).get(channel) ?? [];
+  }
+
+  /** Those of an incident's alerts that are at hand. */
+  partsOf(incident) {
+    return incident.alerts.map((id) => this.find(id)).filter((alert) => alert && !alert.retracted);
+  }
+
+  /** The earthquake that gives an incident its magnitude. */
+  earthquakeOf(incident) {
+    const sized = incident.magnitude === undefined ? [] : this.partsOf(incident).filter((part) => "magnitude" in part);
+    return sized.sort((a, b) => b.magnitude - a.magnitude)[0];
   }
 
   /** How many milliseconds before an onset its warning came, if one did. A report's onsets know. */
   leadOf({ change_id, lead_time }) {
-    this.#leads ??= new Map(this.#cameTrue().map((warning) => [warning.change_id, warning.lead_time]));
-    return 1000 * (lead_time ?? this.#leads.get(change_id) ?? 0);
+    const leads = this.#derive("leads", () => new Map(this.#cameTrue().map((warning) => [warning.change_id, warning.lead_time])));
+    return 1000 * (lead_time ?? leads.get(change_id) ?? 0);
   }
 
   /** How the warnings have ended, as `showRecord` takes it. */
   record() {
     const outcomes = {};
-    for (const { outcome } of this.#of("warning").values()) if (outcome) outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+    for (const { outcome } of this.all("warning")) if (outcome) outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
     const leads = this.#cameTrue().map((warning) => warning.lead_time).sort((a, b) => a - b);
     return { outcomes, lead: 1000 * leads[leads.length >> 1] };
   }
 
-  /** A Map from each channel that is unwell to its latest health alert. */
-  faults() {
-    return new Map(this.standing("health").filter((alert) => alert.status === "open").map((alert) => [alert.channel, alert]));
-  }
-
-  /** Events, and the changes that belong to none, newest first. */
-  occurrences(limit) {
-    const newest = (alerts) => alerts.sort((a, b) => b.at - a.at).slice(0, limit);
-    const events = newest([...this.#of("event").values()]);
-    const members = new Set(this.standing("event").flatMap((event) => [...event.members, ...(event.later ?? [])].map((each) => each.change_id)));
-    const during = (change) => events.some((event) => !event.retracted && covers(event, change));
-    const strays = newest(this.standing("change").filter((change) => !members.has(change.id)));
-    return newest([...events, ...strays.filter((change) => !during(change))]);
-  }
-
   #cameTrue() {
     return this.standing("warning").filter((warning) => warning.outcome === "confirmed");
+  }
+
+  #derive(key, make) {
+    if (!this.#derived.has(key)) this.#derived.set(key, make());
+    return this.#derived.get(key);
   }
 
   #of(kind) {
@@ -91,42 +92,69 @@ export class AlertBook {
   }
 }
 
-/** Whether a change is a later phase, such as an S wave, on one of an event's channels, or may yet join it. */
-function covers(event, change) {
-  const since = change.at - event.at;
-  const soon = since >= 0 && since <= (1 + SAME_ARRIVAL) * durationOf(event);
-  return soon && (event.status === "open" || event.members.some((member) => member.channel === change.channel));
+/** The channels that an alert is about, the first or likeliest first. */
+export const channelsOf = (alert) => alert.suspects ?? alert.members?.map((member) => member.channel) ?? [alert.channel];
+
+export const durationOf = (alert) => (alert.members?.at(-1).at ?? alert.at) - alert.at;
+
+/** An event's members in order, in groups that came in the same tick. Within a group no order is known. */
+export function stepsOf({ members }, tick) {
+  const steps = [];
+  for (const member of members) {
+    const apart = member.at - steps.at(-1)?.[0].at;
+    if (apart <= tick / 2 || Math.floor(member.at / tick) === Math.floor((member.at - apart) / tick)) steps.at(-1).push(member);
+    else steps.push([member]);
+  }
+  return steps;
 }
 
-/** The onsets of an event or of a lone change, in order. */
-export const onsetsOf = (alert) => alert.members ?? [{ channel: alert.channel, at: alert.at, change_id: alert.id }];
-
-export const conditionOf = (fault) => fault.condition.replaceAll("_", " ");
-
-export const durationOf = (alert) => onsetsOf(alert).at(-1).at - alert.at;
-
-/** The times between which to show an occurrence. The report's `signals.py` frames its details alike. */
-export function framing(alert, tick) {
-  const length = Math.max((tick < 1000 ? 150 : 60) * tick, 2.5 * durationOf(alert));
-  return { start: alert.at - 0.25 * length, end: alert.at + 0.75 * length };
+/** How long after an event's first onset one of its members came, in words. */
+export function lagOf(member, event, tick) {
+  const [first] = stepsOf(event, tick);
+  return !first.includes(member) ? `+${formatDuration(member.at - event.at)}` : first.length > 1 ? "tied" : "first";
 }
 
-/** The channels with those of the chosen occurrence first, in order of arrival. */
-export function chosenFirst(names, chosen) {
+/** What to draw when an alert is chosen: itself, or an incident's earthquake. */
+export const focusOf = (book, alert) => (alert?.kind === "incident" && book.earthquakeOf(alert)) || alert;
+
+/** The times between which to show an alert. The report's `signals.py` frames its details alike. */
+export function framing(book, alert, tick, now = -Infinity) {
+  const reach = alert.at + Math.max(SAME_SHAKING, 2.5 * durationOf(alert));
+  const parts = alert.kind === "incident" ? book.partsOf(alert)
+    : alert.members?.flatMap(({ channel }) => book.on(channel, "exceedance")).filter(({ at }) => at >= alert.at && at <= reach) ?? [];
+  const lasts = ({ kind }) => kind === "exceedance" || kind === "health";
+  const isOpen = (part) => part.status === "open" && (lasts(part) || part.kind === "incident");
+  const endOf = (part) =>
+    isOpen(part) ? Math.max(now, parseTime(part.issued) + 1000 * (part.horizon ?? 0))
+    : lasts(part) ? parseTime(part.issued)
+    : part.kind === "change" || part.members ? part.at + durationOf(part)
+    : -Infinity;
+  const first = Math.min(alert.at, alert.kind === "exceedance" ? parseTime(alert.first_issued) : Infinity);
+  const last = Math.max(first, ...[alert, ...parts].map(endOf));
+  let length = Math.max(1000, (tick < 1000 ? 150 : 60) * tick, 2.5 * durationOf(alert), 1.5 * (last - first));
+  // While it lasts, the frame grows in steps and does not creep.
+  if ([alert, ...parts].some(isOpen)) length = 1.25 ** Math.ceil(Math.log(length) / Math.log(1.25));
+  return { start: first - 0.25 * length, end: first + 0.75 * length };
+}
+
+/** The channels with those of the alert in focus first. */
+export function focusFirst(names, focus) {
   const shown = new Set(names);
-  const first = chosen ? onsetsOf(chosen).map((onset) => onset.channel) : [];
-  return [...new Set([...first.filter((name) => shown.has(name)), ...names])];
+  return [...new Set([...(focus ? channelsOf(focus) : []).filter((name) => shown.has(name)), ...names])];
 }
 
-/** A lane's onset marks between two times. That of the chosen occurrence carries its lag. */
-export function onsetMarks(book, channel, chosen, start, end) {
-  const own = chosen && onsetsOf(chosen).find((onset) => onset.channel === channel);
-  const marks = book.changesOf(channel)
+/** A lane's onset marks between two times. That of the event in focus carries its `lag`, in words. */
+export function onsetMarks(book, channel, focus, tick, { start, end }) {
+  const own = focus?.members?.find((member) => member.channel === channel);
+  const marks = book.on(channel, "change")
     .filter((change) => change.at >= start && change.at <= end && change.id !== own?.change_id)
     .map((change) => ({ time: change.at, lead: book.leadOf({ change_id: change.id }) }));
-  return own ? [...marks, { time: own.at, lag: own.at - chosen.at, lead: book.leadOf(own) }] : marks;
+  return own ? [...marks, { time: own.at, lag: lagOf(own, focus, tick), lead: book.leadOf(own) }] : marks;
 }
 
-/** An occurrence's channels, the later ones paler. */
-export const litBy = (alert) =>
-  new Map(onsetsOf(alert).map(({ channel, at }) => [channel, { time: at, glow: 1 - (0.6 * (at - alert.at)) / (durationOf(alert) || 1) }]));
+/** An alert's channels, the later or less suspect ones paler. Those in one tick get one time. */
+export function litBy(alert, tick) {
+  const steps = alert.members ? stepsOf(alert, tick) : channelsOf(alert).map((channel) => [{ channel, at: alert.at }]);
+  const lateness = (step, k) => (alert.ranks ? (alert.ranks[k] - 1) / alert.ranks.at(-1) : (step[0].at - alert.at) / (durationOf(alert) || 1));
+  return new Map(steps.flatMap((step, k) => step.map(({ channel }) => [channel, { time: step[0].at, glow: 1 - 0.6 * lateness(step, k) }])));
+}

@@ -7,12 +7,24 @@ export function element(tag, className, ...children) {
   const made = document.createElement(tag);
   if (className) made.className = className;
   made.append(...children);
+  if (made.classList.contains("name")) made.title = made.textContent; // It is cut short if it does not fit.
   return made;
 }
 
 export const percent = (probability) => `${Math.round(100 * probability)}%`;
 
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
+
+/** A Map from each key to its items. */
+export function groupBy(items, keyOf) {
+  const groups = new Map();
+  items.forEach((item, index) => {
+    const key = keyOf(item, index);
+    if (!groups.has(key)) groups.set(key, []);
+    groups.get(key).push(item);
+  });
+  return groups;
+}
 
 export const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -24,14 +36,31 @@ export function shortNames(names) {
   return (name) => (sharing.get(station(name)) === 1 ? station(name) : name);
 }
 
-/** The names that hold any of the comma-separated terms. `*` and `?` work as in a shell. */
-export function filterNames(names, text) {
+/** A test for names that hold any of the comma-separated terms. `*` and `?` work as in a shell. */
+export function nameFilter(text) {
   const terms = text.split(",").map((term) => term.trim()).filter(Boolean);
   const escaped = (term) =>
     term.replace(/[.+^${}()|[\]\\]/g, "\\$&").replace(/\*+/g, ".*").replaceAll("?", ".");
   const pattern = new RegExp(terms.map(escaped).join("|"), "is");
-  return names.filter((name) => pattern.test(name));
+  return (name) => pattern.test(name);
 }
+
+/** Read a setting that outlives a reload, or write it. `storage` is "localStorage" or "sessionStorage". */
+export function remembered(storage, name, value) {
+  try {
+    if (value !== undefined) window[storage].setItem(`netcp ${name}`, value);
+    return window[storage].getItem(`netcp ${name}`);
+  } catch {
+    return null; // The browser's settings forbid it.
+  }
+}
+
+/** The alert that the address names, as a notification's link does. */
+export const linkedId = () => new URLSearchParams(location.hash.slice(1)).get("alert");
+
+export const addressOf = (alert) => `#${new URLSearchParams({ alert: alert.id })}`;
+
+export const showAddress = (alert) => history.replaceState(null, "", alert ? addressOf(alert) : location.href.split("#")[0]);
 
 /** The style sheet's colours, for drawing on a canvas. */
 export const palette = {};
@@ -43,14 +72,18 @@ export function followTheme(button, redraw) {
   const apply = (dark) => {
     root.dataset.theme = dark ? "dark" : "light";
     const style = getComputedStyle(root);
-    for (const key of "panel raised rule text muted trace edge change warning fault sans".split(" ")) {
+    for (const key of "panel raised rule text muted trace edge change warning alarm fault sans".split(" ")) {
       palette[key] = style.getPropertyValue(`--${key}`).trim();
     }
     redraw();
   };
-  system.addEventListener("change", () => apply(system.matches));
-  button.addEventListener("click", () => apply(root.dataset.theme !== "dark"));
-  apply(system.matches);
+  const follow = () => apply((remembered("localStorage", "theme") ?? (system.matches ? "dark" : "light")) === "dark");
+  system.addEventListener("change", follow);
+  button.addEventListener("click", () => {
+    apply(root.dataset.theme !== "dark");
+    remembered("localStorage", "theme", root.dataset.theme);
+  });
+  follow();
 }
 
 /** A cleared context, sharp on any screen, that is drawn on in CSS pixels. */

@@ -1,106 +1,134 @@
-// The list of events and lone changes. The chosen one opens to show its onsets.
+// The lists of incidents, events, changes and sensor faults. The chosen one opens to show its parts.
 
-import { durationOf, onsetsOf } from "./alerts.js";
-import { count, element, percent } from "./common.js";
-import { onScalp } from "./scalp.js";
+import { lagOf } from "./alerts.js";
+import { addressOf, count, element, groupBy, percent } from "./common.js";
 import { formatDate, formatDuration, formatMoment } from "./times.js";
+import { describeChange, describeEvent, describeExceedance, describeFault, describeStakes, describeSuspects } from "./wording.js";
 
+export const TABS = { incident: "Incidents", event: "Events", change: "Changes", health: "Faults" };
 const MAX_ONSETS = 200;
+const MAX_PARTS = { exceedance: 50, event: 8, change: 20 }; // of an incident, in this order
 
 export class Feed {
+  picked = null; // the tab that the user asked for. Until then, it is the first that holds anything.
   #items = new Map(); // by id, so that an item is not replaced under the pointer or the focus
+  #tabs = new Map();
 
-  /** `choose(alert)` is called on a click. */
-  constructor(list, choose) {
-    Object.assign(this, { list, choose });
+  /** A click calls `page.choose(alert)`, `page.look(part)` or, on a tab, `page.refresh()`. */
+  constructor(tabs, list, page) {
+    Object.assign(this, { list, page });
+    for (const [kind, name] of Object.entries(TABS)) {
+      const button = Object.assign(element("button", "", name), { id: `${kind}-tab`, role: "tab" });
+      button.addEventListener("click", () => {
+        [this.picked, list.scrollTop] = [kind, 0];
+        page.refresh();
+      });
+      this.#tabs.set(kind, tabs.appendChild(button));
+    }
   }
 
-  /** `tick` says how precise times are. They carry their date unless all are of one day. */
-  show(alerts, { book, chosen, short, tick }) {
-    const dated = new Set(alerts.map((alert) => formatDate(alert.at))).size > 1;
+  /** `lists` has each tab's alerts. Times carry their date unless all are of the day of `now`. */
+  show(lists, now) {
+    const { chosen, focus, tick } = this.page;
+    this.tab = this.picked ?? (chosen?.kind in TABS ? chosen.kind : null) ?? Object.keys(TABS).find((kind) => lists[kind].length) ?? "incident";
+    for (const [kind, button] of this.#tabs) {
+      button.ariaSelected = kind === this.tab;
+      const open = kind === "event" ? 0 : lists[kind].filter((alert) => alert.status === "open").length;
+      button.dataset.open = open || "";
+    }
+    const alerts = lists[this.tab];
+    this.list.dataset.empty = `No ${TABS[this.tab].toLowerCase()}.`;
+    const dated = new Set([...alerts.map((alert) => alert.at), now ?? alerts[0]?.at ?? 0].map(formatDate)).size > 1;
     const items = new Map(alerts.map((alert) => [alert.id, this.#items.get(alert.id) ?? this.#newItem()]));
     for (const [id, { node }] of this.#items) if (!items.has(id)) node.remove();
     this.#items = items;
     alerts.forEach((alert, index) => {
       const item = items.get(alert.id);
-      const open = alert.id === chosen?.id;
-      const time = formatMoment(alert.at, tick, dated);
-      if (item.alert !== alert || item.open !== open || item.time !== time) fill(Object.assign(item, { alert, open, time }), book, short);
+      const isChosen = alert.id === chosen?.id;
+      const time = formatMoment(alert.at, alert.kind === "incident" ? Math.max(tick, 1000) : tick, dated);
+      const parts = alert.kind === "incident" ? this.page.book.partsOf(alert) : [];
+      const shown = [alert, isChosen && focus, time, this.page.short, ...parts];
+      if (shown.length !== item.shown.length || shown.some((each, k) => each !== item.shown[k])) this.#fill(item, shown, parts);
       if (this.list.children[index] !== item.node) this.list.insertBefore(item.node, this.list.children[index] ?? null);
     });
   }
 
-  /** Scroll the list, and not the page, to an alert. */
+  /** Scroll the list, and not the page, to an alert whose top is out of sight. */
   reveal(alert) {
     const node = this.#items.get(alert.id)?.node;
-    if (node) this.list.scrollTop += node.getBoundingClientRect().top - this.list.getBoundingClientRect().top;
+    const offset = node?.getBoundingClientRect().top - this.list.getBoundingClientRect().top;
+    if (offset < 0 || offset > this.list.clientHeight - 80) this.list.scrollTop += offset;
   }
 
   #newItem() {
     const button = element("button");
-    const item = { button, node: element("li", "", button) };
-    button.addEventListener("click", () => this.choose(item.alert));
+    const item = { button, node: element("li", "", button), shown: [] };
+    button.addEventListener("click", () => this.page.choose(item.shown[1] ? null : item.shown[0]));
     return item;
+  }
+
+  #fill(item, shown, parts) {
+    const [{ node, button }, [alert, focus, time], { page }] = [Object.assign(item, { shown }), shown, this];
+    node.className = [alert.kind, alert.severity, alert.status, focus && "chosen", alert.retracted && "retracted"].filter(Boolean).join(" ");
+    button.ariaExpanded = Boolean(focus);
+    const [title, ...lines] = linesOf(alert, page);
+    button.replaceChildren(title, element("time", "figure muted", time), ...lines);
+    while (button.nextSibling) button.nextSibling.remove();
+    if (focus && alert.kind === "event") node.append(listOnsets(alert, page));
+    if (focus && alert.kind === "incident") node.append(listParts(parts, page));
+    if (focus) node.append(Object.assign(element("a", "address", `Link to this ${alert.kind === "health" ? "fault" : alert.kind}`), { href: addressOf(alert) }));
   }
 }
 
-function fill({ node, button, alert, open, time }, book, short) {
-  const [title, detail] = alert.kind === "event" ? describeEvent(alert, book, short) : [alert.channel, describeChange(alert)];
-  node.className = [alert.kind, open && "chosen", alert.retracted && "retracted"].filter(Boolean).join(" ");
-  button.setAttribute("aria-expanded", open);
-  button.replaceChildren(
-    element("span", "name", title),
-    element("time", "figure muted", time),
-    element("span", "name muted", alert.retracted ? "retracted" : detail),
-  );
-  node.querySelector("ol")?.remove();
-  if (open && alert.kind === "event") node.append(listOnsets(alert, book, short));
+function linesOf(alert, page) {
+  if (alert.kind === "incident") {
+    const state = alert.status === "open" ? "open" : alert.routine ? "marked as routine" : "over";
+    const notes = [alert.suspects.length > 1 && describeSuspects(alert, page.short), describeStakes(alert, page)].filter(Boolean);
+    return [
+      element("span", "name", element("b", "severity", alert.severity), ` · ${state}`),
+      element("span", "summary", alert.summary.replaceAll("/s2", "/s²")),
+      ...notes.map((note) => element("span", "muted", note)),
+    ];
+  }
+  const [title, detail] = alert.kind === "event" ? describeEvent(alert, page)
+    : [alert.channel, alert.kind === "health" ? describeFault(alert) : describeChange(alert)];
+  return [element("span", "name", title), element("span", "name muted", alert.retracted ? "retracted" : detail)];
 }
 
-function describeEvent(event, book, short) {
-  const size = count(event.members.length, event.stations && !onScalp(event.channel) ? "station" : "channel");
-  if (event.common_mode) return [`Common-mode glitch on ${size}`, "all in the same instant, so probably electrical"];
-  const order = event.members.slice(0, 8).map((member) => short(member.channel)).join(" → ");
-  const warned = event.members.filter((member) => book.leadOf(member)).length;
-  const span = durationOf(event) ? `in ${formatDuration(durationOf(event))}` : "at once";
-  return [`Event on ${size}`, `${span}${warned ? `, ${warned} warned` : ""}: ${order}`];
-}
+const more = (n, noun) => element("li", "muted", `and ${count(n, `more ${noun}`)}`);
 
-/** Where an event began and which way it went, for the caption of the map. */
-export function describeRoute(event, short) {
-  const { origin, route, members } = event;
-  const path = `from ${short(members[0].channel)} ${event.status === "open" ? "as far as" : "to"} ${short(members.at(-1).channel)}`;
-  const way = route === undefined ? `It ran ${path}.` : `Route ${route}, ${path}.`;
-  if (!origin) return way;
-  const angle = (degrees, sides) => `${Math.abs(degrees).toFixed(3)}°${sides[+(degrees < 0)]}`;
-  const km = (length) => `${Math.abs(length) < 10 ? Number(length.toPrecision(2)) : Math.round(length)} km`;
-  const place = "latitude" in origin ? `${angle(origin.latitude, "NS")} ${angle(origin.longitude, "EW")}` : `x ${km(origin.x)}, y ${km(origin.y)}`;
-  const size = "magnitude" in event ? `, magnitude ${event.magnitude.toFixed(1)}` : "";
-  const doubt = origin.horizontal_error ? ` ±${km(origin.horizontal_error)}` : "";
-  return `${way} ★ Origin ${place}${doubt}, ${km(origin.depth)} deep${size}.`;
-}
-
-function describeChange({ what, direction, size, probability, phase }) {
-  if (what === "onset") return `${phase ? `${phase} ` : ""}onset, ${percent(probability)}`;
-  const figure = Number(Math.abs(size).toPrecision(2)).toLocaleString("en");
-  const amount = size == null ? "" : ["level", "slope", "spike"].includes(what) ? `${figure} σ` : `×${figure}`;
-  return `${[what ?? "change", direction, amount].filter(Boolean).join(" ")}, ${percent(probability)}`;
-}
-
-function listOnsets(event, book, short) {
-  const causes = new Map(book.standing("lead_lag").map((claim) => [claim.change_id, claim]));
-  const onsets = onsetsOf(event);
-  const rows = onsets.slice(0, MAX_ONSETS).map((onset) => {
-    const { channel, at, change_id, phase } = onset;
-    const [cause, change] = [causes.get(change_id), book.get("change", change_id)];
-    const lead = book.leadOf(onset);
-    const why = lead ? `${phase ? `${phase}, ` : ""}warned ${formatDuration(lead)} ahead`
-      : cause ? `after ${short(cause.leader)}, ${percent(cause.probability)}`
-      : change ? describeChange(change)
-      : phase ?? "";
-    const lag = at > event.at ? `+${formatDuration(at - event.at)}` : "first";
-    return element("li", "", element("span", "figure", lag), element("span", "name", channel), element("span", `name ${lead ? "warned" : "muted"}`, why));
+/** An incident's alerts. A click on one shows it in the signals. */
+function listParts(parts, page) {
+  const byKind = groupBy(parts, (part) => part.kind);
+  const rows = Object.entries(MAX_PARTS).flatMap(([kind, most]) => {
+    const own = (byKind.get(kind) ?? []).sort((a, b) => (b.magnitude ?? -9) - (a.magnitude ?? -9) || a.at - b.at);
+    return [...own.slice(0, most).map((part) => partRow(part, page)), ...(own.length > most ? [more(own.length - most, kind)] : [])];
   });
-  if (onsets.length > rows.length) rows.push(element("li", "figure muted", `and ${onsets.length - rows.length} more`));
+  return element("ul", "parts", ...rows);
+}
+
+function partRow(part, page) {
+  const [name, detail] = part.kind === "event" ? [describeEvent(part, page)[0], ""]
+    : [page.short(part.channel), part.kind === "exceedance" ? describeExceedance(part) : describeChange(part)];
+  const time = formatMoment(part.at, Math.max(page.tick, 100)).replace(/^\d{4}-(?=.* )/, "");
+  const button = element("button", "", element("time", "figure muted", time), element("span", "", element("b", "", name), ` ${detail}`));
+  button.ariaCurrent = part.id === page.focus.id;
+  button.addEventListener("click", () => page.look(part));
+  return element("li", `of-${part.kind}`, button);
+}
+
+function listOnsets(event, { book, short, tick }) {
+  const causes = new Map(book.standing("lead_lag").map((claim) => [claim.change_id, claim]));
+  const rows = event.members.slice(0, MAX_ONSETS).map((onset) => {
+    const [cause, change, lead] = [causes.get(onset.change_id), book.find(onset.change_id), book.leadOf(onset)];
+    const why = lead ? `warned ${formatDuration(lead)} ahead` : cause ? `after ${short(cause.leader)}, ${percent(cause.probability)}` : "";
+    const what = [change ? describeChange(change) : onset.phase, why].filter(Boolean).join(", ");
+    return element("li", "",
+      element("span", "figure", lagOf(onset, event, tick)),
+      element("span", "name", short(onset.channel)),
+      element("span", lead ? "warned" : "muted", what),
+    );
+  });
+  if (event.members.length > rows.length) rows.push(more(event.members.length - rows.length, "onset"));
   return element("ol", "", ...rows);
 }

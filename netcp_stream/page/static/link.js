@@ -4,7 +4,7 @@ const POLL_MS = 250;
 const RETRY_MS = { first: 500, most: 4000 };
 const TIMEOUT_MS = 10000;
 
-const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 class Busy extends Error {}
 

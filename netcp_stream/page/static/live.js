@@ -1,19 +1,23 @@
 // The live page: what is on show, and the wiring between the daemon, the controls and the panels.
 
-import { AlertBook, chosenFirst, conditionOf, framing, litBy, onsetMarks } from "./alerts.js";
-import { byId, count, filterNames, followTheme, inOrder, shortNames } from "./common.js";
-import { Feed, describeRoute } from "./feed.js";
-import { Lanes, unpackWindow } from "./lanes.js";
+import { AlertBook, channelsOf, focusFirst, focusOf, framing, litBy, onsetMarks } from "./alerts.js";
+import { byId, count, followTheme, inOrder, linkedId, nameFilter, remembered, shortNames, showAddress } from "./common.js";
+import { Feed, TABS } from "./feed.js";
+import { Lanes } from "./lanes.js";
 import { DataClock, follow } from "./link.js";
 import { GraphMap } from "./map.js";
 import { expectedBand, showHealth, showWarnings } from "./panels.js";
+import { Past, search, searchesFor } from "./past.js";
 import { showRecord } from "./record.js";
-import { formatDuration, formatMoment } from "./times.js";
+import { unpackWindow } from "./strips.js";
+import { formatDuration, formatMoment, parseTime } from "./times.js";
+import { TimeView } from "./view.js";
+import { conditionOf, describeRoute } from "./wording.js";
 
-const SPANS = [10, 30, 60, 120, 300, 900, 3600, 21600, ...[1, 3, 7, 30, 90, 365].map((days) => 86400 * days)]; // seconds
-const AHEAD = 0.2; // the share of the span that lies in the future, where warnings are drawn
 const ALERTS_KEPT = 5000;
-const FEED_LENGTH = 60;
+const LISTED = { step: 50, most: 1000 };
+const MARKS = 500; // changes that are fetched for a view
+const LONGEST_FILTER = 4000; // characters of channels' names, in a search
 const STALE_MS = 5000;
 const MAX_COLUMNS = 1500;
 
@@ -25,180 +29,282 @@ function setText(id, text) {
 class LivePage {
   book = new AlertBook(ALERTS_KEPT);
   clock = new DataClock();
+  past = new Past();
   rows = new Map(); // channel -> {row, analysed}
+  names = [];
   strips = new Map();
-  faults = new Map();
   short = (name) => name;
-  frozen = null; // {start, end, now} while paused
-  chosen = null;
+  paused = null; // {now, news}: the time at which it stopped, and the latest of each alert since
+  chosenId = null; // the alert that is open in the list
+  focusId = null; // one of its parts, if that is to be drawn in its place
+  isFramed = false; // whether the view still follows what is in focus
+  lengths = Object.fromEntries(Object.keys(TABS).map((kind) => [kind, LISTED.step]));
   tick = 0;
   warming = { count: 0, names: [] };
-  connected = null;
   stale = true; // whether the canvases need drawing although time stands still
 
   constructor() {
     const redraw = () => (this.stale = true);
-    this.lanes = new Lanes(byId("lanes"), redraw);
+    this.view = new TimeView(this);
+    this.lanes = new Lanes(byId("lanes"), redraw, (view) => this.view.move(view));
     this.map = new GraphMap(byId("map"), redraw);
-    this.feed = new Feed(byId("feed"), (alert) => this.choose(alert.id === this.chosen?.id ? null : alert));
+    this.feed = new Feed(byId("tabs"), byId("feed"), this);
     followTheme(byId("theme"), redraw);
-    byId("span").append(...SPANS.map((s) => new Option(formatDuration(1000 * s), s)));
-    byId("span").value = 30;
-    byId("span").addEventListener("change", () => this.pause(this.frozen && this.viewAt(this.frozen.now)));
-    byId("filter").addEventListener("input", () => this.refresh());
-    byId("pause").addEventListener("click", () => (this.frozen ? this.choose(null) : this.pause(this.view)));
+    byId("filter").value = remembered("sessionStorage", "filter") ?? "";
+    byId("filter").addEventListener("input", () => {
+      remembered("sessionStorage", "filter", byId("filter").value);
+      this.refresh();
+    });
+    byId("pause").addEventListener("click", () => this.pause(!this.paused));
+    byId("now").addEventListener("click", () => this.choose(null));
+    byId("earlier").addEventListener("click", () => {
+      this.lengths[this.feed.tab] += LISTED.step;
+      this.refresh();
+    });
+    addEventListener("hashchange", () => this.open(linkedId()));
+    this.open(linkedId());
   }
 
-  get span() {
-    return 1000 * byId("span").value;
+  get now() {
+    return this.paused ? this.paused.now : this.clock.now;
   }
 
   /** How long a change stays lit on the map. */
   get fade() {
-    return Math.min(this.span / 2, 300 * this.tick);
+    return Math.min(this.view.span / 2, 300 * this.tick);
   }
 
-  get view() {
-    return this.frozen ?? (this.clock.now === null ? null : this.viewAt(this.clock.now));
+  pause(stops) {
+    for (const alert of this.paused?.news.values() ?? []) this.book.add(alert);
+    this.paused = stops ? { now: this.clock.now, news: new Map() } : null;
+    byId("pause").textContent = stops ? "Resume" : "Pause";
+    byId("pause").classList.toggle("on", stops);
+    this.refresh();
   }
 
-  viewAt(now) {
-    return { start: now - this.span, end: now + AHEAD * this.span, now };
-  }
-
-  pause(view) {
-    this.frozen = view;
-    byId("pause").textContent = view ? "Resume" : "Pause";
-    byId("pause").classList.toggle("on", Boolean(view));
+  /** Show an alert, which may have yet to be fetched. */
+  open(id) {
+    Object.assign(this, { chosenId: id, focusId: null, isFramed: true, isRevealed: false });
+    [this.lanes.scroller.scrollTop, this.feed.picked] = [0, id ? null : this.feed.picked];
+    if (!id) this.view.fix(null);
     this.refresh();
   }
 
   choose(alert) {
-    this.chosen = alert;
-    this.lanes.scroller.scrollTop = 0;
-    this.pause(alert && { ...framing(alert, this.tick), now: this.clock.now });
-    if (alert) byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
+    showAddress(alert);
+    this.open(alert?.id ?? null);
   }
 
-  /** The strips to ask for: those on screen, a little wider so that scrolling shows no edge. */
+  look(part) {
+    Object.assign(this, { focusId: part.id, isFramed: true });
+    this.lanes.scroller.scrollTop = 0;
+    byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
+    this.refresh();
+  }
+
+  moved() {
+    this.isFramed = false;
+    this.refresh();
+  }
+
+  /** The columns to ask for: a little wider than the view, so that it can move and show no edge. */
+  get window() {
+    const { start, end } = this.view.shown;
+    const step = Math.ceil((end - start) / Math.max(100, Math.min(this.lanes.plotWidth, MAX_COLUMNS)));
+    return { start: step * Math.floor(start / step - 1), step, columns: Math.ceil((1.1 * (end - start)) / step) };
+  }
+
+  /** The window, for those of the lanes on screen that pass a test. */
+  #ask(test) {
+    const names = this.view.shown ? this.lanes.names.slice(...this.lanes.visible(3)).filter(test) : [];
+    return names.length ? { rows: names.map((name) => this.rows.get(name).row), ...this.window } : {};
+  }
+
+  /** A strip of a fixed view is kept once it is whole: the daemon's memory will lose that time before long. */
   wanted() {
-    const names = this.lanes.names.slice(...this.lanes.visible(3));
-    if (!this.view || !names.length) return {};
-    const { start, end } = this.view;
-    const step = Math.ceil((end - start) / Math.min(this.lanes.plotWidth, MAX_COLUMNS));
-    const columns = Math.ceil((1.1 * (end - start)) / step);
-    // While paused, a strip is kept once it is whole: the daemon will forget that time before long.
-    const whole = (strip) => this.frozen && strip?.view === this.frozen && (strip.last ?? strip.heard) >= end;
-    const rows = names.filter((name) => !whole(this.strips.get(name))).map((name) => this.rows.get(name).row);
-    this.askedFor = this.frozen;
-    return { rows, start: step * Math.floor(start / step - 1), step, columns };
+    const { fixed } = this.view;
+    this.askedFor = fixed;
+    const isWhole = (strip) => fixed && strip?.view === fixed && (strip.last ?? strip.heard) >= fixed.end;
+    return this.#ask((name) => !isWhole(this.strips.get(name)));
+  }
+
+  wantedOfPast() {
+    return this.#ask((name) => {
+      const [strip, { start, end }] = [this.strips.get(name), this.view.shown];
+      const held = Math.min(strip?.first ?? Infinity, end, this.now);
+      return strip && held > start && !this.past.covers(name, this.window, held);
+    });
+  }
+
+  /** What the journal should be asked for, the most urgent first. */
+  searches() {
+    const { chosen, chosenId, view: { fixed, until }, filtered } = this;
+    const channel = filtered.length < this.names.length && encodeURIComponent(filtered).length < LONGEST_FILTER ? filtered : [];
+    const [from, to] = fixed ? [fixed.start, fixed.end] : [];
+    return [
+      ...searchesFor(chosenId ? [chosenId] : []),
+      ...searchesFor(chosen?.alerts ?? []),
+      ...Object.entries(this.lengths).map(([kind, latest]) => search({ kind, latest, to: until, channel })),
+      search({ kind: ["change", "exceedance", "health"], latest: MARKS, to, channel }),
+      ...(fixed ? [search({ kind: "exceedance", from, to }), search({ kind: "warning", latest: MARKS, from, to, channel })] : []),
+    ];
   }
 
   setLayout({ source, tick, channels, complete, positions, edges, has_graph, routes, only_onsets }) {
-    if (tick && !this.tick) byId("span").value = SPANS.find((span) => span >= 150 * tick && span >= 30) ?? SPANS.at(-1);
     this.tick = 1000 * tick || this.tick;
+    this.view.suit(this.tick);
     this.rows = new Map(channels.map(([name, analysed], row) => [name, { row, analysed }]));
     const sorted = [...this.rows.keys()].sort(inOrder);
     const analysed = sorted.filter((name) => this.rows.get(name).analysed);
     this.names = [...new Set([...analysed, ...sorted])];
-    this.anyAnalysed = analysed.length > 0;
-    this.complete = complete;
+    Object.assign(this, { source, complete, anyAnalysed: analysed.length > 0, onlyOnsets: only_onsets, short: shortNames(analysed) });
     this.map.setGraph(this.anyAnalysed ? analysed : sorted, edges, positions);
-    this.short = shortNames(analysed);
-    document.title = `NetCP · ${source}`;
     byId("source").textContent = source;
-    byId("graph-note").textContent = has_graph ? count(edges.length, "edge") + (routes ? `, ${count(routes, "route")}` : "") : "none learned yet";
-    this.lanes.onlyPicks = only_onsets;
+    byId("graph-note").textContent = has_graph ? count(edges.length, "edge") + (routes ? `, ${count(routes, "route")}` : "") : "no graph yet";
     byId("empty").hidden = channels.length > 0;
     byId("lanes").hidden = channels.length === 0;
     this.refresh();
   }
 
   setState({ now, alerts, window, verdict, warming }) {
-    setText("verdict", verdict ?? "");
-    byId("trial").hidden = !verdict;
     this.clock.hear(now);
-    this.clock.advance(this.span);
-    for (const alert of alerts) this.book.add(alert);
+    this.clock.advance(this.view.span);
     for (const [name, strip] of window ? unpackWindow(window) : []) {
       this.strips.delete(name);
       this.strips.set(name, { ...strip, view: this.askedFor, heard: now });
       if (this.strips.size > 200) this.strips.delete(this.strips.keys().next().value);
+      this.hasValues ||= strip.picks?.some((pick) => pick[3]);
     }
+    this.stale = true;
+    if (this.paused) return this.#hold(alerts);
+    setText("verdict", verdict ?? "");
+    byId("trial").hidden = !verdict;
+    for (const alert of alerts) this.book.add(alert);
     const warmed = JSON.stringify(warming) !== JSON.stringify(this.warming);
     this.warming = warming;
     if (alerts.length || warmed) this.refresh();
-    this.stale = true;
+    else this.#frame();
+  }
+
+  /** However long the pause, no incident is lost to make room. */
+  #hold(alerts) {
+    const { news } = this.paused;
+    for (const alert of alerts) news.set(alert.id, alert);
+    for (const [id, { kind }] of news) {
+      if (news.size <= 4 * ALERTS_KEPT) break;
+      if (kind !== "incident") news.delete(id);
+    }
+  }
+
+  setPast(alerts) {
+    for (const alert of alerts) this.book.add(alert);
+    this.hasValues ||= [...this.past.strips.values()].some((strip) => strip.outline || strip.picks?.some((pick) => pick[3]));
+    this.refresh();
   }
 
   setConnected(connected) {
-    const waiting = this.clock.now === null;
-    const still = this.clock.stillFor > Math.max(STALE_MS, 5 * this.tick);
+    const unseen = [...(this.paused?.news.values() ?? [])].filter(({ kind, id }) => kind === "incident" && !this.book.find(id)).length;
     const [state, text] = !connected ? ["lost", "Disconnected, retrying"]
-      : waiting ? ["idle", "Waiting for data"]
-      : still ? ["idle", "No new data"]
+      : unseen ? ["lost", `Paused, with ${count(unseen, "new incident")}`]
+      : this.paused ? ["idle", "Paused"]
+      : this.clock.now === null ? ["idle", "Waiting for data"]
+      : this.clock.stillFor > Math.max(STALE_MS, 5 * this.tick) ? ["idle", "No new data"]
       : ["live", "Live"];
     setText("link", text);
     byId("link").dataset.state = state;
     document.body.classList.toggle("lost", !connected);
   }
 
+  #frame() {
+    if (this.focus && this.isFramed) this.view.fix(framing(this.book, this.focus, this.tick, this.now ?? undefined));
+  }
+
   /** Bring the lists up to date with the alerts, the filter and the choice. */
   refresh() {
-    const { book, short, names = [] } = this;
-    const chosen = (this.chosen &&= book.get(this.chosen.kind, this.chosen.id) ?? this.chosen);
-    const shown = filterNames(names, byId("filter").value);
-    this.lanes.names = chosenFirst(shown, chosen);
+    const { book, names } = this;
+    const matches = nameFilter(byId("filter").value);
+    const passes = (alert) => channelsOf(alert).some(matches);
+    this.chosen = book.find(this.chosenId);
+    this.focus = book.find(this.focusId) ?? focusOf(book, this.chosen);
+    this.#frame();
+    this.filtered = names.filter(matches);
+    this.lanes.names = focusFirst(this.filtered, this.focus);
     const total = `${this.complete ? "" : "the first "}${count(names.length, "channel")}`;
-    byId("channel-count").textContent = shown.length < names.length ? `${shown.length} of ${total}` : names.length ? total : "";
-    this.faults = book.faults();
+    byId("channel-count").textContent = this.filtered.length < names.length ? `${this.filtered.length} of ${total}` : names.length ? total : "";
+    [this.warnings, this.exceedances] = ["warning", "exceedance"].map((kind) => book.open(kind).filter(passes));
     this.changes = book.standing("change");
-    this.warnings = book.openWarnings();
     this.events = book.standing("event").sort((a, b) => a.at - b.at);
     showRecord(byId("record"), book.record(), "the last ");
-    showHealth(this.faults, names.length, this.warming);
-    const recent = book.occurrences(FEED_LENGTH);
-    if (chosen && !recent.includes(chosen)) recent.push(chosen);
-    this.feed.show(recent, { book, chosen, short, tick: this.tick });
+    const warming = this.warming.names.filter(matches);
+    showHealth(book.open("health").filter(passes), this.filtered.length, { names: warming, count: byId("filter").value ? warming.length : this.warming.count });
+    const open = book.open("incident");
+    document.title = `${open.length ? `(${open.length}) ` : ""}NetCP · ${this.source ?? ""}`;
+    this.#list(passes, open.filter((incident) => !passes(incident)).length);
     this.stale = true;
+  }
+
+  /** The open incidents and faults, and then the newest. `hidden` open incidents fail the filter. */
+  #list(passes, hidden) {
+    const { book, chosen, chosenId, feed, view: { until } } = this;
+    const isOpen = (alert) => alert.status === "open" && alert.kind !== "event";
+    const [lists, hasMore] = [{}, {}];
+    for (const [kind, length] of Object.entries(this.lengths)) {
+      const found = book.all(kind).filter((alert) => (alert.at < until || isOpen(alert)) && passes(alert));
+      lists[kind] = found.sort((a, b) => isOpen(b) - isOpen(a) || b.at - a.at).slice(0, length).filter((alert) => !alert.retracted);
+      if (chosen?.kind === kind && !lists[kind].includes(chosen)) lists[kind].push(chosen);
+      hasMore[kind] = found.length >= length && length < LISTED.most;
+    }
+    feed.show(lists, this.now);
+    byId("earlier").hidden = !hasMore[feed.tab];
+    if (chosen && !this.isRevealed) feed.reveal(chosen);
+    this.isRevealed = Boolean(chosen);
+    setText("feed-note", [
+      chosenId && !chosen && this.past.answered.has(search({ id: chosenId })) && "The alert that this address names is not in the journal.",
+      until < Infinity && `Up to ${formatMoment(until, Math.max(this.tick, 1000), true)}.`,
+      byId("filter").value && (hidden ? `The filter hides ${count(hidden, "open incident")}.` : "Only for channels that pass the filter."),
+    ].filter(Boolean).join(" "));
   }
 
   /** Called for each frame of the screen. It draws only if something has moved by part of a pixel. */
   animate() {
-    this.clock.advance(this.span);
-    const [view, now] = [this.view, this.clock.now];
-    const moved = !this.frozen && Math.abs(now - this.drawnAt) > this.span / this.lanes.plotWidth / 2;
-    if (!view || !(this.stale || moved)) return;
+    this.clock.advance(this.view.span);
+    const { now, view: { shown, span } } = this;
+    const moved = Math.abs(now - this.drawnAt) > span / this.lanes.plotWidth / 2;
+    if (!shown || !(this.stale || moved)) return;
     [this.stale, this.drawnAt] = [false, now];
     const warnings = this.warnings.filter((warning) => now < warning.at + 1000 * warning.horizon);
     const expected = new Map(warnings.map((warning) => [warning.channel, warning]));
-    this.lanes.draw({ ...view, now, describe: (name) => this.describeLane(name, view, expected.get(name)) });
-    this.drawMap(view.now, this.frozen && this.chosen?.status !== "open" ? [] : [...expected.values()]);
-    showWarnings(warnings, now, this.short);
-    byId("clock").textContent = `${formatMoment(now, Math.max(this.tick, 100), true)} UTC`;
+    this.lanes.onlyPicks = this.onlyOnsets && !this.hasValues;
+    this.lanes.draw({ ...shown, now: now ?? Infinity, describe: (name) => this.describeLane(name, shown, expected.get(name)) });
+    this.drawMap(Math.min(now, shown.end), shown.end < now ? [] : [...expected.values()]);
+    showWarnings(this.exceedances, warnings, now, this.short);
+    if (now !== null) setText("clock", `${formatMoment(now, Math.max(this.tick, 100), true)} UTC`);
   }
 
-  /** The chosen event, or else those under way at `time`. The caption is of the newest. */
+  /** What is in focus, or else the events under way at `time`. The caption is of the newest. */
   drawMap(time, warnings) {
-    const { chosen, short } = this;
+    const { focus, now, tick } = this;
     const recent = (event) => event.at <= time && time - event.members.at(-1).at < this.fade;
-    const events = chosen ? [chosen].filter((alert) => alert.members) : this.events.filter(recent);
-    this.map.draw({ lit: chosen ? litBy(chosen) : this.litAt(time), events, warnings, now: this.clock.now });
-    setText("route", events.length ? describeRoute(events.at(-1), short) : "No cascade is under way.");
+    const events = focus ? [focus].filter((alert) => alert.members) : this.events.filter(recent);
+    this.map.draw({ lit: focus ? litBy(focus, tick) : this.litAt(time), events, warnings, now, tick });
+    setText("route", events.length ? describeRoute(events.at(-1), this) : focus ? "" : "No cascade is under way.");
   }
 
-  describeLane(name, { start, end }, warning) {
-    const [strip, fault] = [this.strips.get(name), this.faults.get(name)];
-    const adrift = strip?.last ? strip.last - this.clock.now : 0;
-    const note = fault ? conditionOf(fault)
+  describeLane(name, view, warning) {
+    const { book, now } = this;
+    const [strip, faults] = [this.strips.get(name), book.on(name, "health")];
+    const isOld = strip && Math.min(strip.first ?? Infinity, now) > view.start;
+    const earlier = isOld ? this.past.strips.get(name) : undefined;
+    const [fault, adrift] = [faults.find(({ status }) => status === "open"), strip?.last && !this.paused ? strip.last - now : 0];
+    const present = fault ? conditionOf(fault)
       : this.warming.names.includes(name) ? "warming up"
-      : Math.abs(adrift) > this.span ? `${formatDuration(Math.abs(adrift))} ${adrift > 0 ? "ahead" : "behind"}`
-      : strip && strip.first > end ? "no longer held"
+      : Math.abs(adrift) > this.view.span ? `${formatDuration(Math.abs(adrift))} ${adrift > 0 ? "ahead" : "behind"}`
       : this.anyAnalysed && !this.rows.get(name).analysed ? "no alerts of its own"
       : "";
-    const onsets = onsetMarks(this.book, name, this.chosen, start, end);
-    const outages = fault ? [{ start: fault.at, end: this.clock.now, label: "" }] : [];
-    return { strip, note, fault, outages, onsets, expected: expectedBand(warning) };
+    const note = earlier?.problem ?? (view.end >= now ? present : strip?.outline && strip.first > view.end && earlier?.picks ? "not in the record" : "");
+    const outages = faults.map((each) => ({ start: each.at, end: each === fault ? now : parseTime(each.issued), label: each === fault ? "" : conditionOf(each) }));
+    const onsets = onsetMarks(book, name, this.focus, this.tick, view);
+    return { strip, earlier, scale: strip, note, fault, outages, onsets, exceedances: book.on(name, "exceedance"), expected: expectedBand(warning) };
   }
 
   /** The channels that changed lately, fading with age. */
@@ -219,3 +325,4 @@ requestAnimationFrame(function frame() {
   page.animate();
 });
 follow(page);
+page.past.follow(page);

@@ -1,6 +1,7 @@
 // The lead-lag graph, lit where a cascade is crossing it.
 
-import { fitText, freshContext, haloText, palette, setFont, shortNames } from "./common.js";
+import { stepsOf } from "./alerts.js";
+import { fitText, freshContext, groupBy, haloText, palette, setFont, shortNames } from "./common.js";
 import { boundsOf, layOut } from "./layout.js";
 import { formatDuration } from "./times.js";
 
@@ -14,6 +15,7 @@ export class GraphMap {
     this.canvas = canvas;
     this.setGraph([], [], {});
     new ResizeObserver(redraw).observe(canvas);
+    canvas.addEventListener("pointermove", (event) => (canvas.title = this.#nameAt(event.offsetX, event.offsetY)));
   }
 
   setGraph(names, edges, positions) {
@@ -29,7 +31,7 @@ export class GraphMap {
    * `warnings` are the open ones, each drawn as a pulse that reaches its channel when it is due.
    * `events` have their routes and origins drawn, and `past` origins are a dot each.
    */
-  draw({ lit = new Map(), warnings = [], events = [], past = [], now = 0, delays = false }) {
+  draw({ lit = new Map(), warnings = [], events = [], past = [], now = 0, tick, delays = false }) {
     const { pen, width, height } = freshContext(this.canvas);
     if (!this.places.size) return;
     const { at, scale, onCanvas } = this.#project(width, height);
@@ -43,7 +45,7 @@ export class GraphMap {
     drawArrows(frame, this.edges, palette.edge, 1.1);
     Object.assign(pen, { fillStyle: palette.change, globalAlpha: lit.size ? 0.12 : 0.45 });
     for (const origin of located(past)) pen.fill(discs([onCanvas(placeOf(origin))], 2));
-    for (const [glow, edges] of byGlow(this.#crossed(lit, events, at), (edge) => lit.get(edge.follower).glow)) {
+    for (const [glow, edges] of byGlow(this.#crossed(lit, events, at, tick), (edge) => lit.get(edge.follower).glow)) {
       pen.globalAlpha = glow;
       drawArrows(frame, edges, palette.change, few ? 2 : 1.5);
     }
@@ -56,10 +58,17 @@ export class GraphMap {
     }
   }
 
+  /** The channel under the pointer, whose label may be cut short or left out. */
+  #nameAt(x, y) {
+    const { at } = this.#project(this.canvas.clientWidth, this.canvas.clientHeight);
+    const distance = (name) => Math.hypot(at(name)[0] - x, at(name)[1] - y);
+    return [...this.places.keys()].filter((name) => distance(name) < 16).sort((a, b) => distance(a) - distance(b))[0] ?? "";
+  }
+
   /** The steps that cascades have taken: across the map if there is one, and else along edges. */
-  #crossed(lit, events, at) {
-    if (this.on) return events.flatMap((event) => routeOf(event, at)).filter(({ follower }) => lit.has(follower));
-    return this.edges.filter(({ leader, follower }) => lit.get(leader)?.time <= lit.get(follower)?.time);
+  #crossed(lit, events, at, tick) {
+    if (this.on) return events.flatMap((event) => routeOf(event, at, tick)).filter(({ follower }) => lit.has(follower));
+    return this.edges.filter(({ leader, follower }) => lit.get(follower)?.time - lit.get(leader)?.time > tick / 2);
   }
 
   #project(width, height) {
@@ -103,14 +112,18 @@ export class GraphMap {
 
 const between = ([x, y], [u, v], share) => [x + share * (u - x), y + share * (v - y)];
 
-/** A cascade's way across a map: to each channel from the nearest that it had already reached. */
-function routeOf(event, at) {
-  const reached = event.members.map((member) => member.channel).filter(at).slice(0, LONGEST_ROUTE);
-  const places = reached.map(at);
-  return reached.slice(1).map((follower, k) => {
-    const distances = places.slice(0, k + 1).map(([x, y]) => Math.hypot(x - places[k + 1][0], y - places[k + 1][1]));
-    return { leader: reached[distances.indexOf(Math.min(...distances))], follower };
-  });
+/** A cascade's way across a map: to each channel from the nearest that it had reached in an earlier tick. */
+function routeOf(event, at, tick) {
+  const [route, reached] = [[], []];
+  for (const step of stepsOf({ members: event.members.slice(0, LONGEST_ROUTE) }, tick)) {
+    const arrived = step.filter(({ channel }) => at(channel)).map(({ channel }) => [channel, ...at(channel)]);
+    for (const [follower, x, y] of reached.length ? arrived : []) {
+      const distances = reached.map(([, u, v]) => Math.hypot(u - x, v - y));
+      route.push({ leader: reached[distances.indexOf(Math.min(...distances))][0], follower });
+    }
+    reached.push(...arrived);
+  }
+  return route;
 }
 
 function drawHead(pen, [x, y], radius) {
@@ -124,15 +137,7 @@ function drawHead(pen, [x, y], radius) {
 }
 
 /** Items in a few groups by brightness, so that thousands of them take a few strokes. */
-function byGlow(items, glowOf) {
-  const groups = new Map();
-  for (const item of items) {
-    const glow = Math.ceil(8 * glowOf(item)) / 8;
-    if (!groups.has(glow)) groups.set(glow, []);
-    groups.get(glow).push(item);
-  }
-  return groups;
-}
+const byGlow = (items, glowOf) => groupBy(items, (item) => Math.ceil(8 * glowOf(item)) / 8);
 
 function drawArrows({ pen, at, radius }, edges, colour, thickness) {
   const [shafts, heads] = [new Path2D(), new Path2D()];

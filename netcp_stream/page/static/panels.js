@@ -1,26 +1,38 @@
 // The warnings and the channels' health.
 
-import { conditionOf } from "./alerts.js";
 import { byId, count, element, percent } from "./common.js";
 import { formatDuration, parseTime } from "./times.js";
+import { conditionOf, describePeak, describeThreshold, formatAmount } from "./wording.js";
 
 const MAX_LISTED = 40;
 
-export function showWarnings(warnings, now, short) {
-  byId("warning-count").textContent = warnings.length ? count(warnings.length, "open warning") : "";
-  const [coming, due] = [warnings.filter(({ at }) => at > now), warnings.filter(({ at }) => at <= now)];
-  byId("warnings").replaceChildren(...[...coming, ...due].slice(0, MAX_LISTED).map((warning) => {
-    const left = warning.at - now;
-    const bar = element("progress");
-    bar.value = Math.max(0, Math.min(1, left / (1000 * warning.lag || 1)));
-    const wait = left < 1e5 ? `${(left / 1000).toFixed(1)} s` : formatDuration(left);
-    return element("li", "",
-      element("span", "name", short(warning.channel), element("span", "muted", `${expectation(warning)} after ${short(warning.leader)}`)),
-      bar,
-      element("span", "figure countdown", left > 0 ? `in ${wait}` : "due"),
-      element("span", "figure muted", percent(warning.probability)),
-    );
-  }));
+/** Thresholds in danger come before expected arrivals, and what is still to come before what is due. */
+export function showWarnings(exceedances, warnings, now, short) {
+  const open = exceedances.length + warnings.length;
+  byId("warning-count").textContent = open ? `${open} open` : "";
+  const inTurn = (alerts) => [...alerts.filter(({ at }) => at > now), ...alerts.filter(({ at }) => at <= now)];
+  const listed = [...inTurn(exceedances), ...inTurn(warnings)].slice(0, MAX_LISTED);
+  const list = byId("warnings");
+  // Rows stay while their alerts do, so that a tooltip can be read as the time counts down.
+  if (listed.length !== list.children.length || listed.some((alert, k) => list.children[k].alert !== alert)) {
+    list.replaceChildren(...listed.map((alert) => Object.assign(warningRow(alert, short), { alert })));
+  }
+  listed.forEach(({ at, passed }, k) => {
+    const wait = at - now < 1e5 ? `${((at - now) / 1000).toFixed(1)} s` : formatDuration(at - now);
+    list.children[k].children[1].textContent = passed ? "passed" : at > now ? `in ${wait}` : "due";
+  });
+}
+
+function warningRow(alert, short) {
+  const size = "amplitude" in alert ? `, about ${formatAmount(alert.amplitude, alert.unit, 2)}` : "";
+  const [what, detail] = alert.kind === "exceedance" ? [` ${describeThreshold(alert)}`, describePeak(alert)]
+    : [expectation(alert), `after ${short(alert.leader)}${size}`];
+  return element("li", alert.kind,
+    element("span", "name", `${short(alert.channel)}${what}`),
+    element("span", "figure countdown"),
+    element("span", "name muted", detail),
+    element("span", "figure muted", alert.passed ? "" : percent(alert.probability)),
+  );
 }
 
 const expectation = ({ phase, direction }) => (phase ?? direction ? ` ${phase ?? direction}` : "");
@@ -30,13 +42,13 @@ export const expectedBand = (warning) =>
   warning && { low: parseTime(warning.time_low), high: parseTime(warning.time_high), probability: warning.probability };
 
 export function showHealth(faults, channels, warming) {
-  const notes = [faults.size ? `${faults.size} of ${count(channels, "channel")} unwell` : "no faults"];
+  const notes = [faults.length ? `${faults.length} of ${count(channels, "channel")} unwell` : "no faults"];
   if (warming.count) notes.push(`${warming.count} warming up`);
   byId("health-note").textContent = channels ? notes.join(", ") : "";
   const row = (channel, state, detail) =>
     Object.assign(element("li", "", element("span", "name", channel), state), { title: detail ?? "" });
   byId("health").replaceChildren(...[
-    ...[...faults.values()].reverse().map((fault) => row(fault.channel, element("span", "", conditionOf(fault)), fault.detail)),
+    ...[...faults].reverse().map((fault) => row(fault.channel, element("span", "", conditionOf(fault)), fault.detail)),
     ...warming.names.map((name) => row(name, element("span", "muted", "warming up"), "It cannot raise a change yet.")),
   ].slice(0, MAX_LISTED));
 }

@@ -20,7 +20,7 @@ export function showRecord(node, { outcomes, lead }, which = "") {
   const pieces = ENDINGS.map(([style]) => element("span", style));
   pieces.forEach((piece, k) => (piece.style.flexGrow = counts[k]));
   node.replaceChildren(
-    element("p", "", `Of ${which}${count(total, "warning")}, `, element("b", "", `${percent(counts[0] / total)} came true`), `${early}.`),
+    element("p", "", `Of ${which}${count(total, "warning")} of an onset, `, element("b", "", `${percent(counts[0] / total)} came true`), `${early}.`),
     element("div", "shares", ...pieces),
     element("div", "legend", ...ENDINGS.map(([style, words], k) => element("span", `key ${style}`, `${counts[k].toLocaleString("en")} ${words}`))),
   );

@@ -33,6 +33,12 @@ export function formatDuration(ms) {
   return `${Math.round(ms / DAY).toLocaleString("en")} days`;
 }
 
+/** As roughly as a return period is known. */
+export function formatPeriod(ms) {
+  const years = Number((ms / (12 * MONTH)).toPrecision(2));
+  return years < 2 ? formatDuration(ms) : years > 1000 ? "over 1,000 years" : `${years} years`;
+}
+
 /** At most `most` round times between two, as [time, label]. Midnight is labelled with its date. */
 export function axisTicks(start, end, most) {
   const wanted = (end - start) / most;

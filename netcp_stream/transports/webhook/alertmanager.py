@@ -166,7 +166,7 @@ class Alertmanager(ForPeople):
         annotations["summary"] = printable(summary(alert))
         annotations |= {"condition": alert["condition"]} if is_fault(alert) else {}
         annotations |= {k: list_names(alert[k]) for k in ("suspects", "reasons") if alert.get(k)}
-        link = {"generatorURL": publisher.page} if publisher.page else {}
+        link = {"generatorURL": address} if (address := publisher.address_of(alert)) else {}
         start = min(notice.firing_since or now, end)
         times = {"startsAt": _rfc3339(start), "endsAt": _rfc3339(end)}
         return {"labels": labels, "annotations": annotations, **times, **link}

@@ -21,6 +21,10 @@ class Publisher(NamedTuple):
     source: str
     page: str | None = None
 
+    def address_of(self, alert: Alert) -> str | None:
+        """The page, opened at this alert."""
+        return self.page and f"{self.page.rstrip('/')}/#alert={alert['id']}"
+
 
 @dataclass(slots=True)
 class Notice:

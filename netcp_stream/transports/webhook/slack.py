@@ -53,8 +53,8 @@ class Slack(ForPeople):
         lines = _faults(alerts) if is_fault(alerts[0]) else _occurrence(batch[0])
         publisher = self.publisher
         footer = [_plain([f"NetCP {publisher.network}/{publisher.source}"])]
-        if publisher.page:
-            link = f"<{_escaped(publisher.page)}|Open the page>"
+        if address := publisher.address_of(alerts[0]):
+            link = f"<{_escaped(address)}|Open the page>"
             footer.append({"type": "mrkdwn", "text": link, "verbatim": True})
         return {
             "text": _plain(lines[:2])["text"],  # for the notification

@@ -1,92 +1,95 @@
 // The report: the live page's panels, on data that is held in the file.
 
-import { AlertBook, chosenFirst, framing, litBy, onsetMarks } from "./alerts.js";
-import { byId, count, element, filterNames, followTheme, shortNames } from "./common.js";
-import { Feed, describeRoute } from "./feed.js";
+import { AlertBook, channelsOf, focusFirst, focusOf, framing, litBy, onsetMarks } from "./alerts.js";
+import { byId, followTheme, groupBy, linkedId, nameFilter, shortNames, showAddress } from "./common.js";
+import { Feed, TABS } from "./feed.js";
 import { HeatMap } from "./heat.js";
-import { Lanes, unpackWindow } from "./lanes.js";
+import { Lanes } from "./lanes.js";
 import { GraphMap } from "./map.js";
 import { showRecord } from "./record.js";
+import { unpackWindow } from "./strips.js";
 import { Timeline } from "./timeline.js";
+import { describeRoute } from "./wording.js";
 
-const MAX_OCCURRENCES = 1000;
-const MANY_EVENTS = 150; // With more, the whole stretch is a blur, and the largest is shown first.
-
-const sizeOf = (alert) => alert.members?.length ?? 1;
+const MAX_LISTED = 1000;
+const MANY_EVENTS = 150; // With more, the whole stretch is a blur, and the most important is shown first.
 
 class Report {
   constructor(data) {
     const draw = () => requestAnimationFrame(() => this.draw());
-    Object.assign(this, { data, tick: data.tick, outages: new Map(data.channels.map((name) => [name, []])) });
-    for (const outage of data.outages) this.outages.get(outage.channel)?.push(outage);
+    Object.assign(this, { data, tick: data.tick, outages: groupBy(data.outages, (outage) => outage.channel) });
     this.short = shortNames(data.channels);
-    this.lanes = new Lanes(byId("lanes"), draw);
+    this.lanes = new Lanes(byId("lanes"), draw, (view) => this.zoom(view));
     this.map = new GraphMap(byId("map"), draw);
     this.map.setGraph(data.channels, data.edges, data.positions);
     this.heat = new HeatMap(byId("heat"), byId("heat-note"), data.channels, data.heat);
-    this.feed = new Feed(byId("feed"), (alert) => {
-      this.choose(alert === this.chosen ? null : alert);
-      byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
-    });
-    this.timeline = new Timeline(byId("timeline"), this.lanes, (event) => this.reveal(event));
+    this.feed = new Feed(byId("tabs"), byId("feed"), this);
+    this.timeline = new Timeline(byId("timeline"), this.lanes, (alert) => this.choose(alert));
     showRecord(byId("record"), data.record ?? { outcomes: {} });
-    byId("lead-key").hidden = byId("record").hidden;
-    byId("order").addEventListener("change", () => this.list());
+    byId("order").addEventListener("change", () => this.refresh());
     document.body.style.setProperty("--lanes", data.channels.length);
     followTheme(byId("theme"), draw);
     byId("part").append(...data.parts.map((part, index) => new Option(part.label, index)));
     byId("part").hidden = data.parts.length < 2;
     byId("part").addEventListener("change", () => this.open(data.parts[byId("part").value]));
-    byId("filter").addEventListener("input", draw);
+    byId("filter").addEventListener("input", () => this.refresh());
     byId("whole").addEventListener("click", () => this.choose(null));
-    onDrag(this.lanes, (from, to) => this.zoom(from, to));
-    this.open(data.parts[0]);
+    const followLink = (id = linkedId()) => this.open(data.parts.find((part) => part.alerts.some((alert) => alert.id === id)) ?? data.parts[0], id);
+    addEventListener("hashchange", () => followLink());
+    followLink();
   }
 
-  open(part) {
-    this.part = part;
-    this.windows = part.windows.map(unpackWindow);
-    this.book = new AlertBook();
+  /** A part's alerts come in order of importance, and the book keeps that order. */
+  open(part, id) {
+    Object.assign(this, { part, windows: part.windows.map(unpackWindow), scales: new Map(part.scales), book: new AlertBook() });
+    byId("part").value = this.data.parts.indexOf(part);
     for (const alert of part.alerts) this.book.add(alert);
-    this.lanes.onlyPicks = [...this.windows[0].values()].every((strip) => strip.picks);
-    const all = this.book.occurrences(Infinity).sort((a, b) => sizeOf(b) - sizeOf(a) || a.at - b.at);
-    this.events = all.filter((alert) => alert.members);
-    // Among many events, lone changes would bury them.
-    this.largest = (this.events.length > MANY_EVENTS ? this.events : all).slice(0, MAX_OCCURRENCES);
-    const lone = this.largest.filter((alert) => !alert.members).length;
-    const listed = `${this.largest.length < this.events.length ? "the largest " : ""}${(this.largest.length - lone).toLocaleString("en")}`;
-    byId("event-note").textContent = lone ? `${listed} · ${count(lone, "lone change")}` : listed;
-    byId("timeline").hidden = this.events.length < 2;
-    if (this.events.length > MANY_EVENTS) this.reveal(this.events[0]);
-    else this.choose(null);
-  }
-
-  list() {
-    this.feed.show(byId("order").value === "size" ? this.largest : [...this.largest].sort((a, b) => a.at - b.at), this);
-  }
-
-  reveal(event) {
-    this.choose(event);
-    requestAnimationFrame(() => this.feed.reveal(event));
+    this.lanes.onlyPicks = [...this.windows[0].values()].every((strip) => strip.picks?.every((pick) => !pick[3]));
+    this.events = this.book.all("event");
+    this.show(this.book.find(id) ?? this.book.all("incident")[0] ?? (this.events.length > MANY_EVENTS ? this.events[0] : null));
   }
 
   choose(alert) {
-    this.chosen = alert;
+    showAddress(alert);
+    this.show(alert);
+  }
+
+  show(alert) {
+    [this.chosen, this.feed.picked] = [alert, alert ? null : this.feed.tab];
+    this.focusOn(focusOf(this.book, alert));
+    if (alert) this.feed.reveal(alert);
+  }
+
+  look(part) {
+    this.focusOn(part);
+    byId("lanes").scrollIntoView({ block: "nearest", behavior: "smooth" });
+  }
+
+  focusOn(alert) {
+    this.focus = alert;
     this.mapped = alert ?? (this.events.length === 1 ? this.events[0] : null);
-    this.view = alert ? framing(alert, this.tick) : this.part;
+    this.view = alert ? framing(this.book, alert, this.tick, this.part.end) : this.part;
     this.lanes.scroller.scrollTop = 0;
-    this.list();
     const located = this.events.some((event) => event.origin);
     const hint = located ? "Each dot is an event's origin. Choose an event to see its route." : "Choose an event to see its route.";
-    byId("route").textContent = this.mapped?.members ? describeRoute(this.mapped, this.short) : this.events.length ? hint : "";
+    byId("route").textContent = this.mapped?.members ? describeRoute(this.mapped, this) : this.events.length ? hint : "";
+    this.refresh();
+  }
+
+  refresh() {
+    const matches = nameFilter(byId("filter").value);
+    const passing = (kind) => this.book.all(kind).filter((alert) => alert === this.chosen || channelsOf(alert).some(matches));
+    const arranged = (alerts) => (byId("order").value === "time" ? alerts.sort((a, b) => a.at - b.at) : alerts);
+    this.feed.show(Object.fromEntries(Object.keys(TABS).map((kind) => [kind, arranged(passing(kind).slice(0, MAX_LISTED))])));
+    const [all, passed] = [this.book.all(this.feed.tab), passing(this.feed.tab)];
+    this.listed = passed.slice(0, MAX_LISTED);
+    byId("feed-note").textContent = [...new Set([this.listed.length, all.length])].map((n) => n.toLocaleString("en")).join(" of ") + " listed";
+    this.lanes.names = focusFirst([...this.windows[0].keys()].filter(matches), this.focus);
     this.draw();
   }
 
-  /** Show the part of the view between two shares of its width. */
-  zoom(from, to) {
-    const { start, end } = this.view;
-    const length = Math.max((to - from) * (end - start), 10 * this.tick);
-    this.view = { start: start + from * (end - start), end: start + from * (end - start) + length };
+  zoom({ start, end }) {
+    this.view = { start, end: Math.max(end, start + 10 * this.tick) };
     this.draw();
   }
 
@@ -100,42 +103,19 @@ class Report {
   }
 
   draw() {
-    const { book, chosen, mapped, view: { start, end } } = this;
-    this.lanes.names = chosenFirst(filterNames([...this.windows[0].keys()], byId("filter").value), chosen);
-    const describe = (name) => ({ strip: this.strip(name), onsets: onsetMarks(book, name, chosen, start, end), outages: this.outages.get(name) });
-    this.lanes.draw({ start, end, describe });
-    this.timeline.draw(this.part, this.events, this.view, chosen);
-    const past = this.events.map((event) => event.origin);
-    this.map.draw({ lit: mapped ? litBy(mapped) : undefined, events: mapped?.members ? [mapped] : [], past, delays: true });
-    this.heat.draw();
-  }
-}
-
-/** Call `done(from, to)`, in shares of the plot's width, after each drag across the lanes. */
-function onDrag(lanes, done) {
-  const { scroller } = lanes;
-  const band = element("div", "selection");
-  let anchor = null;
-  const across = (event) => [anchor, event.offsetX].map((x) => Math.max(x, lanes.gutter)).sort((a, b) => a - b);
-  scroller.addEventListener("pointerdown", (event) => {
-    if (event.offsetX >= scroller.clientWidth) return; // on the scroll bar
-    anchor = event.offsetX;
-    scroller.setPointerCapture(event.pointerId);
-  });
-  scroller.addEventListener("pointermove", (event) => {
-    if (anchor === null) return;
-    const [left, right] = across(event);
-    Object.assign(band.style, { left: `${left}px`, width: `${right - left}px` });
-    scroller.after(band);
-  });
-  for (const ending of ["pointerup", "pointercancel"]) {
-    scroller.addEventListener(ending, (event) => {
-      const [left, right] = across(event);
-      const dragged = ending === "pointerup" && anchor !== null && right - left > 5;
-      if (dragged) done(...[left, right].map((x) => (x - lanes.gutter) / lanes.plotWidth));
-      anchor = null;
-      band.remove();
+    const { book, chosen, focus, mapped, tick, view } = this;
+    const describe = (name) => ({
+      strip: this.strip(name),
+      scale: this.scales.get(name),
+      onsets: onsetMarks(book, name, focus, tick, view),
+      exceedances: book.on(name, "exceedance"),
+      outages: this.outages.get(name),
     });
+    this.lanes.draw({ start: view.start, end: view.end, describe });
+    this.timeline.draw(this.part, this.listed, view, chosen);
+    const past = this.events.map((event) => event.origin);
+    this.map.draw({ lit: mapped ? litBy(mapped, tick) : undefined, events: mapped?.members ? [mapped] : [], past, tick, delays: true });
+    this.heat.draw();
   }
 }
 
