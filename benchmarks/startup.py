@@ -40,7 +40,7 @@ def first_demo_alert(tree: Path) -> tuple[float, float]:
         used, began = _children_cpu_seconds(), time.monotonic()
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with subprocess.Popen([*NETCP, "demo"], env=environment, text=True, **pipes) as demo:
-            if not any(re.search(r"\d\d:\d\d:\d\d.*\bchange\b", line) for line in demo.stdout):
+            if not any(re.search(r"\d\d:\d\d:\d\d.*\bevent\b", line) for line in demo.stdout):
                 sys.exit("the demo ended with no alert")
             seconds = time.monotonic() - began
             demo.send_signal(signal.SIGINT)

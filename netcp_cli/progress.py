@@ -1,4 +1,4 @@
-"""A fit's progress on standard error: a bar on a terminal, and an occasional line in a log."""
+"""What stays in view on a terminal: a fit's progress, and the demo's address."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import time
 from typing import TYPE_CHECKING, Self
 
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
 from replay_tools.fitting import Watcher
 
@@ -19,7 +21,32 @@ log = logging.getLogger(__name__)
 LOG_EVERY = 15.0  # seconds
 
 
+class PinningConsole:
+    """Lines on standard output. On a terminal, the pinned one stays beneath the others."""
+
+    def __init__(self) -> None:
+        self._live = Live(console=Console(), auto_refresh=False, transient=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    def say(self, line: str) -> None:
+        print(line, flush=True)  # While the pinned line is up, it prints this above itself.
+
+    def pin(self, line: str) -> None:
+        if self._live.console.is_terminal:
+            self._live.update(Text(line, style="bold"))
+            self._live.start(refresh=True)
+        else:
+            self.say(line)
+
+
 class FitProgress(Watcher):
+    """On standard error: a bar on a terminal, and an occasional line in a log."""
+
     def __init__(self) -> None:
         console = Console(stderr=True)
         self._bar = Progress(

@@ -1,20 +1,24 @@
 """The whole product in one process: a fit, a daemon, a replay into it and a subscriber.
 
-The parts talk over real sockets, on whichever loopback ports are free.
+The parts talk over real sockets, on loopback ports.
 """
 
 import asyncio
+import csv
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
 
 from netcp_stream import Sender, subscribe
-from netcp_stream.alerts.display import Summary, describe, is_headline
+from netcp_stream.alerts.display import Summary, describe
+from netcp_stream.channels.stations import read_stations
 from netcp_stream.client.subscription import Subscription
 from netcp_stream.daemon import Config, Service
 from netcp_stream.engine import Engine
@@ -28,96 +32,155 @@ from replay_tools.readers.options import ReadOptions
 from replay_tools.recording import Recording
 from replay_tools.replay import Replay, ReplaySettings
 
+if TYPE_CHECKING:
+    from replay_tools.synthetic import WaveNetwork
+
 FIT_BUDGET = 20.0  # seconds
-STREAM_SECONDS = 40.0  # how long the stream takes, unless a speed is given
+STREAM_SECONDS = 40.0  # how long a pass over a recording takes, unless a speed is given
 
 _ANY_PORT = "127.0.0.1:0"
 _QUIET_SECONDS = 1.0  # With no new sample for this long, the daemon has had them all.
 _GOODBYE_SECONDS = 30.0
 
-Say = Callable[[str], None]
+_RECORD_BYTES = 2**26
+
+# The made-up network's noise and threshold, in m/s2, and its one large front in multiples of noise.
+_NOISE, _THRESHOLD, _LARGE = 1e-4, 0.05, 1500.0
+_FITTED, _STREAMED, _LARGE_AFTER = 900.0, 270.0, 25.0  # seconds
+
+
+class Console(Protocol):
+    def say(self, line: str) -> None: ...
+
+    def pin(self, line: str) -> None:
+        """Keep this line in view, if the terminal allows."""
 
 
 @dataclass(frozen=True)
 class Demo:
     """A graph is fitted on the first `fit_seconds` of the recording, and the rest is streamed.
 
-    `folder` takes the daemon's files, and `say` the lines for the user.
+    `folder` takes the daemon's files. `tables` has the paths of its stations and thresholds.
     """
 
     recording: Recording
     fit_seconds: float
     settings: FitSettings
     folder: Path
-    say: Say
+    console: Console
+    tables: Mapping[str, Path]
+    speed: float
 
     @classmethod
-    def of(cls, recording: Recording, settings: FitSettings, folder: Path, say: Say) -> Self:
-        return cls(recording, _seconds(recording) / 2, settings, folder, say)
+    def of(
+        cls,
+        recording: Recording,
+        settings: FitSettings,
+        folder: Path,
+        console: Console,
+        stations: Path | None = None,
+    ) -> Self:
+        half, tables = _seconds(recording) / 2, {"stations": stations} if stations else {}
+        speed = max(1.0, half / STREAM_SECONDS)
+        return cls(recording, half, settings, folder, console, tables, speed)
 
     @classmethod
-    def synthetic(cls, settings: FitSettings, folder: Path, say: Say) -> Self:
-        from replay_tools.synthetic import wave_network
-
-        say("A made-up line of 7 seismometers: wave fronts take 1 s from each to the next.")
-        say("They come from the west end, from the east end, or from the middle.")
-        network = wave_network(7, 990, seed=settings.seed, interval=20, sources=(0, 6, 3))
+    def synthetic(
+        cls, settings: FitSettings, folder: Path, console: Console, stations: Path | None = None
+    ) -> Self:
+        console.say("A made-up line of 7 accelerometers: fronts take 1 s from each to the next.")
+        console.say("Small ones come from either end or the middle, and need nobody's attention.")
+        console.say(f"Within a minute of the start, a large one will pass {_THRESHOLD:g} m/s2.")
+        network = _network(settings.seed)
         reading = ReadOptions(channels=tuple(settings.channels), exclude=tuple(settings.exclude))
         recording = open_recording([network.write(folder / "waves.mseed")], reading)
-        settings = replace(settings, positions=settings.positions or network.positions)
-        return cls(recording, 900, settings, folder, say)
+        tables = _write_tables(network, folder) | ({"stations": stations} if stations else {})
+        settings = replace(settings, positions=read_stations(tables["stations"]))
+        return cls(recording, _FITTED, settings, folder, console, tables, speed=1.0)
 
     def fit(self, watcher: Watcher | None = None) -> Fit:
-        self.say(f"Learning who leads whom from the first {format_duration(self.fit_seconds)}.")
+        fitted = format_duration(self.fit_seconds)
+        self.console.say(f"Learning who leads whom from the first {fitted}.")
         settings = replace(self.settings, end=f"{self.fit_seconds:.3f}", budget=FIT_BUDGET)
         fit = fit_recordings([self.recording], settings, watcher)
         if fit.posterior.stopped == "interrupted":
             raise KeyboardInterrupt
         return fit
 
-    def stream(self, fit: Fit, speed: float | None = None) -> None:
-        """Replay the second part into a daemon that has the fitted graph, and tell its alerts."""
+    def stream(self, fit: Fit, speed: float | None = None, port: int = 0) -> None:
+        """Replay the second part into a daemon that has the fitted graph, and tell its alerts.
+
+        It repeats until it is interrupted, except at full speed.
+        """
+        say = self.console.say
         edges = [edge for edge in fit.graph.edges if edge.probability > 0.5]
-        self.say(f"\n{edge_table(edges)}" if edges else "\nNo edge is likely: expect few warnings.")
+        say(f"\n{edge_table(edges)}" if edges else "\nNo edge is likely: expect few warnings.")
         if routes := fit.graph.routes:
-            self.say(f"\nRoutes: {len(routes.routes)}, from {routes.cascades} cascades.")
-        self.say(f"\n{fit.posterior.diagnostics.verdict}\n")
-        config = self._config()
+            say(f"\nRoutes: {len(routes.routes)}, from {routes.cascades} cascades.")
+        say(f"\n{fit.posterior.diagnostics.verdict}\n")
+        config = self._config(port)
         write_graph(self.folder / "graph.json", fit.graph)
         Engine.compile(graph=fit.graph)  # Here Ctrl-C can stop it, unlike on the daemon's thread.
 
         seconds = _seconds(self.recording) - self.fit_seconds
-        speed = speed or max(1.0, seconds / STREAM_SECONDS)
+        speed = speed or self.speed
         how_fast = "at full speed" if speed == math.inf else f"at {speed:.3g}x real time"
-        self.say(f"Streaming the other {format_duration(seconds)} through a daemon, {how_fast}.")
-        pace = ReplaySettings(speed, start=f"{self.fit_seconds:.3f}")
+        say(f"Streaming the other {format_duration(seconds)} through a daemon, {how_fast}.")
+        passes = 1 if speed == math.inf else None
+        pace = ReplaySettings(speed, start=f"{self.fit_seconds:.3f}", passes=passes)
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            runner.run(_serve(config, self.recording, pace, self.say))
+            runner.run(_serve(config, self.recording, pace, self.console))
 
-    def _config(self) -> Config:
+    def _config(self, port: int) -> Config:
+        chosen = {"seed": self.settings.seed, "channels": self.settings.channels}
         return Config.model_validate(
             {
                 "ingest": f"tcp://{_ANY_PORT}",
                 "publish": f"tcp://{_ANY_PORT}",
-                "http": {"bind": _ANY_PORT},
+                "http": {"bind": f"127.0.0.1:{port}"},
                 "state": self.folder / "state",
                 "graph": self.folder / "graph.json",
-                "engine": {"seed": self.settings.seed, "channels": self.settings.channels},
-                "record": {"enabled": False},
+                "engine": {**chosen, **self.tables},
+                "record": {"max_bytes": _RECORD_BYTES},
                 "checkpoint": {"enabled": False},
             }
         )
 
 
-async def _serve(config: Config, recording: Recording, pace: ReplaySettings, say: Say) -> None:
+def _network(seed: int) -> "WaveNetwork":
+    """Fronts of ordinary sizes, and early in the streamed part a large one that reaches all."""
+    from replay_tools.synthetic import wave_network
+
+    network = wave_network(7, _FITTED + _STREAMED, seed=seed, interval=20, sources=(0, 6, 3))
+    late = np.flatnonzero(np.nanmin(network.arrivals, axis=1) > _FITTED + _LARGE_AFTER)[0]
+    arrivals, amplitudes = network.arrivals.copy(), network.amplitudes.copy()
+    arrivals[late] = np.nanmin(arrivals[late]) + np.arange(7)
+    amplitudes[late] = _LARGE * np.linspace(1, 0.5, 7)
+    return replace(network, arrivals=arrivals, amplitudes=amplitudes)
+
+
+def _write_tables(network: "WaveNetwork", folder: Path) -> dict[str, Path]:
+    stations, thresholds = folder / "stations.csv", folder / "thresholds.csv"
+    with stations.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["name", "x", "y", "gain", "unit"])
+        for name, gain in zip(network.names, network.gains, strict=True):
+            table.writerow([name, *network.positions[name], round(gain / _NOISE), "m/s2"])
+    thresholds.write_text(f"channel,high\n*,{_THRESHOLD}\n", encoding="utf-8")
+    return {"stations": stations, "thresholds": thresholds}
+
+
+async def _serve(
+    config: Config, recording: Recording, pace: ReplaySettings, console: Console
+) -> None:
     summary = Summary()
     with ExitStack() as exits:
         async with Service(config) as service:
-            say(f"Live page: {service.http_url}/\n")
+            console.pin(f"Live page: {service.http_url}/   Ctrl-C ends the demo.")
             url = service.publish_urls[0]
             messages = exits.enter_context(subscribe(url, ["alerts/#", "status/+"], since=0))
             await asyncio.to_thread(messages.wait_until_live)
-            telling = asyncio.create_task(_tell(messages, summary, say))
+            telling = asyncio.create_task(_tell(messages, summary, console))
             sending = asyncio.create_task(_send(service, recording, pace))
             try:
                 ended, _ = await asyncio.wait([telling, sending], return_when="FIRST_COMPLETED")
@@ -129,17 +192,26 @@ async def _serve(config: Config, recording: Recording, pace: ReplaySettings, say
                 raise
         # A daemon that stops cleanly first finishes its packets, and then says goodbye.
         await asyncio.wait_for(telling, _GOODBYE_SECONDS)
-    say(f"\nDone; {summary}.")
+    console.say(f"\nDone; {summary}.")
 
 
-async def _tell(messages: Subscription, summary: Summary, say: Say) -> None:
+async def _tell(messages: Subscription, summary: Summary, console: Console) -> None:
     async for message in messages:
         if message.body.get("status") == "offline":
             return
         if message.is_alert:
             summary.add(message.body)
-            if is_headline(message.body):
-                say(describe(message.body))
+            if _is_told(message.body):
+                console.say(describe(message.body))
+
+
+def _is_told(alert: Mapping[str, Any]) -> bool:
+    """A small front gets one line, and a threshold two: its first word and its last."""
+    if alert["kind"] == "exceedance":
+        return bool(alert["revision"] == 0 or alert["status"] != "open")
+    return alert["kind"] in ("incident", "health") or (
+        alert["kind"] == "event" and not alert["revision"]
+    )
 
 
 async def _send(service: Service, recording: Recording, pace: ReplaySettings) -> None:

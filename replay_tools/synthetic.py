@@ -61,6 +61,11 @@ class WaveNetwork:
             adjacency[index[leader], index[follower]] = True
         return adjacency
 
+    @property
+    def gains(self) -> NDArray[np.float64]:
+        """Each channel's counts for one standard deviation of its noise."""
+        return _Ground(self).gain[:, 0]
+
     def blocks(self) -> Iterator[Packet]:
         """All channels, some seconds at a time. Every call gives the same samples."""
         ground = _Ground(self)
@@ -225,21 +230,21 @@ class _Ground:
         rows, rate = len(network.names), network.rate
         self._network = network
         self._rng = np.random.default_rng([network.seed, 1])
-        self._gain = np.exp(self._rng.uniform(math.log(30), math.log(300), (rows, 1)))
+        self.gain = np.exp(self._rng.uniform(math.log(30), math.log(300), (rows, 1)))
         self._offset = self._rng.normal(0, 2000, (rows, 1))
         self._hiss = _Resonator(rows, 0.12, 0.4)
         self._microseism = _Resonator(rows, min(0.2 / rate, 0.02), math.exp(-min(0.3 / rate, 0.03)))
         self._waves = _Resonator(rows, min(9 / rate, 0.25), 0.7)
 
     def counts(self, first: int, length: int) -> NDArray[np.int32]:
-        hiss, swell = self._rng.standard_normal((2, len(self._gain), length))
+        hiss, swell = self._rng.standard_normal((2, len(self.gain), length))
         everyone = slice(None)
         motion = self._hiss.ring(hiss, everyone) + 3 * self._microseism.ring(swell, everyone)
         envelope = self._envelope((first + np.arange(length)) / self._network.rate)
         if (shaken := np.flatnonzero(envelope.any(axis=1))).size:
             white = self._rng.standard_normal((shaken.size, length))
             motion[shaken] += envelope[shaken] * self._waves.ring(white, shaken)
-        return np.rint(self._offset + self._gain * motion).astype(np.int32)
+        return np.rint(self._offset + self.gain * motion).astype(np.int32)
 
     def _envelope(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         network = self._network

@@ -33,7 +33,9 @@ OptionalFiles = Annotated[
 ]
 Speed = Annotated[
     str | None,
-    typer.Option(metavar="N|max", help="Times faster than real time. Default: to take 40 s."),
+    typer.Option(
+        metavar="N|max", help="Times faster than real time. At max, it plays once and ends."
+    ),
 ]
 
 
@@ -45,15 +47,24 @@ def demo(
     preset: Preset = None,
     stations: Stations = None,
     seed: Seed = 0,
+    port: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            help="The live page's port. Default: any that is free.",
+            show_default=False,
+        ),
+    ] = 0,
 ) -> None:
     """Fit a graph on the first part of a recording, and stream the rest through a real daemon.
 
-    Prints the alerts and the live page's address, and ends by itself.
+    Prints the incidents and the live page's address, and repeats the stream until Ctrl-C.
     """
     from tempfile import TemporaryDirectory
 
     from netcp_cli.compiling import compile_notice
-    from netcp_cli.progress import FitProgress
+    from netcp_cli.progress import FitProgress, PinningConsole
     from netcp_stream.channels.stations import read_stations
     from replay_tools import open_recording
     from replay_tools.demo import Demo
@@ -71,15 +82,18 @@ def demo(
     with (
         TemporaryDirectory(prefix="netcp-demo-") as folder,
         compile_notice(ahead=True) as compiling,
+        PinningConsole() as console,
     ):
         if files:
-            show = Demo.of(open_recording(files, reading), settings, Path(folder), typer.echo)
+            show = Demo.of(
+                open_recording(files, reading), settings, Path(folder), console, stations
+            )
         else:
-            show = Demo.synthetic(settings, Path(folder), typer.echo)
+            show = Demo.synthetic(settings, Path(folder), console, stations)
         with FitProgress() as progress:
             fit = show.fit(progress)
         compiling.wait()
-        show.stream(fit, pace)
+        show.stream(fit, pace, port)
 
 
 def _flag(metavar: str | None, text: str, *names: str) -> typer.models.OptionInfo:

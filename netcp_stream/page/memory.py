@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import statistics
 from array import array
 from bisect import bisect_left
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.files.values import FILL_VALUE
 from netcp_stream.message import Message, parse_time
 from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
@@ -106,7 +106,9 @@ class Ring:
         if filled.any():
             values = self._values.take(np.arange(edges[0], edges[-1]) % self.capacity)
             if screen:
-                values[np.isnan(screen(values.astype(np.float64) + self.offset))] = np.nan
+                sent = values.astype(np.float64) + self.offset
+                # A code has at most two decimals, which float32 and the offset have blurred.
+                values[np.isnan(screen(np.where(np.abs(sent) < 9, sent, sent.round(2))))] = np.nan
             starts = edges[:-1][filled] - edges[0]
             low[filled] = np.fmin.reduceat(values, starts)
             high[filled] = np.fmax.reduceat(values, starts)
@@ -137,7 +139,7 @@ class Ring:
 
 def first_finite(values: NDArray) -> float:
     """A level to measure a series from."""
-    return next((float(value) for value in values[:64] if math.isfinite(value)), 0.0)
+    return next((float(value) for value in values[:64] if abs(float(value)) < FILL_VALUE), 0.0)
 
 
 class Peaks:

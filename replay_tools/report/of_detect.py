@@ -153,7 +153,9 @@ def _facts(
         "Sensor faults": f"{counts['health']:,}",
     }
     if leads := [alert["lead_time"] for alert in alerts if alert.get("passed")]:
-        facts["Thresholds passed"] = f"{len(leads):,}, {sum(it > 0 for it in leads):,} after a warning"
+        facts["Thresholds passed"] = (
+            f"{len(leads):,}, {sum(it > 0 for it in leads):,} after a warning"
+        )
     if located := sum("origin" in alert for alert in alerts):
         facts["Events located"] = f"{located:,}"
     if graph and graph.routes:

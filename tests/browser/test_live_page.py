@@ -9,6 +9,7 @@ import numpy as np
 from netcp_stream import Clock, Onset, Packet, Sender
 from netcp_stream.graph.file import write_graph
 from netcp_stream.message import format_time
+from netcp_stream.page.view import STATIC
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.browser import HOSTILE, Tab
 from tests.support.daemon import Daemon, wait_until
@@ -47,27 +48,28 @@ def test_a_cascade_from_an_empty_page_to_its_onsets(browser, tmp_path):
         assert tab.pixels("#map", "change") == 0
 
         replay.until(20.75)
-        tab.wait_for_text("#warnings", f"{HOSTILE} after north")
+        tab.wait_for_text("#warnings", HOSTILE)
+        assert "after north" in tab.text("#warnings")
         wait_until(lambda: tab.pixels("#map", "change") and tab.pixels("#map", "warning"))
         # The page's clock coasts past a burst of data before it settles on the last sample.
-        tab.wait_for_text("#warnings", f"{HOSTILE} after northin ")
+        tab.wait_for_text("#warnings", f"{HOSTILE}in ")
 
         replay.until(28)
+        tab.page.click("#event-tab")
         tab.wait_for_text("#feed", "Event on 4 stations")
         wait_until(lambda: tab.pixels(LANES, "change") > 100 and not tab.text("#warnings"))
-        tab.wait_for_text("#record", "Of the last 3 warnings, 100% came true")
+        tab.wait_for_text("#record", "Of the last 3 warnings of an onset, 100% came true")
         tab.page.click("#feed .event button")
         tab.wait_for_text("#route", "It ran from north")
         assert tab.text("#feed ol").count("warned") == 3
         assert tab.page.locator("#feed ol li > :nth-child(2)").all_text_contents() == list(NAMES)
-        assert tab.text("#pause") == "Resume"
         wait_until(lambda: "first" in tab.drawn_texts(LANES))
 
         axis = tab.drawn_texts(LANES)[:3]
         replay.until(44, silent=["south"])
         tab.wait_for_text("#health", "southsilent")
         assert tab.drawn_texts(LANES)[:3] == axis
-        tab.page.click("#pause")
+        tab.page.click("#now")
         wait_until(lambda: tab.drawn_texts(LANES)[:3] != axis)
 
         tab.page.fill("#filter", "*th, nothing(")
@@ -86,6 +88,7 @@ def test_says_that_the_daemon_is_gone_and_recovers_when_it_returns(browser, tmp_
     with Daemon(tmp_path) as daemon:
         tab, replay = Tab(browser, daemon.http, color_scheme="dark"), Replay(daemon)
         replay.until(30)
+        tab.page.click("#event-tab")
         tab.wait_for_text("#feed", "Event on 4 stations")
         assert tab.page.get_attribute("html", "data-theme") == "dark"
         assert tab.errors == []
@@ -120,8 +123,8 @@ def test_of_two_thousand_channels_only_those_on_screen_are_fetched_and_drawn(bro
         tab.page.close()
 
 
-_HEAR_A_BURST = """async (span) => {
-  const { DataClock } = await import(new URL("link.js", document.querySelector("script[src]").src));
+_HEAR_A_BURST = """async ([source, span]) => {
+  const { DataClock } = await import(`data:text/javascript,${encodeURIComponent(source)}`);
   const [clock, readings] = [new DataClock(), []];
   let wall = 0;
   performance.now = () => wall;
@@ -135,11 +138,10 @@ _HEAR_A_BURST = """async (span) => {
 }"""
 
 
-def test_the_clock_stays_near_the_data_after_a_burst(browser, tmp_path):
-    with Daemon(tmp_path) as daemon:
-        tab = Tab(browser, daemon.http)
-        readings = tab.page.evaluate(_HEAR_A_BURST, 30_000)
-        tab.page.close()
+def test_the_clock_stays_near_the_data_after_a_burst(browser):
+    page = browser.new_page()
+    readings = page.evaluate(_HEAR_A_BURST, [(STATIC / "link.js").read_text(), 30_000])
+    page.close()
     assert readings[0] == 1000
     assert max(readings) <= 20_000 + 30_000 / 20
     assert readings[-1] == 20_000
@@ -152,6 +154,7 @@ def test_channels_of_onsets_get_lanes_and_a_clock_and_a_refit_its_verdict(browse
             for k, name in enumerate(NAMES):
                 sender.send(Onset(name, START_NS + k * 10**9, 0.9, phase=HOSTILE if k else "P"))
             sender.send(Clock(START_NS + 10 * 10**9))
+        tab.page.click("#event-tab")
         tab.wait_for_text("#feed", "Event on 4 stations")
         wait_until(lambda: {"P", HOSTILE, "north"} <= set(tab.drawn_texts(LANES)))
         tab.wait_for_text("#clock", format_time(START_NS + 10 * 10**9)[11:19])

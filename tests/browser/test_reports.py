@@ -54,6 +54,7 @@ def test_shows_signals_events_and_edges_and_keeps_names_as_text(browser, folder,
     for canvas, colour in [(LANES, "trace"), (LANES, "change"), ("#heat", "warning")]:
         assert tab.pixels(canvas, colour) > 300
     assert sum(text.endswith(" s") for text in tab.drawn_texts("#map")) >= 3
+    tab.page.click("#event-tab")
     assert tab.page.locator("#feed .event").count() == 6
     assert f"north{HOSTILE}" in tab.text("tbody")
 
@@ -116,7 +117,10 @@ def test_hourly_gauges_get_dates_hours_and_the_record_of_their_warnings(browser,
     netcp("detect", *given, "--graph", graph, "--report", tmp_path / "river.html")
     tab = Tab(browser, (tmp_path / "river.html").as_uri())
     assert "days from 2020-01-01" in tab.text("dl")
-    assert "Of 24 warnings, 100% came true" in tab.text("#record")
+    assert "Of 24 warnings of an onset, 100% came true" in tab.text("#record")
+    tab.page.click("#whole")
+    tab.page.click("#event-tab")
+    tab.page.select_option("#order", "time")
     assert tab.page.locator("#feed time").nth(1).text_content() == "2020-03-01 09:00"
     assert "2021-01" in tab.drawn_texts(LANES)
     tab.page.locator("#feed .event button").nth(1).click()
@@ -137,12 +141,34 @@ def test_an_event_is_chosen_on_the_timeline_and_shows_its_origin(browser, tmp_pa
     table, report = write_onsets(tmp_path / "picks.csv", onsets), tmp_path / "quakes.html"
     netcp("detect", "--onsets", table, "--stations", stations, "--report", report)
     tab = Tab(browser, report.as_uri())
+    tab.page.click("#event-tab")
     wait_until(lambda: tab.pixels("#timeline", "change"))
     width = tab.page.locator("#timeline").bounding_box()["width"]
     (part,) = json.loads(tab.text("#data"))["parts"]
     share = (1e3 * (YEAR_2020 + 101) - part["start"]) / (part["end"] - part["start"])
     tab.page.click("#timeline", position={"x": GUTTER + (width - GUTTER) * share, "y": 40})
     assert "Origin x 15 km, y 12 km" in tab.text("#route")
+    assert tab.errors == []
+
+
+def test_the_largest_flood_comes_first_though_it_reached_fewest_channels(browser, tmp_path):
+    rows = np.random.default_rng(0).normal(10, 0.05, (1200, 3))
+    for start, size, reached in [(300, 3, 3), (600, 40, 1), (900, 4, 3)]:
+        rows[start : start + 20, :reached] += size
+    rows[[590, 1000], 0] = -9999
+    recording, limits = tmp_path / "river.csv", tmp_path / "limits.csv"
+    np.savetxt(recording, rows, "%.3f", ",", header="outlet,upper,side", comments="")
+    limits.write_text("channel,high\noutlet,12\n")
+    flags = "--rate", 1 / 60, "--thresholds", limits, "--report", tmp_path / "river.html"
+    netcp("detect", recording, *flags)
+    tab = Tab(browser, (tmp_path / "river.html").as_uri())
+    assert "3 incidents, 3 of them critical" in tab.text("#verdict")
+    assert "outlet over 12, peak 50" in tab.text("#feed > :first-child.chosen")
+    wait_until(lambda: {"0", "60", "12"} <= set(tab.drawn_texts(LANES)))
+    tab.page.fill("#filter", "side")
+    assert tab.text("#feed-note") == "3 listed"  # The chosen one stays.
+    tab.page.click("#whole")
+    assert tab.text("#feed-note") == "2 of 3 listed"
     assert tab.errors == []
 
 

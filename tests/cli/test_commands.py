@@ -11,6 +11,7 @@ from netcp_cli.main import app
 from replay_tools.synthetic import wave_network
 from tests.support.commands import netcp
 from tests.support.daemon import NETCP
+from tests.support.waiting import free_port
 
 COMMANDS = [command.callback.__name__.replace("_", "-") for command in app.registered_commands]
 
@@ -50,13 +51,15 @@ def test_a_reader_that_leaves_early_causes_no_traceback(tmp_path):
         assert b"Error" not in child.stderr.read()
 
 
-def test_the_demo_learns_its_routes_and_warns_along_them():
-    said = netcp("demo", "--speed", "max")
+def test_the_demo_lets_small_fronts_pass_and_warns_of_a_large_one_with_its_size():
+    port = free_port()
+    said = netcp("demo", "--speed", "max", "--port", port)
     assert int(re.search(r"Routes: (\d+),", said)[1]) >= 3
     assert set(re.findall(r"event +SY\.S(\d)", said)) == {"0", "3", "6"}
-    assert said.count("came true") >= 15
-    assert re.search(r"Live page: http://127\.0\.0\.1:\d+/", said)
-    assert re.search(r"Done; alerts: \d+ change, \d+ warning .*lead_lag, \d+ event", said)
+    assert f"Live page: http://127.0.0.1:{port}/" in said
+    assert len(re.findall(r"may go over 0.05 m/s2 in .* peak [\d.]+ \(", said)) >= 4
+    done = re.search(r"Done; alerts: 1 incident, .* warning \((\d+) came true.* (\d+) event", said)
+    assert int(done[1]) >= 15 and int(done[2]) >= 10
 
 
 def test_the_demo_takes_a_recording(tmp_path):

@@ -3,7 +3,7 @@
 import { fitText, haloText, palette, setFont } from "./common.js";
 import { contentOf, linearScale, logScale } from "./strips.js";
 import { parseTime } from "./times.js";
-import { describePeak, figuresFor, formatAmount, formatValue } from "./wording.js";
+import { describePeak, figuresFor, formatValue, withUnit } from "./wording.js";
 
 export const SCALED_HEIGHT = 48; // A lower lane has no room for a scale.
 const NAME_WIDTH = 68; // pixels that a station's name takes where it lies over its lane
@@ -47,46 +47,53 @@ export function drawLane(frame, top, name, lane) {
   pen.globalAlpha = 1;
   if (axis && forecasts.length) labelForecast(plot, forecasts[0]);
   pen.restore();
-  if (axis) labelScale(plot, unit);
-  labelLane(frame, top, name, lane);
+  if (axis && gutter) labelScale(plot, unit);
+  labelLane(plot, top, name, lane);
   return { points, picks, axis, unit, note: lane.note };
 }
 
 /** An open exceedance's forecast, or the one that raised the alarm, from when it was made to its horizon. */
-function forecastsIn({ x, start, end, now }, exceedances) {
+function forecastsIn({ x, start, end }, exceedances) {
   return exceedances.flatMap((alert) => {
     const isCurrent = alert.status === "open" && alert.peak_low < alert.peak_high;
     const forecast = isCurrent ? alert : alert.alarm;
     if (!forecast) return [];
     const from = parseTime(forecast.issued);
-    const to = Math.max(from + 1000 * forecast.horizon, isCurrent && isFinite(now) ? now : -Infinity);
+    const to = from + 1000 * forecast.horizon;
     return to > start && from < end && x(to) - x(from) >= NARROWEST_FORECAST ? [{ ...forecast, from, to, isCurrent }] : [];
   }).sort((a, b) => b.isCurrent - a.isCurrent || a.from - b.from);
 }
 
-function labelLane({ pen, gutter, laneHeight }, top, name, { note, fault }) {
-  const twoLines = note && laneHeight >= SCALED_HEIGHT;
+const endsOf = ({ low, high, step }) => [low, high].map((end) => formatValue(end, figuresFor(end, step)));
+
+/** On a phone the name lies over the plot, and the ends of the scale follow it. */
+function labelLane({ pen, gutter, laneHeight, axis }, top, name, { note, fault, scale }) {
   const [left, middle] = gutter ? [12, top + laneHeight / 2 - 1] : [6, top + 9];
   setFont(pen, gutter ? 12 : 10, palette.text, "left", 600);
-  haloText(pen, fitText(pen, name, (gutter || 220) - 16), left, middle);
+  const fitted = fitText(pen, name, (gutter || 190) - 16);
+  const after = left + pen.measureText(fitted).width + 6;
+  haloText(pen, fitted, left, middle);
+  setFont(pen, 10, palette.muted);
+  if (axis && !gutter) haloText(pen, withUnit([...new Set(endsOf(axis))].join(" to "), scale?.unit), after, middle);
   setFont(pen, 11, fault ? palette.fault : palette.muted, "left", fault ? 600 : 400);
-  if (note) haloText(pen, note, ...(twoLines && !gutter ? [left, middle + 14] : [gutter ? gutter + 8 : 96, middle]));
+  if (note) haloText(pen, note, ...(gutter ? [gutter + 8, top + 10] : axis ? [left, middle + 14] : [after, middle]));
 }
 
-/** Its two ends, beside the plot. On a phone they lie over its right edge. */
-function labelScale({ pen, gutter, plotWidth, head, foot, axis: { low, high, step } }, unit) {
-  const right = gutter ? gutter - 7 : plotWidth - 4;
+function labelScale({ pen, gutter, head, foot, axis }, unit) {
+  const [low, high] = endsOf(axis);
   setFont(pen, 10, palette.muted, "right");
-  haloText(pen, formatAmount(high, unit, figuresFor(high, step)), right, head + 2);
-  if (high > low) haloText(pen, formatValue(low, figuresFor(low, step)), right, foot);
+  pen.fillText(withUnit(high, unit), gutter - 7, head + 2);
+  if (high === low) return;
+  pen.fillText(low, gutter - 7, foot);
   pen.fillStyle = palette.edge;
-  if (gutter && high > low) for (const box of [[1, head, 1, foot - head], [4, head, 3, 1], [4, foot - 1, 3, 1]]) pen.fillRect(gutter - box[0], ...box.slice(1));
+  pen.fillRect(gutter - 1, head, 1, foot - head);
+  for (const end of [head, foot - 1]) pen.fillRect(gutter - 4, end, 3, 1);
 }
 
 /** A dashed line, or an arrow towards one that is off the scale. */
 function drawLimit({ pen, gutter, plotWidth, head, foot, axis, y }, limit, isMirrored) {
   const [isAbove, isBelow] = [limit > axis.high + 1e-2 * axis.step, limit < axis.low - 1e-2 * axis.step];
-  const right = gutter + plotWidth - (gutter ? 4 : 66);
+  const right = gutter + plotWidth - 4;
   setFont(pen, 10, palette.alarm, "right", 600);
   if (isAbove || isBelow) return haloText(pen, `${isAbove ? "↑" : "↓"} ${formatValue(limit, 6)}`, right, isAbove ? head + 2 : foot);
   Object.assign(pen, { strokeStyle: palette.alarm, lineWidth: 1, globalAlpha: 0.7 });
@@ -116,7 +123,7 @@ function labelForecast({ pen, x, y, gutter, plotWidth, head }, forecast) {
   const text = `forecast ${describePeak({ ...forecast, unit: "" })}`;
   setFont(pen, 10, palette.warning, "left", 600);
   const { width } = pen.measureText(text);
-  const [least, most] = gutter ? [gutter + 4, gutter + plotWidth - 40] : [1.4 * NAME_WIDTH, plotWidth - 96];
+  const [least, most] = gutter ? [gutter + 4, gutter + plotWidth - 40] : [2.5 * NAME_WIDTH, plotWidth - 40];
   const left = [x(forecast.from) - 5 - width, x(forecast.to) + 5].find((each) => each >= least && each + width <= most);
   if (left !== undefined) haloText(pen, text, left, Math.max(head + 2, y(forecast.peak) - 16));
 }

@@ -31,8 +31,10 @@ function pointsOf(strip, { start, end }, pixels, gain) {
       high = Math.max(high, levels[2 * i + 1]);
     }
     if (!high) continue;
-    // A column that is one sample wide begins at that sample.
-    const time = strip.start + (column + (group * strip.step > strip.interval ? group / 2 : 0)) * strip.step;
+    // A column that holds a single reading, such as one on the hour, is put at that round time.
+    const [from, width] = [strip.start + column * strip.step, group * strip.step];
+    const round = strip.interval * Math.ceil(from / strip.interval);
+    const time = width <= strip.interval && round < from + width ? round : from + width / 2;
     points.push(gain > 0 ? { time, low: value(low), high: value(high), join } : { time, low: value(high), high: value(low), join });
   }
   return points;
@@ -64,7 +66,7 @@ export function linearScale(points, limits, forecasts, isSwing) {
   for (const point of points) [low, high] = [Math.min(low, point.low), Math.max(high, point.high)];
   const range = isSwing ? Math.max(-low, high) : high - low;
   const within = (ranges) => (value) => value >= low - ranges * range && value <= high + ranges * range;
-  const near = [...limits.filter(within(NEAR)), ...forecasts.flatMap((each) => [each.peak_low, each.peak_high]).filter(within(1))];
+  const near = [...limits.filter(within(NEAR)), ...forecasts.flatMap((each) => [each.peak_low, each.peak_high]).filter(within(isSwing ? 1 : 2))];
   [low, high] = [Math.min(low, ...near), Math.max(high, ...near)];
   if (isSwing) [low, high] = [-Math.max(-low, high), Math.max(-low, high)];
   if (!(high > low)) return { low, high, step: 0, share: () => 0.5 };

@@ -74,7 +74,7 @@ export function describeRoute(event, { short, tick }) {
   const place = "latitude" in origin ? `${angle(origin.latitude, "NS")} ${angle(origin.longitude, "EW")}` : `x ${km(origin.x)}, y ${km(origin.y)}`;
   const doubt = origin.horizontal_error ? ` ±${km(origin.horizontal_error)}` : "";
   const when = formatMoment(parseTime(origin.time), Math.max(tick, 100));
-  return `${way} ★ Origin ${place}${doubt}, ${km(origin.depth)} deep, at ${when}${"magnitude" in event ? `, ${describeMagnitude(event)}` : ""}.`;
+  return `${way} ★\u00a0Origin ${place}${doubt}, ${km(origin.depth)} deep, at ${when}${"magnitude" in event ? `, ${describeMagnitude(event)}` : ""}.`;
 }
 
 /** In the channel's own units, where the change has a size in them. */

@@ -72,6 +72,26 @@ def test_a_search_is_a_filter(tmp_path):
         assert in_utc != "[]"
 
 
+def test_the_latest_are_the_last_revisions_of_the_newest_of_each_kind(tmp_path):
+    with Scripted(tmp_path) as daemon:
+        first = list(made_up(300))
+        daemon.tell(*first)
+        daemon.get("/alerts?latest=1")  # The revisions are indexed apart from what they replace.
+        times = (alert["time"] for alert in reversed(first))
+        daemon.tell(*(alert | {"revision": 1, "time": next(times)} for alert in first[::2]))
+        last = list({alert["id"]: alert for alert in daemon.alerts()}.values())
+        for query in ({}, {"channel": ["a*"]}, {"to": first[150]["time"], "kind": ["event"]}):
+            found, matching = search(daemon, latest=7, **query), list(filtered(last, **query))
+            assert all(alert in matching for alert in found)
+            for kind in query.get("kind", ["event", "health", "incident"]):
+                own, newest = (
+                    [a["time"] for a in it if a["kind"] == kind] for it in (found, matching)
+                )
+                assert sorted(own) == sorted(newest)[-7:]
+        assert search(daemon, id="0,1,none") == [last[1], last[0]]
+        assert daemon.request("/alerts?latest=1001")[0] == 400
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=str)
 def test_a_journal_of_an_earlier_version_can_be_searched(tmp_path, release):
     (tmp_path / "state").mkdir()

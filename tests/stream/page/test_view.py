@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from aiohttp import test_utils, web
 
+from netcp_core.errors import InputError
+from netcp_stream import EngineSettings
 from netcp_stream.message import Message, alert_message, format_time
 from netcp_stream.packet import Packet
 from netcp_stream.page import LiveView, memory, view
@@ -35,7 +37,7 @@ def visit(live, *queries):
 
 @pytest.fixture
 def live():
-    return LiveView(positions={"FROB": (1.0, 2.0)}, clock=count(step=100).__next__)
+    return LiveView(EngineSettings(positions={"FROB": (1.0, 2.0)}), clock=count(step=100).__next__)
 
 
 def alert(kind, key, revision=0):
@@ -50,7 +52,11 @@ def test_a_strip_holds_the_samples_and_the_latest_probabilities(live):
     [(_, state)] = visit(live, "state?run={run}&rows=0&start=5000&step=200&columns=5")
     [(name, strip)] = state["window"]["strips"]
     assert (name, strip["least"], strip["most"], state["now"]) == ("a", 0, 8, 5800)
-    assert list(b64decode(strip["outline"])) == [1, 33, 65, 96, 0, 0, 128, 255, 0, 0]
+    levels = np.frombuffer(b64decode(strip["outline"]), "<u2").astype(float)
+    values = np.where(levels, 8 * (levels - 1) / 65534, np.nan)
+    np.testing.assert_allclose(
+        values, [0, 1, 2, 3, np.nan, np.nan, 4, 8, np.nan, np.nan], atol=1e-4
+    )
     assert strip["changes"] == [[2, 70]]
 
 
@@ -119,9 +125,22 @@ def test_a_bad_query_is_refused(live, query):
 def test_viewers_past_their_share_of_the_processor_are_turned_away(monkeypatch):
     cost = 0.4 * view.MAX_DEBT * view.CORE_SHARE
     monkeypatch.setattr(view.time, "thread_time", count(step=cost).__next__)
-    live = LiveView(clock=iter([0, 0, 0, 0, 60]).__next__)
+    live = LiveView(EngineSettings(), clock=iter([0, 0, 0, 0, 60]).__next__)
     assert [status for status, _ in visit(live, *["state"] * 4)] == [200, 200, 429, 200]
     assert live.refused == 1
+
+
+def test_reading_the_past_has_a_share_of_its_own_and_tells_what_it_cannot_do(monkeypatch):
+    def recall(*_):
+        raise InputError("too long")
+
+    cost = 0.6 * view.MAX_PAST_DEBT * view.PAST_CORE_SHARE
+    monkeypatch.setattr(view.time, "thread_time", count(step=cost).__next__)
+    live = LiveView(EngineSettings(), recall, clock=lambda: 0)
+    live.on_packet(Packet(("a",), 0, 1.0, np.ones((1, 1))))
+    answers = visit(live, *["past?rows=0&start=0&step=1&columns=1"] * 3)
+    assert [status for status, _ in answers] == [200, 200, 429]
+    assert answers[0][1]["strips"] == [["a", {"problem": "too long"}]]
 
 
 def test_the_page_loads_nothing_from_elsewhere_and_never_writes_markup():

@@ -208,6 +208,15 @@ def test_a_name_stays_text_in_slack(tmp_path, receiver, quick_slack):
         assert "<" not in json.dumps(body)
 
 
+@pytest.mark.parametrize("form", ["slack", "alertmanager"])
+def test_a_notification_links_to_its_incident(tmp_path, receiver, form):
+    webhook, http = {"url": receiver.url, "format": form}, {"public_url": "http://127.0.0.1:1/n/"}
+    with Scripted(tmp_path, webhook=webhook, http=http) as daemon:
+        daemon.tell(incident("5f0c"))
+        wait_until(lambda: receiver.taken)
+    assert "http://127.0.0.1:1/n/#alert=5f0c" in json.dumps(receiver.taken[0])
+
+
 def test_the_test_alert_says_whether_it_was_taken(receiver):
     environment = {"NETCP_WEBHOOK__URL": receiver.url, "NETCP_WEBHOOK__FORMAT": "slack"}
     receiver.answers, receiver.error = [200, 410], b"channel_is_archived"
