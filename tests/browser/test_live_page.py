@@ -43,7 +43,14 @@ def test_a_cascade_from_an_empty_page_to_its_onsets(browser, tmp_path):
         tab.wait_for_text("#link", "Waiting for data")
         assert "netcp replay" in tab.page.inner_text("#empty")
 
+        replay.until(1)
+        tab.wait_for_text("#health-note", "4 warming up")
+        wait_until(lambda: tab.drawn_texts(LANES).count("warming up") == 4)
+        assert daemon.metric("netcp_channels_warming_up") == 4
+
         replay.until(19)
+        wait_until(lambda: tab.text("#health-note") == "no faults")
+        assert daemon.metric("netcp_channels_warming_up") == 0
         wait_until(lambda: tab.pixels(LANES, "trace") > 2000)
         assert tab.pixels("#map", "change") == 0
 
@@ -162,16 +169,3 @@ def test_channels_of_onsets_get_lanes_and_a_clock_and_a_refit_its_verdict(browse
         tab.wait_for_text("#verdict", "The data holds 1 cascade, and it takes 8")
         assert tab.page.locator("img").count() == 0
         assert tab.errors == []
-
-
-def test_a_channel_is_shown_and_counted_as_warming_up_until_it_is_ready(browser, tmp_path):
-    stream = list(wave_network(2, 12, first=100).packets())
-    with Daemon(tmp_path) as daemon:
-        tab = Tab(browser, daemon.http)
-        daemon.feed(stream[:4])
-        tab.wait_for_text("#health-note", "2 warming up")
-        wait_until(lambda: tab.drawn_texts(LANES).count("warming up") == 2)
-        assert daemon.metric("netcp_channels_warming_up") == 2
-        daemon.feed(stream[4:])
-        wait_until(lambda: tab.page.locator("#health-note").inner_text() == "no faults")
-        assert daemon.metric("netcp_channels_warming_up") == 0

@@ -126,6 +126,7 @@ def test_the_controls_do_what_they_say(tab, daemon):
     assert tab.page.get_attribute("html", "data-theme") == "dark"
     tab.page.fill("#filter", "")
     tab.page.click("#now")
+    tab.page.click("#incident-tab")
     tab.wait_for_text("#feed", daemon.flood["summary"])
 
     tab.page.click("#pause")

@@ -48,7 +48,7 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("command", ["fit", "detect"])
 def test_shows_signals_events_and_edges_and_keeps_names_as_text(browser, folder, command):
-    tab = Tab(browser, (folder / f"{command}.html").as_uri())
+    tab = Tab(browser, address := (folder / f"{command}.html").as_uri())
     assert "chains agree" in tab.text("#verdict")
     assert HOSTILE in tab.text("h1")
     for canvas, colour in [(LANES, "trace"), (LANES, "change"), ("#heat", "warning")]:
@@ -66,7 +66,7 @@ def test_shows_signals_events_and_edges_and_keeps_names_as_text(browser, folder,
     assert not tab.overflows()
     assert tab.page.locator("img").count() == 0
     assert tab.errors == []
-    assert [url for url in tab.requests if not url.startswith("data:")] == [tab.page.url]
+    assert [url for url in tab.requests if not url.startswith("data:")] == [address]
 
 
 def test_dragging_zooms_and_the_theme_switches(browser, folder):

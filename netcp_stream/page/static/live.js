@@ -84,8 +84,9 @@ class LivePage {
 
   /** Show an alert, which may have yet to be fetched. */
   open(id) {
+    const wasChosen = this.chosen;
     Object.assign(this, { chosenId: id, focusId: null, isFramed: true, isRevealed: false });
-    [this.lanes.scroller.scrollTop, this.feed.picked] = [0, id ? null : this.feed.picked];
+    [this.lanes.scroller.scrollTop, this.feed.picked] = [0, id ? null : wasChosen ? this.feed.tab : this.feed.picked];
     if (!id) this.view.fix(null);
     this.refresh();
   }
