@@ -46,7 +46,7 @@ _RECORD_BYTES = 2**26
 
 # The made-up network's noise and threshold, in m/s2, and its one large front in multiples of noise.
 _NOISE, _THRESHOLD, _LARGE = 1e-4, 0.05, 1500.0
-_FITTED, _STREAMED, _LARGE_AFTER = 900.0, 270.0, 25.0  # seconds
+_FITTED, _STREAMED, _LARGE_AFTER, _CALM = 900.0, 270.0, 25.0, 12.0  # seconds
 
 
 class Console(Protocol):
@@ -152,9 +152,12 @@ def _network(seed: int) -> "WaveNetwork":
     from replay_tools.synthetic import wave_network
 
     network = wave_network(7, _FITTED + _STREAMED, seed=seed, interval=20, sources=(0, 6, 3))
-    late = np.flatnonzero(np.nanmin(network.arrivals, axis=1) > _FITTED + _LARGE_AFTER)[0]
+    starts = np.nanmin(network.arrivals, axis=1)
+    late = np.flatnonzero(starts > _FITTED + _LARGE_AFTER)[0]
     arrivals, amplitudes = network.arrivals.copy(), network.amplitudes.copy()
-    arrivals[late] = np.nanmin(arrivals[late]) + np.arange(7)
+    # None comes while the daemon warms up, or is cut in two where the stream starts again.
+    arrivals[(abs(starts - _FITTED) < _CALM) | (starts > network.seconds - _CALM)] = np.nan
+    arrivals[late] = starts[late] + np.arange(7)
     amplitudes[late] = _LARGE * np.linspace(1, 0.5, 7)
     return replace(network, arrivals=arrivals, amplitudes=amplitudes)
 

@@ -86,7 +86,7 @@ class Lookup:
         if found is None:
             raise InputError(_TOO_MUCH)
         rows, readings = found
-        return readings, [Onset(*row[:2], *row[5:8]) for row in rows]
+        return readings, [Onset(row[0], row[1], row[5], row[6], row[7]) for row in rows]
 
     def _records(
         self, wanted: list[bytes], needed: list[bytes], start: float, end: float
