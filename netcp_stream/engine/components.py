@@ -148,8 +148,9 @@ class Components(Part):
         self._latest[finding.row], other = finding, self._latest.get(finding.row ^ 1)
         held = self._vertical.evidence.findings.get(row, ())
         sure_ns = [finding.time_ns - each.time_ns for each in held if each.strength >= 1]
-        if any(abs(since_ns) < self._gap_ns for since_ns in sure_ns):
-            return  # The vertical has it too.
+        # The vertical has it too. One dated just before owes its power to that same arrival.
+        if any(-2 * self._gap_ns < since_ns < self._gap_ns for since_ns in sure_ns):
+            return
         most = TUNING.alone
         if sum(0 < since_ns < self._delay_ns for since_ns in sure_ns) == 1:
             most = TUNING.strongest

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import chain, islice, pairwise
+from itertools import chain, dropwhile, islice, pairwise
 
 import numpy as np
 
@@ -48,6 +48,8 @@ def _other_states(table: RecordTable, rows: Sequence[Row], column: int) -> set[s
     """The states that are no onsets, or none if this is no journal's column of states."""
     counts = Counter(cells[column] for _, cells in rows)
     others = {"0"} if set(counts) == {"0", "1"} else set(filter(_is_over, counts))
+    if split_heading(table.layout.headings[column])[0] == "event" and "0" in others:
+        others = set()  # Events are numbered from 0 too.
     if not others and 1 < len(counts) <= _ROWS_AN_ALARM:
         first = _first_in_turn(table, rows, column)
         others = set(counts) - {first} if first else set()
@@ -62,7 +64,9 @@ def _first_in_turn(table: RecordTable, rows: Sequence[Row], column: int) -> str 
         alarms[table.name(rows[at])].append(rows[at][1][column])
     turns = [one != other for own in alarms.values() for one, other in pairwise(own)]
     ((first, count),) = Counter(own[0] for own in alarms.values()).most_common(1)
-    in_turn = len(turns) >= 8 and sum(turns) > 0.9 * len(turns)
+    # The ids of a few events differ from row to row as well, but never come round again.
+    comes_round = any(own[0] in dropwhile(own[0].__eq__, own) for own in alarms.values())
+    in_turn = comes_round and len(turns) >= 8 and sum(turns) > 0.9 * len(turns)
     return first if in_turn and count > 0.7 * len(alarms) else None
 
 

@@ -103,6 +103,12 @@ def test_only_the_rows_of_a_journal_that_raise_an_alarm_are_onsets(read, heading
     assert read(f"time,tag,{heading}", *rows[::order]) == [Onset(*alarm) for alarm in ALARMS]
 
 
+@pytest.mark.parametrize("events", [2, 3])
+def test_the_numbers_of_a_few_events_are_no_states(read, events):
+    rows = [f"{k},S{n},2025-03-03T06:0{k}:{n:02}Z" for k in range(events) for n in range(9)]
+    assert len(read("event,channel,time", *rows)) == len(rows)
+
+
 def test_a_list_of_alarms_with_how_each_ended_keeps_every_row(read):
     rows = [f"{format_time(time_ns)},{tag},Cleared" for tag, time_ns in ALARMS]
     rows[-1] = rows[-1].replace("Cleared", "Active")

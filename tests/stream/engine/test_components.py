@@ -66,7 +66,7 @@ def test_neither_batching_nor_a_restart_changes_what_is_heard(together):
             engine.restore(orjson.loads(orjson.dumps(state)), arrays)
     alerts = [each.body for each in messages + engine.flush() if each.is_alert]
     assert alerts == run(stream, None).alerts()
-    assert len({alert["id"] for alert in alerts}) == 2
+    assert len({alert["id"] for alert in alerts if alert["kind"] == "change"}) == 2
 
 
 def test_a_fit_hears_what_the_engine_does(tmp_path):
