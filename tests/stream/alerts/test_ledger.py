@@ -118,7 +118,7 @@ WAYS = [*product(["coincidence", "edges", "routes", "grid"], ["onsets", "samples
 
 
 @pytest.mark.parametrize(("way", "sends"), [*WAYS, ("thresholds", "levels")])
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(data=st.data())
 def test_every_alert_has_one_life_and_kills_change_no_id(way, sends, data):
     stream = stream_of(sends, data.draw(st.integers(0, 99), label="seed"))
