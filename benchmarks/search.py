@@ -30,6 +30,10 @@ SEARCHES = [
     "kind=change&channel=tag77&from=2024-04-01&to=2024-05-01",
     "kind=change&from=2024-05-01&to=2024-05-02",
     "kind=incident&channel=tag77",
+    "kind=change&latest=500",
+    "kind=change&latest=50&channel=tag77&to=2024-05-01",
+    "kind=change&latest=50&channel=none",
+    "id=7,70,7000",
 ]
 
 

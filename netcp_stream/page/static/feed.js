@@ -3,7 +3,7 @@
 import { lagOf } from "./alerts.js";
 import { addressOf, count, element, groupBy, percent } from "./common.js";
 import { formatDate, formatDuration, formatMoment } from "./times.js";
-import { describeChange, describeEvent, describeExceedance, describeFault, describeStakes, describeSuspects } from "./wording.js";
+import { describeChange, describeEvent, describeExceedance, describeFault, describeStakes, describeStart, describeSuspects } from "./wording.js";
 
 export const TABS = { incident: "Incidents", event: "Events", change: "Changes", health: "Faults" };
 const MAX_ONSETS = 200;
@@ -108,13 +108,13 @@ function listParts(parts, page) {
 }
 
 function partRow(part, page) {
-  const [name, detail] = part.kind === "event" ? [describeEvent(part, page)[0], ""]
+  const [name, detail] = part.kind === "event" ? [describeEvent(part, page)[0], "magnitude" in part ? "" : describeStart(part, page)]
     : [page.short(part.channel), part.kind === "exceedance" ? describeExceedance(part) : describeChange(part)];
   const time = formatMoment(part.at, Math.max(page.tick, 100)).replace(/^\d{4}-(?=.* )/, "");
   const button = element("button", "", element("time", "figure muted", time), element("span", "", element("b", "", name), ` ${detail}`));
   button.ariaCurrent = part.id === page.focus.id;
   button.addEventListener("click", () => page.look(part));
-  return element("li", `of-${part.kind}`, button);
+  return element("li", part.passed ? "passed" : `of-${part.kind}`, button);
 }
 
 function listOnsets(event, { book, short, tick }) {

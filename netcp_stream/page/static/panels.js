@@ -17,16 +17,17 @@ export function showWarnings(exceedances, warnings, now, short) {
   if (listed.length !== list.children.length || listed.some((alert, k) => list.children[k].alert !== alert)) {
     list.replaceChildren(...listed.map((alert) => Object.assign(warningRow(alert, short), { alert })));
   }
-  listed.forEach(({ at, passed, issued }, k) => {
+  listed.forEach(({ at, passed, issued, peak_low: low, peak_high: high }, k) => {
     const wait = at - now < 1e5 ? `${((at - now) / 1000).toFixed(1)} s` : formatDuration(at - now);
     list.children[k].children[1].textContent = passed ? "passed" : at > now ? `in ${wait}` : "due";
-    if (passed) list.children[k].children[3].textContent = `${formatDuration(Math.max(1000, now - parseTime(issued)))} old`;
+    // Once a threshold is passed, its peak is seldom forecast anew.
+    if (passed) list.children[k].children[3].textContent = low < high ? `${formatDuration(Math.max(1000, now - parseTime(issued)))} old` : "";
   });
 }
 
 function warningRow(alert, short) {
   const size = "amplitude" in alert ? `, size ${formatAmount(alert.amplitude, alert.unit, 2)}` : "";
-  const [what, detail] = alert.kind === "exceedance" ? [` ${alert.passed ? describeThreshold(alert) : `may pass ${formatAmount(alert.threshold, alert.unit, 6)}`}`, describePeak(alert)]
+  const [what, detail] = alert.kind === "exceedance" ? [` ${alert.passed ? describeThreshold(alert) : `may pass ${formatAmount(alert.threshold, alert.unit, 6)}`}`, describePeak({ ...alert, unit: "" })]
     : [expectation(alert), `after ${short(alert.leader)}${size}`];
   return element("li", alert.kind,
     element("span", "name", `${short(alert.channel)}${what}`),

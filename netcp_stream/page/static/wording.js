@@ -36,7 +36,7 @@ export function describeSuspects({ suspects, ranks }, short) {
   return `Look first at ${groups.slice(0, NAMES_LISTED).map((tied) => listNames(tied, "or")).join(", then ")}`;
 }
 
-const describeMagnitude = ({ magnitude, magnitude_error: error }) => `M${magnitude.toFixed(1)}${error ? ` ±${error.toFixed(1)}` : ""}`;
+const describeMagnitude = ({ magnitude, magnitude_error: error }) => `M${magnitude.toFixed(1)}${error ? `\u00a0±${error.toFixed(1)}` : ""}`;
 
 /** An incident's magnitude and origin time, or else its rarity. */
 export function describeStakes(incident, { book, tick }) {
@@ -58,6 +58,11 @@ export function describeEvent(event, { book, short, tick }) {
   const warned = event.members.filter((member) => book.leadOf(member)).length;
   const span = steps.length > 1 ? `in ${formatDuration(durationOf(event))}` : "at once";
   return [title, `${span}${warned ? `, ${warned} warned` : ""}: ${order}`];
+}
+
+export function describeStart(event, { short, tick }) {
+  const [first, second] = stepsOf(event, tick);
+  return second ? `from ${listNames(first.map((member) => short(member.channel)), "and")}` : "at once";
 }
 
 /** Where an event began and which way it went, for the caption of the map. */

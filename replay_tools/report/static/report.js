@@ -68,7 +68,8 @@ class Report {
   focusOn(alert) {
     this.focus = alert;
     this.mapped = alert ?? (this.events.length === 1 ? this.events[0] : null);
-    this.view = alert ? framing(this.book, alert, this.tick, this.part.end) : this.part;
+    const { start, end } = alert ? framing(this.book, alert, this.tick, this.part.end) : this.part;
+    this.view = { start: Math.max(start, this.part.start), end };
     this.lanes.scroller.scrollTop = 0;
     const located = this.events.some((event) => event.origin);
     const hint = located ? "Each dot is an event's origin. Choose an event to see its route." : "Choose an event to see its route.";
