@@ -115,7 +115,6 @@ class Streams:
         self._limits, self._dropped = limits, dropped
         self._streams = ChannelMemory(_Stream, _MOST_FORWARDERS, dropped)
         self.requests: dict[str, bytes] = {}  # by forwarder, to send again from some number on
-        dropped.update(digest_lost=0, digest_repeated=0)
 
     def receive(self, body: dict[str, Any], now_ns: int) -> list[Digest]:
         """Those whose turn has come."""

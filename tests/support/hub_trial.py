@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from netcp_stream import Packet
+from netcp_stream.daemon.state.checkpoint import Checkpoints
 from replay_tools.synthetic import wave_network
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon, wait_until
@@ -51,15 +52,21 @@ def forwarder(folder, number, url, exits):
     )
 
 
+def saved_channels(hub):
+    snapshot = Checkpoints(hub.state).load()
+    frontend = snapshot.engine["parts"].get("frontend") if snapshot else None
+    return len(frontend["roster"]["rows"]) if frontend else 0
+
+
 def main(folder):
     ip("link set lo up")
     packets = list(network().packets(1))
     with ExitStack() as exits:
-        broker = Broker(folder, f"listener {MQTT_PORT} 0.0.0.0")
+        broker = Broker(folder, *(f"listener {MQTT_PORT} 10.9.{k}.1" for k in (0, 1)))
         urls = [f"mqtt://10.9.0.1:{MQTT_PORT}", f"mqtt://10.9.1.1:{MQTT_PORT}"]
         urls.append(f"tcp://10.9.2.1:{ZEROMQ_PORT}")
         parts = [forwarder(folder, *each, exits) for each in enumerate(urls)]
-        flags = "--ingest", f"tcp://0.0.0.0:{ZEROMQ_PORT}"
+        flags = "--ingest", urls[2]
         hub = Daemon(folder / "hub", *flags, config=CONFIG, ingest=broker.url, wait=False)
         for each in (broker, hub, *parts):
             exits.enter_context(each)
@@ -90,6 +97,7 @@ def main(folder):
         broker.start()
         settle(6)
         # The hub is killed, and the broker then forgets what it had kept for it.
+        wait_until(lambda: saved_channels(hub) == 6)
         hub.kill()
         feed(35, 65)
         wait_until(lambda: not any(part.metric("netcp_alerts_pending") for part in parts[:2]))
