@@ -174,6 +174,8 @@ class Incidents(Part):
         suspects, ranks = map(list, zip(*islice(ranked, MOST_SUSPECTS), strict=True))
         if not occurrence.key:
             self._begin(occurrence, suspects[0])
+        for event in self._ledger.still_open("event"):  # A new cause can be on one of its channels.
+            self._take_event(occurrence, event)
         self._gather_alerts(occurrence, suspects)
         occurrence.is_critical |= occurrence.period >= CRITICAL * self._routine.spans.every
         fields = {
@@ -205,8 +207,6 @@ class Incidents(Part):
         occurrence.time_ns = min(times_ns, default=occurrence.last_ns)
         identity = f"{occurrence.time_ns // self._quiet_ns} {channel}"
         occurrence.key = hashlib.blake2b(identity.encode(), digest_size=8).hexdigest()
-        for event in self._ledger.still_open("event"):
-            self._take_event(occurrence, event)
 
     def _gather_alerts(self, occurrence: Occurrence, suspects: Iterable[str]) -> None:
         """Those that were raised before their channel was suspected."""

@@ -77,6 +77,8 @@ def _did(pick: Pick, gains: Gains) -> str:
         was, now = (_number(x / gain.counts, step) for x in (pick.before, pick.before + pick.shift))
         if pick.what == "extreme":
             return f"{name} reached a {'high' if is_up else 'low'} of {now}{_unit(gain)}"
+        if pick.what == "slope":  # Its shift is from where the old slope would have led.
+            return f"{name} turned {'up' if is_up else 'down'} from {was}{_unit(gain)}"
         return f"{name} {verb} from {was} to {now}{_unit(gain)}"
     if pick.what == "variance" and pick.size > 0:
         ratio, way = max(pick.size, 1 / pick.size), "noisier" if pick.size > 1 else "steadier"
@@ -93,6 +95,8 @@ def _exceedances(told: Sequence[Body], tick: float) -> str:
     limit = f"{way} {first['threshold']:g} {first.get('unit', '')}".rstrip()
     verb = "went" if passed else "is likely to go" if first["status"] == "open" else "did not go"
     text = f"{first['channel']} {verb} {limit} {_when(first['time'], tick)}"
+    if passed or first["status"] == "open":
+        text += f", to about {first['peak']:.3g} {first.get('unit', '')}".rstrip()
     others = {each["channel"] for each in passed or told} - {first["channel"]}
     return text + f", with {_others(len(others))}" * bool(others)
 

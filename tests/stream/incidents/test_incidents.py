@@ -101,7 +101,7 @@ def test_a_long_exceedance_is_one_critical_incident_and_hides_no_other():
     told = incidents(new_engine(thresholds=[Threshold("tank", high=40)]), packets(series))
     first, second = (it for it in told if it["revision"] == 0)
     assert (first["severity"], first["reasons"]) == ("critical", ["exceedance"])
-    assert first["summary"] == "tank went over 40 at 23:04 UTC"
+    assert first["summary"] == "tank went over 40 at 23:04 UTC, to about 41"
     assert second["suspects"] == ["flow"]
     assert [it["id"] for it in told if it["status"] == "closed"] == [second["id"]]
 
