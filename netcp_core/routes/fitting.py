@@ -183,9 +183,11 @@ def _regress(
     """Ridge logistic regression with an offset, by damped Newton steps."""
     weights, ridge = np.zeros(FEATURES), CALIBRATION.ridge
     for _ in range(10):
-        said = expit(offset + terms @ weights)
-        slope = terms.T @ (weight * (outcome - said)) - ridge * weights
-        curve = (terms.T * (weight * said * (1 - said))) @ terms + ridge * np.eye(FEATURES)
+        # Not by BLAS, whose sums depend on the number of cores.
+        said = expit(offset + np.einsum("ij,j->i", terms, weights))
+        slope = np.einsum("ij,i->j", terms, weight * (outcome - said)) - ridge * weights
+        weighted = terms * (weight * said * (1 - said))[:, None]
+        curve = np.einsum("ij,ik->jk", weighted, terms) + ridge * np.eye(FEATURES)
         step = np.linalg.solve(curve, slope)
         weights += step / max(np.abs(step).max(), 1.0)
     return tuple(weights.tolist())
