@@ -63,6 +63,8 @@ class _Handler(BaseHTTPRequestHandler):
 class Receiver(HTTPServer):
     """Gives the statuses in `answers`, and then `answer(body)`."""
 
+    request_queue_size = 128  # Alertmanager connects for all its groups at once.
+
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.answers, self.answer, self.posts = [], lambda body: 200, []

@@ -30,7 +30,7 @@ def paging(folder, manager, source="main", **settings):
 
 
 def wait_for(manager, *told):
-    wait_until(lambda: set(told) <= set(manager.told()))
+    wait_until(lambda: set(told) <= set(manager.told()), timeout=30)
 
 
 def test_an_incident_pages_once_and_resolves_across_restarts_of_either_side(tmp_path, manager):
