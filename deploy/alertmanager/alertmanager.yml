@@ -16,8 +16,11 @@ receivers:
     slack_configs:
       - api_url_file: /etc/alertmanager/slack-url
         send_resolved: true
+        # Not `.Status | title`, which Alertmanager 0.25 garbles when it sends several at once.
+        title: >-
+          {{ if .Alerts.Firing }}Firing{{ else }}Resolved{{ end }}:
+          {{ .GroupLabels.alertname }} {{ .CommonLabels.severity }}
         # Channel names come from the network. Escaped, they cannot mention anyone or forge a link.
-        title: '{{ .Status | title }}: {{ .GroupLabels.alertname }} {{ .CommonLabels.severity }}'
         fallback: &summaries |-
           {{ range (or .Alerts.Firing .Alerts) -}}
           {{ .Annotations.summary | reReplaceAll "&" "&amp;" | reReplaceAll "<" "&lt;" | reReplaceAll ">" "&gt;" }}
