@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-VERSION, COMMIT = "0.1.0", "d8c56fb"
+VERSION, COMMIT = "0.2.0", "2cb6fec"
 ROOT = Path(__file__).resolve().parents[1]
 
 

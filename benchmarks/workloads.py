@@ -18,16 +18,11 @@ import numpy as np
 
 import netcp_core as nc
 from netcp_core.model.graph import GraphDraws
-from netcp_stream import Engine, EngineSettings, Packet
+from netcp_stream import Engine, EngineSettings, GraphFile, Packet, write_graph
 from netcp_stream.presets import get_preset
 from netcp_stream.wire import Decoder
 from netcp_stream.wire.codec import encode
 from replay_tools.synthetic import START_NS, WaveNetwork, wave_network
-
-try:
-    from netcp_stream import GraphFile, write_graph
-except ImportError:  # The release did not export them.
-    from netcp_stream.graph_file import GraphFile, write_graph
 
 SECOND = 10**9
 EVENT_DELAY = 0.25  # seconds between stations, so that a front crosses a line of 8 within two
