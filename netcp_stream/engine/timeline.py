@@ -1,8 +1,9 @@
 """One channel's packets, as they arrive, made into chunks of samples in order.
 
 A packet is on time, ahead or behind, against the channel's own next expected sample. One that is
-ahead waits a while for the hole before it to fill. One that is behind is dropped, unless enough
-like it follow to show that the clock has stepped back.
+ahead waits a while for the hole before it to fill, unless readings are too slow to overtake each
+other. One that is behind is dropped, unless enough like it follow to show that the clock has
+stepped back.
 """
 
 from __future__ import annotations
@@ -24,6 +25,8 @@ RATE_TOLERANCE = 0.05  # a measured rate wavers by less than this; a new rate di
 MAX_JITTER_NS = 250_000_000
 MAX_WAITING = 1024  # packets
 _EXACT_NS = NS_PER_SECOND / 100  # A stamp within a hundredth of a sample is exact; this is at 1 Hz.
+_SLOW_RATE = 0.2  # Hz. Readings so far apart do not overtake each other, so a hole is a loss.
+_FEW_LOST = 3.5  # readings. A longer hole may be a wrong stamp, or about to be filled by a backlog.
 _MOST_JOINED = 64  # packets, and samples, that are compared with the history at once
 
 
@@ -212,7 +215,16 @@ class Timeline(Part):
     def _waited_enough(self) -> bool:
         waiting = len(self.ahead)
         held_ns = sum(chunk.duration_ns for chunk in self.ahead)
+        if waiting and self.rate <= _SLOW_RATE and self._follows_a_loss():
+            return True
         return waiting > MAX_WAITING or (waiting > 2 and held_ns > self._timing.reorder)
+
+    def _follows_a_loss(self) -> bool:
+        """Whether the first slow reading that waits is after a short hole, or is borne out."""
+        first, few_ns = self.ahead[0], _FEW_LOST * NS_PER_SECOND / self.rate
+        hole_ns = first.start_ns - self.next_ns
+        goes_on = len(self.ahead) > 1 and self.ahead[1].start_ns - first.end_ns < few_ns
+        return hole_ns < few_ns or (goes_on and hole_ns <= self._timing.latest)
 
     def _skip_hole(self) -> list[Chunk]:
         self._idle_from = self._network.pace_ns

@@ -75,6 +75,20 @@ def test_a_threshold_passed_with_no_warning_is_raised_at_once(sign):
     assert minute(last["issued"]) < 200
 
 
+@pytest.mark.parametrize(("lost", "delay"), [(1, 0), (3, 0), (30, 1)])
+def test_lost_readings_do_not_hold_up_the_next(lost, delay):
+    engine, stream = engine_for(Threshold("a", 10)), packets({"a": np.repeat([0, 20], [50, 20])})
+    engine.feed_many((it, None) for it in stream[: 50 - lost])
+    assert [bool(of_kind(engine.feed(it))) for it in stream[50:]].index(True) == delay
+
+
+def test_one_wrong_stamp_costs_a_slow_channel_no_reading():
+    engine, stream = engine_for(Threshold("a", 10)), packets({"a": np.repeat([0, 20], [50, 1])})
+    stream.insert(40, replace(stream[40], start_ns=stream[40].start_ns + 60 * MINUTE))
+    assert of_kind(engine.feed_many((it, None) for it in stream))
+    assert engine.stats["late"] == 0
+
+
 def test_a_channel_that_hovers_round_its_threshold_does_not_flap():
     told = exceedances({"a": np.random.default_rng(0).normal(9.9, 0.1, 1000)}, high=10)
     assert len({it["id"] for it in told}) == 1 and len(told) <= 8
