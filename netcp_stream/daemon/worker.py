@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.renaming import Renaming
 from netcp_stream.daemon.state.checkpoint import Checkpoints, Snapshot
@@ -80,7 +81,7 @@ class Worker:
         self.left_open: Callable[[], list[dict[str, Any]]] = list
         self._decoder, self._journal = decoder, journal
         self._network, self._record = network, record
-        self._renaming = renaming or Renaming({})
+        self._use(renaming or Renaming({}))
         self._errors = self._abandoned = self._signs_of_life = 0
         self._until_survey = 0  # calls of `tend`
         self._graph: Message | None = None
@@ -105,9 +106,13 @@ class Worker:
     def reconfigure(self, settings: EngineSettings, renaming: Renaming) -> Result:
         gone = self._renaming.given_up(renaming, [each.name for each in self.engine.channels()])
         result = self._finish(self.engine.reconfigure(settings, set(gone)))
-        self._renaming = renaming
+        self._use(renaming)
         self._recall()
         return result
+
+    def _use(self, renaming: Renaming) -> None:
+        self._renaming, limits = renaming, Thresholds(self.engine.settings.thresholds).limits
+        self._decoder.sampler.is_watched = lambda name: bool(limits(renaming.name(name)))
 
     def _recall(self) -> list[Message]:
         if self.engine.settings.forwards:

@@ -174,11 +174,15 @@ class SampleClock:
             self._dropped["unknown_rate"] += 1
         return self._place_waiting()
 
-    def carry(self, time_ns: int, grid_ns: float) -> list[Slots]:
-        """The samples settled by a silence until `time_ns`. Without a rate, `grid_ns` serves."""
+    def carry(self, time_ns: int, grid_ns: float, is_awaited: bool = False) -> list[Slots]:
+        """The samples settled by a silence until `time_ns`. Without a rate, `grid_ns` serves.
+
+        A value that has never changed gives none, unless it `is_awaited`.
+        """
         if not self.may_hold:
             return []
-        if self._has_changed() and time_ns - self.waiting[-1].time_ns > self._patience_ns(grid_ns):
+        is_news = self._has_changed() or (is_awaited and self.waiting)
+        if is_news and time_ns - self.waiting[-1].time_ns > self._patience_ns(grid_ns):
             self._stop_waiting(grid_ns)
         return self._place_waiting() + self._fill(time_ns - self.cadence.period_ns / 4)
 
@@ -228,7 +232,7 @@ class SampleClock:
 
     def _stop_waiting(self, grid_ns: float) -> None:
         span_ns = abs(self.waiting[-1].time_ns - self.waiting[0].time_ns)
-        self.adopt(Cadence(grid_ns, span_ns / (len(self.waiting) - 1), False))
+        self.adopt(Cadence(grid_ns, span_ns / max(len(self.waiting) - 1, 1), False))
 
     def _measure(self, reading: Reading) -> None:
         times = self._times

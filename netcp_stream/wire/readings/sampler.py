@@ -7,7 +7,7 @@ between them, and with any neighbour that is working through a backlog.
 
 import math
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from itertools import pairwise
@@ -67,7 +67,9 @@ class Sampler:
         self, settings: SensorSettings, capacity: int, dropped: Counter[str], left_out: LeftOut
     ) -> None:
         self.grids: dict[str, Cadence] = {}
-        """The cadence of each held channel. It is saved, since measuring it again may take days."""
+        """Of each held or slow channel. It is saved, since measuring it again may take days."""
+        self.is_watched: Callable[[str], bool] = lambda channel: False
+        """Whether a channel's value matters though it has never changed, as with a threshold."""
         self._settings, self._capacity = settings, capacity
         self._dropped, self._left_out = dropped, left_out
         self._sensors: OrderedDict[str, _Sensor] = OrderedDict()
@@ -165,7 +167,9 @@ class Sampler:
 
     def forget_channels(self, name: str, channels: Iterable[str]) -> None:
         clocks = self._sensors.get(name, _Sensor()).clocks
-        self._channels -= sum(clocks.pop(channel, None) is not None for channel in channels)
+        for channel in channels:
+            self._channels -= clocks.pop(channel, None) is not None
+            self.grids.pop(channel, None)
 
     def channels_under(self, name: str, path: str) -> list[str]:
         """Those of a sensor's channels that are called `path`, or lie below it."""
@@ -225,14 +229,15 @@ class Sampler:
         elif _matches(channel, self._settings.on_change):
             hold = Hold.ALWAYS
         clock = SampleClock(hold, self._settings.rate, self._dropped)
-        if channel in self.grids and not clock.rate and hold is not Hold.NEVER:
-            clock.adopt(self.grids[channel])
+        grid = self.grids.get(channel)
+        if grid and not clock.rate and (grid.regular or hold is not Hold.NEVER):
+            clock.adopt(grid)
         self._channels += 1
         return clock
 
     def _note_cadence(self, channel: str, clock: SampleClock) -> None:
         self.grids.pop(channel, None)
-        if clock.cadence.regular:
+        if clock.cadence.regular and clock.rate * _USUAL_GRID_NS > NS_PER_SECOND:
             self._grid_ns = max(_FINEST_GRID_NS, min(self._grid_ns, NS_PER_SECOND / clock.rate))
         else:
             self.grids[channel] = clock.cadence
@@ -293,11 +298,14 @@ class Sampler:
             if not clock.may_hold:
                 continue
             cadence = clock.cadence
-            held = clock.carry(time_ns - delay_ns, self._grid_ns)
+            held = clock.carry(time_ns - delay_ns, self._grid_ns, self._is_awaited(channel, clock))
             placed += [(channel, clock, slots) for slots in held]
             if clock.cadence is not cadence:
                 self._note_cadence(channel, clock)
         return placed
+
+    def _is_awaited(self, channel: str, clock: SampleClock) -> bool:
+        return not clock.rate and clock.holds and self.is_watched(channel)
 
 
 def _matches(channel: str, globs: Iterable[str]) -> bool:

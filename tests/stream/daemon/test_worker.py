@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from netcp_stream import Engine, EngineSettings
+from netcp_stream import Engine, EngineSettings, Threshold
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.worker import Worker
@@ -64,3 +64,13 @@ def test_a_fault_in_the_middle_of_a_batch_feeds_nothing_twice(
 def test_an_engine_that_takes_nothing_is_given_up_on_and_the_batch_counted(tmp_path):
     with mock.patch.object(Engine, "feed_many", side_effect=ZeroDivisionError):
         assert process(tmp_path).figures.abandoned == len(BATCH)
+
+
+def test_a_state_that_begins_past_its_threshold_is_raised_though_it_never_changes(tmp_path):
+    engine, start_ns = Engine(EngineSettings(thresholds=[Threshold("leak", 1)])), BATCH[0].time_ns
+    with closing(Journal(tmp_path, "default", 2**30)) as journal:
+        worker = Worker(engine, Decoder(), journal, "default", lambda _: None)
+        worker.process([Arrival(b"ON", name, None, start_ns, 0.0) for name in ("leak", "fan")], 0)
+        told = [it for k in range(0, 60, 5) for it, _ in worker.tend(start_ns + k * 10**9).messages]
+    assert ("alerts", "exceedance", "leak") in [it.levels for it in told]
+    assert [it.name for it in engine.channels()] == ["leak"]

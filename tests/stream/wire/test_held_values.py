@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from netcp_stream.wire import Decoder
+from netcp_stream.wire import Decoder, SensorSettings
 from tests.support.readings import EPOCH, Outage, gather, nanoseconds, play
 
 CHANGES = [0, 45, 50, 65, 75, 80, 85, 250, 255, 400]
@@ -134,3 +134,12 @@ def test_a_restarted_decoder_keeps_grids_and_names():
     channels = play(later, until=1020, decoder=after)
     assert channels.keys() == {"t", "shared/0/a"}
     assert channels["t"].times == [1000, 1005, 1010]
+
+
+@pytest.mark.parametrize("periodic", [(), ("t",)])
+def test_a_restarted_decoder_passes_on_a_slow_gauges_first_reading(periodic):
+    before, after = Decoder(), Decoder(sensors=SensorSettings(periodic=periodic))
+    play([(3600 * k, {"value": k}) for k in range(6)], decoder=before)
+    after.recall(json.loads(json.dumps(before.memory())))
+    channel = play([(6 * 3600, {"value": 9})], decoder=after)["t"]
+    assert (channel.values, channel.rates) == ([9], {before.sampler.clocks()["t"].rate})
