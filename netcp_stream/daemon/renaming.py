@@ -59,10 +59,13 @@ class Renaming:
         return self._given[name]
 
     def given_up(self, successor: "Renaming", watched: list[str]) -> list[str]:
-        """The channels that will get no more data once `successor` does the renaming."""
-        arriving = {new: old for old, new in self._given.items()}
-        still_given = {successor.name(arriving.get(name, name)) for name in watched}
-        return [name for name in watched if name not in still_given]
+        """The channels that will get no more data once `successor` does the renaming.
+
+        Nothing is known of one that has not been heard since a restart, so it stays.
+        """
+        given = self._given if self._patterns else {name: name for name in watched}
+        heard, still_given = set(given.values()), set(map(successor.name, given))
+        return [name for name in watched if name in heard and name not in still_given]
 
     def _matched(self, name: str) -> str:
         for expression, new in self._patterns:

@@ -33,6 +33,13 @@ def test_two_channels_never_share_a_name(caplog):
     assert "'one/flow' and 'two/flow' would both be 'flow'" in caplog.text
 
 
+def test_a_reload_gives_up_only_the_channels_that_it_is_known_to_rename():
+    restarted = Renaming(patterns := {"*": "plant/*"})
+    watched = [restarted.name("fast"), "plant/slow"]
+    assert restarted.given_up(Renaming(patterns), watched) == []
+    assert restarted.given_up(Renaming({}), watched) == ["plant/fast"]
+
+
 def test_a_new_name_cannot_have_more_stars():
     with pytest.raises(InputError, match="more stars"):
         Renaming({"a*": "*/*"})
