@@ -10,6 +10,7 @@ from .names import is_seed, seed_codes, station_of
 
 # A length, and then how often it is differentiated in time. StationXML writes M/S**2.
 _MOTION = re.compile(r"(?P<length>[nuμmc]?m)(?P<time>(/s(ec)?){0,2})(?P<squared>(\*\*|\^)?2)?")
+_NO_LENGTHS = ("Nm", "nM", "uM", "μM", "mM")  # A torque, and concentrations.
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6, "nm": 1e-9}
 _ACCELERATIONS = {"gal": 1e-2, "g": 9.80665}
 _PER = ("", "/s", "/s2")
@@ -47,7 +48,8 @@ class Gain(NamedTuple):
 
 def plain_unit(text: str) -> str:
     """One spelling for each unit of motion, such as `m/s2`. Any other stays as it is."""
-    found = _MOTION.fullmatch(unicodedata.normalize("NFKC", text).lower().replace(" ", ""))
+    written = unicodedata.normalize("NFKC", text).replace(" ", "")
+    found = None if written in _NO_LENGTHS else _MOTION.fullmatch(written.lower())
     if not found or (found["squared"] and found["time"].count("/") != 1):
         return text.strip()
     return found["length"] + _PER[found["time"].count("/") + bool(found["squared"])]

@@ -126,7 +126,7 @@ def read_stations(path: Path | str) -> Positions:
     is_xml = is_station_xml(read_head(path))
     table, gains = read_station_xml(path) if is_xml else (read_table(path, _ROLES), {})
     try:
-        positions = _positions(*table, path)
+        positions = _positions(table.header, table.rows, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     positions.gains |= gains

@@ -20,7 +20,7 @@ _MOST_LAYERS = 100  # The time to trace a ray grows as the square of their numbe
 
 def read_velocity(path: Path | str) -> tuple[Layer, ...]:
     """Read a table of `depth`, `vp` and `vs`, in km and km/s unless a heading or a cell differs."""
-    header, rows = read_table(path, _ROLES)
+    header, rows, _ = read_table(path, _ROLES)
     try:
         columns = find_roles(header, _ROLES)
         if len(columns) < len(_ROLES):

@@ -42,8 +42,9 @@ SYNONYMS = {
     "type": "",
     "event": "event_id evid",
     "file": "filename recording",
-    "high": "upper max maximum hi high_limit upper_limit",
-    "low": "lower min minimum lo low_limit lower_limit",
+    # Beside an alarm limit, a maximum or a minimum is the instrument's range.
+    "high": "hi high_alarm alarm_high hi_alarm high_limit hi_limit upper_limit upper max maximum",
+    "low": "lo low_alarm alarm_low lo_alarm low_limit lo_limit lower_limit lower min minimum",
     # Where.
     "latitude": "lat stla",
     "longitude": "lon long lng stlo",

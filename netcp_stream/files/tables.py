@@ -42,6 +42,7 @@ class TextTable(NamedTuple):
 
     header: list[str]
     rows: list[list[str]]
+    separator: str = ","
 
 
 def find_separator(lines: Sequence[str]) -> str:
@@ -140,7 +141,7 @@ def _table_in(
             f"{split_heading(name)[0]} ({unit})" if unit else name
             for name, unit in zip(header, units, strict=True)
         ]
-    return TextTable(header, body)
+    return TextTable(header, body, separator)
 
 
 def _is_units(header: Sequence[str], cells: Sequence[str], roles: Collection[str]) -> bool:
@@ -198,7 +199,7 @@ def read_sheets(path: Path) -> list[Sheet]:
                 Sheet(
                     sheet.name,
                     sheet.visible != calamine.SheetVisibleEnum.Visible,
-                    book.get_sheet_by_name(sheet.name),
+                    book.get_sheet_by_name(sheet.name, load_merged_cells=False),
                 )
                 for sheet in book.sheets_metadata
                 if sheet.typ == calamine.SheetTypeEnum.WorkSheet

@@ -65,6 +65,7 @@ CODES = np.union1d(_WRITTEN, [x for x in _WRITTEN.astype(np.float32).tolist() if
 CODE_ROUNDING = 1e-13
 FILL_VALUE = 1e20  # From here up, as in netCDF's 9.97e36 and SCPI's 9.9e37, every number is one.
 
+_GIVE_THE_MARK = "give --decimal point or --decimal comma"
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<trailing>.+)-")
 _PADDED_SIGN = re.compile(r"^([+-]) +")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
@@ -95,14 +96,13 @@ def is_state(cell: str) -> bool:
     return cell.strip().lower() in STATES
 
 
-def parse_number(cell: str, mark: str | None) -> float | None:
+def parse_number(cell: str, mark: str | None, remedy: str = _GIVE_THE_MARK) -> float | None:
     """The value, or None. `mark` is needed only where there is doubt, as with 1,234."""
     text = plain_number(cell)
     if _EITHER.fullmatch(text):
         if mark is None:
             raise InputError(
-                f"{cell.strip()!r} could have a decimal mark or a thousands separator; "
-                "give --decimal point or --decimal comma"
+                f"{cell.strip()!r} could have a decimal mark or a thousands separator; {remedy}"
             )
     else:
         mark = next((known for known, form in _FORMS.items() if form.fullmatch(text)), None)
@@ -141,6 +141,7 @@ class NumberColumn:
     mark: str | None
     plain_points: bool = True
     states: bool = False
+    remedy: str = _GIVE_THE_MARK  # for that error
     _unit: str | None = None
 
     def read(self, cells: Sequence[str] | NDArray[Any]) -> tuple[NDArray[np.float64], list[int]]:
@@ -175,7 +176,7 @@ class NumberColumn:
         if self.states and is_state(cell):
             return STATES[cell.lower()]
         plain = self.plain_points and self.mark != COMMA and COMMA not in cell
-        return parse_number(cell, POINT if plain else self.mark)
+        return parse_number(cell, POINT if plain else self.mark, self.remedy)
 
     def _read_plain(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         """Nearly every batch is one that NumPy can read whole."""

@@ -63,3 +63,8 @@ def test_openeew_is_known_by_its_axes_and_rate():
     for name, rate in {"007.x": 31.25, "phone.x": 100.0, "flow": 31.25}.items():
         found.note(name, rate)
     assert [found.of(name).unit for name in ("007.x", "phone.x", "flow")] == ["cm/s2", "", ""]
+
+
+@pytest.mark.parametrize("unit", ["Nm", "N m", "mM"])
+def test_a_unit_that_is_no_length_keeps_its_capitals(unit):
+    assert plain_unit(unit) == unit

@@ -15,6 +15,8 @@ def read(tmp_path, text):
     [
         "channel,high,low\na,1.5,NaN\nb,,-2\n",
         "Alarm limits\nTag;Min;Max\na;;1,5\nb;−2;n/a\n",
+        "channel,high,low\na,1.500,\nb,,-2\n",
+        "Tag,Min,Max,Lo,High alarm\na,0,100,,1.5\nb,-10,10,-2,\n",
         "station\tlow\thigh (m)\n a \t\t1.5 m\nb\t-2\n",
     ],
 )
@@ -32,7 +34,8 @@ def test_a_table_is_read_however_it_is_written(tmp_path, text):
         ("channel,high\na,inf\n", "finite"),
         ("channel,high\na,1\n,2\n", "names no channel"),
         ("channel,high,low\na,1,2\n", "low for 'a', 2, is not under its high, 1"),
-        ("channel;high\na;1,500\n", "'1,500' could"),
+        ("channel;high\na;1,500\n", "'1,500' could.*add a 0"),
+        ("channel;high\na;1.500\n", "'1.500' could"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_cause(tmp_path, text, cause):

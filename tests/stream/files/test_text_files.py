@@ -56,7 +56,7 @@ def test_what_is_not_text_is_refused(tmp_path):
 def test_a_table_is_found_among_titles_and_blanks(tmp_path, text):
     (tmp_path / "a").write_text(text, "utf-8")
     table = read_table(tmp_path / "a", ["name"])
-    assert table == (["name", "x"], [["Mýri", "1.5"], ["Höfn", "2"]])
+    assert table[:2] == (["name", "x"], [["Mýri", "1.5"], ["Höfn", "2"]])
 
 
 def test_a_row_with_too_many_cells_is_an_error(tmp_path):
@@ -84,4 +84,4 @@ def test_a_gzipped_file_is_read_or_its_damage_named(tmp_path):
 def test_a_row_of_units_joins_the_headings_of_any_small_table(tmp_path):
     (tmp_path / "a").write_text("depth,vp,rock\nm,km/s,-\n0,4.5,tuff\n")
     table = read_table(tmp_path / "a", ["depth", "vp"])
-    assert table == (["depth (m)", "vp (km/s)", "rock"], [["0", "4.5", "tuff"]])
+    assert table[:2] == (["depth (m)", "vp (km/s)", "rock"], [["0", "4.5", "tuff"]])
