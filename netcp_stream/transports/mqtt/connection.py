@@ -16,7 +16,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import aiomqtt
-from paho.mqtt.client import PINGREQ
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -138,8 +137,8 @@ class Connection(aiomqtt.Client):
         return await self.remove_filter(_UNUSED_FILTER)
 
     def probe(self) -> None:
-        """A ping that paho does not wait for, so a late answer does not end the connection."""
-        self._client._send_simple_command(PINGREQ)
+        """A `round_trip` that nobody waits for, so a late answer does not end the connection."""
+        self._client.unsubscribe(_UNUSED_FILTER)
 
     @property
     def silence(self) -> float:

@@ -19,6 +19,7 @@ from netcp_stream.transports.endpoint import Endpoint
 from netcp_stream.transports.mqtt.connection import Connection
 from netcp_stream.transports.mqtt.session import HANG_UP_PATIENCE, HANGS_UP, Session
 from netcp_stream.transports.security import MqttSettings
+from netcp_stream.wire.sparkplug.payload import NAMESPACE
 from netcp_stream.wire.topics import check_filter, matches
 
 _REMEMBERED_TOPICS = 2**14
@@ -112,7 +113,10 @@ class MqttInput(Session):
     async def _send_requests(self) -> None:
         while True:
             request = await self._requests.get()
-            [cause] = await self.deliver([request])
+            if request.topic.startswith(NAMESPACE):  # Sparkplug's commands must go at QoS 0.
+                [cause] = await (await self._open_connection()).send([request], confirm=False)
+            else:
+                [cause] = await self.deliver([request])
             if cause:
                 self._warn("request", f"refused a request on {request.topic!r}: {cause}")
 

@@ -148,7 +148,7 @@ def test_sparkplug_gives_the_onsets_of_our_own_packets_after_a_rebirth_and_a_res
         daemon = Daemon(tmp_path, ingest=broker.url, config=f"{CONFIG}\nrequest_rebirth = true")
         with daemon, commands(broker) as received:
             publish([node.data(-1, {"a": 0})])
-            assert wait_until(lambda: received[:]) == ["spBv1.0/plant/NCMD/edge"]
+            assert wait_until(lambda: received[:]) == [("spBv1.0/plant/NCMD/edge", 0)]
             publish([*node.births(0, {"a": counts[0, 0], "b": counts[1, 0]})])
             publish([*by_exception(range(1, 300))])
             daemon.wait_for_samples(600, timeout=60)
@@ -218,7 +218,7 @@ def test_a_restarted_daemon_asks_for_births_and_reads_nothing_under_old_aliases(
             wait_until(lambda: fed[:])
         node.aliases = {"a": 1, "b": 0}
         with commands(broker) as received, daemon:
-            assert wait_until(lambda: received[:]) == ["spBv1.0/plant/NCMD/edge"]
+            assert wait_until(lambda: received[:]) == [("spBv1.0/plant/NCMD/edge", 0)]
             send_at_qos_0(broker, [node.data(100, values), *node.births(101, values)])
             wait_until(lambda: gather(fed)["plant/edge/pump/a"].times[-1] > 100)
     assert {name[-1]: {*each.values} for name, each in gather(fed).items()} == {"a": {1}, "b": {2}}
@@ -242,12 +242,12 @@ def test_a_backlog_at_qos_0_is_known_for_one(tmp_path, fed):
 
 @contextmanager
 def commands(broker):
-    """The topics of the commands sent to Sparkplug nodes."""
+    """The topic and QoS of each of the commands sent to Sparkplug nodes."""
     client, received, subscribed = Client(CallbackAPIVersion.VERSION2), [], Event()
-    client.on_message = lambda _, __, message: received.append(message.topic)
+    client.on_message = lambda _, __, message: received.append((message.topic, message.qos))
     client.on_subscribe = lambda *_: subscribed.set()
     client.connect("127.0.0.1", broker.port)
-    client.subscribe("spBv1.0/+/NCMD/#")
+    client.subscribe("spBv1.0/+/NCMD/#", qos=1)
     client.loop_start()
     try:
         assert subscribed.wait(60)
