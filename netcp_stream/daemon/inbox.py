@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 BATCH_PACKETS = 2048
-BATCH_BYTES = 2**19
+BATCH_BYTES = 2**20
 MAX_LEVEL = 2
 
 _OVERHEAD_BYTES = 256  # What Python spends on a queued payload, so that tiny ones count too.

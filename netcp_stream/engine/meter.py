@@ -51,6 +51,7 @@ class Meter(Part):
         meter.start(0, 0, "", 1.0)
         meter._take(Batch.gather([0], [0], np.ones((1, 1))))
         meter.swung(np.zeros(1, np.int64))
+        meter._sized(Pick(0, 0, 0, 0, 1.0), 0)
 
     @property
     def is_crowded(self) -> bool:
@@ -137,7 +138,8 @@ class Meter(Part):
         found, picks = self._found[row], []
         earlier = {pick.time_ns: pick for pick in self._measured.get(row, ())}
         vertical = self._table["component"][row, 0]
-        begun_ns = vertical["last_ns"] - vertical["samples"] / vertical["rate"] * NS_PER_SECOND
+        seconds = int(vertical["samples"]) / float(vertical["rate"])
+        begun_ns = int(vertical["last_ns"]) - seconds * NS_PER_SECOND
         for pick in found:
             old = earlier.get(pick.time_ns, pick)
             is_final = old is not pick and head_ns - pick.time_ns > 2 * self._ages_ns[-1]
@@ -155,11 +157,10 @@ class Meter(Part):
     def _sized(self, pick: Pick, head_ns: int, next_ns: int | None = None) -> Pick:
         if pick.amplitude is not None:
             return pick
-        first, sensor = pick.time_ns // self._bin_ns, self._table["sensor"][pick.row]
+        first = pick.time_ns // self._bin_ns
         # The bin in which its time runs out is left out, as it is not full when that is due.
         last = min(head_ns // self._bin_ns, (pick.time_ns + self._ages_ns[-1]) // self._bin_ns - 1)
         if next_ns is not None:
             last = min(last, max(next_ns // self._bin_ns - 1, first))
-        inside = (sensor["bins"] >= first) & (sensor["bins"] <= last)
-        amplitude = float(f"{sensor['peaks'][inside].max(initial=0):.6g}")
-        return replace(pick, amplitude=amplitude, clipped=bool(sensor["clips"][inside].any()))
+        peak, is_clipped = peaks.largest(self._table["sensor"], pick.row, first, last)
+        return replace(pick, amplitude=float(f"{peak:.6g}"), clipped=is_clipped)

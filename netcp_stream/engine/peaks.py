@@ -123,6 +123,17 @@ def collect(sensors: Any, rows: Integers) -> tuple[Floats, Integers, Floats, Any
     return swings, times_ns, motions, clipped
 
 
+@kernel
+def largest(sensors: Any, row: int, first: int, last: int) -> tuple[float, bool]:
+    """The peak of a row's bins from `first` to `last`, and whether any of them was clipped."""
+    sensor, peak, is_clipped = sensors[row], 0.0, False
+    for slot in range(BINS):
+        if first <= sensor.bins[slot] <= last:
+            peak = max(peak, sensor.peaks[slot])
+            is_clipped |= sensor.clips[slot] != 0
+    return peak, is_clipped
+
+
 @exact_step
 def _restart(component: Any, sample: float) -> None:
     component.samples, component.previous, component.sum, component.repeats = 0, sample, 0.0, 0

@@ -7,7 +7,6 @@ clock cannot empty the record, an outage does not age it, and a fast replay beha
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -34,6 +33,7 @@ RECORD_BYTES = 512
 _TIMES_NS = range(-2_208_988_800 * NS_PER_SECOND, 4_102_444_800 * NS_PER_SECOND)
 _STEIM2_LIMIT = 2**28  # Its differences have 30 bits.
 _MOST_SHIFT = 0.25  # How far joining may move a sample's time, in sample periods.
+_TRACE_BYTES = 500  # The Python objects around one trace's samples.
 
 
 @dataclass(slots=True)
@@ -43,38 +43,54 @@ class JoinedSamples:
     channel: str
     start_ns: int
     rate: float
+    dtype: np.dtype[Any]
+    earlier: float  # the seconds of this channel that its batch holds in other traces
     count: int = 0
-    pieces: list[NDArray[Any]] = field(default_factory=list)
+    content: bytearray = field(default_factory=bytearray)
 
     @property
     def seconds(self) -> float:
         return self.count / self.rate
 
     def is_continued_by(self, packet: Packet) -> bool:
-        position = (packet.start_ns - self.start_ns) * self.rate / NS_PER_SECOND
-        stretch = packet.samples.shape[1] * (self.rate / packet.rate - 1)
-        return abs(position - self.count) + abs(stretch) <= _MOST_SHIFT
+        shift = abs((packet.start_ns - self.start_ns) * self.rate / NS_PER_SECOND - self.count)
+        if packet.rate != self.rate:
+            shift += abs(packet.samples.shape[1] * (self.rate / packet.rate - 1))
+        return shift <= _MOST_SHIFT and packet.samples.dtype == self.dtype
 
 
-def join_traces(packets: Iterable[Packet], longest: float) -> Iterator[list[JoinedSamples]]:
-    """The packets as traces, in batches in which no trace is much over `longest` seconds."""
-    batch: list[JoinedSamples] = []
-    latest: dict[str, JoinedSamples] = {}
-    seconds: dict[str, float] = {}
-    for packet in packets:
-        if seconds.get(packet.channels[0], 0) >= longest:
-            yield batch
-            batch, latest, seconds = [], {}, {}
+class Traces:
+    """Packets joined as they come, in batches in which no channel has much over `longest` seconds.
+
+    Only their samples are kept, since a packet's objects take more memory than a second of those.
+    """
+
+    def __init__(self, longest: float) -> None:
+        self.batches: list[list[JoinedSamples]] = []
+        self.size = 0  # bytes
+        self._longest = longest
+        self._latest: dict[str, JoinedSamples] = {}  # by channel, in the last batch
+
+    def add(self, packet: Packet) -> None:
+        samples, first = packet.samples, self._latest.get(packet.channels[0])
+        if not self.batches or (first and first.earlier + first.seconds >= self._longest):
+            self.batches.append([])
+            self._latest = {}
         for k, channel in enumerate(packet.channels):
-            trace, row = latest.get(channel), packet.samples[k]
+            trace = self._latest.get(channel)
             if trace is None or not trace.is_continued_by(packet):
-                trace = latest[channel] = JoinedSamples(channel, packet.start_ns, packet.rate)
-                batch.append(trace)
-            trace.pieces.append(row)
-            trace.count += len(row)
-            seconds[channel] = seconds.get(channel, 0) + len(row) / packet.rate
-    if batch:
-        yield batch
+                trace = self._begin(channel, packet, trace)
+            trace.content += samples[k].tobytes()
+            trace.count += samples.shape[1]
+        self.size += samples.nbytes
+
+    def _begin(self, channel: str, packet: Packet, last: JoinedSamples | None) -> JoinedSamples:
+        earlier = last.earlier + last.seconds if last else 0.0
+        trace = JoinedSamples(channel, packet.start_ns, packet.rate, packet.samples.dtype, earlier)
+        self._latest[channel] = trace
+        self.batches[-1].append(trace)
+        self.size += _TRACE_BYTES
+        return trace
 
 
 def pack(trace: JoinedSamples) -> bytes:
@@ -82,7 +98,7 @@ def pack(trace: JoinedSamples) -> bytes:
     end_ns = trace.start_ns + round(trace.seconds * NS_PER_SECOND)
     if trace.start_ns not in _TIMES_NS or end_ns not in _TIMES_NS:
         return b""
-    samples, sample_type, encoding = _stored_form(np.concatenate(trace.pieces))
+    samples, sample_type, encoding = _stored_form(np.frombuffer(trace.content, trace.dtype))
     record = MS3Record()
     record.formatversion = 2
     record.reclen = RECORD_BYTES

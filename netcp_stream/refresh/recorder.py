@@ -6,15 +6,13 @@ from collections import Counter
 from pathlib import Path
 
 from netcp_stream.packet import Packet
-from netcp_stream.refresh.archive import Archive, join_traces
+from netcp_stream.refresh.archive import FILES, Archive, Traces
 from netcp_stream.refresh.settings import RecordSettings
 
 log = logging.getLogger(__name__)
 
 MAX_PENDING_BYTES = 256 * 2**20
 DROP_REASONS = ("backlog", "disk", "unrepresentable")
-
-_ROW_OVERHEAD_BYTES = 500  # The Python objects around one channel's samples.
 
 
 class Recorder:
@@ -28,8 +26,8 @@ class Recorder:
         self.folder = folder
         self._settings = settings
         self._archive: Archive | None = None
-        self._pending: list[Packet] = []
-        self._pending_bytes = 0
+        self._longest = settings.keep / FILES / 2  # seconds in one write, so that files stay even
+        self._pending = Traces(self._longest)
         self._queue_lock = threading.Lock()
         self._disk_lock = threading.RLock()
 
@@ -52,28 +50,26 @@ class Recorder:
 
         A flush costs by the channel, so 10,000 of them must not bring one on every other second.
         """
-        return self._pending_bytes > MAX_PENDING_BYTES // 2
+        return self._pending.size > MAX_PENDING_BYTES // 2
 
     def add(self, packet: Packet) -> None:
-        cost = packet.samples.nbytes + _ROW_OVERHEAD_BYTES * len(packet.channels)
         with self._queue_lock:
-            if self._pending_bytes + cost > MAX_PENDING_BYTES:
+            if self._pending.size + packet.samples.nbytes > MAX_PENDING_BYTES:
                 self.dropped["backlog"] += packet.samples.size
             else:
-                self._pending.append(packet)
-                self._pending_bytes += cost
+                self._pending.add(packet)
 
     def flush(self) -> None:
         with self._disk_lock:
             with self._queue_lock:
-                packets, self._pending, self._pending_bytes = self._pending, [], 0
-            unwritten = sum(packet.samples.size for packet in packets)
+                batches, self._pending = self._pending.batches, Traces(self._longest)
+            unwritten = sum(run.count for runs in batches for run in runs)
             try:
                 archive = self._archive = self._archive or Archive(self.folder, self._settings)
                 archive.prune()  # What the last fit held back must not reach the next.
-                if not packets:
+                if not batches:
                     return
-                for runs in join_traces(packets, archive.file_seconds / 2):
+                for runs in batches:
                     self.dropped["unrepresentable"] += archive.write(runs)
                     unwritten -= sum(run.count for run in runs)
                     self.channels = len({run.channel for run in runs})

@@ -8,14 +8,14 @@ import zipfile
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
-from netcp_stream.files.atomic import write_atomically
+from netcp_stream.files.atomic import replacing
 from netcp_stream.transports.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
@@ -45,8 +45,8 @@ class Checkpoints:
 
     def save(self, snapshot: Snapshot) -> bool:
         try:
-            with self._writing:
-                write_atomically(self.path, _pack(snapshot))
+            with self._writing, replacing(self.path) as file:
+                _pack(snapshot, file)
         except OSError as error:
             self.failures["write"] += 1
             text = "cannot write the checkpoint %s: %s. Detection goes on"
@@ -78,17 +78,15 @@ class Checkpoints:
             self.path.replace(self.path.with_name("checkpoint-refused.npz"))
 
 
-def _pack(snapshot: Snapshot) -> bytes:
+def _pack(snapshot: Snapshot, file: IO[bytes]) -> None:
     # The zip's own list of parts has no checksum, and damage to it can hide one.
     parts = list(snapshot.arrays)
     header = {"v": VERSION, "engine": snapshot.engine, "parts": parts, "sensors": snapshot.sensors}
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, orjson.dumps(header, option=orjson.OPT_SERIALIZE_NUMPY))
         for name, array in snapshot.arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as part:
                 np.save(part, array, allow_pickle=False)
-    return content.getvalue()
 
 
 def _unpack(path: Path) -> Snapshot:
