@@ -1,5 +1,6 @@
 """Alerts as lines for a terminal."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +12,7 @@ Alert = Mapping[str, Any]
 
 _MEMBERS_SHOWN = 5
 _SUSPECTS_SHOWN = 3
+_MOST_FIGURES = 7  # No sensor has more.
 
 
 def describe(body: Alert) -> str:
@@ -38,6 +40,15 @@ def is_headline(body: Alert) -> bool:
     ended = body.get("status", "open") != "open"
     is_always_news = body["kind"] in ("health", "exceedance", "incident")
     return body["revision"] == 0 or ended or "retracted" in body or is_always_news
+
+
+def peak_text(exceedance: Alert, field: str = "peak", figures: int = 4) -> str:
+    """With more figures if it takes them to show on which side of its threshold a peak is."""
+    peak, past = exceedance[field], abs(exceedance[field] - exceedance["threshold"])
+    if 0 < past < abs(peak):
+        needed = math.floor(math.log10(abs(peak))) - math.floor(math.log10(past)) + 1
+        figures = max(figures, min(needed, _MOST_FIGURES))
+    return f"{float(f'{peak:.{figures}g}'):.12g}"
 
 
 def _incident(body: Alert) -> str:
@@ -78,9 +89,9 @@ def _warning(body: Alert) -> str:
 def _exceedance(body: Alert) -> str:
     way, peak = ("over", "peak") if body["direction"] == "up" else ("under", "trough")
     unit = f" {body['unit']}" if body.get("unit") else ""
-    limit, peak = f"{way} {body['threshold']:g}{unit}", f"{peak} {body['peak']:.4g}"
+    limit, peak = f"{way} {body['threshold']:.12g}{unit}", f"{peak} {peak_text(body)}"
     if body["peak_low"] < body["peak_high"]:
-        peak += f" ({body['peak_low']:.4g} to {body['peak_high']:.4g})"
+        peak += f" ({peak_text(body, 'peak_low')} to {peak_text(body, 'peak_high')})"
     if body["status"] != "open":
         unpassed = "did not go" if body["outcome"] == "expired" else "was not seen to go"
         return f"ended: went {limit}, {peak}" if body["passed"] else f"ended: {unpassed} {limit}"

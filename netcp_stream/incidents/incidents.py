@@ -3,6 +3,7 @@
 Causes that come within a few minutes of each other are one occurrence. It ends when none has come
 for that long, and none of its exceedances has been open. While only those hold it, a cause joins it
 only from one of its own channels, so a flood that lasts for days hides no other fault.
+A channel's further stage, such as a major flood after a minor one, is an occurrence of its own.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from netcp_core.errors import InputError
 from netcp_stream.alerts.kinds import RULES, Body, Incident
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.gains import Gains
+from netcp_stream.channels.thresholds import Limit
 from netcp_stream.incidents.occurrence import MOST_GATHERED, Occurrence
 from netcp_stream.incidents.wording import summary
 from netcp_stream.packet import NS_PER_SECOND
@@ -31,6 +33,7 @@ MOST_SUSPECTS = 20
 MOST_REMEMBERED = 5000  # moves of closed incidents, by which a person can still mark them
 CRITICAL = 30.0  # A return period of so many times `incident_every` is critical.
 _LONGEST_WAIT_NS = 10 * NS_PER_SECOND
+_ONE_SURGE_NS = 60 * NS_PER_SECOND  # Stages that are passed within this need only one page.
 _ON_A_CHANNEL = ("change", "warning", "lead_lag", "exceedance")
 
 
@@ -118,10 +121,25 @@ class Incidents(Part):
             known.add_exceedance(told)
         elif is_cause and self._dismissed.get(told["id"]) != told["passed"]:
             now_ns = self._ledger.now_ns or told["issued"]
-            occurrence = self._occurrence_of({told["channel"], told.get("leader", "")}, now_ns)
+            channels = {told["channel"], told.get("leader", "")}
+            occurrence = self._of_stage(told, now_ns) or self._occurrence_of(channels, now_ns)
             occurrence.cause("exceedance", [told["channel"]], now_ns)
             occurrence.add_exceedance(told)
             self._raise(occurrence, told["issued"])
+
+    def _of_stage(self, told: Body, now_ns: int) -> Occurrence | None:
+        """The one that has this very threshold, or a new one if it is a further stage."""
+        limit, is_further = Limit(told["direction"], told["threshold"]), False
+        for occurrence in self._open:
+            for other in occurrence.exceedances.values():
+                if (other["channel"], other["direction"]) == (told["channel"], limit.direction):
+                    if other["threshold"] == limit.value:
+                        return occurrence
+                    is_later = told["time"] - other["time"] > _ONE_SURGE_NS
+                    is_further |= is_later and limit.excess(other["threshold"]) < 0
+        if is_further:
+            self._open.append(Occurrence(now_ns, stage=f" {limit.value}"))
+        return self._open[-1] if is_further else None
 
     def _raise(self, occurrence: Occurrence, issued_ns: int) -> None:
         if not occurrence.id:
@@ -205,7 +223,7 @@ class Incidents(Part):
         ]
         times_ns += [min(it["time"], it["issued"]) for it in told if it["channel"] == channel]
         occurrence.time_ns = min(times_ns, default=occurrence.last_ns)
-        identity = f"{occurrence.time_ns // self._quiet_ns} {channel}"
+        identity = f"{occurrence.time_ns // self._quiet_ns} {channel}{occurrence.stage}"
         occurrence.key = hashlib.blake2b(identity.encode(), digest_size=8).hexdigest()
 
     def _gather_alerts(self, occurrence: Occurrence, suspects: Iterable[str]) -> None:

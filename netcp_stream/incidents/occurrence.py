@@ -23,6 +23,7 @@ class Occurrence:
     held_ns: int = 0  # when one of its exceedances was last open
     id: str = ""
     key: str = ""
+    stage: str = ""  # what sets its key apart from that of its channel's nearer threshold
     time_ns: int = 0
     reasons: list[str] = field(default_factory=list)
     period: float = 0.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from netcp_stream.alerts.display import peak_text
 from netcp_stream.alerts.kinds import Body
 from netcp_stream.channels.gains import Gain, Gains
 from netcp_stream.channels.names import station_of
@@ -92,11 +93,11 @@ def _exceedances(told: Sequence[Body], tick: float) -> str:
     passed = [each for each in told if each["passed"]]
     first = min(passed or told, key=lambda each: (each["time"], each["channel"]))
     way = "over" if first["direction"] == "up" else "under"
-    limit = f"{way} {first['threshold']:g} {first.get('unit', '')}".rstrip()
+    limit = f"{way} {first['threshold']:.12g} {first.get('unit', '')}".rstrip()
     verb = "went" if passed else "is likely to go" if first["status"] == "open" else "did not go"
     text = f"{first['channel']} {verb} {limit} {_when(first['time'], tick)}"
     if passed or first["status"] == "open":
-        text += f", to about {first['peak']:.3g} {first.get('unit', '')}".rstrip()
+        text += f", to about {peak_text(first, 'peak', 3)} {first.get('unit', '')}".rstrip()
     others = {each["channel"] for each in passed or told} - {first["channel"]}
     return text + f", with {_others(len(others))}" * bool(others)
 

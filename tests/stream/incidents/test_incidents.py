@@ -106,6 +106,19 @@ def test_a_long_exceedance_is_one_critical_incident_and_hides_no_other():
     assert [it["id"] for it in told if it["status"] == "closed"] == [second["id"]]
 
 
+@pytest.mark.parametrize(("later", "pages"), [(0, 1), (2, 2), (60, 2)])
+def test_a_further_stage_is_an_incident_unless_it_comes_at_once(later, pages):
+    minutes, stages = np.arange(150), [Threshold("river", 102.35), Threshold("river", 105)]
+    level = 102 + 0.4 * (minutes >= 52) + 3 * (minutes >= 52 + later)
+    told = incidents(new_engine(thresholds=stages), packets({"river": level}))
+    summaries = {it["key"]: it["summary"] for it in told if it["revision"] == 0}
+    assert len(summaries) == len({it["id"] for it in told}) == pages
+    if later:
+        minor, major = summaries.values()
+        assert minor == "river went over 102.35 at 23:06 UTC, to about 102.4"
+        assert "river went over 105 at" in major
+
+
 def pump(length, dry=None):
     runs = np.arange(length) // 30 % 2
     flow = noise(length, level=0) + 30 * np.roll(runs, 3) * (np.arange(length) > 3)
