@@ -101,8 +101,8 @@ class Levels(Part):
         ) < 0:
             table.clear(int(batch.rows.max()))
         for packet, time_ns, value in self._passing[:count].tolist() if count else ():
-            gain = self._gains.of(name := self._names[int(batch.rows[packet])])
-            measured = Measured(name, time_ns, value / gain.counts, gain.label)
+            gain = self._gains.of(name := self._names[row := int(batch.rows[packet])])
+            measured = Measured(name, time_ns, value / gain.counts, gain.label | self._horizon(row))
             self._exceedances.observe(measured, int(read.ends_ns[packet]))
 
     def forecast(self, now_ns: int) -> None:
@@ -117,6 +117,12 @@ class Levels(Part):
             found.sort(key=lambda each: each[0].probability)
             for each in {each[0][:2]: each for each in found}.values():
                 self._exceedances.expect(*each)
+
+    def _horizon(self, row: int) -> dict[str, float]:
+        """The preset's is too short for a slower channel to show that the danger is over."""
+        step_ns = int(self._table["course"][row]["step_ns"])
+        horizon = int(trend.HORIZONS[0]) * step_ns / NS_PER_SECOND
+        return {"horizon": horizon} if step_ns > self._tick_ns else {}
 
     def _forecasts(self, danger: Any) -> list[tuple[PeakForecast, int]]:
         """Each with the time at which it is issued."""

@@ -12,7 +12,16 @@ from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.thresholds import Limit, Thresholds
-from tests.support.levels import MINUTE, PRESET, engine_for, exceedances, minute, of_kind, packets
+from tests.support.levels import (
+    MINUTE,
+    PRESET,
+    START,
+    engine_for,
+    exceedances,
+    minute,
+    of_kind,
+    packets,
+)
 
 
 class Script:
@@ -92,6 +101,15 @@ def test_one_wrong_stamp_costs_a_slow_channel_no_reading():
 def test_a_channel_that_hovers_round_its_threshold_does_not_flap():
     told = exceedances({"a": np.random.default_rng(0).normal(9.9, 0.1, 1000)}, high=10)
     assert len({it["id"] for it in told}) == 1 and len(told) <= 8
+
+
+def test_nor_does_one_that_is_far_slower_than_the_tick():
+    hourly = packets({"lab": np.tile([10.1, 9.9, 9.9], 4)})
+    hourly = [
+        replace(it, start_ns=START + 60 * (it.start_ns - START), rate=1 / 3600) for it in hourly
+    ]
+    told = of_kind(engine_for(Threshold("lab", 10)).feed_many((it, None) for it in hourly))
+    assert len({it["id"] for it in told}) == 1
 
 
 def test_the_table_can_be_replaced_while_running():
