@@ -21,6 +21,7 @@ COLUMNS = (
     *("first_issued", "issued", "source", "id", "revision"),
     *("amplitude", "unit", "magnitude", "magnitude_error"),
     *("threshold", "passed", "peak", "peak_low", "peak_high", "outcome"),
+    *("severity", "summary", "suspects", "return_period"),
 )
 
 # A spreadsheet set to another separator begins a cell after a semicolon or a tab, quoted or not.
@@ -55,6 +56,7 @@ def alert_table(alerts: Sequence[Alert]) -> bytes:
         {
             **alert,
             "members": " > ".join(member["channel"] for member in alert.get("members", ())),
+            "suspects": ", ".join(alert.get("suspects", ())),
             "event": event_of.get(alert.get("change_id") or alert["id"]),
         }
         for alert in alerts

@@ -50,6 +50,13 @@ def export(folder, messages, *more):
     netcp("export", folder / "saved", *flags(folder), *more)
 
 
+def test_an_incidents_row_says_what_happened(tmp_path):
+    told = {"severity": "critical", "summary": "a went over 5", "suspects": ["a", "b"]}
+    (tmp_path / "a.csv").write_bytes(tables.alert_table([alert("incident", "a", 0, **told)]))
+    [row] = rows(tmp_path / "a.csv")
+    assert [row[key] for key in told] == ["critical", "a went over 5", "a, b"]
+
+
 @pytest.fixture(scope="module")
 def network():
     return wave_network(4, 50, together=True, follow=1, amplitude=(30, 40))
