@@ -10,8 +10,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed
 	.venv/bin/netcp demo $(ARGS)
 
+# The tests fill the cores by themselves, and BLAS's threads would only spin.
 test: .venv-dev/installed
-	.venv-dev/bin/pytest -n auto --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 .venv-dev/bin/pytest -n auto --dist worksteal $(ARGS)
 
 # numba's cache does not know whether a kernel checks its bounds, so these get one of their own.
 # They are compiled without optimising, which would take longer than the tests run.

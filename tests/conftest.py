@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 NO_RECORDINGS = "NETCP_DATA does not name the folder of recordings"
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than there are cores, since many tests spend their time waiting for a server."""
+    return os.cpu_count() * 3 // 2
+
+
+def pytest_collection_finish():
+    """The collector would otherwise scan every imported library again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
