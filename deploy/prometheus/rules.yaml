@@ -15,7 +15,7 @@ groups:
         annotations: {summary: "The daemon is not ready; /readyz says why."}
 
       - alert: NetcpNoData
-        expr: netcp_input_silence_seconds > 120
+        expr: netcp_input_silence_seconds > netcp_input_silence_limit_seconds + 60
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "The daemon is up, but no samples arrive."}

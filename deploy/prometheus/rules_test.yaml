@@ -32,6 +32,10 @@ tests:
     input_series:
       - {series: 'netcp_input_silence_seconds{job="netcp", instance="good"}', values: 1x60}
       - {series: 'netcp_input_silence_seconds{job="netcp", instance="bad"}', values: 1x9 60+60x50}
+      - {series: 'netcp_input_silence_seconds{job="netcp", instance="hourly"}', values: 0+60x60}
+      - {series: 'netcp_input_silence_limit_seconds{job="netcp", instance="good"}', values: 60x60}
+      - {series: 'netcp_input_silence_limit_seconds{job="netcp", instance="bad"}', values: 60x60}
+      - {series: 'netcp_input_silence_limit_seconds{job="netcp", instance="hourly"}', values: 10800x60}
     alert_rule_test:
       - {alertname: NetcpNoData, eval_time: 8m}
       - alertname: NetcpNoData

@@ -113,7 +113,9 @@ class QueueSection(Section):
         default=64.0, gt=0, description="Packets that find this much waiting are dropped."
     )
     silence_seconds: float = Field(
-        default=60.0, gt=0, description="With no sample for this long, the status says so."
+        default=60.0,
+        gt=0,
+        description="With no sample for this long and 3 ticks, the status says so.",
     )
     drain_seconds: float = Field(
         default=20.0, ge=0, description="How long a clean stop works on what is still waiting."

@@ -106,6 +106,7 @@ class DaemonMetrics:
         yield "stream_faults_total", "Input dropped or repaired.", faults, "reason"
         yield "gaps_total", "Breaks in a channel's samples.", figures.stats.get("gaps", 0)
         yield "input_silence_seconds", "Since any data came, or since the start.", silence
+        yield "input_silence_limit_seconds", "After which input is silent.", self.status.limit
         yield "queue_packets", "Packets that wait for the engine.", len(inbox)
         yield "queue_fill_ratio", "Share of the queue in use; packets drop at 1.", inbox.fill
 

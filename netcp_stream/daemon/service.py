@@ -237,6 +237,8 @@ class Service:
             await asyncio.sleep(1)
 
     def _announce_status(self) -> None:
+        if preset := self.pipeline.worker.engine.preset:
+            self.status.note_tick(preset.tick)
         self.status.note_samples(self.samples + self.pipeline.figures.signs_of_life)
         webhook = self.links.webhook.status() if self.links.webhook else None
         if message := self.status.due(self.pipeline.published_seq, webhook):

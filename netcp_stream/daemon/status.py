@@ -12,6 +12,7 @@ from netcp_stream.message import VERSION, Message, format_time
 log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 10.0
+_SILENT_TICKS = 3  # Hourly gauges have not fallen silent after a minute.
 
 
 def offline_status(source: str, reason: str) -> Message:
@@ -27,7 +28,7 @@ class Status:
         journal: Journal,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._source, self._limit, self._clock = source, silence_limit, clock
+        self._source, self.limit, self._clock = source, silence_limit, clock
         self._facts: dict[str, Any] = {
             "journal": journal.id,
             "first_seq": journal.first_seq,
@@ -49,9 +50,12 @@ class Status:
 
     @property
     def input(self) -> str:
-        if self.silence > self._limit:
+        if self.silence > self.limit:
             return "silent"
         return "flowing" if self._samples else "waiting"
+
+    def note_tick(self, seconds: float) -> None:
+        self.limit = max(self.limit, _SILENT_TICKS * seconds)
 
     def note_samples(self, total: int) -> None:
         if total > self._samples:

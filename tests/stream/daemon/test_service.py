@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from netcp_core import InputError
-from netcp_stream import Sender, subscribe
+from netcp_stream import Sender, get_preset, subscribe
 from netcp_stream.daemon import http
 from netcp_stream.transports.throttle import ThrottledLog
 from netcp_stream.wire import encode
@@ -87,6 +87,13 @@ def test_silence_shows_in_the_status_a_metric_and_the_log(tmp_path, caplog):
         wait_until(lambda: take(statuses, 1)[0]["input"] == "flowing")
         wait_until(lambda: take(statuses, 1)[0]["input"] == "silent")
     assert "no data has been accepted" in caplog.text
+
+
+def test_hourly_gauges_are_not_silent_between_their_readings(tmp_path):
+    with Scripted(tmp_path) as daemon:
+        assert daemon.metric("netcp_input_silence_limit_seconds") == 60
+        daemon.engine.preset = get_preset("process", rates=[1 / 3600])
+        wait_until(lambda: daemon.metric("netcp_input_silence_limit_seconds") == 3 * 3600)
 
 
 def test_changes_between_two_scrapes_show_in_a_counter(tmp_path):
