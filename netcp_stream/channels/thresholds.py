@@ -10,14 +10,11 @@ from typing import Literal, NamedTuple
 
 from netcp_core.errors import InputError
 from netcp_stream.files.columns import find_roles, split_heading
-from netcp_stream.files.tables import read_table
+from netcp_stream.files.tables import number_column, read_table
 from netcp_stream.files.values import (
-    COMMA,
     NumberColumn,
     clean_name,
     is_missing,
-    marks_shown,
-    split_unit,
 )
 
 from .names import station_of
@@ -133,7 +130,7 @@ def read_thresholds(path: Path | str) -> tuple[Threshold, ...]:
         if not rows:
             raise InputError("it lists no thresholds")
         sides = {side: columns[side] for side in _SIDES if side in columns}
-        numbers = _numbers([row[k] for row in rows for k in sides.values()], separator)
+        numbers = number_column([row[k] for row in rows for k in sides.values()], separator)
         names = [clean_name(row[named]) for row in rows]
         values = {
             side: _values(numbers, header[k], names, [row[k] for row in rows])
@@ -164,14 +161,6 @@ def check_thresholds(rows: Sequence[Threshold]) -> None:
             raise InputError(f"the thresholds for {name!r} must be finite numbers")
         if high is not None and low is not None and low >= high:
             raise InputError(f"the low for {name!r}, {low:g}, is not under its high, {high:g}")
-
-
-def _numbers(cells: list[str], separator: str) -> NumberColumn:
-    """Where commas part the cells, a point marks decimals unless some cell shows otherwise."""
-    marks = marks_shown(split_unit(cell)[0] for cell in cells)
-    mark = marks.pop() if len(marks) == 1 else None
-    remedy = "write thousands with nothing, or add a 0 to decimals"
-    return NumberColumn(mark, plain_points=separator == COMMA, remedy=remedy)
 
 
 def _values(

@@ -7,8 +7,8 @@ import numpy as np
 
 from netcp_core.errors import InputError
 from netcp_stream.files.columns import find_roles, split_heading
-from netcp_stream.files.tables import read_table
-from netcp_stream.files.values import COMMA, POINT, NumberColumn
+from netcp_stream.files.tables import number_column, read_table
+from netcp_stream.files.values import COMMA, POINT, NumberColumn, split_unit
 
 Layer = tuple[float, float, float]  # its top in km below sea level, and P's and S's speeds in km/s
 
@@ -20,14 +20,14 @@ _MOST_LAYERS = 100  # The time to trace a ray grows as the square of their numbe
 
 def read_velocity(path: Path | str) -> tuple[Layer, ...]:
     """Read a table of `depth`, `vp` and `vs`, in km and km/s unless a heading or a cell differs."""
-    header, rows, _ = read_table(path, _ROLES)
+    header, rows, separator = read_table(path, _ROLES)
     try:
         columns = find_roles(header, _ROLES)
         if len(columns) < len(_ROLES):
             raise InputError(f"it needs the columns depth, vp and vs; it has {', '.join(header)}")
         if not rows:
             raise InputError("it lists no layers")
-        read = [_column(header[k], [row[k] for row in rows]) for k in columns.values()]
+        read = [_column(header[k], [row[k] for row in rows], separator) for k in columns.values()]
         layers = tuple(sorted(zip(*read, strict=True)))
         check_layers(layers)
     except InputError as error:
@@ -50,9 +50,12 @@ def check_layers(layers: Sequence[Layer]) -> None:
         above = depth
 
 
-def _column(heading: str, cells: list[str]) -> list[float]:
-    mark = COMMA if any(COMMA in cell for cell in cells) else POINT
-    values, _, own_units = NumberColumn(mark).measure(cells)
+def _column(heading: str, cells: list[str], separator: str) -> list[float]:
+    """Only a number of metres can run to thousands."""
+    numbers = NumberColumn(COMMA if any(COMMA in cell for cell in cells) else POINT)
+    if {split_heading(heading)[1], *(split_unit(cell)[1] for cell in cells)} & {"m", "m/s"}:
+        numbers = number_column(cells, separator)
+    values, _, own_units = numbers.measure(cells)
     found = []
     for cell, value, own in zip(
         cells, values.tolist(), own_units or [""] * len(cells), strict=True

@@ -17,7 +17,7 @@ from netcp_core.errors import InputError
 from .columns import count_roles, find_header, split_heading
 from .extras import import_extra
 from .text import read_head, read_text
-from .values import is_number
+from .values import COMMA, NumberColumn, is_number, marks_shown, split_unit
 
 WHITESPACE = " "
 
@@ -92,6 +92,14 @@ def read_table(path: str | Path, roles: Collection[str]) -> TextTable:
         return _table_in(split_rows(lines, separator), separator, path, roles)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def number_column(cells: Iterable[str], separator: str) -> NumberColumn:
+    """Where commas part the cells, a point marks decimals unless some cell shows otherwise."""
+    marks = marks_shown(split_unit(cell)[0] for cell in cells)
+    mark = marks.pop() if len(marks) == 1 else None
+    remedy = "write thousands with nothing, or add a 0 to decimals"
+    return NumberColumn(mark, plain_points=separator == COMMA, remedy=remedy)
 
 
 def is_comment(text: str, marks: tuple[str, ...] = ("#", "```")) -> bool:

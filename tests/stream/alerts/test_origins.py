@@ -107,6 +107,7 @@ def test_depth_is_from_sea_level_and_members_say_how_they_lie():
     [
         "depth,vp,vs\n0,4.5,2.6\n2.5,6,3.5\n",
         "Vs (m/s);Vp (m/s);Top (m)\n3500;6000;2500\n2600;4500;0\n",
+        'depth (m),vp (m/s),vs (m/s)\n0,"4,500.0","2,600.0"\n"2,500.0","6,000","3,500"\n',
         "depth;vp;vs\n0;4,5;2,6\n2,5;6;3,5\n",
     ],
 )
@@ -120,6 +121,7 @@ def test_a_velocity_table_is_read_in_its_own_units(tmp_path, text):
     [
         ("depth,vp\n0,5\n", "needs the columns"),
         ("depth,vp,vs\n0,5000,2900\n", "speeds are in km/s"),
+        ("depth (m);vp;vs\n0;5;3\n2,500;6;4\n", "'2,500' could"),
         ("depth,vp,vs\n0,3,5\n", "vs < vp"),
         ("depth,vp,vs\n0,5,3\n0,6,3.5\n", "below the last"),
         ("depth,vp,vs\n0,fast,3\n", "'fast' under 'vp'"),
