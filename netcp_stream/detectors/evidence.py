@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from operator import attrgetter, sub
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from netcp_stream.detectors.base import Proposer
 from netcp_stream.detectors.batch import Floats, Integers, TickBlock, tick_margin_ns, tick_of
@@ -28,7 +28,9 @@ MAX_EVIDENCE = 30.0
 _EDGE_TICKS = 2  # at the window's old end, where a change could not be told from none
 # With no graph the window's posterior is a pick's own to within this, and is no lift.
 _ROUNDING = 0.01
-_NEVER = -(2**63)
+# A row whose picks are all weak, and to which the window gives less than this in all, is quiet.
+_QUIET_MASS = 0.4
+_NEVER = -(2**62)
 _REMEMBERED = 2**14  # changes, by which a table that is sent again is known
 
 
@@ -46,6 +48,21 @@ class _Ticks:
         return first, min((pick.high_ns + margin_ns) // tick_ns, centre + self._reach)
 
 
+class _Marks:
+    """A tick or a time for each row, however many rows there are. It is _NEVER until it is set."""
+
+    def __init__(self) -> None:
+        self._marks = np.full(1, _NEVER)  # The last place stays free, and stands for all beyond.
+
+    def __getitem__(self, rows: Integers) -> Integers:
+        return self._marks.take(rows, mode="clip")
+
+    def __setitem__(self, row: int, mark: int) -> None:
+        if row + 1 >= len(self._marks):
+            self._marks = np.r_[self._marks, np.full(row + 2, _NEVER)]
+        self._marks[row] = mark
+
+
 class Evidence(Part):
     """Keeps each row's recent picks, at most one in any `min_gap`, and makes blocks of them."""
 
@@ -60,12 +77,18 @@ class Evidence(Part):
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
         self.findings, self._offered, self._offers = {}, np.full((_REMEMBERED, 2), -1), 0
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
+        self._reach_ns = _Marks()  # where the interval of a row's last pick ends
         self._asides: list[Pick] = []
         self._swings: list[Pick] = []
         self.sensitivities: Mapping[int, float] = {}  # by row, which multiply each pick's odds
 
     def forget(self, row: int) -> None:
         self.findings.pop(row, None)
+        self._reach_ns[row] = _NEVER
+
+    def restored(self) -> None:
+        for row, picks in self.findings.items():
+            self._reach_ns[row] = picks[-1].high_ns if picks else _NEVER
 
     def admit(self, pick: Pick, now_ns: int) -> None:
         """Put a pick in place of its weaker neighbours, as a better view of the same onset."""
@@ -84,7 +107,7 @@ class Evidence(Part):
                 pick = replace(pick, known_ns=min(known))  # A better view is no news.
             others = (old for old in recent if abs(old.time_ns - pick.time_ns) >= self._gap_ns)
             recent = sorted([pick, *others], key=attrgetter("time_ns"))
-        self.findings[row] = recent
+        self.findings[row], self._reach_ns[row] = recent, recent[-1].high_ns
         first = min(self._ticks.of(each)[0] for each in (pick, *rivals))
         self._restated[row] = min(first, self._restated.get(row, first))
 
@@ -124,30 +147,24 @@ class Evidence(Part):
     def add_swing(self, swing: Pick) -> None:
         self._swings.append(self._weighed(swing))
 
-    def block(self, rows: Integers, firsts: list[int], ends: Sequence[int]) -> TickBlock:
+    def block(self, rows: Integers, firsts: ArrayLike, ends: ArrayLike) -> TickBlock:
         """Ticks `firsts[i]` up to `ends[i]` of each row, and any that new picks have changed."""
-        # Plain integers, because NumPy's cost for each call would outweigh a short packet's filter.
         restated, self._restated = self._restated, {}
         asides, self._asides = self._asides, []
         swings, self._swings = self._swings, []
-        painted = []
-        for place, row in enumerate(rows.tolist()):
+        firsts = np.array(firsts, np.int64)
+        has_evidence = self._reach_ns[rows] >= (firsts - 1) * self._tick_ns
+        for place, row in enumerate(rows.tolist() if restated else ()):
             if row in restated:
-                firsts[place] = min(firsts[place], restated[row])
-            held = self.findings.get(row)
-            if held and (
-                row in restated or held[-1].high_ns >= (firsts[place] - 1) * self._tick_ns
-            ):
-                painted.append((place, held))
-        counts = list(map(sub, ends, firsts))
-        statistics = np.empty((len(counts), max(counts) if counts else 0, 1))
+                firsts[place], has_evidence[place] = min(firsts[place], restated[row]), True
+        counts = np.subtract(ends, firsts, dtype=np.int64, casting="unsafe")
+        statistics = np.empty((len(counts), counts.max(initial=0), 1))
         statistics.fill(-np.inf)
-        for place, held in painted:
-            for pick in held:
-                self._paint(pick, statistics[place, : counts[place], 0], firsts[place])
-        spans = np.array(firsts, np.int64), np.array(counts, np.int64)
-        findings = {row: self.findings[row] for row in restated} if restated else {}
-        return TickBlock(rows, *spans, statistics, findings, asides, swings=swings)
+        for place in has_evidence.nonzero()[0].tolist():
+            for pick in self.findings.get(rows.item(place), ()):
+                self._paint(pick, statistics[place, : counts[place], 0], firsts.item(place))
+        findings = {row: self.findings[row] for row in restated}
+        return TickBlock(rows, firsts, counts, statistics, findings, asides, swings=swings)
 
     def _rivals(self, pick: Pick, others: Sequence[Pick]) -> list[Pick]:
         return [old for old in others if abs(old.time_ns - pick.time_ns) < self._gap_ns]
@@ -179,19 +196,21 @@ class PickProposer(Proposer):
         self._ticks, self._tick_ns = _Ticks(preset), preset.tick_ns
         self._picks = {}
         self._spans: dict[int, list[tuple[Pick, int, int]]] = {}  # with first and last ticks
-        self._latest = np.full(1, _NEVER)  # by row, the tick of its last pick
-        self._open_ticks = preset.ticks(preset.window) // 2  # An older pick's alert is final.
+        self._latest = _Marks()  # the tick of a row's last pick
+        self._loud = _Marks()  # and the last at which it was not quiet
+        self._length = preset.ticks(preset.window)
+        self._open_ticks = self._length // 2  # An older pick's alert is final.
 
     def take(self, block: TickBlock) -> None:
         for row, picks in block.findings.items():
-            self._note(row, picks)
+            self._note(row, picks, is_loud=not all(pick.is_weak for pick in picks))
 
     def forget(self, row: int) -> None:
-        self._note(row, [])
+        self._note(row, [], is_loud=False)
 
     def restored(self) -> None:
         for row, picks in self._picks.items():
-            self._note(row, picks)
+            self._note(row, picks, is_loud=True)
 
     def promising(self, block: TickBlock) -> Mapping[int, int]:
         if not block.findings:
@@ -221,13 +240,17 @@ class PickProposer(Proposer):
     def candidates(
         self, window: Window, rows: Integers, since: Integers
     ) -> dict[int, list[tuple[Pick, float]]]:
-        live = self._latest.take(rows, mode="clip") >= since
+        live = self._latest[rows] >= since
         if not (rows := rows[live]).size:
             return {}
         heads, since, found = window.head[rows], since[live], {}
         probabilities = window.probability(rows, width := int((heads - since).max()))
-        starts = (heads - width).tolist()
-        columns = rows.tolist(), since.tolist(), starts, probabilities
+        for place in (probabilities.sum(axis=1) > _QUIET_MASS).nonzero()[0].tolist():
+            self._loud[rows.item(place)] = heads.item(place)
+        # A row that has been loud may have a change to revise or retract.
+        heeded = self._loud[rows] + self._length >= since
+        starts = (heads[heeded] - width).tolist()
+        columns = rows[heeded].tolist(), since[heeded].tolist(), starts, probabilities[heeded]
         for row, oldest, start, ticks in zip(*columns, strict=True):
             found[row] = [
                 (pick, _believed(pick, sum(ticks[first - start : last + 1 - start].tolist())))
@@ -238,15 +261,15 @@ class PickProposer(Proposer):
 
     def _with_picks(self, rows: Integers, since: Integers) -> Iterator[tuple[int, int, int]]:
         """The place, row and tick in `since` of each row that has a pick from then on."""
-        places = np.flatnonzero(self._latest.take(rows, mode="clip") >= since)
+        places = (self._latest[rows] >= since).nonzero()[0]
         return zip(places.tolist(), rows[places].tolist(), since[places].tolist(), strict=True)
 
-    def _note(self, row: int, picks: list[Pick]) -> None:
-        if row + 1 >= len(self._latest):  # The last place stays free, and stands for all beyond.
-            self._latest = np.r_[self._latest, np.full(row + 2, _NEVER)]
+    def _note(self, row: int, picks: list[Pick], is_loud: bool) -> None:
         self._picks[row] = picks
         self._spans[row] = [(pick, *self._ticks.of(pick)) for pick in picks]
-        self._latest[row] = picks[-1].time_ns // self._tick_ns if picks else _NEVER
+        self._latest[row] = latest = picks[-1].time_ns // self._tick_ns if picks else _NEVER
+        if is_loud:
+            self._loud[row] = latest
 
 
 def _believed(pick: Pick, posterior: float) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any, ClassVar
+
+import numpy as np
 
 import netcp_core as nc
 from netcp_stream.detectors.base import Detector, Proposer
-from netcp_stream.detectors.batch import Batch, TickBlock, tick_margin_ns
+from netcp_stream.detectors.batch import Batch, TickBlock, tick_of
 from netcp_stream.detectors.evidence import Evidence, PickProposer
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
@@ -87,17 +88,13 @@ class OnsetDetector(Detector):
             self.evidence.admit(finding, starts_ns[finding.row])
 
     def block(self, batch: Batch) -> TickBlock:
-        rows, starts_ns = batch.rows.tolist(), batch.start_ns.tolist()
-        tick_ns, rates, firsts, ends = self._tick_ns, self.rates, [], []
-        margin_ns, bounds = tick_margin_ns(tick_ns), pairwise(batch.bounds.tolist())
-        for row, start_ns, (begin, end) in zip(rows, starts_ns, bounds, strict=True):
-            first = last = (start_ns + margin_ns) // tick_ns
-            if end - begin > 1:
-                span_ns = int((end - begin - 1) * NS_PER_SECOND / rates[row])
-                last = (start_ns + margin_ns + span_ns) // tick_ns
-            firsts.append(first)
-            ends.append(last + (end > begin))
-        return self.evidence.block(batch.rows, firsts, ends)
+        counts, starts_ns = batch.bounds[1:] - batch.bounds[:-1], batch.start_ns
+        ends = firsts = tick_of(starts_ns, self._tick_ns)
+        if (counts > 1).any():
+            rates = np.fromiter(map(self.rates.__getitem__, batch.rows.tolist()), float)
+            spans_ns = np.maximum(counts - 1, 0) * float(NS_PER_SECOND) / rates
+            ends = tick_of(starts_ns + spans_ns.astype(np.int64), self._tick_ns)
+        return self.evidence.block(batch.rows, firsts, ends + (counts > 0))
 
     def proposer(self) -> Proposer:
         return PickProposer(self.preset)

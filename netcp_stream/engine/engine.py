@@ -20,6 +20,7 @@ from netcp_stream.engine.health import Arrivals, clock_condition
 from netcp_stream.engine.levels import Levels
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.pick_recorder import Recorded
+from netcp_stream.engine.probabilities_message import ProbabilitiesMessage
 from netcp_stream.engine.quality import Quality
 from netcp_stream.engine.settings import EngineSettings
 from netcp_stream.engine.stages import Running, Stages, start
@@ -108,6 +109,7 @@ class Engine:
         Levels.compile()
         Stations.compile()
         Quality.compile()
+        ProbabilitiesMessage.compile()
 
     @property
     def preset(self) -> Preset | None:
@@ -301,19 +303,22 @@ class Engine:
             self._opening = found
 
     def _checked(self, arrivals: Iterable[tuple[Received, int | None]]) -> Iterator[Received]:
+        heard_ns = self._arrivals.latest_ns
         for item, arrival_ns in arrivals:
-            try:
-                checked = item
-                if not ((type(item) is Packet and is_plain(item)) or isinstance(item, Digest)):
-                    checked = check_input(item)
-            except PacketError as error:
-                self._refuse(item, error)
-                continue
-            yield checked
-            if arrival_ns is not None and self._stages and isinstance(checked, (Packet, Digest)):
-                for name in checked.channels:
-                    if name in self._stages.frontend.roster.rows:
-                        self._arrivals.latest_ns[name] = arrival_ns
+            if type(item) is Packet and is_plain(item):
+                names = item.channels
+            else:
+                try:
+                    item = item if isinstance(item, Digest) else check_input(item)
+                except PacketError as error:
+                    self._refuse(item, error)
+                    continue
+                names = item.channels if isinstance(item, (Packet, Digest)) else ()
+            yield item
+            if arrival_ns is not None and self._stages:
+                for name in names:
+                    if name in heard_ns or name in self._stages.frontend.roster.rows:
+                        heard_ns[name] = arrival_ns
 
     def _refuse(self, item: Received, error: PacketError) -> None:
         """A sensor's fault is counted. A packet that was put together wrongly is the caller's."""
@@ -343,8 +348,8 @@ class _Outbox:
         for message in messages:
             self._count += 1
             self._messages[self._count] = message
-            if message.levels == ("probabilities",):
-                self._bound(sum(100 + len(it["ticks"]) for it in message.body["channels"].values()))
+            if isinstance(message, ProbabilitiesMessage):
+                self._bound(message.columns.ticks.size + 100 * len(message.columns.names))
 
     def take(self) -> list[Message]:
         messages, self._messages, self._numbers = list(self._messages.values()), {}, 0

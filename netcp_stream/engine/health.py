@@ -217,8 +217,8 @@ class Arrivals:
         self, now_ns: int, timelines: Mapping[int, Timeline], patience_ns: int, bursts_ns: Rows
     ) -> Iterator[tuple[int, Condition]]:
         """The rows that nothing arrives for, and those of which all that arrives is dropped."""
-        latest, progress = self.latest_ns, self._progress
-        self.latest_ns, self._progress = {}, {}
+        latest, progress, self._progress = self.latest_ns.copy(), self._progress, {}
+        self.latest_ns.clear()
         limits_ns = (max(SILENCE_NS, patience_ns) + 2 * bursts_ns[[*timelines]]).tolist()
         for (row, timeline), limit_ns in zip(timelines.items(), limits_ns, strict=True):
             name = timeline.name

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from netcp_core.window.sweeping import REVISIT
 from netcp_stream.detectors.base import Proposer
-from netcp_stream.message import VERSION, Message, format_time
+from netcp_stream.engine.probabilities_message import DECIMALS, Columns, ProbabilitiesMessage
 from netcp_stream.presets import Preset
 from netcp_stream.snapshots import Kept, Part
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from netcp_core import Window
 
 RESTATED_TICKS = 50  # A tick is published again until it is this old, and has all but settled.
-_DECIMALS = 4
 
 
 class Probabilities(Part):
@@ -27,7 +26,8 @@ class Probabilities(Part):
 
     def __init__(self, preset: Preset, proposer: Proposer, source: str, capacity: int) -> None:
         self._preset, self._source = preset, source
-        self._recent = min(preset.ticks(preset.min_gap), preset.ticks(preset.window))
+        self._length = preset.ticks(preset.window)
+        self._recent = min(preset.ticks(preset.min_gap), self._length)
         self._proposer = proposer
         self.ticks = np.zeros((capacity, 2), np.int64)
 
@@ -36,7 +36,7 @@ class Probabilities(Part):
 
     def current(self, window: Window, rows: NDArray[np.int64]) -> NDArray[np.float64]:
         """The chance of a change within the last `min_gap`, which can hold only one."""
-        return self._mass(self._proposer.probability(window, rows, self._recent))
+        return self._mass(self._proposer.probability(window, rows, self._recent)).round(DECIMALS)
 
     def message(
         self,
@@ -44,37 +44,25 @@ class Probabilities(Part):
         rows: NDArray[np.int64],
         names: Sequence[str],
         forecast: NDArray[np.floating],
-    ) -> Message:
+    ) -> ProbabilitiesMessage:
         preset, heads = self._preset, window.head[rows]
         first, unpublished = self.ticks[rows].T
         since = np.maximum(first, unpublished - RESTATED_TICKS)
         if self._proposer.settles_slowly:
             since = np.where(heads // REVISIT == unpublished // REVISIT, since, first)
-        counts = (heads - since).clip(0, preset.ticks(preset.window))
+        counts = np.minimum(np.maximum(heads - since, 0), self._length)
         self.ticks[rows, 1] = heads
-        width = max(int(counts.max()), self._recent)
-        ticks = self._proposer.probability(window, rows, width)
-        columns = zip(
-            rows.tolist(),
-            self._mass(ticks[:, -self._recent :]).tolist(),
-            forecast[rows].astype(float).round(_DECIMALS).tolist(),
-            ((heads - counts) * preset.tick_ns).tolist(),
-            ticks.round(_DECIMALS),
-            (width - counts).tolist(),
-            strict=True,
+        ticks = self._proposer.probability(window, rows, max(int(counts.max()), self._recent))
+        columns = Columns(
+            [names[row] for row in rows.tolist()],
+            self._mass(ticks[:, -self._recent :]),
+            forecast[rows].astype(float),
+            (heads - counts) * preset.tick_ns,
+            counts,
+            np.ascontiguousarray(ticks, np.float32),
         )
-        channels = {
-            names[row]: {
-                "current": current,
-                "forecast": expected,
-                "start": format_time(start_ns),
-                "ticks": values[skip:],
-            }
-            for row, current, expected, start_ns, values, skip in columns
-        }
-        body = {"v": VERSION, "source": self._source, "tick": preset.tick, "channels": channels}
-        return Message(("probabilities",), body)
+        return ProbabilitiesMessage(self._source, preset.tick, columns)
 
     @staticmethod
     def _mass(ticks: NDArray[np.floating]) -> NDArray[np.float64]:
-        return np.minimum(ticks.sum(axis=1, dtype=np.float64), 1.0).round(_DECIMALS)
+        return np.asarray(np.minimum(ticks.sum(axis=1, dtype=np.float64), 1.0))

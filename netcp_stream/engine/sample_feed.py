@@ -6,8 +6,8 @@ things in the same order however the packets were handed in, only in larger or s
 """
 
 import logging
+import struct
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
 
 import numpy as np
 
@@ -31,8 +31,8 @@ from netcp_stream.snapshots import Kept, Part
 
 log = logging.getLogger("netcp_stream.engine")
 
-# A row, a packet's number, a chunk's start and end, and its samples as the bytes of float64.
-_Entry = tuple[int, int, int, int, bytes]
+# Of a chunk in the batch: its row, its packet's number, its start and end, and how many samples.
+_ENTRY = struct.Struct("=5q")
 _FLOAT = np.dtype(np.float64)
 
 
@@ -67,7 +67,7 @@ class SampleFeed(Part):
         self.heads_ns, self.bursts_ns = np.zeros((2, capacity), np.int64)
         self._round, self._expired_at = set(), 0
         self._waiting: set[int] = set()  # rows that hold packets back
-        self._batch: list[_Entry] = []
+        self._entries, self._samples = bytearray(), bytearray()  # the batch
         self._packet_number = 0
         self._steps: list[Step] = []
 
@@ -95,8 +95,7 @@ class SampleFeed(Part):
         timeline.extend(duration_ns, end_ns := start_ns + duration_ns, run)
         self._packet_number += 1
         self.bursts_ns[row] = duration_ns
-        self._round.add(row)
-        self._batch.append((row, self._packet_number, start_ns, end_ns, run))
+        self._gather(row, start_ns, end_ns, run)
         return True
 
     def feed(self, packet: Packet) -> Iterator[Step]:
@@ -172,7 +171,8 @@ class SampleFeed(Part):
         return not self.detections.is_relayed(row)
 
     def _suits_batch(self, row: int) -> bool:
-        return not self._batch or self.detections.of(row) is self.detections.of(self._batch[0][0])
+        of = self.detections.of
+        return not self._entries or of(row) is of(_ENTRY.unpack_from(self._entries)[0])
 
     def _longest_period_ns(self, packet: Packet) -> int:
         """A plant has hourly tags beside fast ones. A seismometer's slow channels are upkeep."""
@@ -284,8 +284,7 @@ class SampleFeed(Part):
                 self._cross(row, chunk)
             if self.detections.others and not self._suits_batch(row):
                 self._detect()
-            self._round.add(row)
-            self._batch.append((row, self._packet_number, *chunk[:2], chunk.samples.tobytes()))
+            self._gather(row, chunk.start_ns, chunk.end_ns, chunk.samples.tobytes())
             self.hops.add(row, duration_ns)
 
     def _cross(self, row: int, chunk: Chunk) -> None:
@@ -303,21 +302,26 @@ class SampleFeed(Part):
         tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
         self._steps.append(Broke(row, tick, chunk.seam, linked))
 
+    def _gather(self, row: int, start_ns: int, end_ns: int, run: bytes) -> None:
+        self._round.add(row)
+        self._samples += run
+        self._entries += _ENTRY.pack(row, self._packet_number, start_ns, end_ns, len(run) // 8)
+
     def _detect(self) -> None:
-        if not self._batch:
+        if not self._entries:
             self.detections.drain()
             return
-        rows, packet_of, starts_ns, ends_ns, runs = zip(*self._batch, strict=True)
-        self._batch = []
-        lengths = [len(run) // 8 for run in runs]
-        count, samples = len(rows), np.frombuffer(bytearray().join(runs))
-        numbers = np.array((*rows, *starts_ns, *ends_ns, 0, *accumulate(lengths)), np.int64)
-        batch = Batch(numbers[:count], numbers[count : 2 * count], numbers[3 * count :], samples)
-        self.heads_ns[batch.rows] = heads_ns = numbers[2 * count : 3 * count]
+        entries, samples = np.frombuffer(self._entries, np.int64), np.frombuffer(self._samples)
+        self._entries, self._samples = bytearray(), bytearray()
+        rows, packet_of, starts_ns, heads_ns, lengths = entries.reshape(-1, 5).T.copy()
+        bounds = np.zeros(len(rows) + 1, np.int64)
+        lengths.cumsum(out=bounds[1:])
+        self.heads_ns[rows] = heads_ns
         self._tally.counts["samples"] += len(samples)
-        self._steps += self.detections.of(rows[0]).process(batch, packet_of, heads_ns)
-        if self._is_local(rows[0]):
-            self.quality.add(rows, lengths, samples)
+        batch, first = Batch(rows, starts_ns, bounds, samples), rows.item(0)
+        self._steps += self.detections.of(first).process(batch, packet_of.tolist(), heads_ns)
+        if self._is_local(first):
+            self.quality.add(rows.tolist(), lengths.tolist(), samples)
 
     def _end_round(self) -> None:
         self._detect()
@@ -333,10 +337,10 @@ class SampleFeed(Part):
         delivered, quorum = self.hops.delivered_ns, self.quorum
         if not delivered:
             return
-        listed = sorted(delivered)
-        rows = np.array(listed, np.int64)
-        lengths_ns = np.array([delivered[row] for row in listed], np.int64)
-        rates = np.array([self.timelines[row].rate for row in listed])
+        listed, timelines = sorted(delivered), self.timelines
+        rows = np.fromiter(listed, np.int64, count := len(listed))
+        lengths_ns = np.fromiter(map(delivered.__getitem__, listed), np.int64, count)
+        rates = np.fromiter([timelines[row].rate for row in listed], float, count)
         delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self.bursts_ns[rows], rates)
         time_ns = quorum.hop(delivery)
         self.hops.begin(quorum.punctual or quorum.voters)

@@ -1,6 +1,6 @@
 """The detector of `process`: steps, turns, changes of spread, switches of state and showers.
 
-`detector` takes a channel through its samples. `readings` tells what kind of channel it is, and
+`stepping` takes a channel through its samples. `readings` tells what kind of channel it is, and
 takes holes and spikes out of its values, and what `wraps` and `cycles` explain. `splits` scores
 each place where a measurement's segment could end, and `changes` begins, follows and reports the
 changes of every kind of channel. `swings` reports the readings that stand out, changes or not.

@@ -12,7 +12,7 @@ from typing import Any
 from netcp_core.jit import step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.level import readings, splits
-from netcp_stream.detectors.level.splits import SHIFTS, Split
+from netcp_stream.detectors.level.splits import Split
 from netcp_stream.detectors.level.state import (
     EXCURSIONS,
     OLDEST,
@@ -153,10 +153,12 @@ def _revise(channel: Any, scratch: Floats, plan: Plan) -> None:
     fewest = tuning.fewest_for_spread + 1 if change.kind == SPREAD else splits.SHORTEST
     is_settled = change.significance >= tuning.sure and change.age > tuning.plain_readings
     if not is_settled and count - change.age >= fewest:
-        significance = splits.significance(channel, change.kind, change.age, count, scratch, plan)
-        if significance > change.significance:
-            change.significance = significance
-            _set_size(channel, change, scratch[SHIFTS + change.kind, change.age])
+        if change.kind == SPREAD:
+            splits.fit_spreads(channel, count, scratch, tuning)
+        found, shift = splits.significance(channel, change.kind, change.age, count, scratch, plan)
+        if found > change.significance:
+            change.significance = found
+            _set_size(channel, change, shift)
 
 
 @step

@@ -259,7 +259,8 @@ def upkeep(channel: Any, tuning: LevelTuning) -> None:
 
 def _refit_waves(channel: Any, tuning: LevelTuning) -> None:
     blocks, block_ns = int(channel["blocks"]), channel["step_ns"] * (1 << channel["doublings"])
-    moves = np.roll(channel["block_moves"], -blocks)[-blocks:].astype(float)
+    kept = np.arange(max(blocks - BLOCKS, 0), blocks) % BLOCKS
+    moves = channel["block_moves"][kept].astype(float)
     fastest = channel["wave_paces"].max() * block_ns
     may_double = 2 * block_ns <= tuning.longest_block * 1e9 and fastest < np.pi / 8
     if blocks >= BLOCKS and may_double and channel["doublings"] < tuning.most_doublings:
@@ -271,10 +272,9 @@ def _refit_waves(channel: Any, tuning: LevelTuning) -> None:
     frequencies, cosines, sines = harmonics.fit(moves, channel["wave_paces"] * block_ns, tuning).T
     # A wave of moves is the difference of a wave of levels.
     levels = (cosines - 1j * sines) / (1 - np.exp(-1j * frequencies))
-    unused = np.zeros(HARMONICS - len(levels))
-    channel["wave_paces"] = np.append(frequencies / block_ns, unused)
-    channel["wave_heights"] = np.append(np.abs(levels), unused)
-    channel["wave_phases"] = np.append(np.angle(levels), unused)
+    waves = np.zeros((3, HARMONICS))
+    waves[:, : len(levels)] = frequencies / block_ns, np.abs(levels), np.angle(levels)
+    channel["wave_paces"], channel["wave_heights"], channel["wave_phases"] = waves
     channel["waves"], channel["fitted_ns"] = len(levels), channel["block_ns"]
     is_young = levels.size and channel["cycle_counts"][WAVES] < BLOCKS / 4
     soon = channel["cycle"] == WAVES or is_young

@@ -1,4 +1,4 @@
-"""Runs the level detector over a batch of packets, one step at a time."""
+"""The level detector as the engine sees it: batches in, findings out."""
 
 import math
 from typing import Any, ClassVar
@@ -7,18 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import PositiveFloat
 
-from netcp_core.jit import lean_kernel, step
 from netcp_stream.detectors.base import DetectorSettings
-from netcp_stream.detectors.batch import LARGEST_SAMPLE, Batch, Floats, Integers
-from netcp_stream.detectors.level import changes, cycles, readings, splits, swings, wraps
+from netcp_stream.detectors.batch import Batch, Integers
+from netcp_stream.detectors.level import cycles, splits, stepping, wraps
 from netcp_stream.detectors.level.state import (
     CHANNEL,
-    DAY_NS,
     JUMP,
     KEPT,
     REPORT,
     REPORTED,
-    RUNS,
     LevelTuning,
     Plan,
 )
@@ -58,6 +55,11 @@ class LevelDetector(OnsetDetector):
         self._scratch = np.zeros((splits.SCRATCH_ROWS, KEPT))
         self.table = Table(channel=CHANNEL)
 
+    @classmethod
+    def compile(cls, preset: Preset, settings: LevelSettings) -> None:
+        super().compile(preset, settings)
+        cls(preset, settings).may_stand_still(np.zeros(0, np.int64))
+
     def start(self, row: int, channel: str, rate: float) -> None:
         super().start(row, channel, rate)
         self.table.clear(row)
@@ -74,19 +76,7 @@ class LevelDetector(OnsetDetector):
         return channels["steps"][rows] >= self.tuning.warm_up
 
     def may_stand_still(self, rows: Integers) -> NDArray[np.bool_]:
-        channels, tuning = self.table["channel"], self.tuning
-        lengths, holds = channels["run_lengths"][rows], channels["hold"][rows]
-        is_resting = channels["zeros"][rows] >= tuning.resting_zeros
-        is_resting &= channels["nonzero_steps"][rows] < tuning.long_run
-        is_resting &= channels["run_values"][rows, 0] == 0
-        rested_ns = channels["step_ns"][rows] * lengths[:, 0]
-        is_brief = (rested_ns < tuning.rest_days * DAY_NS) | (
-            lengths[:, 0] < 2 * channels["longest_rest"][rows]
-        )
-        is_resting |= is_brief & (channels["is_resting"][rows] != 0)
-        ended = np.count_nonzero(lengths[:, 1:], axis=1)
-        often_does = lengths[:, 1:].sum(axis=1) >= tuning.sluggish_run * holds * ended
-        return np.asarray(is_resting | often_does | (lengths[:, 0] < RUNS * holds))
+        return stepping.may_stand_still(self.table["channel"], rows, self._packed_plan)
 
     def find(self, batch: Batch) -> list[Pick]:
         findings = []
@@ -107,7 +97,7 @@ class LevelDetector(OnsetDetector):
         reports = np.zeros(2 * batch.most_steps(channels["step_samples"]), REPORT)
         count = packet = index = 0
         while packet < len(batch.rows):
-            filled, packet, index = _run(
+            filled, packet, index = stepping.run(
                 channels, batch, packet, index, self._packed_plan, self._scratch, reports[count:]
             )
             count += filled
@@ -126,75 +116,3 @@ def _finding(report: Any, tick_ns: int, rate: float) -> Pick:
     known_ns = int(report["known_ns"]) + round(NS_PER_SECOND / rate)
     found = row, time_ns, low_ns, high_ns, strength, REPORTED[kind], size, shift
     return Pick(*found, amplitude=amplitude, known_ns=known_ns, before=before)
-
-
-@lean_kernel
-def _run(
-    channels: Any, batch: Batch, begin: int, resume: int, plans: Any, scratch: Floats, reports: Any
-) -> tuple[int, int, int]:
-    """Go on from a packet and a sample, until the batch ends or that packet's cycles need upkeep.
-
-    Returns how many of `reports` it has filled, and where to go on from.
-    """
-    plan, count = plans[0], 0
-    for packet in range(begin, len(batch.rows)):
-        row = batch.rows[packet]
-        channel, first = channels[row], batch.bounds[packet]
-        for index in range(max(first, resume), batch.bounds[packet + 1]):
-            time_ns = batch.start_ns[packet] + round((index - first) * 1e9 / channel.rate)
-            sample = batch.samples[index]
-            if not abs(sample) < LARGEST_SAMPLE:
-                continue
-            if not math.isnan(channel.sample):
-                wraps.unwrap(channel, sample, time_ns, plan.tuning)
-            ends_step = _add_sample(channel, sample, time_ns, plan.tuning.stale_step)
-            if not ends_step:
-                continue
-            if _step(channel, plan):
-                # Before the noise is measured again, which this reading would raise.
-                if swings.report(channel, plan, reports[count]):
-                    reports[count].row, count = row, count + 1
-                if _follow(channel, plan, scratch, reports[count]):
-                    reports[count].row, count = row, count + 1
-            if cycles.needs_upkeep(channel):
-                return count, packet, index + 1
-    return count, len(batch.rows), 0
-
-
-@step
-def _add_sample(channel: Any, sample: float, time_ns: int, stale_step: int) -> bool:
-    """Returns whether the sample completes a step."""
-    is_stale = abs(time_ns - channel.latest_ns) > stale_step * channel.step_ns
-    if is_stale or channel.samples % channel.step_samples == 0:
-        channel.began_ns, channel.samples, channel.sum = time_ns, 0, 0.0
-    move = abs(sample - channel.sample)
-    if channel.step_samples > 1 and 0 < move < (channel.sample_quantum or math.inf):
-        channel.sample_quantum = move
-    channel.latest_ns, channel.sample = time_ns, sample
-    channel.samples, channel.sum = channel.samples + 1, channel.sum + sample
-    return bool(channel.samples == channel.step_samples)
-
-
-@step
-def _step(channel: Any, plan: Plan) -> bool:
-    """End a step. Returns whether it is a new reading."""
-    value, time_ns, was_held = channel.sum / channel.samples, channel.began_ns, channel.hold > 1
-    new_cycle = channel.steps > 0 and cycles.learn(channel, value, time_ns, plan.tuning)
-    channel.stepped_ns = time_ns
-    readings.update_runs(channel, value, plan.tuning)
-    if channel.hold > 1 and not was_held:
-        readings.drop_repeats(channel)
-    if readings.is_held_over(channel) and not new_cycle:
-        return False
-    readings.add(channel, value, time_ns, new_cycle, plan.tuning)
-    return True
-
-
-@step
-def _follow(channel: Any, plan: Plan, scratch: Floats, report: Any) -> bool:
-    """Look for a change in the readings. Returns whether it has filled `report`."""
-    changes.grow_older(channel, plan)
-    is_measured = not changes.follow_discrete(channel, plan)
-    if is_measured and changes.follow_measured(channel, scratch, plan):
-        return changes.report(channel, channel.weak_change, plan, report)
-    return channel.change.open and changes.report(channel, channel.change, plan, report)

@@ -9,7 +9,7 @@ from typing import Any
 
 from netcp_core.jit import step
 from netcp_stream.detectors.level import cycles
-from netcp_stream.detectors.level.state import KEPT, RUNS, LevelTuning
+from netcp_stream.detectors.level.state import DAY_NS, KEPT, RUNS, LevelTuning
 
 
 @step
@@ -196,6 +196,23 @@ def is_binary(channel: Any) -> bool:
 def rests_at_zero(channel: Any, tuning: LevelTuning) -> bool:
     is_running = channel.nonzero_steps >= tuning.long_run and channel.run_values[0] != 0
     return bool(channel.zeros >= tuning.resting_zeros and not is_running)
+
+
+@step
+def may_stand_still(channel: Any, tuning: LevelTuning) -> bool:
+    """Whether the present run is ordinary for this channel, and not a stuck sensor."""
+    length, ended, steps = channel.run_lengths[0], 0, 0
+    if length < RUNS * channel.hold:
+        return True
+    is_dry = channel.run_values[0] == 0 and channel.zeros >= tuning.resting_zeros
+    if is_dry and channel.nonzero_steps < tuning.long_run:
+        return True
+    is_brief = channel.step_ns * length < tuning.rest_days * DAY_NS
+    if channel.is_resting and (is_brief or length < 2 * channel.longest_rest):
+        return True
+    for run in range(1, RUNS):
+        ended, steps = ended + (channel.run_lengths[run] > 0), steps + channel.run_lengths[run]
+    return bool(steps >= tuning.sluggish_run * channel.hold * ended)
 
 
 @step

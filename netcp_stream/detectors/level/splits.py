@@ -15,10 +15,12 @@ from netcp_core.elementary import log
 from netcp_core.jit import inline, step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.level.state import OLDEST, SCALES, SPREAD, STEP, TURN, LevelTuning, Plan
+from netcp_stream.pick import WEAKEST
 
+_LEAST_NORM = 1e-6  # A split that leaves less than this beside one line cannot be told from it.
 SHORTEST = 2  # readings that a segment needs before it can end
-# The rows of scratch space: three of fits and three of shifts, by kind, then residuals and drifts.
-SHIFTS, RESIDUALS, DRIFTS, SCRATCH_ROWS = 3, 6, 7, 8
+# The rows of scratch space: three of fits, by kind, and then these.
+RATIOS, RESIDUALS, SHAPE, DRIFTS, SCRATCH_ROWS = range(3, 8)
 
 
 class Split(NamedTuple):
@@ -126,17 +128,15 @@ def innovation(channel: Any) -> float:
 
 
 @step
-def fit_lines(
-    values: Floats, correlation: float, variance: float, fits: Floats, shifts: Floats
-) -> int:
+def fit_lines(values: Floats, correlation: float, variance: float, fits: Floats) -> int:
     """Fill in steps and turns of `values`, newest first. Returns the oldest age filled."""
     count, keep = len(values) - 1, 1 - correlation
     middle, per_count, per_moment = (count - 1) / 2, 1 / count, 12 / (count**3 - count)
     oldest = min(OLDEST, len(values) - SHORTEST)
     # The overlaps are running sums. With them out of the way, the rest vectorises.
-    _overlap(values, correlation, oldest, shifts[STEP], shifts[TURN])
+    _overlap(values, correlation, oldest, fits[STEP], fits[TURN])
     for kind in range(STEP, TURN + 1):
-        fit, shift = fits[kind, 1 : oldest + 1], shifts[kind, 1 : oldest + 1]
+        fit = fits[kind, 1 : oldest + 1]
         # Whitened, a step of 1 is a 1 and then `keep`s, and a turn is `keep` * j + `correlation`.
         for k in range(len(fit)):
             age, place = k + 1.0, k - middle
@@ -151,9 +151,7 @@ def fit_lines(
                 norm = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
                 norm -= (keep * ones + correlation * age) ** 2 * per_count
                 norm -= (keep * weighted + correlation * places) ** 2 * per_moment
-            overlap = shift[k]
-            shift[k] = size = overlap / norm if norm > 1e-6 else 0.0
-            fit[k] = size * overlap / (2 * variance)
+            fit[k] = fit[k] ** 2 / (2 * variance * norm) if norm > _LEAST_NORM else 0.0
     return oldest
 
 
@@ -177,22 +175,39 @@ def _overlap(values: Floats, correlation: float, oldest: int, steps: Floats, tur
 
 
 @step
-def residuals(
-    values: Floats, correlation: float, kind: int, age: int, shift: float, left: Floats
-) -> None:
-    """Fill `left` with the whitened residuals of a split, one fewer than `values`."""
-    count = len(values) - 1
-    middle, moment = (count - 1) / 2, (count**3 - count) / 12
-    mean = slope = 0.0
+def fit_split(
+    values: Floats, correlation: float, kind: int, age: int, scratch: Floats
+) -> tuple[float, float]:
+    """One step or turn: its shift, and half the squared error that it saves.
+
+    It leaves the whitened residuals, one fewer than `values`, in `scratch[RESIDUALS]`.
+    """
+    count, newest, older = len(values) - 1, values[0], values[1:]
+    left, shape = scratch[RESIDUALS, :count], scratch[SHAPE, :count]
+    height = 1.0 if kind == STEP else math.inf
     for place in range(count):
-        newer, older = max(age - place, 0), max(age - place - 1, 0)
-        if kind == STEP:
-            newer, older = min(newer, 1), min(older, 1)
-        left[place] = values[place] - values[0] - shift * newer
-        left[place] -= correlation * (values[place + 1] - values[0] - shift * older)
-        mean, slope = mean + left[place] / count, slope + left[place] * (place - middle) / moment
+        left[place] = values[place] - newest - correlation * (older[place] - newest)
     for place in range(count):
-        left[place] -= mean + slope * (place - middle)
+        ramp = float(age - place)
+        shape[place] = min(max(ramp, 0.0), height) - correlation * min(max(ramp - 1, 0.0), height)
+    _detrend(left)
+    _detrend(shape)
+    overlap, norm = _dot(left, shape), _dot(shape, shape)
+    shift = overlap / norm if norm > _LEAST_NORM else 0.0
+    for place in range(count):
+        left[place] -= shift * shape[place]
+    return shift, shift * overlap / 2
+
+
+@step
+def _detrend(values: Floats) -> None:
+    count = len(values)
+    middle, mean, slope = (count - 1) / 2, 0.0, 0.0
+    for place in range(count):
+        mean, slope = mean + values[place], slope + values[place] * (place - middle)
+    mean, slope = mean / count, slope / ((count**3 - count) / 12)
+    for place in range(count):
+        values[place] -= mean + slope * (place - middle)
 
 
 @step
@@ -204,8 +219,7 @@ def variance_of_sums(left: Floats, length: int) -> float:
         total += left[place]
         squares += total**2
     for place in range(len(entering)):
-        moved = entering[place] - left[place]
-        total = entering[place] if length == 1 else total + moved
+        total += entering[place] - left[place]
         squares += total**2
     return squares / (length * len(left))
 
@@ -226,7 +240,7 @@ def fit_spreads(channel: Any, count: int, scratch: Floats, tuning: LevelTuning) 
     for age in range(count - 1):
         before += _energy(differences[age], drifts[age], least, most)
     # The running sums wait in the results' places, so that the logarithms vectorise.
-    fit, shift = scratch[SPREAD, 1:], scratch[SHIFTS + SPREAD, 1:]
+    fit, shift = scratch[SPREAD, 1:], scratch[RATIOS, 1:]
     for k in range(oldest):
         energy = _energy(differences[k], drifts[k], least, most)
         before, after = max(before - energy, channel.floor), after + energy
@@ -273,26 +287,23 @@ def _learn_overdispersion(
 @step
 def _refit(
     channel: Any, kind: int, age: int, count: int, known: int, scratch: Floats
-) -> tuple[float, float]:
-    """Fit a split again under the noise that it leaves. Returns that variance, and the misfit.
+) -> tuple[float, float, float]:
+    """`fit_split` under the noise that the split leaves. Returns that variance too.
 
     The channel's own measure of the noise, from `known` readings, is raised by the very change that
     is in question. It still has a share where the segment is shorter than that.
     """
-    fits, shifts, left = scratch[:SHIFTS], scratch[SHIFTS:], scratch[RESIDUALS, : count - 1]
     values, share = channel.values[:count], min(1.0, count / min(known, OLDEST))
-    fit_lines(values, 0.0, 1.0, fits, shifts)
-    residuals(values, 0.0, kind, age, shifts[kind, age], left)
-    variance = variance_of_sums(left, 1)
-    own = variance_of_sums(left, 2) / variance - 1 if variance > channel.floor else 0.0
+    left = scratch[RESIDUALS, : count - 1]
+    fit_split(values, 0.0, kind, age, scratch)
+    squares, products = _dot(left, left), _dot(left[1:], left) - left[count - 2] ** 2 / 2
+    own = products / squares if squares > channel.floor * len(left) else 0.0
     # The lag-one estimate is too low by about this much, once a line has been taken out.
     own += (4 * own + 2) / count
     correlation = min(max(share * own + (1 - share) * channel.correlation, 0.0), 1.0)
-    fit_lines(values, correlation, 1.0, fits, shifts)
-    residuals(values, correlation, kind, age, shifts[kind, age], left)
-    own = variance_of_sums(left, 1) * count / (count - 4)
-    variance = max(share * own + (1 - share) * innovation(channel), channel.floor)
-    return variance, variance_of_sums(left, min(age, OLDEST // 2, count // 4)) / variance
+    shift, fit = fit_split(values, correlation, kind, age, scratch)
+    own = _dot(left, left) / len(left) * count / (count - 4)
+    return shift, fit, max(share * own + (1 - share) * innovation(channel), channel.floor)
 
 
 @step
@@ -311,28 +322,33 @@ def _short_variance(channel: Any, age: int, count: int) -> float:
 @step
 def significance(
     channel: Any, kind: int, age: int, count: int, scratch: Floats, plan: Plan
-) -> float:
-    """Of one split of the last `count` readings. Its shift is left in the scratch space."""
+) -> tuple[float, float]:
+    """Of one split of the last `count` readings, and its shift. SPREAD needs `fit_spreads` first.
+
+    Under WEAKEST, where no split is reported, it may be too high.
+    """
     tuning, dispersion = plan.tuning, overdispersion(channel, kind, age)
     if kind == SPREAD:
-        fit_spreads(channel, count, scratch, tuning)
-        return float(scratch[kind, age] / dispersion / plan.threshold)
-    known = max(channel.regime, tuning.warm_up)
+        return scratch[SPREAD, age] / dispersion / plan.threshold, scratch[RATIOS, age]
+    known, is_long = max(channel.regime, tuning.warm_up), count >= tuning.warm_up
     youth = max(0.0, 1 - channel.steps / tuning.maturity)
-    if count >= tuning.warm_up:
-        variance, misfit = _refit(channel, kind, age, count, known, scratch)
+    if is_long:
+        shift, fit, variance = _refit(channel, kind, age, count, known, scratch)
     else:
-        fit_lines(channel.values[:count], channel.correlation, 1.0, scratch, scratch[SHIFTS:])
-        variance, misfit = max(innovation(channel), _short_variance(channel, age, count)), 1.0
+        shift, fit = fit_split(channel.values[:count], channel.correlation, kind, age, scratch)
+        variance = max(innovation(channel), _short_variance(channel, age, count))
     if age <= tuning.burst:
         dispersion **= youth
-    score = scratch[kind, age] / variance / max(dispersion, misfit)
+    score = fit / variance / dispersion
     if kind == TURN:
         score /= 1 + tuning.young_turns * youth
+    if is_long and score >= WEAKEST * plan.threshold:
+        left, length = scratch[RESIDUALS, : count - 1], min(age, OLDEST // 2, count // 4)
+        score /= max(variance_of_sums(left, length) / variance / dispersion, 1.0)
     # Noise known from few readings may be larger than it seems, as in Student's t.
     freedom = known - tuning.fitted_terms
     score = freedom / 2 * math.log1p(2 * score / freedom)
-    return float(min(score / plan.threshold, 1e3))
+    return min(score / plan.threshold, 1e3), shift
 
 
 @step
@@ -360,27 +376,40 @@ def _strongest(channel: Any, first: int, last: int, oldest: int, fits: Floats) -
 
 
 @step
+def _any_above(fits: Floats, least: float) -> bool:
+    count = 0
+    for place in range(len(fits)):
+        count += fits[place] >= least
+    return count > 0
+
+
+@step
 def best_split(channel: Any, scratch: Floats, plan: Plan) -> Split:
-    fits, tuning, best = scratch[:SHIFTS], plan.tuning, Split(0.0, 0, 0, 0, 0, 0.0)
+    """The most significant, if any is worth reporting."""
+    fits, tuning, best = scratch, plan.tuning, Split(0.0, 0, 0, 0, 0, 0.0)
     for first, last, count in ((STEP, TURN, channel.segment), (SPREAD, SPREAD, channel.regime)):
-        oldest = 0
+        oldest, is_promising = 0, True
         if first == SPREAD:
-            oldest = fit_spreads(channel, count, scratch, tuning)
+            oldest = max(fit_spreads(channel, count, scratch, tuning), 0)
+            # These are not fitted again, so their scores can only fall.
+            is_promising = _any_above(fits[SPREAD, 1 : oldest + 1], WEAKEST * plan.threshold)
         elif count >= 2 * SHORTEST:
             values, variance = channel.values[:count], innovation(channel)
-            oldest = fit_lines(values, channel.correlation, variance, fits, scratch[SHIFTS:])
-        kind, age = _strongest(channel, first, last, oldest, fits)
+            oldest = fit_lines(values, channel.correlation, variance, fits)
+        kind, age = _strongest(channel, first, last, oldest, fits) if is_promising else (first, 0)
         for each in range(first, last + 1):
             _learn_overdispersion(channel, each, oldest, fits, tuning)
         # A fit under a tenth of the threshold is not worth the cost of fitting again.
         if age < SHORTEST or not fits[kind, age] > plan.threshold / 10:
+            continue
+        found, shift = significance(channel, kind, age, count, scratch, plan)
+        if found < WEAKEST or not found > best.significance:
             continue
         older = newer = age
         least = fits[kind, age] - tuning.interval_drop * overdispersion(channel, kind, age)
         for other in range(1, oldest + 1):
             if fits[kind, other] >= least:
                 older, newer = max(older, other), min(newer, other)
-        found = significance(channel, kind, age, count, scratch, plan)
-        if found > best.significance and (older < OLDEST or found > tuning.undated):
-            best = Split(found, kind, age, older, newer, scratch[SHIFTS + kind, age])
+        if older < OLDEST or found > tuning.undated:
+            best = Split(found, kind, age, older, newer, shift)
     return best

@@ -39,16 +39,17 @@ def channel_of(values):
 @pytest.mark.parametrize("kind", [STEP, TURN])
 def test_every_split_is_scored_as_by_least_squares(kind, correlation):
     values = 100 + normal(80) + 0.05 * np.arange(80) + 4 * (np.arange(80) >= 63)
-    fits, shifts, left = np.zeros((3, KEPT)), np.zeros((3, KEPT)), np.zeros(79)
-    oldest = splits.fit_lines(values[::-1], correlation, 2.0, fits, shifts)
+    fits, scratch = np.zeros((2, splits.SCRATCH_ROWS, KEPT))
+    oldest = splits.fit_lines(values[::-1], correlation, 2.0, fits)
     unsplit = regress(values, correlation)[1]
     assert oldest == 64
     for age in range(1, oldest + 1):
         coefficients, residuals = regress(values, correlation, shape(kind, age, 80))
         gain = (unsplit @ unsplit - residuals @ residuals) / (2 * 2.0)
-        assert (fits[kind, age], shifts[kind, age]) == pytest.approx((gain, coefficients[2]))
-        splits.residuals(values[::-1], correlation, kind, age, coefficients[2], left)
-        np.testing.assert_allclose(left[::-1], residuals, atol=1e-8)
+        assert fits[kind, age] == pytest.approx(gain)
+        alone = splits.fit_split(values[::-1], correlation, kind, age, scratch)
+        assert alone == pytest.approx((coefficients[2], 2.0 * gain))
+        np.testing.assert_allclose(scratch[splits.RESIDUALS, 78::-1], residuals, atol=1e-8)
 
 
 def test_the_variance_of_residuals_is_that_of_their_moving_sums():
@@ -62,7 +63,8 @@ def test_a_split_is_fitted_again_under_the_noise_that_it_leaves(correlation):
     values = signal.lfilter([1], [1, -correlation], normal(KEPT)) + 30 * shape(STEP, 40, KEPT)
     channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
     channel.steps = TUNING.maturity
-    significance = splits.significance(channel, STEP, 40, KEPT, scratch, Plan(14.0, 0, 0, TUNING))
+    plan = Plan(14.0, 0, 0, TUNING)
+    significance, _ = splits.significance(channel, STEP, 40, KEPT, scratch, plan)
 
     left = regress(values, 0.0, shape(STEP, 40, KEPT))[1]
     lag_one = (left[1:] @ left[:-1] - left[0] ** 2 / 2) / (left @ left)
@@ -77,7 +79,6 @@ def test_a_split_is_fitted_again_under_the_noise_that_it_leaves(correlation):
 def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
     values = normal(120) * np.repeat([1, 1.5], [90, 30])
     channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
-    fits, shifts = scratch, scratch[splits.SHIFTS :]
     channel.difference_variance, channel.floor = 3.0, 1e-18
     squares = np.maximum(np.diff(values) ** 2, 3.0 / TUNING.quietest)
 
@@ -86,8 +87,8 @@ def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
 
     for age in range(1, splits.fit_spreads(channel, 120, scratch, TUNING) + 1):
         before, after = squares[:-age], squares[-age:]
-        assert fits[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
-        assert shifts[SPREAD, age] == pytest.approx(after.mean() / before.mean())
+        assert scratch[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
+        assert scratch[splits.RATIOS, age] == pytest.approx(after.mean() / before.mean())
 
 
 def test_the_noise_is_measured_past_a_drift_a_step_and_a_wild_value():
