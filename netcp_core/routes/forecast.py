@@ -298,7 +298,8 @@ def score_warnings(
 ) -> Records:
     """A WARNING_SCORE record for each expected arrival, which was forecast at `now`."""
     within, timely, low, high = calibration
-    weights, scales = np.array((within, timely)), (timing.horizon, timing.delay)
+    weights = np.array((within, timely))
+    scales = timing.horizon, timing.delay, float(timing.fewest)
     moments = np.full(len(arrivals), now, float)
     return _score(arrivals, weights, (low, high), moments, scales, threshold)
 
@@ -326,10 +327,11 @@ def _score(
     weights: Floats,
     quantiles: tuple[float, float],
     now: Floats,
-    scales: tuple[float, float],
+    scales: tuple[float, float, float],
     threshold: float,
 ) -> Records:
-    scores, terms, (horizon, delay) = np.zeros(len(now), WARNING_SCORE), features(arrivals), scales
+    scores, terms = np.zeros(len(now), WARNING_SCORE), features(arrivals)
+    horizon, delay, fewest = scales
     for index, each in enumerate(arrivals):
         out, begin = scores[index], now[index] - delay
         out.horizon = horizon
@@ -341,8 +343,9 @@ def _score(
         out.high = max(begin + _quantile(each.cdf, quantiles[1]) * (horizon + delay), each.time)
         ahead = (each.time - now[index]) / horizon
         distance = min(max((ahead - FORECAST.near) / (FORECAST.far - FORECAST.near), 0.0), 1.0)
+        is_young = each.members < fewest - 0.5 and ahead > FORECAST.least_notice
         # A channel that missed the cascade's first arrival needs a sure warning of a later one.
-        caution = 1.0 if each.later > 0.5 > each.reached else distance
+        caution = 1.0 if is_young or each.later > 0.5 > each.reached else distance
         out.opens = out.timely >= threshold + caution * max(FORECAST.sure - threshold, 0.0)
     return scores
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
-from scipy.stats import poisson
+from scipy.special import pdtrc
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.routes.hypotheses import propose
@@ -149,6 +149,6 @@ def _related(
         met = met.tocoo()
         watched = np.maximum(history.exposure[met.row], history.exposure[met.col])
         expected = counts[met.row] * counts[met.col] * width / watched
-        rare = poisson.sf(met.data - 1, expected) < LEARNING.burst_p_value / np.sqrt(size)
+        rare = pdtrc(met.data - 1, expected) < LEARNING.burst_p_value / np.sqrt(size)
         related += coo_array((np.ones(rare.sum()), (met.row[rare], met.col[rare])), (size, size))
     return ((related + related.T) > 0).astype(float)

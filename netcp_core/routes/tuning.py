@@ -60,6 +60,9 @@ class ForecastTuning(NamedTuple):
     sure: float = 0.7
     near: float = 0.32
     far: float = 0.5
+    # Until there are enough onsets to make a cascade, its route is a guess, and so are its times.
+    # A warning that is not sure waits for them, while it would still come this far ahead.
+    least_notice: float = 0.2
     # An event's later arrivals are forecast over horizons that grow by this factor. Each is cut
     # into the same number of cells, so a time's precision stays in proportion to its distance.
     longer: int = 4

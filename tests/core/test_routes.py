@@ -11,7 +11,7 @@ from scipy import stats
 from netcp_core.routes import table
 from netcp_core.routes.associator import Associator
 from netcp_core.routes.fitting import fit_routes, replay
-from netcp_core.routes.forecast import expected_arrivals, score_warnings
+from netcp_core.routes.forecast import EXPECTED_ARRIVAL, expected_arrivals, score_warnings
 from netcp_core.routes.hazard import added_rate, cascades_due
 from netcp_core.routes.history import SPAN, History
 from netcp_core.routes.learning import Learner
@@ -145,6 +145,18 @@ def test_forecasts_of_data_from_the_model_are_calibrated():
         assert came[some].mean() == pytest.approx(said["probability"][some].mean(), abs=0.08)
     covered = (said["low"] <= trial.came) & (trial.came <= said["high"])
     assert covered[came].mean() == pytest.approx(0.9, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("members", "chance", "ahead", "opens"),
+    [(2, 0.5, 0.3, False), (3, 0.5, 0.3, True), (2, 0.9, 0.3, True), (2, 0.5, 0.15, True)],
+)
+def test_a_doubtful_warning_waits_for_a_cascade_while_there_is_time(members, chance, ahead, opens):
+    arrival = np.zeros(1, EXPECTED_ARRIVAL)
+    arrival["members"], arrival["chance"], arrival["concentration"] = members, chance, 1.0
+    arrival["time"] = ahead * TIMING.horizon
+    said = score_warnings(arrival, Calibration(), 0.0, TIMING._replace(fewest=3), 0.2)
+    assert said["opens"] == opens
 
 
 def test_overlapping_cascades_keep_their_own_onsets():
