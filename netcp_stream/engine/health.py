@@ -16,6 +16,7 @@ from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.snapshots import Kept, Part
 
 SILENCE_NS = 60 * NS_PER_SECOND  # of arrival time
+_LONGEST_SILENCE_NS = 86_400 * NS_PER_SECOND  # A logger may upload only once a day.
 _FEWEST_FLAT_SAMPLES = 30
 _LONGEST_WARM_UP = 250  # samples, for a channel so slow that they outlast the window
 
@@ -219,7 +220,8 @@ class Arrivals:
         """The rows that nothing arrives for, and those of which all that arrives is dropped."""
         latest, progress, self._progress = self.latest_ns.copy(), self._progress, {}
         self.latest_ns.clear()
-        limits_ns = (max(SILENCE_NS, patience_ns) + 2 * bursts_ns[[*timelines]]).tolist()
+        allowed_ns = min(max(SILENCE_NS, patience_ns), _LONGEST_SILENCE_NS)
+        limits_ns = (allowed_ns + 2 * bursts_ns[[*timelines]]).tolist()
         for (row, timeline), limit_ns in zip(timelines.items(), limits_ns, strict=True):
             name = timeline.name
             self.latest_ns[name] = latest_ns = latest.get(name, now_ns)
