@@ -78,7 +78,7 @@ class Shaking(Part):
         self._earthquakes, self._looked_ns, self._threatened = Earthquakes(self._stations), 0, []
         self._bars = np.full(capacity, np.inf)  # by row: its lowest threshold, as it is sent
         self._names: dict[int, str] = {}
-        self._with_lows: set[int] = set()  # rows with a `low`, until they prove to be waveforms
+        self._with_lows: set[int] = set()  # rows with a `low`, until they prove to have no level
         self._plan: _Plan | None = None
 
     def join(self, row: int, name: str, is_new: bool = True) -> None:
@@ -98,10 +98,8 @@ class Shaking(Part):
     def take_peaks(self, swung: Any, names: Sequence[str], heads_ns: Indices) -> None:
         """`swung` is the frontend's step of that name."""
         rows, swings, times_ns, motions, clipped = swung
-        if self._with_lows and (idle := self._with_lows.intersection(rows.tolist())):
-            self._with_lows -= idle
-            listed = list_names([names[row] for row in sorted(idle)])
-            log.warning("a low threshold raises nothing on a waveform's swing: %s", listed)
+        if self._with_lows:
+            self._name_idle_lows(rows.tolist(), "a waveform's swing")
         for k in (swings >= self._bars[rows]).nonzero()[0].tolist():
             if swings[k]:
                 self._observe(names[rows[k]], int(times_ns[k]), swings[k], int(heads_ns[rows[k]]))
@@ -115,6 +113,8 @@ class Shaking(Part):
         """A picker's amplitude stands for its channel's swing."""
         for pick in picks:
             is_given = network.sends_onsets[pick.row] and not pick.is_void
+            if is_given and pick.row in self._with_lows:
+                self._name_idle_lows([pick.row], "a channel of onsets")
             if is_given and pick.amplitude and abs(pick.amplitude) >= self._bars[pick.row]:
                 self._observe(pick.channel, pick.time_ns, abs(pick.amplitude), network.now_ns)
 
@@ -133,6 +133,12 @@ class Shaking(Part):
         if is_due and plan.limits and earthquakes.current:
             self._forecast(plan, network)
         return association._replace(cascades=cascades)
+
+    def _name_idle_lows(self, rows: list[int], what: str) -> None:
+        if idle := self._with_lows.intersection(rows):
+            self._with_lows -= idle
+            listed = list_names([self._names[row] for row in sorted(idle)])
+            log.warning("a low threshold raises nothing on %s: %s", what, listed)
 
     def _planned(self) -> _Plan:
         self._plan = self._plan or _Plan(

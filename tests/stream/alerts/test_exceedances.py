@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from netcp_stream import Engine, Threshold
+from netcp_stream import Engine, EngineSettings, Onset, Packet, Threshold
 from netcp_stream.alerts.display import describe
 from netcp_stream.alerts.exceedances import Exceedances, Measured, PeakForecast
 from netcp_stream.alerts.ledger import Ledger
@@ -130,6 +130,19 @@ def test_a_row_that_matches_no_channel_is_named(caplog):
         engine.poll(2 * MINUTE)
         engine.flush()
     assert caplog.text.count("raise nothing: tnak*. The channels so far are a, tank") == 2
+
+
+def test_a_low_on_a_channel_of_onsets_is_named(caplog):
+    Engine(EngineSettings("seismic", thresholds=[Threshold("a", low=1)])).feed(Onset("a", START))
+    assert "raises nothing on a channel of onsets: a" in caplog.text
+
+
+def test_a_dead_hourly_gauge_is_told_of_in_about_a_day():
+    engine, hour = Engine(EngineSettings("process")), 60 * MINUTE
+    for time_ns in range(START, START + 5 * hour, hour):
+        engine.feed(Packet(("a",), time_ns, 1 / 3600, np.ones((1, 1))), time_ns)
+    assert not engine.poll(time_ns + 25 * hour)
+    assert [it.body["condition"] for it in engine.poll(time_ns + 27 * hour)] == ["silent"]
 
 
 def creep(length=900):
