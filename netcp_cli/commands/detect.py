@@ -98,6 +98,7 @@ def detect(
     outputs = [*exports.paths, *filter(None, [report])]
     given = [*(files or ()), *filter(None, [onsets])]
     check_outputs(outputs, inputs=[*given, *filter(None, [graph, stations, velocity, thresholds])])
+    positions = read_stations(stations) if stations else {}
     settings = EngineSettings(
         preset=preset,
         detector=detector,
@@ -105,9 +106,9 @@ def detect(
         seed=seed,
         channels=reading.channels,
         exclude=reading.exclude,
-        positions=read_stations(stations) if stations else {},
+        positions=positions,
         velocity=read_velocity(velocity) if velocity else (),
-        thresholds=read_thresholds(thresholds) if thresholds else (),
+        thresholds=read_thresholds(thresholds, positions) if thresholds else (),
         sensitivity=sensitivity,
         incident_every=incident_every,
         channel_sensitivity=read_assignments(channel_sensitivity),
@@ -208,13 +209,14 @@ def score(
         raise InputError("give a recording or --alerts, not both")
     if onsets and (alerts or files):
         raise InputError("give --onsets in place of a recording or --alerts")
+    positions = read_stations(stations) if stations else {}
     settings = EngineSettings(
         preset=preset,
         seed=seed,
         channels=reading.channels,
         exclude=reading.exclude,
-        positions=read_stations(stations) if stations else {},
-        thresholds=read_thresholds(thresholds) if thresholds else (),
+        positions=positions,
+        thresholds=read_thresholds(thresholds, positions) if thresholds else (),
         sensitivity=sensitivity,
         min_duration=min_duration,
         probabilities=False,

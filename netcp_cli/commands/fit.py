@@ -7,6 +7,7 @@ import logging
 import shlex
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -162,8 +163,9 @@ def fit(
         seed=seed,
         warm_start=read_graph(warm_start) if warm_start else None,
         parts=parts,
-        thresholds=read_thresholds(thresholds) if thresholds else (),
     )
+    if thresholds:
+        settings = replace(settings, thresholds=read_thresholds(thresholds, settings.positions))
     try:
         newest = REFITTED_ONSETS if refit else None
         sources = open_sources(files or (), onsets, reading, separate, newest, separate_by)

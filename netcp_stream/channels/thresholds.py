@@ -3,10 +3,10 @@
 import logging
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from netcp_core.errors import InputError
 from netcp_stream.files.columns import find_roles, split_heading
@@ -17,6 +17,7 @@ from netcp_stream.files.values import (
     is_missing,
 )
 
+from .gains import Gain, Gains, plain_unit
 from .names import station_of
 from .selection import answers_to, list_names
 
@@ -82,7 +83,7 @@ class Thresholds:
 
     def unmatched(self, names: Iterable[str]) -> list[str]:
         """The rows that match none of these channels or places."""
-        matched = {row for name in names for row in self._matching(name)}
+        matched = {row for name in names for row in self.matching(name)}
         return [name for name in self._rows if name not in matched]
 
     def log_unmatched(self, names: Sequence[str], places: Iterable[str] = ()) -> None:
@@ -97,7 +98,7 @@ class Thresholds:
     def _limits(self, channel: str) -> tuple[Limit, ...]:
         highs: set[float] = set()
         lows: set[float] = set()
-        for name in self._matching(channel):
+        for name in self.matching(channel):
             highs = highs or {row.high for row in self._rows[name] if row.high is not None}
             lows = lows or {row.low for row in self._rows[name] if row.low is not None}
         return (
@@ -105,7 +106,7 @@ class Thresholds:
             *(Limit("down", float(value)) for value in sorted(lows, reverse=True)),
         )
 
-    def _matching(self, channel: str) -> list[str]:
+    def matching(self, channel: str) -> list[str]:
         """The closest first: its own name, its station's, and then the longest globs."""
         station = station_of(channel)
         names = [channel, station]
@@ -117,33 +118,48 @@ class Thresholds:
         return exact + globs
 
 
-def read_thresholds(path: Path | str) -> tuple[Threshold, ...]:
-    """Read a table with the column `channel`, and `high`, `low` or both."""
+def read_thresholds(
+    path: Path | str, stations: Mapping[str, Any] | None = None
+) -> tuple[Threshold, ...]:
+    """Read a table with the column `channel`, and `high`, `low` or both.
+
+    A length or a motion that is written with its unit is converted to that of its `stations`.
+    """
     header, rows, separator = read_table(path, (*_NAMES, *_SIDES))
     try:
-        columns = find_roles(header, (*_NAMES, *_SIDES))
-        named = next((columns[role] for role in _NAMES if role in columns), None)
-        if named is None or not columns.keys() & _SIDES:
-            raise InputError(
-                f"it needs the column channel, and high or low; it has {', '.join(header)}"
-            )
-        if not rows:
-            raise InputError("it lists no thresholds")
-        sides = {side: columns[side] for side in _SIDES if side in columns}
-        numbers = number_column([row[k] for row in rows for k in sides.values()], separator)
-        names = [clean_name(row[named]) for row in rows]
-        values = {
-            side: _values(numbers, header[k], names, [row[k] for row in rows])
-            for side, k in sides.items()
-        }
-        table = tuple(
-            Threshold(name, **{side: column[k] for side, column in values.items()})
-            for k, name in enumerate(names)
-        )
-        check_thresholds(table)
+        return _thresholds(header, rows, separator, stations or {}, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if skipped := [name for k, name in enumerate(header) if k not in (named, *sides.values())]:
+
+
+def _thresholds(
+    header: list[str], rows: list[list[str]], separator: str, stations: Any, path: Path | str
+) -> tuple[Threshold, ...]:
+    columns = find_roles(header, (*_NAMES, *_SIDES, "unit"))
+    named = next((columns[role] for role in _NAMES if role in columns), None)
+    if named is None or not columns.keys() & _SIDES:
+        raise InputError(
+            f"it needs the column channel, and high or low; it has {', '.join(header)}"
+        )
+    if not rows:
+        raise InputError("it lists no thresholds")
+    sides = {side: columns[side] for side in _SIDES if side in columns}
+    numbers = number_column([row[k] for row in rows for k in sides.values()], separator)
+    names = [clean_name(row[named]) for row in rows]
+    stated = [row[columns["unit"]] if "unit" in columns else "" for row in rows]
+    units = _Units(names, stations)
+    values: dict[str, list[float | None]] = {side: [None] * len(rows) for side in _SIDES}
+    for side, k in sides.items():
+        found, own = _values(numbers, header[k], names, [row[k] for row in rows])
+        usual = split_heading(header[k])[1]
+        written = (it or other or usual for it, other in zip(own, stated, strict=True))
+        values[side] = list(map(units.convert, names, found, written))
+    check_thresholds(table := tuple(map(Threshold, names, *values.values())))
+    if units.unconverted:
+        text = "%s: not converted from %s, so each must be in its station's unit, or as it is sent"
+        _log.warning(text, path, ", ".join(sorted(units.unconverted)))
+    used = named, columns.get("unit"), *sides.values()
+    if skipped := [name for k, name in enumerate(header) if k not in used]:
         _log.warning("%s: skipped the columns %s", path, list_names(skipped))
     return table
 
@@ -165,15 +181,43 @@ def check_thresholds(rows: Sequence[Threshold]) -> None:
 
 def _values(
     numbers: NumberColumn, heading: str, names: list[str], cells: list[str]
-) -> list[float | None]:
+) -> tuple[list[float | None], Sequence[str]]:
     values, _, units = numbers.measure(cells)
     for name, cell, value in zip(names, cells, values.tolist(), strict=True):
         if math.isnan(value) and not (is_missing(cell) or cell.lower() == "nan"):
             raise InputError(f"{cell!r}, under {heading!r} for {name!r}, is not a number")
-    if written := sorted({split_heading(heading)[1], *units} - {""}):
-        _log.warning(
-            "thresholds are not converted from %s: each must be in its station's unit, "
-            "or as its channel sends it",
-            ", ".join(written),
-        )
-    return [None if math.isnan(value) else value for value in values.tolist()]
+    found = [None if math.isnan(value) else value for value in values.tolist()]
+    return found, units or [""] * len(cells)
+
+
+class _Units:
+    """The units of the stations that each row is for."""
+
+    def __init__(self, names: Sequence[str], stations: Mapping[str, Any]) -> None:
+        gains, table = Gains(stations), Thresholds(map(Threshold, names))
+        self._of_row = {name: {gains.of(name).unit} - {""} for name in names}
+        for listed, gain in getattr(stations, "gains", {}).items():
+            for name in table.matching(listed)[: bool(gain.unit)]:
+                self._of_row[name].add(gain.unit)
+        self.unconverted: set[str] = set()
+
+    def convert(self, name: str, value: float | None, written: str) -> float | None:
+        theirs = self._of_row[name]
+        if (
+            value is None
+            or is_missing(written)
+            or {it.lower() for it in theirs} == {written.lower()}
+        ):
+            return value
+        own = Gain(1.0, plain_unit(written)).motion
+        motions = {motion for unit in theirs if (motion := Gain(1.0, unit).motion)}
+        if not (own and motions):
+            self.unconverted.add(written)
+            return value
+        order, size = motions.pop()
+        if motions or order != own[0]:
+            raise InputError(
+                f"the row for {name!r} is in {written}, but its stations are in "
+                f"{' and '.join(sorted(theirs))}; give each kind of sensor a row of its own"
+            )
+        return float(f"{value * own[1] / size:.12g}")

@@ -269,7 +269,7 @@ def _engine_settings(config: Config) -> EngineSettings:
     positions = read_stations(own.stations) if own.stations else {}
     fields = own.model_dump(exclude={"rename", "stations"})
     fields["velocity"] = read_velocity(own.velocity) if own.velocity else ()
-    fields["thresholds"] = read_thresholds(own.thresholds) if own.thresholds else ()
+    fields["thresholds"] = read_thresholds(own.thresholds, positions) if own.thresholds else ()
     fields |= {"record_picks": config.record.enabled, "forwards": bool(config.forward)}
     return EngineSettings(source=config.source, positions=positions, **fields)
 

@@ -2,6 +2,7 @@ import pytest
 
 from netcp_core.errors import InputError
 from netcp_stream import Threshold
+from netcp_stream.channels.stations import read_stations
 from netcp_stream.channels.thresholds import Thresholds, read_thresholds
 
 
@@ -50,3 +51,17 @@ def test_the_closest_rows_win_on_each_side_and_rows_of_one_name_are_stages():
     found = [[limit.value for limit in table.limits(name)] for name in names]
     assert found == [[1, -1], [2, -1], [3, 4, -1], [5, -1], [6, -1]]
     assert table.unmatched(names) == ["typo"]
+
+
+def test_a_written_unit_is_converted_to_its_stations(tmp_path, caplog):
+    listed = "name,x,y,unit\nriver,0,0,m\nCI.A,1,0,m/s2\nCI.B,2,0,m/s\noven,3,0,°C\n"
+    (tmp_path / "stations.csv").write_text(listed, "utf-8")
+    stations, path = read_stations(tmp_path / "stations.csv"), tmp_path / "limits.csv"
+    rows = "river,60,\nCI.A,0.1 g,\nCI.*,2,mm/s\nA,50,cm/s²\noven,200,°C\nother,5,\n"
+    path.write_text(f"channel,high (cm),unit\n{rows}", "utf-8")
+    highs = [row.high for row in read_thresholds(path, stations)]
+    assert highs == [0.6, 0.980665, 0.002, 0.5, 200, 5]
+    assert "not converted from cm, so" in caplog.text
+    path.write_text("channel,high\nCI.*,0.5 m/s2\n")
+    with pytest.raises(InputError, match="is in m/s2, but its stations are in m/s and m/s2"):
+        read_thresholds(path, stations)
