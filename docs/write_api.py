@@ -23,8 +23,6 @@ import netcp_core as nc
 import netcp_stream as ns
 import replay_tools as rt
 ```
-
-`python docs/write_api.py` writes this page from the docstrings, and the tests run every example.
 """
 # A type alias can have no docstring.
 ALIASES = {
@@ -64,6 +62,10 @@ def call(name: str, thing: Any) -> str:
     return re.sub("Ellipsis|<factory>", "...", f"{name}{inspect.Signature(bare)}")
 
 
+def summary(member: Any) -> str:
+    return " ".join(member.__doc__.split("\n\n")[0].split())
+
+
 def members(thing: type) -> Iterator[str]:
     """The methods and properties that it documents itself."""
     for name, member in vars(thing).items():
@@ -71,7 +73,7 @@ def members(thing: type) -> Iterator[str]:
         is_method = inspect.isfunction(member) or isinstance(member, classmethod | staticmethod)
         if (is_value or is_method) and member.__doc__ and not name.startswith("_"):
             shown = name if is_value else call(name, getattr(thing, name))
-            yield f"| `{shown}` | {' '.join(member.__doc__.split())} |"
+            yield f"- `{shown}`: {summary(member)}"
 
 
 def entry(name: str, thing: Any) -> Iterator[str]:
@@ -82,14 +84,12 @@ def entry(name: str, thing: Any) -> Iterator[str]:
     prose, meanings, example = parse(thing)
     if parameters_of(thing):
         yield f"`{call(name, thing)}`"
-    yield re.sub(
-        r"See(\s)`(\w+)`", lambda see: f"See{see[1]}[`{see[2]}`](#{see[2].lower()})", prose
-    )
+    yield re.sub(r"\s+See\s`\w+`\sfor\san\sexample\.", "", prose)
     if meanings:
-        rows = (f"| `{names.replace(', ', '`, `')}` | {text} |" for names, text in meanings.items())
-        yield "\n".join(["| Argument | Meaning |", "|---|---|", *rows])
-    if inspect.isclass(thing) and (listed := list(members(thing))):
-        yield "\n".join(["| Method or property | Meaning |", "|---|---|", *listed])
+        rows = (f"- `{names.replace(', ', '`, `')}`: {text}" for names, text in meanings.items())
+        yield "\n".join(rows)
+    if inspect.isclass(thing) and (listed := "\n".join(members(thing))):
+        yield f"Members:\n\n{listed}"
     if example:
         yield f"```pycon\n{example}\n```"
 

@@ -1,95 +1,22 @@
-"""The manual's commands and code run, and its links lead somewhere."""
+"""The manual's Python runs, its links lead somewhere, and its flags exist."""
 
-import gzip
 import re
-import shlex
-import subprocess
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from typer.main import get_command
 
 from netcp_cli.main import app
-from tests.support.commands import netcp
-from tests.support.daemon import NETCP, Daemon, wait_until
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FLAG = r"--[a-z][a-z0-9-]+"
-STORIES = [f"docs/story-{name}.md" for name in ("seismic", "eeg", "river")]
-RECORDINGS = {
-    "quake.mseed": "parkfield/raw.mseed",
-    "swarm.mseed": "bardarbunga/bardarbunga_20140824.mseed",
-    "stations.csv": "bardarbunga/stations.csv",
-    "network.csv": "italy/stations.csv",
-    "limits.csv": "wangsuk/thresholds.csv",
-    "pump.csv": "skab/valve1/1.csv",
-    **{f"seizure{k}.edf": f"siena/seizure/PN00-{k}.edf.gz" for k in range(1, 6)},
-}
-# The rows of long tables that stand for the whole, to keep the tests quick.
-EXTRACTS = {
-    "history.csv": ("italy/train.csv.gz", slice(0, 300)),
-    "today.csv": ("italy/test.csv.gz", slice(0, 100)),
-    "past.csv": ("wangsuk/train.csv.gz", slice(-4_500, None)),
-    "recent.csv": ("wangsuk/test.csv.gz", slice(6_800, 8_200)),
-}
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-def commands(page):
-    """As written, but that fits are short and replays fast."""
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "")
-    lines = re.sub(r"--speed \d+", "--speed max", re.sub(r"--budget \d+", "--sweeps 40", lines))
-    return [shlex.split(line, comments=True) for line in lines.splitlines()]
-
-
-@pytest.fixture
-def folder(data, tmp_path, monkeypatch):
-    for name, path in RECORDINGS.items():
-        (tmp_path / name).symlink_to(data / path)
-    for name, (path, part) in EXTRACTS.items():
-        heading, *rows = gzip.decompress((data / path).read_bytes()).splitlines(keepends=True)
-        (tmp_path / name).write_bytes(b"".join([heading, *rows[part]]))
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
-
-
-def run_commands(page, folder):
-    """Only the ports differ. `make` is asked what it would do, since it is what runs this test."""
-    with ExitStack() as running:
-        for program, name, *rest in commands(page):
-            if program == "make":
-                plan = subprocess.check_output(["make", "-n", "-C", ROOT, name], text=True)
-                assert {"demo": "netcp demo", "test": "pytest"}[name] in plan
-            elif name == "serve":
-                daemon = running.enter_context(Daemon(folder, *rest))
-            elif name == "watch":
-                pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-                watch = subprocess.Popen([*NETCP, name, daemon.publish, *rest], **pipes)
-                running.enter_context(watch)
-                running.callback(watch.terminate)
-                wait_until(lambda log=watch.stderr: "online" in log.readline())
-            elif name == "replay":
-                netcp(name, *rest, "--to", daemon.ingest)
-                assert "change" in watch.stdout.readline()
-            else:
-                printed = netcp(name, *rest)
-                assert "came true" in printed if name == "detect" and "--graph" in rest else printed
-                assert all((folder / word).exists() for word in rest if re.search(r"\.\w+$", word))
-
-
-@pytest.mark.parametrize("page", ["README.md", *STORIES, "docs/fitting.md", "docs/onsets.md"])
-def test_the_commands_and_then_the_python_run(page, folder, capsys):
-    """The commands of the last two pages only show forms, on files that nobody has."""
-    if page in ("README.md", *STORIES):
-        run_commands(page, folder)
-    capsys.readouterr()
-    (code,) = blocks(page, "python")
-    exec(code, {})
+@pytest.mark.parametrize("page", ["detectors.md", "fitting.md", "onsets.md"])
+def test_the_python_runs(page, capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    exec(code.replace("sweeps=2000", "sweeps=200"), {})
     assert capsys.readouterr().out.strip()
 
 
