@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netcp_stream.engine.probabilities_message import Columns
 from netcp_stream.files.values import FILL_VALUE
-from netcp_stream.message import Message, parse_time
+from netcp_stream.message import Message
 from netcp_stream.onset import Onset
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.page.scales import Screen
@@ -153,15 +154,18 @@ class Peaks:
 
     def write(self, start_ns: int, tick_ns: int, chances: NDArray) -> None:
         """The ticks from `start_ns` to the channel's head, in place of what was said before."""
-        times_ns, restated_ns = self._times_ns, start_ns - tick_ns // 2
-        if times_ns and times_ns[-1] >= restated_ns:
+        self.erase(start_ns, tick_ns)
+        for tick in (chances >= FAINTEST).nonzero()[0].tolist():
+            self._times_ns.append(start_ns + tick * tick_ns)
+            self._chances.append(chances[tick])
+        del self._times_ns[: -self._capacity], self._chances[: -self._capacity]
+
+    def erase(self, start_ns: int, tick_ns: int) -> None:
+        """`write`, for ticks of which none is large enough."""
+        times_ns = self._times_ns
+        if times_ns and times_ns[-1] >= (restated_ns := start_ns - tick_ns // 2):
             kept = bisect_left(times_ns, restated_ns)
             del times_ns[kept:], self._chances[kept:]
-        if np.count_nonzero(chances):
-            for tick in (chances >= FAINTEST).nonzero()[0].tolist():
-                times_ns.append(start_ns + tick * tick_ns)
-                self._chances.append(chances[tick])
-            del times_ns[: -self._capacity], self._chances[: -self._capacity]
 
     def highest(self, start_ns: int, step_ns: int, columns: int) -> NDArray:
         """The highest probability in each of `columns` steps of time."""
@@ -255,17 +259,19 @@ class Lanes:
         if isinstance(lane, OnsetLane):
             lane.onsets.append(onset)
 
-    def add_probabilities(self, body: dict[str, Any]) -> None:
+    def add_probabilities(self, tick: float, columns: Columns) -> None:
         """A channel of onsets is watched, and may be warned, before it has sent any."""
-        self.tick = body["tick"]
-        tick_ns = round(body["tick"] * NS_PER_SECOND)
-        times: dict[str, int] = {}  # Most channels share a start, and parsing one is slow.
-        for name, entry in body["channels"].items():
+        self.tick, tick_ns, ticks = tick, round(tick * NS_PER_SECOND), columns.ticks
+        have_peaks = (ticks.max(axis=1) >= FAINTEST).tolist()
+        entries = zip(columns.names, columns.starts_ns.tolist(), have_peaks, strict=True)
+        for k, (name, start_ns, has_peaks) in enumerate(entries):
             if (lane := self._by_name.get(name) or self._add(name)) is None:
                 continue
-            if (start_ns := times.get(entry["start"])) is None:
-                start_ns = times[entry["start"]] = parse_time(entry["start"])
-            self._peaks(lane).write(start_ns, tick_ns, np.asarray(entry["ticks"]))
+            if has_peaks:
+                own = ticks[k, ticks.shape[1] - columns.counts[k] :]
+                self._peaks(lane).write(start_ns, tick_ns, own)
+            else:
+                self._peaks(lane).erase(start_ns, tick_ns)
 
     def add_watched(self, name: str, rate: float) -> None:
         """A channel that the engine knows, though after a restart it may not have been heard."""

@@ -17,6 +17,7 @@ from aiohttp import web
 from netcp_core.errors import InputError
 from netcp_stream.channels.sites import locate
 from netcp_stream.engine import ChannelStatus, EngineSettings
+from netcp_stream.engine.probabilities_message import ProbabilitiesMessage
 from netcp_stream.message import Message
 from netcp_stream.onset import Input, Onset
 from netcp_stream.packet import Packet
@@ -112,8 +113,8 @@ class LiveView:
         """Remember a published message."""
         if message.is_alert:
             self._alerts.add(message)
-        elif message.levels[0] == "probabilities":
-            self._lanes.add_probabilities(message.body)
+        elif isinstance(message, ProbabilitiesMessage):
+            self._lanes.add_probabilities(message.tick, message.columns)
         elif message.levels[0] == "graph":
             self._graph = message.body
             self._edits += 1

@@ -11,7 +11,8 @@ from aiohttp import test_utils, web
 
 from netcp_core.errors import InputError
 from netcp_stream import EngineSettings
-from netcp_stream.message import Message, alert_message, format_time
+from netcp_stream.engine.probabilities_message import Columns, ProbabilitiesMessage
+from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import Packet
 from netcp_stream.page import LiveView, memory, view
 
@@ -44,11 +45,17 @@ def alert(kind, key, revision=0):
     return alert_message({"kind": kind, "id": key, "channel": "a", "revision": revision})
 
 
+def probabilities(names, start_ns, ticks):
+    """Each row begins with a tick from before its start."""
+    rows, each = np.float32([[1, *ticks]] * len(names)), np.ones(len(names), int)
+    columns = Columns(names, 0.0 * each, 0.0 * each, start_ns * each, len(ticks) * each, rows)
+    return ProbabilitiesMessage("main", 0.2, columns)
+
+
 def test_a_strip_holds_the_samples_and_the_latest_probabilities(live):
     live.on_packet(Packet(("a",), 5 * SECOND, 10.0, np.array([[0, 1, 2, 3, np.inf, 1e300, 8, 4]])))
     for ticks in ([0.0, 0.9, 0.0], [0.0, 0.0, 0.7]):
-        channels = {"a": {"start": format_time(5 * SECOND), "ticks": ticks}}
-        live.on_message(Message(("probabilities",), {"tick": 0.2, "channels": channels}))
+        live.on_message(probabilities("a", 5 * SECOND, ticks))
     [(_, state)] = visit(live, "state?run={run}&rows=0&start=5000&step=200&columns=5")
     [(name, strip)] = state["window"]["strips"]
     assert (name, strip["least"], strip["most"], state["now"]) == ("a", 0, 8, 5800)
@@ -61,8 +68,7 @@ def test_a_strip_holds_the_samples_and_the_latest_probabilities(live):
 
 
 def test_a_channel_that_has_sent_nothing_is_shown_and_may_yet_send_samples(live):
-    channels = {name: {"start": format_time(0), "ticks": [0.0]} for name in "ab"}
-    live.on_message(Message(("probabilities",), {"tick": 0.2, "channels": channels}))
+    live.on_message(probabilities("ab", 0, [0.0]))
     live.on_packet(Packet(("b",), 0, 10.0, np.array([[1, 2]])))
     [(_, state)] = visit(live, "state?run={run}&rows=0,1&start=0&step=100&columns=2")
     strips = dict(state["window"]["strips"])
