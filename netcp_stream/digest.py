@@ -2,7 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,29 @@ class Digest:
     asides: Sequence[Pick] = ()
     swings: Sequence[Pick] = ()
     reports: Sequence[Onset | Clock] = ()  # from other people's pickers, as they came
+    left: bool = False  # It says only that the forwarder no longer watches these channels.
 
 
 Received = Input | Digest
+
+
+def joined(digests: Sequence[Digest], order: Iterable[str]) -> Digest:
+    """Digests that share no channel as one, with the spans of the channels in `order` first."""
+    channels: tuple[str, ...] = ()
+    spans, peaks = [it.spans.copy() for it in digests], [it.peaks.copy() for it in digests]
+    sorts: tuple[list[Pick], ...] = [], [], []
+    for k, digest in enumerate(digests):
+        spans[k]["row"] += len(channels)
+        peaks[k]["row"] += len(channels)
+        for sort, picks in zip(sorts, (digest.findings, digest.asides, digest.swings), strict=True):
+            sort += [replace(pick, row=pick.row + len(channels)) for pick in picks]
+        channels += digest.channels
+    every, places = np.concatenate(spans), {name: k for k, name in enumerate(order)}
+    ranks = np.array([places.get(name, len(places)) for name in channels])[every["row"]]
+    readings = np.concatenate([it.readings for it in digests])
+    readings = readings[ranks.repeat(every["readings"]).argsort(kind="stable")]
+    arrays = every[ranks.argsort(kind="stable")], readings, np.concatenate(peaks)
+    return Digest(digests[0].preset, channels, *arrays, sorts[0], sorts[1], sorts[2])
 
 
 def shown(items: Iterable[Received]) -> list[Input]:
@@ -82,5 +102,6 @@ def digest_message(digest: Digest, source: str) -> Message:
     body: dict[str, Any] = {"v": VERSION, "kind": KIND, "source": source}
     body |= {key: b64encode(it.tobytes()).decode() for key, it in arrays.items()}
     body |= {"preset": digest.preset, "channels": digest.channels, "texts": texts}
+    body["left"] = digest.left
     body |= {"sorts": list(map(len, sorts)), "reports": list(map(asdict, digest.reports))}
     return Message(digest_levels(source), body)

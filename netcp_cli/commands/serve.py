@@ -49,6 +49,9 @@ Forward = Annotated[
     str | None,
     typer.Option(metavar="URL", help="Only detect, and send the picks to this ingest of a hub."),
 ]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Run the detectors in N more processes. Default: 0")
+]
 Http = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help=f"Page, metrics and journal. Default: {DEFAULT_HTTP}"),
@@ -73,6 +76,7 @@ def serve(
     ingest: Ingest = None,
     publish: Publish = None,
     forward: Forward = None,
+    workers: Workers = None,
     http: Http = None,
     state: State = None,
     graph: Graph = None,
@@ -114,6 +118,7 @@ def serve(
         "ingest": ingest,
         "publish": publish,
         "forward": forward,
+        "workers": workers,
         "state": state,
         "graph": graph,
         "http": {"bind": http},

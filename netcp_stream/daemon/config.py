@@ -174,6 +174,9 @@ class Config(Section):
     only_forwarders: bool = Field(
         default=False, description="For a hub: ask its brokers for picks, and not for samples."
     )
+    workers: int = Field(
+        default=0, ge=0, le=64, description="Processes that run the detectors. 0: the daemon does."
+    )
     state: Path = Field(
         default=Path("netcp-state"),
         description="Folder for the journal, the checkpoint and the record. One daemon each.",
@@ -217,6 +220,8 @@ class Config(Section):
         }
         if self.forward and (given := [key for key, value in for_the_hub.items() if value]):
             raise ValueError(f"a forwarder raises no alerts: give {' and '.join(given)} to its hub")
+        if self.forward and self.workers:
+            raise ValueError("a forwarder cannot have workers: run several forwarders instead")
         return self
 
 

@@ -113,12 +113,14 @@ class DaemonMetrics:
     def _engine(self) -> Iterator[tuple]:
         probes, pipeline = self.probes, self.pipeline
         figures, graph = pipeline.figures, pipeline.worker.engine.graph
-        errors, data_ns = figures.errors + probes.errors, figures.network_time_ns
+        restarts, data_ns = figures.stats.get("worker_restarts", 0), figures.network_time_ns
+        errors = figures.errors + probes.errors + restarts + figures.stats.get("worker_errors", 0)
         created, edges = None, graph.likely_edges() if graph else ()
         with suppress(ValueError):
             created = parse_time(graph.created) / NS_PER_SECOND if graph and graph.created else None
         yield "ready", "1 while /readyz answers 200.", not probes.not_ready()
         yield "engine_errors_total", "Internal faults that were logged and survived.", errors
+        yield "worker_restarts_total", "Workers that died and were started again.", restarts
         yield "sweeps_total", "Sweeps of the sampler.", figures.stats.get("sweeps", 0)
         yield "sweeps_shed_total", "Sweeps skipped under load.", figures.stats.get("sweeps_shed", 0)
         shed = figures.stats.get("probabilities_shed", 0)

@@ -38,13 +38,15 @@ class Renaming:
         self._claimed: dict[str, str] = {}  # the reverse, of those that a pattern matched
 
     def __call__(self, item: Received) -> Received:
-        if self._patterns and isinstance(item, Packet | Digest):
+        if not self._patterns:
+            return item
+        if isinstance(item, Packet | Digest):
             for name in item.channels:  # A later one may take an earlier one's new name away.
                 self.name(name)
             item = replace(item, channels=tuple(map(self.name, item.channels)))
-        if self._patterns and isinstance(item, Digest):
+        if isinstance(item, Digest):
             return replace(item, reports=cast(Any, list(map(self, item.reports))))
-        if self._patterns and isinstance(item, Onset):
+        if isinstance(item, Onset):
             return replace(item, channel=self.name(item.channel))
         return item
 

@@ -27,6 +27,7 @@ from netcp_stream.daemon.inbox import Inbox
 from netcp_stream.daemon.links import Links
 from netcp_stream.daemon.metrics import DaemonMetrics
 from netcp_stream.daemon.pipeline import Pipeline
+from netcp_stream.daemon.pool.engine import PooledEngine, check_finds_picks
 from netcp_stream.daemon.reload import Reloader
 from netcp_stream.daemon.renaming import Renaming
 from netcp_stream.daemon.state import FolderLock, check_folder
@@ -36,6 +37,7 @@ from netcp_stream.daemon.state.journal import Journal
 from netcp_stream.daemon.status import Status, offline_status
 from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
+from netcp_stream.engine.checkpoints import Saved
 from netcp_stream.page import LiveView
 from netcp_stream.refresh import FitOptions, GraphRefresh
 from netcp_stream.refresh.lookup import Lookup
@@ -76,6 +78,8 @@ class Service:
         if self.graph:
             what = f"the graph {self.refresh.graph_path}"
             graphs.check_graph(self._settings, None, self.graph, what)
+        if config.workers:
+            check_finds_picks(self._settings, self.graph)
         self.probes = Probes(self.links)
         self._token = config.http.read_token()
         self._exits = AsyncExitStack()
@@ -127,7 +131,7 @@ class Service:
         exits.callback(self.journal.close)
         self.index = JournalIndex(config.state, self.journal)
         exits.callback(self.index.close)
-        decoder, engine = Decoder(config.limits, config.sensors), Engine(self._settings)
+        decoder, engine = Decoder(config.limits, config.sensors), self._engine()
         decoder.takes_digests, record = not config.forward, self.refresh.record
         worker = Worker(engine, decoder, self.journal, config.network, record, self._renaming)
         self.pipeline = Pipeline(
@@ -143,6 +147,18 @@ class Service:
             exits.push_async_callback(_cancel, self._supervise(link.run))
         self._inputs = [self._supervise(link.run) for link in self.links.inputs]
         exits.push_async_callback(_cancel, *self._inputs)
+
+    def _engine(self) -> Engine:
+        if not self.config.workers:
+            return Engine(self._settings)
+
+        def last_saved() -> Saved | None:
+            snapshot = self.checkpoints.load() if self.config.checkpoint.enabled else None
+            return snapshot[:2] if snapshot else None
+
+        engine = PooledEngine(self._settings, self.config.workers, last_saved)
+        self._exits.callback(engine.close)
+        return engine
 
     async def _open_http(self) -> None:
         config, probes, journal = self.config, self.probes, self.journal
@@ -168,6 +184,8 @@ class Service:
             await pipeline.on_engine_thread(Engine.compile, self._settings, self.graph)
         finally:
             timer.cancel()
+        if isinstance(engine := pipeline.worker.engine, PooledEngine):
+            await pipeline.on_engine_thread(engine.open, self.graph)
         if self.graph:
             await pipeline.set_graph(self.graph)
         checkpoints = self.checkpoints if self.config.checkpoint.enabled else None

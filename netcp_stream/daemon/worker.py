@@ -143,8 +143,8 @@ class Worker:
             except Exception:
                 self._note_error("decoder")
             else:
-                for packet in map(self._renaming, packets):
-                    arrivals.append((packet, time_ns))
+                for packet in packets:
+                    arrivals.append((self._renaming(packet), time_ns))
         self.engine.shed(shed_level)
         result = self._finish(self._record_and_feed(arrivals))
         result.packets, result.rejections = shown(item for item, _ in arrivals), rejections

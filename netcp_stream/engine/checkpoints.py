@@ -1,11 +1,14 @@
 """An engine's snapshot: its parts' state, and what is needed to tell whether that still suits."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from netcp_core.errors import InputError
 from netcp_stream import snapshots
-from netcp_stream.engine import graphs
+from netcp_stream.engine import graphs, shares
+from netcp_stream.engine.forwarder import Forwarder
 from netcp_stream.engine.migrations import VERSION, upgraded
 from netcp_stream.engine.opening import Opening
 from netcp_stream.engine.settings import EngineSettings
@@ -17,10 +20,13 @@ from netcp_stream.snapshots import Arrays
 
 log = logging.getLogger("netcp_stream.engine")
 
+Saved = tuple[dict[str, Any], Arrays]
+
 _DETECTORS = {"main", "second"}
+_SHARES = "workers"
 
 
-def write(settings: EngineSettings, part: Running | Opening) -> tuple[dict[str, Any], Arrays]:
+def write(settings: EngineSettings, part: Running | Opening) -> Saved:
     state: dict[str, Any] = {"v": VERSION, "source": settings.source}
     state["parts"], arrays = snapshots.take(part)
     if not isinstance(part, Opening):
@@ -59,11 +65,46 @@ def read(
             raise InputError("the checkpoint was made by a forwarder")
         stages = start(running or saved, settings, graph, tally)
         _restore(stages, state, arrays, whole=version == VERSION)
+        _gather(stages, shares_in((state, arrays)), replace(settings, forwards=True))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"the checkpoint is damaged: {error!r}") from None
     return stages
+
+
+def read_share(saved: Saved, settings: EngineSettings, preset: Preset, tally: Tally) -> Forwarder:
+    """One worker's part of a snapshot."""
+    share = read(*saved, settings, preset, None, tally)
+    assert isinstance(share, Forwarder)
+    return share
+
+
+def with_shares(hub: Saved, saved: Sequence[Saved | None]) -> Saved:
+    """One snapshot of a hub and its workers."""
+    state, arrays = hub
+    for k, share in enumerate(saved):
+        arrays |= {f"{_SHARES}.{k}.{name}": it for name, it in share[1].items()} if share else {}
+    return state | {_SHARES: [share and share[0] for share in saved]}, arrays
+
+
+def without_shares(state: dict[str, Any]) -> dict[str, Any]:
+    return state | {_SHARES: []}
+
+
+def shares_in(whole: Saved) -> list[Saved | None]:
+    def under(prefix: str) -> Arrays:
+        return {k.removeprefix(prefix): it for k, it in whole[1].items() if k.startswith(prefix)}
+
+    states = enumerate(whole[0].get(_SHARES, ()))
+    return [state and (state, under(f"{_SHARES}.{k}.")) for k, state in states]
+
+
+def _gather(stages: Running, saved: Sequence[Saved | None], settings: EngineSettings) -> None:
+    """Detect here what workers detected."""
+    for share in filter(None, saved):
+        worker = read_share(share, settings, stages.untuned, Tally())
+        shares.gather(worker.frontend, stages.frontend)
 
 
 def _restore(stages: Running, state: dict[str, Any], arrays: Arrays, whole: bool) -> None:

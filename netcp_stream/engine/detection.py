@@ -134,12 +134,16 @@ class Detections(Part):
         tally: Tally,
         new_timeline: Callable[[str, Chunk], Timeline],
     ) -> None:
-        shared, second = (settings, roster, tally, new_timeline), settings.second(preset)
-        self.main, self.others = Detection(preset, *shared), {}
-        self.second = Detection(second, *shared) if second else None
-        self.relayed = Relayed(preset, roster, settings.max_channels)
+        self._preset, self._second, self._roster = preset, settings.second(preset), roster
+        self._shared = settings, roster, tally, new_timeline
+        self.relayed, self.others = Relayed(preset, roster, settings.max_channels), {}
+        self.renew()
+
+    def renew(self) -> None:
+        """Begin with detectors that know no channel."""
+        self.main = Detection(self._preset, *self._shared)
+        self.second = Detection(self._second, *self._shared) if self._second else None
         self.local = [self.main, self.second] if self.second else [self.main]
-        self._preset, self._roster = preset, roster
 
     def of(self, row: int) -> Detection | Relayed:
         kind = self.others.get(row, MAIN)

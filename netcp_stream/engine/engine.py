@@ -104,11 +104,14 @@ class Engine:
             Detection.compile(tuned)
             if second := settings.second(tuned):
                 Detection.compile(second)
-            nc.Window.compile(detector_of(tuned).segments())
+            if not settings.forwards:
+                nc.Window.compile(detector_of(tuned).segments())
+        Quality.compile()
+        if settings.forwards:
+            return
         compile_association(locating=bool(settings.positions or (graph and graph.positions)))
         Levels.compile()
         Stations.compile()
-        Quality.compile()
         ProbabilitiesMessage.compile()
 
     @property
@@ -150,7 +153,7 @@ class Engine:
             if self._opening.complete:
                 self._start(self._opening.choose())
         if self._stages:
-            self._outbox.extend(self._stages.feed(items))
+            self._outbox.extend(self._feed(self._stages, items))
         return self._outbox.take()
 
     def poll(self, now_ns: int) -> list[Message]:
@@ -298,7 +301,7 @@ class Engine:
                 self._whole.set_graph(self.graph)
             self.shed(self._shed_level)
         elif self._stages:
-            self._outbox.extend(self._stages.feed(found.release()))
+            self._outbox.extend(self._feed(self._stages, found.release()))
         else:
             self._opening = found
 
@@ -331,8 +334,12 @@ class Engine:
         self._stages = stages = start(preset, self.settings, self.graph, self._tally)
         self.shed(self._shed_level)
         self.recall(self._recalled)
-        self._outbox.extend(stages.feed(self._opening.release()))
+        self._outbox.extend(self._feed(stages, self._opening.release()))
         return stages
+
+    def _feed(self, stages: Running, items: Iterable[Received]) -> Iterator[Message]:
+        """All input passes here, so that a daemon can have its workers detect."""
+        return stages.feed(items)
 
 
 class _Outbox:

@@ -51,19 +51,23 @@ class Forwarder(Part):
         self._rates: dict[int, float] = {}
         self._sent: dict[int, list[Pick]] = {}  # each row's recent picks
         self._reports: list[Onset | Clock] = []
+        self._left: list[str] = []  # channels that it has let go
         self._source, self._is_urgent = settings.source, False
 
     def feed(self, items: Iterable[Received]) -> Iterator[Message]:
-        yield from self._take(self.frontend.feed(self._packets(items)))
+        yield from self._messages(self.take(self.frontend.feed(self._packets(items))))
         if self._is_urgent:
-            yield from self._digests()
+            yield from self._messages(self.digests())
 
     def flush(self) -> Iterator[Message]:
-        yield from self._take(self.frontend.flush())
-        yield from self._digests()
+        yield from self._messages(self.take(self.frontend.flush()))
+        yield from self._messages(self.digests())
 
     def drop_unchosen(self, gone: Collection[str] = ()) -> Iterator[Message]:
-        return self._take(self.frontend.drop_unchosen(gone))
+        return self._messages(self.take(self.frontend.drop_unchosen(gone)))
+
+    def _messages(self, digests: Iterable[Digest]) -> Iterator[Message]:
+        return (digest_message(digest, self._source) for digest in digests)
 
     def restored(self) -> None:
         self._rates = {row: each.rate for row, each in self.frontend.samples.timelines.items()}
@@ -79,7 +83,8 @@ class Forwarder(Part):
                 self._tally.counts["onsets"] += isinstance(item, Onset)
                 self._is_urgent = True
 
-    def _take(self, given: Iterable[steps.Step]) -> Iterator[Message]:
+    def take(self, given: Iterable[steps.Step]) -> Iterator[Digest]:
+        """The digests that these steps make due."""
         for step in given:
             match step:
                 case steps.Advanced():
@@ -89,16 +94,18 @@ class Forwarder(Part):
                         own = batch.samples[batch.bounds[k] : batch.bounds[k + 1]]
                         self._spans[row].readings.append(own)
                 case steps.Swung():
-                    yield from self._digests(step)
+                    yield from self.digests(step)
                 case steps.Hop():
-                    yield from self._digests()
+                    yield from self.digests()
                 case steps.Joined() | steps.Broke() | steps.Left():
                     if step.row in self._spans:
-                        yield from self._digests()
+                        yield from self.digests()
                     self._begin(step)
 
     def _begin(self, step: steps.Joined | steps.Broke | steps.Left) -> None:
         self._seams[step.row] = step.seam if isinstance(step, steps.Broke) else Seam.GAP
+        if isinstance(step, steps.Left) and step.health.channel not in self._left:
+            self._left.append(step.health.channel)
         if timeline := self.frontend.samples.timelines.get(step.row):
             self._rates[step.row] = timeline.rate
 
@@ -121,19 +128,20 @@ class Forwarder(Part):
             yield from (pick for pick in picks if pick not in self._sent.get(row, ()))
             self._sent[row] = picks
 
-    def _digests(self, swung: steps.Swung | None = None) -> Iterator[Message]:
-        spans, reports = self._spans, self._reports
-        self._spans, self._reports, self._is_urgent = {}, [], False
+    def digests(self, swung: steps.Swung | None = None) -> Iterator[Digest]:
+        """All that has been gathered, whether or not it is due."""
+        spans, reports, left = self._spans, self._reports, self._left
+        self._spans, self._reports, self._left, self._is_urgent = {}, [], [], False
+        for first in range(0, len(left), MOST_CHANNELS):
+            yield Digest(self.preset.name, tuple(left[first : first + MOST_CHANNELS]), left=True)
         peaks = np.zeros(len(swung.rows) if swung else 0, PEAK)
         for key, column in zip(PEAK.names or (), swung or (), strict=False):
             peaks[key] = column
         rows = list(dict.fromkeys([*spans, *peaks["row"].tolist()]))
         for first in range(0, len(rows), MOST_CHANNELS):
-            digest = self._digest(rows[first : first + MOST_CHANNELS], spans, peaks)
-            yield digest_message(digest, self._source)
+            yield self._digest(rows[first : first + MOST_CHANNELS], spans, peaks)
         for first in range(0, len(reports), MOST_CHANNELS):
-            digest = Digest(self.preset.name, reports=reports[first : first + MOST_CHANNELS])
-            yield digest_message(digest, self._source)
+            yield Digest(self.preset.name, reports=reports[first : first + MOST_CHANNELS])
 
     def _digest(self, rows: list[int], spans: dict[int, _Span], peaks: np.ndarray) -> Digest:
         frontend, places = self.frontend, {row: place for place, row in enumerate(rows)}

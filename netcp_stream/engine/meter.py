@@ -32,7 +32,7 @@ _MOST_QUEUED = 4096  # horizontals' chunks
 class Meter(Part):
     """A row's vertical is its axis 0, and its horizontals are 1 and 2."""
 
-    _table: Kept[Table]
+    table: Kept[Table]
     _found: Kept[dict[int, list[Pick]]]  # by row, as the detector last gave them
     _measured: Kept[dict[int, list[Pick]]]  # the same with their amplitudes
     _due_ns: Kept[dict[int, int]]  # by row, when to measure its picks again
@@ -40,7 +40,7 @@ class Meter(Part):
     def __init__(self, timing: Timing, gains: Gains) -> None:
         self._bin_ns, self._gains = max(timing.window // BINS, 1), gains
         self._ages_ns = [round(age * timing.window) for age in TUNING.ages]
-        self._table = Table(sensor=peaks.SENSOR, component=np.dtype((peaks.COMPONENT, (AXES,))))
+        self.table = Table(sensor=peaks.SENSOR, component=np.dtype((peaks.COMPONENT, (AXES,))))
         self._found, self._measured, self._due_ns = {}, {}, {}
         self._queue: list[tuple[int, int, Chunk]] = []  # an index, a packet's number and samples
         self._names: dict[int, str] = {}
@@ -59,17 +59,17 @@ class Meter(Part):
 
     def start(self, row: int, axis: int, name: str, rate: float) -> None:
         """A component begins afresh, and with the vertical so do the row's picks."""
-        if row >= self._table.size or (not axis and self._names.get(row) != name):
-            self._table.clear(row)
+        if row >= self.table.size or (not axis and self._names.get(row) != name):
+            self.table.clear(row)
         if not axis:
             for each in (self._found, self._measured, self._due_ns):
                 each.pop(row, None)
-        peaks.prepare(self._table["component"][row, axis], rate)
+        peaks.prepare(self.table["component"][row, axis], rate)
         self._calibrate(row, axis, name, rate)
 
     def resume(self, row: int, axis: int, name: str, rate: float) -> None:
         """After a restore. The gains may have changed, and an old checkpoint has no meter."""
-        if row < self._table.size and self._table["component"][row, axis]["rate"]:
+        if row < self.table.size and self.table["component"][row, axis]["rate"]:
             self._calibrate(row, axis, name, rate)
         else:
             self.start(row, axis, name, rate)
@@ -107,21 +107,21 @@ class Meter(Part):
 
     def swung(self, rows: Integers) -> list[Swung]:
         """The peaks of these rows since they were last asked for."""
-        return [Swung(rows, *peaks.collect(self._table["sensor"], rows))]
+        return [Swung(rows, *peaks.collect(self.table["sensor"], rows))]
 
     def _take(self, batch: Batch) -> None:
-        peaks.measure(self._table["sensor"], self._table["component"], batch, self._bin_ns)
+        peaks.measure(self.table["sensor"], self.table["component"], batch, self._bin_ns)
 
     def _calibrate(self, row: int, axis: int, name: str, rate: float) -> None:
         self._gains.note(name, rate)
-        sensor, gain = self._table["sensor"][row], self._gains.of(name)
+        sensor, gain = self.table["sensor"][row], self._gains.of(name)
         if not axis:
             self._names[row] = name
             sensor["order"], sensor["metres"] = gain.motion or (-1, 0.0)
         vertical = self._gains.of(self._names[row])
         is_comparable = gain.unit == vertical.unit and 1 not in (gain.counts, vertical.counts)
         scale = abs(vertical.counts / gain.counts) if is_comparable else 1.0
-        self._table["component"][row, axis]["scale"] = scale
+        self.table["component"][row, axis]["scale"] = scale
 
     def _with_amplitudes(self, block: TickBlock, heads_ns: dict[int, int]) -> TickBlock:
         findings, due_ns = {}, self._due_ns
@@ -137,7 +137,7 @@ class Meter(Part):
     def _measure_row(self, row: int, head_ns: int) -> list[Pick]:
         found, picks = self._found[row], []
         earlier = {pick.time_ns: pick for pick in self._measured.get(row, ())}
-        vertical = self._table["component"][row, 0]
+        vertical = self.table["component"][row, 0]
         seconds = int(vertical["samples"]) / float(vertical["rate"])
         begun_ns = int(vertical["last_ns"]) - seconds * NS_PER_SECOND
         for pick in found:
@@ -162,5 +162,5 @@ class Meter(Part):
         last = min(head_ns // self._bin_ns, (pick.time_ns + self._ages_ns[-1]) // self._bin_ns - 1)
         if next_ns is not None:
             last = min(last, max(next_ns // self._bin_ns - 1, first))
-        peak, is_clipped = peaks.largest(self._table["sensor"], pick.row, first, last)
+        peak, is_clipped = peaks.largest(self.table["sensor"], pick.row, first, last)
         return replace(pick, amplitude=float(f"{peak:.6g}"), clipped=is_clipped)

@@ -130,6 +130,8 @@ class SampleFeed(Part):
                 self.detections.relayed.expect(row, state, is_ready, told.get(place))
         self._detect()
         rows = [self._roster.rows.get(name, -1) for name in digest.channels]
+        if digest.left:
+            self._steps += [self.retire(row) for row in rows if not self._is_local(row)]
         self._steps += swung(
             digest, np.array([-1 if self._is_local(it) else it for it in rows], int)
         )
@@ -159,6 +161,24 @@ class SampleFeed(Part):
         del self.timelines[row]
         self.detections.forget(row)
         return Left(row, health)
+
+    def detect_here(self, name: str, next_ns: int, rate: float) -> int:
+        """The row of a channel that has been detected elsewhere up to `next_ns`."""
+        if (row := self._roster.rows.get(name)) is None:
+            row = self._add_channel(name, Chunk(next_ns, next_ns, rate, np.empty(0)))
+            self.heads_ns[row] = next_ns
+        else:
+            self.detections.start(row, rate, is_relayed=False)
+        return row
+
+    def relay_all(self) -> None:
+        """Every channel is detected elsewhere from now on."""
+        for row in filter(self._is_local, self.timelines):
+            self.detections.start(row, self.timelines[row].rate, is_relayed=True)
+            self.timelines[row].forget_samples()
+        self._waiting.clear()
+        self.detections.renew()
+        self.detector = self.detections.main.detector
 
     def new_part(self) -> Timeline:
         return self._timeline("", Chunk.empty())

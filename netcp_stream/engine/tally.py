@@ -17,6 +17,7 @@ REFUSALS = {
     "bad_time": "refused a packet whose time or rate cannot be represented",
     "onset_for_samples": "refused an onset for a channel that sends samples",
     "forwarded": "refused samples of a channel whose picks come from a forwarder",
+    "worker_died": "lost packets, because their worker had died",
     "onset_unsupported": "refused an onset, which cannot share a window with the raw detector",
 }
 FAULTS = {

@@ -144,6 +144,10 @@ class Timeline(Part):
         self._history.extend(samples)
         self.next_ns, self._last_ns = end_ns, duration_ns
 
+    def forget_samples(self) -> None:
+        """For a channel that will come as spans."""
+        self._history, self.ahead, self._behind = History(), [], []
+
     def expire(self) -> list[Chunk]:
         """Give up on a hole if the rest of the network has gone on without it."""
         waited = self._network.pace_ns - self._idle_from

@@ -61,7 +61,8 @@ def read_digest(body: dict[str, Any], limits: Limits) -> Digest:
         ]
         preset = body["preset"] if body["preset"] in PRESET_NAMES else "seismic"
         findings, asides, swings = found
-        return Digest(preset, channels, spans, readings, peaks, findings, asides, swings, reports)
+        told = findings, asides, swings, reports, body["left"] is True
+        return Digest(preset, channels, spans, readings, peaks, *told)
     except PacketError:
         raise
     except (LookupError, TypeError, ValueError) as error:
