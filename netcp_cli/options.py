@@ -91,7 +91,7 @@ IncidentEvery = _flag(
     float | None,
     "--incident-every",
     "SECONDS",
-    "How often ordinary running may raise an incident. Default: 8 hours, or 210 ticks.",
+    "How often ordinary running may raise an incident. Default: 8 hours, or 190 ticks.",
 )
 MinDuration = Annotated[
     float | None,

@@ -111,7 +111,8 @@ def _lead_lag(body: Alert) -> str:
 def _event(body: Alert) -> str:
     members = body["members"]
     if body["common_mode"]:
-        return f"common-mode glitch on {len(members)} stations"
+        # On waveforms that is a glitch, but slow gauges can truly move within one reading.
+        return f"on {len(members)} stations at once (common mode)"
     order = [f"{each['channel']} +{_span(each['lag'])}" for each in members[1:_MEMBERS_SHOWN]]
     order += ["..."] * (len(members) > _MEMBERS_SHOWN)
     state = "over, " if body["status"] == "closed" else ""

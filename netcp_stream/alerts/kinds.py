@@ -5,7 +5,7 @@ and how it is recognised when it is raised again after a crash.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -68,6 +68,11 @@ class RevisionRules:
     seconds_for_suspects: float = 15.0
     seconds_later: float = 300.0  # or a dozen ticks
     incident_magnitude: float = 0.5  # A rise of twice this is always prompt.
+    # One more revision is kept for a magnitude that has moved this far either way. It waits until
+    # a large earthquake's has stopped growing.
+    settled_magnitude: float = 0.25
+    seconds_to_settle: float = 30.0
+    seconds_for_returns: float = 3000.0  # Waits double up to this, so hourly returns are told.
     incident_period_factor: float = 10.0
     leading_suspects: int = 3
 
@@ -258,19 +263,30 @@ class Incident(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
         if fields["severity"] != told["severity"]:
             return True
-        waited, revision = abs(issued_ns - told["issued"]) / NS_PER_SECOND, told["revision"]
-        is_later = waited >= max(RULES.seconds_later, 12 * self._preset.tick)
+        waited = abs(issued_ns - told["issued"]) / NS_PER_SECOND
+        later = max(RULES.seconds_later, 12 * self._preset.tick)
+        if fields.get("returns", 0) > told.get("returns", 0):
+            age = abs(told["issued"] - told["time"]) / NS_PER_SECOND
+            if waited >= max(later, min(age, RULES.seconds_for_returns)):
+                return True
+        waits = self._prompt_waits(told, fields)
+        return any(waited >= (wait if told["revision"] < most else later) for most, wait in waits)
+
+    @staticmethod
+    def _prompt_waits(told: Body, fields: Body) -> Iterator[tuple[float, float]]:
+        """For each piece of news: up to which revision it is prompt, and how long it then waits."""
         rise = fields.get("magnitude", 0) - told.get("magnitude", 0)
+        if rise >= 2 * RULES.incident_magnitude:
+            yield math.inf, RULES.seconds_for_worse
         if rise >= RULES.incident_magnitude or {*fields["reasons"]} - {*told["reasons"], "rare"}:
-            is_prompt = revision < RULES.prompt_for_worse or rise >= 2 * RULES.incident_magnitude
-            return bool(is_later or (is_prompt and waited >= RULES.seconds_for_worse))
-        if "magnitude" in fields:  # That says more than the order of its stations does.
-            return False
-        was, now = ({*each["suspects"][: RULES.leading_suspects]} for each in (told, fields))
-        periods = [each.get("return_period", 0) for each in (told, fields)]
-        is_other = was != now or periods[1] > RULES.incident_period_factor * periods[0] > 0
-        is_prompt = revision < RULES.prompt_for_suspects and waited >= RULES.seconds_for_suspects
-        return bool(is_other and (is_later or is_prompt))
+            yield RULES.prompt_for_worse, RULES.seconds_for_worse
+        if abs(rise) >= RULES.settled_magnitude:
+            yield RULES.prompt_for_worse + 1, RULES.seconds_to_settle
+        if "magnitude" not in fields:  # That says more than the order of its stations does.
+            was, now = ({*each["suspects"][: RULES.leading_suspects]} for each in (told, fields))
+            periods = [each.get("return_period", 0) for each in (told, fields)]
+            if was != now or periods[1] > RULES.incident_period_factor * periods[0] > 0:
+                yield RULES.prompt_for_suspects, RULES.seconds_for_suspects
 
     def subjects(self, fields: Body) -> Iterable[str]:
         return [fields["key"]]

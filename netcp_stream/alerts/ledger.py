@@ -80,6 +80,10 @@ class Ledger(Part):
     def still_open(self, kind: str) -> Iterator[Body]:
         return (entry.body for entry in list(self._open.values()) if entry.body["kind"] == kind)
 
+    def left_open(self, kind: str) -> list[Body]:
+        """The last revisions of those that an earlier run left open."""
+        return self._recall.left_open(kind)
+
     def take(self) -> list[Message]:
         messages, self._outbox, self.stated = self._outbox, [], []
         return messages

@@ -37,6 +37,10 @@ class Recall:
         last = self._last.get(alert_id, {})
         return bool(last.get("status", "open") != "open" and last["issued"] < before_ns)
 
+    def left_open(self, kind: str) -> list[Body]:
+        """Those that this run has neither taken up nor ended."""
+        return [it for it in self._open.values() if it["kind"] == kind]
+
     def release(self, alert_id: str) -> None:
         """The checkpoint's view of this alert has been given up."""
         self._unclaimed.add(alert_id)

@@ -53,7 +53,7 @@ class EngineSection(Section):
         default=None,
         ge=1,
         lt=1e11,
-        description="Seconds between incidents in ordinary running. Unset: 8 hours, or 210 ticks.",
+        description="Seconds between incidents in ordinary running. Unset: 8 hours, or 190 ticks.",
     )
     channels: tuple[str, ...] = Field(default=(), description="Globs to watch. Empty: all.")
     exclude: tuple[str, ...] = Field(default=(), description="Globs to leave out.")

@@ -235,6 +235,9 @@ def routine_route(
             await asyncio.shield(mark(request.match_info["id"]))
         except InputError as error:
             raise web.HTTPNotFound(text=f"{error}\n") from None
+        except OSError as error:
+            text = f"it is marked, but a restart may lose that: {error.strerror}; try again\n"
+            raise web.HTTPInsufficientStorage(text=text) from None
         return web.Response(text="the like of it is routine from now on\n")
 
     return web.post("/incidents/{id}/routine", mark_routine)

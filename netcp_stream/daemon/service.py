@@ -34,6 +34,7 @@ from netcp_stream.daemon.state import FolderLock, check_folder
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.daemon.state.index import JournalIndex
 from netcp_stream.daemon.state.journal import Journal
+from netcp_stream.daemon.state.marks import load_marks, save_marks
 from netcp_stream.daemon.status import Status, offline_status
 from netcp_stream.daemon.worker import Worker
 from netcp_stream.engine import Engine, EngineSettings, graphs
@@ -192,6 +193,7 @@ class Service:
         if self.links.webhook:
             pipeline.worker.left_open = self.links.webhook.left_open
         earlier = await pipeline.on_engine_thread(pipeline.worker.resume, checkpoints)
+        await pipeline.on_engine_thread(load_marks, pipeline.worker.engine, self.config.state)
         for alert in earlier[-_PAGE_ALERTS:]:
             self.view.on_message(alert)
         pipeline.published_seq = self.journal.last_seq
@@ -225,8 +227,9 @@ class Service:
 
     async def _mark_routine(self, incident: str) -> None:
         await self.pipeline.mark_routine(incident)
-        if self.config.checkpoint.enabled:  # No data would teach it this again after a crash.
-            await self.pipeline.save(self.checkpoints)
+        await self.pipeline.on_engine_thread(
+            save_marks, self.pipeline.worker.engine, self.config.state
+        )
 
     async def _shut_down(self) -> None:
         await _cancel(*self._inputs)

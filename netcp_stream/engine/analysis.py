@@ -174,6 +174,10 @@ class Analysis(Part):
                 yield from self.report([report])
         yield from self._alerts()
 
+    @property
+    def routine(self) -> Routine:
+        return self._routine
+
     def mark_routine(self, incident_id: str) -> list[Message]:
         self._incidents.mark_routine(incident_id, self.ledger.now_ns or 0)
         return self.ledger.take()

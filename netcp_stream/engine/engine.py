@@ -30,6 +30,7 @@ from netcp_stream.onset import Input, check_input
 from netcp_stream.packet import NS_PER_SECOND, Packet, is_plain
 from netcp_stream.presets import Preset, get_preset
 from netcp_stream.refusal import PacketError
+from netcp_stream.routine.channel import Marks
 from netcp_stream.shaking.stations import Stations
 from netcp_stream.snapshots import Arrays
 
@@ -82,6 +83,7 @@ class Engine:
         self._stages: Running | None = None
         self._outbox = _Outbox(self._tally)
         self._recalled: Sequence[Mapping[str, Any]] = ()
+        self._marks: Marks = {}  # until there are stages to hold them
         self._arrivals = Arrivals()
         self._shed_level = 0
         if graph:
@@ -201,6 +203,17 @@ class Engine:
             raise InputError(f"no recent incident has the id {incident_id!r}")
         self._outbox.extend(self._whole.analysis.mark_routine(incident_id))
         return self._outbox.take()
+
+    @property
+    def marks(self) -> Marks:
+        """What `mark_routine` has taught it, by channel. Another engine can be given them."""
+        return self._whole.analysis.routine.marks if self._whole else self._marks
+
+    @marks.setter
+    def marks(self, marks: Marks) -> None:
+        self._marks = marks
+        if self._whole:
+            self._whole.analysis.routine.marks = marks
 
     def shed(self, level: int) -> None:
         """0 is normal. 1 sweeps once and not twice. 2 also makes alerts wait for longer hops."""
@@ -334,6 +347,7 @@ class Engine:
         self._stages = stages = start(preset, self.settings, self.graph, self._tally)
         self.shed(self._shed_level)
         self.recall(self._recalled)
+        self.marks = self._marks
         self._outbox.extend(self._feed(stages, self._opening.release()))
         return stages
 

@@ -47,7 +47,7 @@ class EngineSettings:
             first glob that matches counts.
         thresholds: the values that channels should not pass, which raise `exceedance` alerts.
         incident_every: the seconds between the incidents that ordinary running may raise for being
-            rare. None is 8 hours, or 210 ticks if that is longer.
+            rare. None is 8 hours, or 190 ticks if that is longer.
         forwards: whether to give digests for a hub, in place of alerts.
     """
 

@@ -1,53 +1,60 @@
 """Opens an incident for an alarm or a likely exceedance, adds to it what follows, and ends it.
 
-Causes that come within a few minutes of each other are one occurrence. It ends when none has come
-for that long, and none of its exceedances has been open. While only those hold it, a cause joins it
-only from one of its own channels, so a flood that lasts for days hides no other fault.
-A channel's further stage, such as a major flood after a minor one, is an occurrence of its own.
+Causes that come within a few minutes of each other are one occurrence. After that the incident
+stays open for a while, but only for the same fault to go on or come back. A cause that is new or
+much worse opens another, as does a channel's further stage, such as a major flood after a minor
+one. So a fault that flaps or creeps pages once, and hides no other.
 """
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Collection, Iterable
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from netcp_core.errors import InputError
 from netcp_stream.alerts.kinds import RULES, Body, Incident
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.channels.gains import Gains
-from netcp_stream.channels.thresholds import Limit
+from netcp_stream.incidents.course import Course
 from netcp_stream.incidents.occurrence import MOST_GATHERED, Occurrence
 from netcp_stream.incidents.wording import summary
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.routine.channel import Move
 from netcp_stream.routine.followers import Heard
-from netcp_stream.routine.network import Routine
+from netcp_stream.routine.network import Alarm, Routine
+from netcp_stream.routine.tuning import TUNING
 from netcp_stream.snapshots import Kept, Part
 
 if TYPE_CHECKING:
     from netcp_stream.presets import Preset
 
-MOST_SUSPECTS = 20
 MOST_REMEMBERED = 5000  # moves of closed incidents, by which a person can still mark them
-CRITICAL = 30.0  # A return period of so many times `incident_every` is critical.
 _LONGEST_WAIT_NS = 10 * NS_PER_SECOND
-_ONE_SURGE_NS = 60 * NS_PER_SECOND  # Stages that are passed within this need only one page.
 _ON_A_CHANNEL = ("change", "warning", "lead_lag", "exceedance")
+
+Explains = Callable[[Course], bool]  # whether a cause is only that fault again
+
+
+@dataclass(slots=True)
+class Closed:
+    key: str
+    moves: list[Move]  # those that caused it
+    course: Course | None  # while its fault may come back
 
 
 class Incidents(Part):
     _open: Kept[list[Occurrence]]
     _lately: Kept[list[Move]]  # the unusual ones, which the next incident may have begun with
-    _closed: Kept[dict[str, list[Move]]]  # by id, the moves that caused each; the oldest first
+    _closed: Kept[dict[str, Closed]]  # by id, the oldest first
     _dismissed: Kept[dict[str, bool]]  # exceedances of marked incidents: whether each had passed
 
     def __init__(
         self, preset: Preset, ledger: Ledger, routine: Routine, gains: Gains, heard: Heard
     ) -> None:
         self._ledger, self._routine, self._gains, self._heard = ledger, routine, gains, heard
-        self._preset, spans = preset, routine.spans
+        self._preset, self._spans = preset, (spans := routine.spans)
         self._quiet_ns = round(spans.quiet * NS_PER_SECOND)
         self._before_ns = round(max(spans.quiet / 6, spans.together) * NS_PER_SECOND)
         self._open, self._lately, self._closed, self._dismissed = [], [], {}, {}
@@ -59,10 +66,9 @@ class Incidents(Part):
                 self._take_exceedance(told)
             for occurrence in self._open:
                 if told["kind"] == "event":
-                    self._take_event(occurrence, told)
+                    occurrence.add_event(told, self._before_ns)
                 elif told["kind"] in _ON_A_CHANNEL and told["channel"] in occurrence.causes:
                     occurrence.add_alert(told["id"])
-                    occurrence.stated = None
 
     def hurry(self, now_ns: int) -> None:
         """Open an incident for what is rare, without waiting for the hop."""
@@ -82,9 +88,10 @@ class Incidents(Part):
                     self._raise(occurrence, now_ns)
             elif self._is_over(occurrence, now_ns):
                 self._end(occurrence, now_ns)
+            elif self._may_be_news(occurrence, now_ns):
+                self._ledger.revise(occurrence.id, self._fields(occurrence, now_ns), now_ns)
             else:
-                occurrence.stated = occurrence.stated or self._fields(occurrence)
-                self._ledger.revise(occurrence.id, occurrence.stated, now_ns)
+                self._ledger.renew(occurrence.id, now_ns)
 
     def end_all(self, now_ns: int) -> None:
         for occurrence in list(self._open):
@@ -97,147 +104,170 @@ class Incidents(Part):
             self._end(occurrence, now_ns, routine=True)
         if incident_id not in self._closed:
             raise InputError(f"no recent incident has the id {incident_id!r}")
-        self._routine.mark(self._closed[incident_id])
+        self._routine.mark(self._closed[incident_id].moves)
 
     def _review(self, now_ns: int) -> None:
         alarms, unusual = self._routine.review(self._heard)
         if not unusual:
             return
-        oldest_ns = now_ns - self._before_ns - round(self._routine.spans.settle * NS_PER_SECOND)
+        oldest_ns = now_ns - self._before_ns - round(self._spans.settle * NS_PER_SECOND)
         lately = (move for move in self._lately if oldest_ns <= move.pick.time_ns <= now_ns)
         self._lately = [*lately, *unusual][-MOST_GATHERED:]
         for alarm in alarms:
-            channels = {move.pick.channel for move in alarm.moves}
-            self._occurrence_of(channels, now_ns).raise_by(alarm, now_ns)
+            self._take_alarm(alarm, now_ns)
         for occurrence in self._open:
-            if self._is_active(occurrence, now_ns):
+            if self._is_unfolding(occurrence, now_ns):
                 occurrence.gather(unusual)
-                occurrence.stated = None
+
+    def _take_alarm(self, alarm: Alarm, now_ns: int) -> None:
+        def explains(course: Course) -> bool:
+            """What is new to it must be no incident by itself."""
+            new = [move for move in alarm.moves if not course.has_had(move.pick)]
+            return len(new) < len(alarm.moves) and not self._routine.rare_period(new)
+
+        picks = [move.pick for move in alarm.moves]
+        channels = [pick.channel for pick in picks]
+        occurrence = (
+            self._same_fault(explains, picks, now_ns)
+            or self._unfolding(channels, now_ns)
+            or self._begin(explains, picks, now_ns)
+        )
+        course, is_unfolding = occurrence.course, self._is_unfolding(occurrence, now_ns)
+        course.go_on(picks, now_ns, self._spans)
+        # Later returns do not count, or a fault could grow without bound a little at a time.
+        course.widen([pick for pick in picks if is_unfolding or not course.has_had(pick)])
+        occurrence.cause(alarm.reason, channels)
+        occurrence.gather(alarm.moves)
+        occurrence.period = max(occurrence.period, alarm.period)
+        vouched = min(alarm.period, self._routine.watched) if alarm.reason == "rare" else 0.0
+        occurrence.is_critical |= vouched >= TUNING.critical * self._spans.every
 
     def _take_exceedance(self, told: Body) -> None:
+        def explains(course: Course) -> bool:
+            return course.has_come_to(told)
+
         known = next((each for each in self._open if told["id"] in each.exceedances), None)
         is_cause = told["probability"] >= RULES.likely and told["status"] == "open"
         if known:
             known.add_exceedance(told)
         elif is_cause and self._dismissed.get(told["id"]) != told["passed"]:
             now_ns = self._ledger.now_ns or told["issued"]
-            channels = {told["channel"], told.get("leader", "")}
-            occurrence = self._of_stage(told, now_ns) or self._occurrence_of(channels, now_ns)
-            occurrence.cause("exceedance", [told["channel"]], now_ns)
+            channels = [told["channel"], told.get("leader", "")]
+            is_further = any(each.is_outdone_by(told) for each in self._open)
+            occurrence = (
+                self._same_fault(explains, [], now_ns)
+                or (None if is_further else self._unfolding(channels, now_ns))
+                or self._begin(explains, [], now_ns, f" {told['threshold']}" * is_further)
+            )
+            occurrence.course.go_on([], now_ns, self._spans)
+            occurrence.cause("exceedance", [told["channel"]])
             occurrence.add_exceedance(told)
             self._raise(occurrence, told["issued"])
 
-    def _of_stage(self, told: Body, now_ns: int) -> Occurrence | None:
-        """The one that has this very threshold, or a new one if it is a further stage."""
-        limit, is_further = Limit(told["direction"], told["threshold"]), False
-        for occurrence in self._open:
-            for other in occurrence.exceedances.values():
-                if (other["channel"], other["direction"]) == (told["channel"], limit.direction):
-                    if other["threshold"] == limit.value:
-                        return occurrence
-                    is_later = told["time"] - other["time"] > _ONE_SURGE_NS
-                    is_further |= is_later and limit.excess(other["threshold"]) < 0
-        if is_further:
-            self._open.append(Occurrence(now_ns, stage=f" {limit.value}"))
-        return self._open[-1] if is_further else None
+    def _same_fault(
+        self, explains: Explains, picks: Sequence[Pick], now_ns: int
+    ) -> Occurrence | None:
+        timely = (it for it in self._open[::-1] if it.course.is_in_time(picks, now_ns, self._spans))
+        return next((each for each in timely if explains(each.course)), None)
+
+    def _unfolding(self, channels: Collection[str], now_ns: int) -> Occurrence | None:
+        """The one that a new cause is part of. An open exceedance takes in its own channels'."""
+        related = (each for each in self._open if not each.causes.keys().isdisjoint(channels))
+        held = (each for each in related if self._is_held(each))
+        young = (each for each in self._open if self._is_unfolding(each, now_ns))
+        if occurrence := next(held, None) or next(young, None):
+            occurrence.news_ns = now_ns
+        return occurrence
+
+    def _begin(
+        self, explains: Explains, picks: Sequence[Pick], now_ns: int, stage: str = ""
+    ) -> Occurrence:
+        """A fault that is back after its incident has closed is waited for longer this time."""
+        occurrence = Occurrence(Course(now_ns), now_ns, stage=stage)
+        for other in self._open:  # A fault that has got worse set out from where it first did.
+            origins = other.course.origins
+            known = {pick.channel for pick in picks} & origins.keys()
+            occurrence.course.origins |= {channel: origins[channel] for channel in known}
+        self._open.append(occurrence)
+        occurrence.gather(it for it in self._lately if it.pick.time_ns >= now_ns - self._before_ns)
+        for closed in reversed(self._closed.values()):
+            course = closed.course
+            if course and course.is_in_time(picks, now_ns, self._spans) and explains(course):
+                occurrence.course, closed.course = course, None
+                break
+        return occurrence
+
+    def _is_unfolding(self, occurrence: Occurrence, now_ns: int) -> bool:
+        return abs(now_ns - occurrence.news_ns) <= self._quiet_ns
+
+    def _is_held(self, occurrence: Occurrence) -> bool:
+        told = map(self._ledger.get, reversed(occurrence.exceedances))
+        return any(each and each["status"] == "open" for each in told)
+
+    def _is_over(self, occurrence: Occurrence, now_ns: int) -> bool:
+        course = occurrence.course
+        if self._is_held(occurrence):
+            course.last_ns = now_ns
+        # An earthquake does not come back: an aftershock is another.
+        lasts = course.may_go_on if occurrence.magnitude is None else course.is_going_on
+        return not lasts(now_ns, self._spans)
+
+    def _may_be_news(self, occurrence: Occurrence, now_ns: int) -> bool:
+        """Ranking the suspects of a wide cascade is slow, so it is not done at every hop."""
+        if abs(now_ns - occurrence.stated_ns) >= RULES.seconds_for_suspects * NS_PER_SECOND:
+            return True
+        told = self._ledger.get(occurrence.id) or {}
+        return self._ledger.is_news(occurrence.id, told | occurrence.gravity(), now_ns)
 
     def _raise(self, occurrence: Occurrence, issued_ns: int) -> None:
         if not occurrence.id:
-            occurrence.id = self._ledger.open("incident", self._fields(occurrence), issued_ns)
+            fields = self._fields(occurrence, issued_ns)
+            occurrence.id = self._ledger.open("incident", fields, issued_ns)
 
-    def _take_event(self, occurrence: Occurrence, told: Body) -> None:
-        members = told["members"]
-        if not any(member["channel"] in occurrence.causes for member in members):
-            return
-        occurrence.add_alert(told["id"])
-        occurrence.stated = None
-        nearest = min(members, key=lambda member: member.get("distance", float("inf")))
-        event = {key: told.get(key) for key in ("id", "magnitude", "stations")}
-        event["channel"], held = nearest["channel"], occurrence.event
-        if told.get("retracted"):
-            occurrence.event = None if held and held["id"] == told["id"] else held
-        elif not held or held["id"] == told["id"] or _size(event) > _size(held):
-            occurrence.event = event
-
-    def _occurrence_of(self, channels: Collection[str], now_ns: int) -> Occurrence:
-        related = (each for each in self._open if not each.causes.keys().isdisjoint(channels))
-        active = (each for each in self._open if self._is_active(each, now_ns))
-        if not (occurrence := next(related, None) or next(active, None)):
-            self._open.append(occurrence := Occurrence(now_ns))
-            oldest_ns = now_ns - self._before_ns
-            occurrence.gather(move for move in self._lately if move.pick.time_ns >= oldest_ns)
-        occurrence.stated = None
-        return occurrence
-
-    def _is_active(self, occurrence: Occurrence, now_ns: int) -> bool:
-        return abs(now_ns - occurrence.last_ns) <= self._quiet_ns
-
-    def _is_over(self, occurrence: Occurrence, now_ns: int) -> bool:
-        if any(_is_open(self._ledger.get(each)) for each in occurrence.exceedances):
-            occurrence.held_ns = now_ns
-        is_held = abs(now_ns - occurrence.held_ns) <= self._quiet_ns
-        return not (is_held or self._is_active(occurrence, now_ns))
-
-    def _end(self, occurrence: Occurrence, now_ns: int, **fields: bool) -> None:
+    def _end(self, occurrence: Occurrence, now_ns: int, **ending: bool) -> None:
         self._raise(occurrence, now_ns)
-        self._ledger.end(occurrence.id, Incident.ending | fields, now_ns, self._fields(occurrence))
+        fields = self._fields(occurrence, now_ns)
+        self._ledger.end(occurrence.id, Incident.ending | ending, now_ns, fields)
         self._open.remove(occurrence)
-        self._closed[occurrence.id] = occurrence.causing()
-        while sum(len(each) + 10 for each in self._closed.values()) > MOST_REMEMBERED:
+        course = occurrence.course if occurrence.magnitude is None else None
+        self._closed[occurrence.id] = Closed(occurrence.key, occurrence.causing(), course)
+        while sum(len(each.moves) + 10 for each in self._closed.values()) > MOST_REMEMBERED:
             del self._closed[next(iter(self._closed))]
 
-    def _fields(self, occurrence: Occurrence) -> Body:
-        groups = occurrence.suspects(self._preset.tick_ns, self._routine.followers.leaders)
-        ranked = ((channel, rank) for rank, tied in enumerate(groups, 1) for channel in tied)
-        suspects, ranks = map(list, zip(*islice(ranked, MOST_SUSPECTS), strict=True))
+    def _fields(self, occurrence: Occurrence, now_ns: int) -> Body:
+        suspects, ranks = occurrence.suspects(self._preset.tick_ns, self._routine.followers.leaders)
         if not occurrence.key:
-            self._begin(occurrence, suspects[0])
+            self._name(occurrence, suspects[0])
         for event in self._ledger.still_open("event"):  # A new cause can be on one of its channels.
-            self._take_event(occurrence, event)
+            occurrence.add_event(event, self._before_ns)
         self._gather_alerts(occurrence, suspects)
-        occurrence.is_critical |= occurrence.period >= CRITICAL * self._routine.spans.every
-        fields = {
+        occurrence.stated_ns = now_ns
+        return {
             "channel": suspects[0],
             "time": occurrence.time_ns,
             "status": "open",
             "key": occurrence.key,
-            "severity": "critical" if occurrence.is_critical else "warning",
-            "reasons": list(occurrence.reasons),
+            **occurrence.gravity(),
             "summary": summary(occurrence, suspects, self._gains, self._preset.tick),
             "suspects": suspects,
             "ranks": ranks,
             "alerts": list(occurrence.alerts),
         }
-        if occurrence.period:
-            fields["return_period"] = float(f"{occurrence.period:.2g}")
-        if occurrence.event and occurrence.event["magnitude"] is not None:
-            fields["magnitude"] = occurrence.event["magnitude"]
-        return fields
 
-    def _begin(self, occurrence: Occurrence, channel: str) -> None:
-        """Its key rests only on where and roughly when it began, so that replicas agree on it."""
-        moves, told = occurrence.moves.values(), occurrence.exceedances.values()
-        rarest = min((it.count for it in moves if it.pick.channel == channel), default=0.0)
-        times_ns = [
-            it.pick.time_ns for it in moves if it.pick.channel == channel and it.count == rarest
-        ]
-        times_ns += [min(it["time"], it["issued"]) for it in told if it["channel"] == channel]
-        occurrence.time_ns = min(times_ns, default=occurrence.last_ns)
-        identity = f"{occurrence.time_ns // self._quiet_ns} {channel}{occurrence.stage}"
-        occurrence.key = hashlib.blake2b(identity.encode(), digest_size=8).hexdigest()
+    def _name(self, occurrence: Occurrence, channel: str) -> None:
+        """Give it its time and key. If a crash lost it and its exceedance goes on, they stay."""
+        taken = {each.key for each in self._open} | {each.key for each in self._closed.values()}
+        for told in self._ledger.left_open("incident"):
+            if told["key"] not in taken and occurrence.exceedances.keys() & told["alerts"]:
+                occurrence.time_ns, occurrence.key = told["time"], told["key"]
+                return
+        occurrence.name(channel, self._quiet_ns, taken)
 
     def _gather_alerts(self, occurrence: Occurrence, suspects: Iterable[str]) -> None:
         """Those that were raised before their channel was suspected."""
+        first_ns, last_ns = occurrence.time_ns - self._before_ns, occurrence.course.last_ns
         for channel in dict.fromkeys([*suspects, *occurrence.causes]):
             for kind in _ON_A_CHANNEL:
                 told = self._ledger.latest(kind, channel)
-                if told and told["issued"] >= occurrence.time_ns - self._before_ns:
+                if told and first_ns <= told["issued"] <= last_ns + self._quiet_ns:
                     occurrence.add_alert(told["id"])
-
-
-def _is_open(told: Body | None) -> bool:
-    return bool(told and told["status"] == "open")
-
-
-def _size(event: Body) -> tuple[float, int]:
-    return -9.0 if event["magnitude"] is None else event["magnitude"], event["stations"]

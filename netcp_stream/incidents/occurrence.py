@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any
 
 from netcp_stream.alerts.kinds import Body
+from netcp_stream.channels.thresholds import Limit
+from netcp_stream.incidents.course import Course
+from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.routine.channel import ABSENT, Move, label_of
-from netcp_stream.routine.network import Alarm
 
 MOST_GATHERED = 2000  # of its moves, and of its alerts
+MOST_SUSPECTS = 20
+_ONE_SURGE_NS = 60 * NS_PER_SECOND  # Stages that are passed within this need only one page.
 _AS_RARE = 4.0  # Moves within this factor of the rarest are ranked by their order alone.
 _LEADERS_BLAME = 0.6  # So a leader that two followers ignore is likelier at fault than either.
 
 
 @dataclass(slots=True)
 class Occurrence:
-    last_ns: int  # when it last had a cause
-    held_ns: int = 0  # when one of its exceedances was last open
+    course: Course
+    news_ns: int  # when it last had a cause that was new to it
     id: str = ""
     key: str = ""
     stage: str = ""  # what sets its key apart from that of its channel's nearer threshold
     time_ns: int = 0
+    stated_ns: int = 0  # when its suspects were last ranked
     reasons: list[str] = field(default_factory=list)
     period: float = 0.0
     is_critical: bool = False
@@ -33,15 +39,37 @@ class Occurrence:
     exceedances: dict[str, Body] = field(default_factory=dict)  # by id, as last told
     event: Body | None = None  # the largest: its id, magnitude, stations and nearest channel
     alerts: dict[str, None] = field(default_factory=dict)  # ids, in order
-    stated: Body | None = None  # its fields, until there is more to say
 
-    def raise_by(self, alarm: Alarm, now_ns: int) -> None:
-        self.period = max(self.period, alarm.period)
-        self.cause(alarm.reason, (move.pick.channel for move in alarm.moves), now_ns)
-        self.gather(alarm.moves)
+    @property
+    def magnitude(self) -> float | None:
+        return self.event["magnitude"] if self.event else None
 
-    def cause(self, reason: str, channels: Iterable[str], now_ns: int) -> None:
-        self.last_ns, self.reasons = now_ns, sorted({*self.reasons, reason})
+    def gravity(self) -> Body:
+        """The fields that say how bad it is."""
+        fields = {
+            "severity": "critical" if self.is_critical else "warning",
+            "reasons": list(self.reasons),
+            "returns": self.course.returns or None,
+            "return_period": float(f"{self.period:.2g}") or None,
+            "magnitude": self.magnitude,
+        }
+        return {name: value for name, value in fields.items() if value is not None}
+
+    def name(self, channel: str, span_ns: int, taken: Container[str]) -> None:
+        """Its key rests only on where and roughly when it began, so that replicas agree on it."""
+        own = [move for move in self.moves.values() if move.pick.channel == channel]
+        rarest = min((move.count for move in own), default=0.0)
+        times_ns = [move.pick.time_ns for move in own if move.count == rarest]
+        told = (each for each in self.exceedances.values() if each["channel"] == channel)
+        times_ns += [min(each["time"], each["issued"]) for each in told]
+        self.time_ns = min(times_ns, default=self.news_ns)
+        key = _hashed(f"{self.time_ns // span_ns} {channel}{self.stage}")
+        while key in taken:  # Two can be dated back to one moment, and each must page.
+            key = _hashed(key)
+        self.key = key
+
+    def cause(self, reason: str, channels: Iterable[str]) -> None:
+        self.reasons = sorted({*self.reasons, reason})
         for channel in channels:
             if reason == "did_not_follow" or channel not in self.causes:
                 self.causes[channel] = reason
@@ -60,20 +88,48 @@ class Occurrence:
 
     def add_exceedance(self, told: Body) -> None:
         """Or a revision of one. Past the bound, the latest that has ended makes room."""
-        self.exceedances[told["id"]], self.stated = told, None
+        self.exceedances[told["id"]] = told
         self.is_critical |= told["passed"]
+        self.course.come_to(told)
         if len(self.exceedances) > MOST_GATHERED:
             ended = (
                 key for key, it in reversed(self.exceedances.items()) if it["status"] != "open"
             )
             self.exceedances.pop(next(ended, ""), None)
 
+    def is_outdone_by(self, told: Body) -> bool:
+        """Whether an exceedance is a further stage than one of its own, and came well after."""
+        limit = Limit(told["direction"], told["threshold"])
+        return any(
+            (own["channel"], own["direction"]) == (told["channel"], limit.direction)
+            and told["time"] - own["time"] > _ONE_SURGE_NS
+            and limit.excess(own["threshold"]) < 0
+            for own in self.exceedances.values()
+        )
+
+    def add_event(self, told: Body, slack_ns: int) -> None:
+        """If it is on a channel that gave a cause, and did not begin after the last of those."""
+        members, held = told["members"], self.event
+        is_ours = any(member["channel"] in self.causes for member in members)
+        if not is_ours or told["time"] > self.course.last_ns + slack_ns:
+            return
+        self.add_alert(told["id"])
+        nearest = min(members, key=lambda member: member.get("distance", float("inf")))
+        event = {key: told.get(key) for key in ("id", "magnitude", "stations")}
+        event["channel"] = nearest["channel"]
+        if told.get("retracted"):
+            self.event = None if held and held["id"] == told["id"] else held
+        elif not held or held["id"] == told["id"] or _size(event) > _size(held):
+            self.event = event
+
     def add_alert(self, alert_id: str) -> None:
         if len(self.alerts) < MOST_GATHERED:
             self.alerts[alert_id] = None
 
-    def suspects(self, tick_ns: int, leaders: Mapping[str, Collection[str]]) -> list[list[str]]:
-        """The likeliest origin first, in groups that are tied.
+    def suspects(
+        self, tick_ns: int, leaders: Mapping[str, Collection[str]]
+    ) -> tuple[list[str], list[int]]:
+        """The likeliest origin first, and the rank of each.
 
         First come the rarest moves in the order in which they came, since an effect can be as rare
         as its cause. Then come the other causes, and then whatever else was out of the ordinary.
@@ -104,7 +160,9 @@ class Occurrence:
             for channel, key in ranks.items()
         }
         in_order = sorted(keys, key=lambda channel: (keys[channel], channel))
-        return [list(tied) for _, tied in groupby(in_order, keys.__getitem__)]
+        groups = enumerate(groupby(in_order, keys.__getitem__), 1)
+        places = dict(islice(((it, k) for k, (_, tied) in groups for it in tied), MOST_SUSPECTS))
+        return list(places), list(places.values())
 
     def _blame(self) -> Mapping[str, float]:
         blame: Any = Counter()
@@ -112,3 +170,11 @@ class Occurrence:
             if move.pick.what == ABSENT and move.leader:
                 blame.update({move.pick.channel: 1.0, move.leader.channel: _LEADERS_BLAME})
         return dict(blame)
+
+
+def _hashed(text: str) -> str:
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+
+
+def _size(event: Body) -> tuple[float, int]:
+    return -9.0 if event["magnitude"] is None else event["magnitude"], event["stations"]

@@ -20,19 +20,22 @@ _QUOTED = ("level", "slope", "jump", "extreme")
 
 
 def summary(occurrence: Occurrence, suspects: Sequence[str], gains: Gains, tick: float) -> str:
+    """An earthquake comes first, and then a threshold, since a person chose it."""
     event, clauses = occurrence.event, []
     own = [move for move in occurrence.moves.values() if move.pick.channel == suspects[0]]
-    if event and event["magnitude"] is not None:
-        place, count = station_of(event["channel"]), event["stations"]
-        clauses.append(f"M{event['magnitude']:.1f} near {place}, felt on {count} stations")
-    elif own and (suspects[0] not in _passing(occurrence) or any(it.pick.shift for it in own)):
-        clauses.append(_move(_telling(own, occurrence.causes.get(suspects[0])), gains, tick))
-        others = occurrence.causes.keys() - {suspects[0]} - _passing(occurrence)
-        if others:
-            clauses[0] += f", with {_others(len(others))}"
     if occurrence.exceedances:
         clauses.append(_exceedances(list(occurrence.exceedances.values()), tick))
-    return "; ".join(clauses) or f"{suspects[0]} did something rare"
+    if event and event["magnitude"] is not None:
+        place, count = station_of(event["channel"]), event["stations"]
+        clauses.insert(0, f"M{event['magnitude']:.1f} near {place}, felt on {count} stations")
+    elif own and (suspects[0] not in _passing(occurrence) or any(it.pick.shift for it in own)):
+        clauses.append(_move(_telling(own, occurrence.causes.get(suspects[0])), gains, tick))
+        if others := occurrence.causes.keys() - {suspects[0]} - _passing(occurrence):
+            clauses[-1] += f", with {_others(len(others))}"
+    clauses = clauses or [f"{suspects[0]} did something rare"]
+    if returns := occurrence.course.returns:
+        clauses.append(f"it has come {returns + 1} times")
+    return "; ".join(clauses)
 
 
 def _passing(occurrence: Occurrence) -> set[str]:

@@ -7,6 +7,7 @@ against the channel's earlier moves, and is as rare as the rarer of the two.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from netcp_stream.packet import NS_PER_SECOND
@@ -16,6 +17,7 @@ from netcp_stream.routine.tuning import DAY, TUNING, Spans
 
 SWINGS = ("jump", "extreme")
 ABSENT = "absent"  # the `what` of a change that failed to come
+_OPPOSITE = {"up": "down", "down": "up"}
 
 
 @dataclass(slots=True)
@@ -40,18 +42,44 @@ class Move:
 
 
 @dataclass(slots=True)
-class Fault:
-    """A move that was part of an incident. Times are seconds of watching."""
+class Extent:
+    """How far some moves of one channel went, in one direction."""
 
-    values: dict[str, float]  # by measure
-    before: float | None
+    values: dict[str, float]  # the largest of each measure
+    before: float | None  # where the first set out
+
+    def widen(self, pick: Pick) -> None:
+        for name, measure in measures_of(pick).items():
+            self.values[name] = max(measure.value, self.values.get(name, -math.inf))
+
+    def excess(self, measures: Mapping[str, Measure]) -> float:
+        """The logarithm of how many times further a move goes. NaN if they cannot be compared."""
+        shared = ((it, self.values[name]) for name, it in measures.items() if name in self.values)
+        return max(((it.value - value) / it.unit for it, value in shared), default=math.nan)
+
+    def is_undone_by(self, pick: Pick) -> bool:
+        """Of a move in the other direction, whether it is only the way back."""
+        if self.before is None or pick.before is None or not (pick.has_shift and pick.shift):
+            return pick.what == "variance"
+        return (pick.before + pick.shift - self.before) / pick.shift <= TUNING.slack
+
+
+Marks = dict[str, dict[str, Extent]]  # what people have marked as routine, by channel and label
+
+
+def is_marked(pick: Pick, marks: Mapping[str, Extent]) -> bool:
+    own, opposite = marks.get(label := label_of(pick)), marks.get(_OPPOSITE.get(label, ""))
+    is_alike = own and own.excess(measures_of(pick)) <= TUNING.marked_margin
+    return bool(is_alike or (opposite and opposite.is_undone_by(pick)))
+
+
+@dataclass(slots=True)
+class Fault(Extent):
+    """Moves that were part of an incident. Times are seconds of watching."""
+
     began: float
     until: float  # when it stops being held apart from routine
     counted: float  # when it last became a precedent
-    is_marked: bool = False  # as routine, by a person
-
-    def stands(self, at: float) -> bool:
-        return self.is_marked or at <= self.until
 
     def count(self, at: float, spans: Spans) -> bool:
         """Whether it is a precedent. It is once in `spans.every`, however often it comes back."""
@@ -88,56 +116,32 @@ class Channel:
         move.is_routine |= is_habit
         return move
 
-    def note(self, move: Move, until: float, is_marked: bool = False) -> None:
-        """Hold a move apart from routine until then, or else take it for routine for good."""
+    def note(self, move: Move, until: float) -> None:
+        """Hold a move apart from routine until then."""
         label, at = label_of(move.pick), move.at
-        fault = self.faults.get(label)
-        if not (fault and fault.stands(at)):
+        if not (fault := self._fault(label, at)):
             fault = self.faults[label] = Fault({}, move.pick.before, at, until, at)
-        if is_marked or not fault.is_marked:
-            fault.is_marked = is_marked
-            for name, measure in measures_of(move.pick).items():
-                fault.values[name] = max(measure.value, fault.values.get(name, -math.inf))
+        fault.widen(move.pick)
 
     def _recognise(self, move: Move, measures: dict[str, Measure], spans: Spans) -> None:
         """Set what the channel's faults make of a move."""
         label = label_of(move.pick)
         own, opposite = (self._fault(each, move.at) for each in (label, _OPPOSITE.get(label, "")))
-        if own:
-            excess = max(
-                (
-                    (it.value - own.values[name]) / it.unit
-                    for name, it in measures.items()
-                    if name in own.values
-                ),
-                default=-math.inf,
-            )
-            if own.is_marked:
-                move.is_routine = excess <= TUNING.marked_margin
-            elif excess >= -TUNING.slack:
-                move.began, move.is_precedent = own.began, own.count(move.at, spans)
-                # A drift that has been told of is told again only once it has gone much further.
-                move.is_routine = move.pick.what == "extreme" and excess <= TUNING.slack
+        if own and (excess := own.excess(measures)) >= -TUNING.slack:
+            move.began, move.is_precedent = own.began, own.count(move.at, spans)
+            # A drift that has been told of is told again only once it has gone much further.
+            move.is_routine = move.pick.what == "extreme" and excess <= TUNING.slack
         if opposite and not (own and own.began <= opposite.began):
-            move.is_routine |= _is_way_back(move.pick, opposite)
+            move.is_routine |= opposite.is_undone_by(move.pick)
 
     def _fault(self, label: str, at: float) -> Fault | None:
         fault = self.faults.get(label)
-        return fault if fault and fault.stands(at) else None
+        return fault if fault and at <= fault.until else None
 
     def moved(self, seconds: float) -> Channel:
         """What it has learned, for a clock that is so much further on."""
         precedents = {name: each.moved(seconds) for name, each in self.precedents.items()}
         return Channel(self.since + seconds, self.sends_onsets, precedents)
-
-
-_OPPOSITE = {"up": "down", "down": "up"}
-
-
-def _is_way_back(pick: Pick, fault: Fault) -> bool:
-    if fault.before is None or pick.before is None or not (pick.has_shift and pick.shift):
-        return pick.what == "variance"
-    return (pick.before + pick.shift - fault.before) / pick.shift <= TUNING.slack
 
 
 def label_of(pick: Pick) -> str:

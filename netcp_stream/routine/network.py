@@ -14,13 +14,23 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 from pydantic import Field, TypeAdapter
 
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
-from netcp_stream.routine.channel import ABSENT, SWINGS, Channel, Move
+from netcp_stream.routine.channel import (
+    ABSENT,
+    SWINGS,
+    Channel,
+    Extent,
+    Marks,
+    Move,
+    is_marked,
+    label_of,
+)
 from netcp_stream.routine.followers import Followers, Heard, Links, Miss, channel_of
 from netcp_stream.routine.precedents import Measure, Precedents
 from netcp_stream.routine.tuning import TUNING, Spans
@@ -63,6 +73,7 @@ class Routine(Part):
     """Give it each move as it comes, and call `advance` and `review` as time goes on."""
 
     followers: Kept[Followers]
+    marks: Kept[Marks]
     _now: Kept[float]  # seconds of watching
     _since: Kept[float]  # below 0 once it has taken over a history
     _time_ns: Kept[int | None]  # the data's time at `_now`
@@ -76,7 +87,7 @@ class Routine(Part):
         self.spans, self._capacity, self.followers = spans, capacity, Followers(spans)
         self._now, self._since, self._time_ns, self._pace_ns = 0.0, 0.0, None, None
         self._scores = {name: Precedents() for name in get_args(Score)}
-        self._channels, self._together, self._fresh = {}, {}, []
+        self.marks, self._channels, self._together, self._fresh = {}, {}, {}, []
         self.set_history(None)
 
     @property
@@ -161,15 +172,32 @@ class Routine(Part):
 
     def mark(self, moves: Iterable[Move]) -> None:
         """Take the like of these for routine from now on."""
-        for move in moves:
-            self._together.pop(move.pick.channel, None)
-            if channel := self._channels.get(move.pick.channel):
-                channel.note(move, self._now, is_marked=True)
+        for pick in (move.pick for move in moves):
+            self._together.pop(pick.channel, None)
+            marks = self.marks.setdefault(pick.channel, {})
+            marks.setdefault(label_of(pick), Extent({}, pick.before)).widen(pick)
+
+    def rare_period(self, moves: Sequence[Move]) -> float:
+        """The time between occurrences as unusual as these together. 0 if they need no person."""
+        if not any(move.is_clear for move in moves):
+            return 0.0
+        periods = {move.pick.channel: move.period for move in sorted(moves, key=_period_of)}
+        score, every = self._score(periods.values()), self.spans.every
+        period, watched = self._judge("cascades", score, max(moves, key=_period_of))
+        least = min(every / TUNING.channel_share, TUNING.young_channel * watched)
+        is_rare = period >= min(every, TUNING.young_network * watched)
+        is_rare &= score >= math.log(least / self._by_chance())
+        between = self._judge_record(max(moves, key=attrgetter("seen", "beyond")))
+        return max(period, between) if is_rare or between else 0.0
+
+    def _is_routine(self, move: Move) -> bool:
+        marks = self.marks.get(move.pick.channel)
+        return move.is_routine or bool(marks and is_marked(move.pick, marks))
 
     def _is_news(self, move: Move, age: float) -> bool:
         """Whether it counts in the score. A fit sees each change once, and none that is lifted."""
         pick = move.pick
-        if move.is_routine or (pick.is_weak and pick.what not in SWINGS):
+        if (pick.is_weak and pick.what not in SWINGS) or self._is_routine(move):
             return False
         if move.began is not None and age > self.spans.quiet:
             # A change grows for longer than its incident lasts, and has not come back for that.
@@ -204,53 +232,52 @@ class Routine(Part):
         return sum(math.log(each / chance) for each in periods if each > chance)
 
     def _period(self, name: Score, score: float, at: float) -> float:
-        span = self._since + TUNING.youth * (at - self._since), at
+        watched, warm_up = at - self._since, self.spans.warm_up
+        span = self._since + max(TUNING.youth * watched, warm_up * (watched >= 2 * warm_up)), at
         measure, counted = Measure(score, 1.0, 0.0), TUNING.counted_for_network
         return self._scores[name].rarity(measure, span, self.spans.quiet, counted).period
 
     def _judge(self, name: Score, score: float, move: Move) -> tuple[float, float]:
         """A score's return period, and the seconds of watching that this rests on."""
         at = self._now if move.began is None else move.began
-        period = self._period(name, score, at)
+        return self._period(name, score, at), max(at - self._since, self.spans.tick)
+
+    def _learn(self, name: Score, score: float, move: Move) -> None:
         if move.is_precedent:
-            self._scores[name].add(
-                score, self._now, 0, self.spans.quiet, TUNING.counted_for_network
-            )
-        return period, max(at - self._since, self.spans.tick)
+            counted = TUNING.counted_for_network
+            self._scores[name].add(score, self._now, 0, self.spans.quiet, counted)
 
     def _judge_moves(self, fresh: Sequence[Move]) -> Alarm | None:
-        every, oldest = self.spans.every, self._now - self.spans.together
+        oldest = self._now - self.spans.together
         together = {name: it for name, it in self._together.items() if it.seen >= oldest}
         for move in fresh:
             held, move.seen = together.get(move.pick.channel), self._now
             together[move.pick.channel] = move if not held or move.period > held.period else held
         self._together, moves = together, list(together.values())
-        score = self._score(move.period for move in moves)
-        period, watched = self._judge("cascades", score, max(moves, key=lambda it: it.period))
-        least = min(every / TUNING.channel_share, TUNING.young_channel * watched)
-        is_rare = period >= min(every, TUNING.young_network * watched)
-        is_rare &= score >= math.log(least / self._by_chance())
-        if between := self._judge_record(max(fresh, key=lambda it: it.beyond)):
-            is_rare, period = True, max(period, between)
-        if not (is_rare and any(move.is_clear for move in (*moves, *fresh))):
+        period = self.rare_period([*moves, *fresh])
+        self._learn("cascades", self._score(map(_period_of, moves)), max(moves, key=_period_of))
+        if (record := max(fresh, key=_beyond)).beyond >= TUNING.record:
+            self._learn("records", min(record.beyond, TUNING.first), record)
+        if not period:
             return None
-        shares = [self._score([move.period]) for move in moves]
-        least = TUNING.bystander * max(shares)
-        causes = [move for move, share in zip(moves, shares, strict=True) if share >= least]
-        return Alarm("rare", period, causes)
+        least = TUNING.bystander * self._score([max(map(_period_of, moves))])
+        own = (move for move in fresh if move is not together[move.pick.channel])
+        return Alarm(
+            "rare", period, [it for it in (*moves, *own) if self._score([it.period]) >= least]
+        )
 
-    def _judge_record(self, move: Move) -> float | None:
-        """The time between such records, if this one is rare by itself.
+    def _judge_record(self, move: Move) -> float:
+        """The time between such records, if this one is rare by itself, or else 0.
 
         One channel's score is small beside a cascade's, however far it goes.
         """
         if move.beyond < TUNING.record:
-            return None
+            return 0.0
         period, watched = self._judge("records", min(move.beyond, TUNING.first), move)
         young = 1 / TUNING.young_firsts if move.beyond >= TUNING.first else TUNING.young_channel
         bar = min(self.spans.every / TUNING.records_share, young * watched)
         is_rare = period >= bar and watched >= TUNING.records_from * self.spans.every
-        return period if is_rare and move.is_clear else None
+        return period if is_rare and move.is_clear else 0.0
 
     def _rate_miss(self, miss: Miss) -> Move | None:
         leader, link = miss
@@ -262,12 +289,16 @@ class Routine(Part):
         move = channel.rate(replace(pick, channel=link.channel), at, self.spans)
         if move.is_precedent:
             self.followers.count(miss)
-        return None if move.is_routine else replace(move, leader=leader)
+        return None if self._is_routine(move) else replace(move, leader=leader)
 
     def _judge_miss(self, move: Move) -> Alarm | None:
-        period, watched = self._judge("misses", math.log(move.pick.size), move)
+        period, watched = self._judge("misses", score := math.log(move.pick.size), move)
+        self._learn("misses", score, move)
         bar = min(self.spans.every / TUNING.misses_share, TUNING.young_channel * watched)
         return Alarm("did_not_follow", period, [move]) if period >= bar else None
+
+
+_period_of, _beyond = attrgetter("period"), attrgetter("beyond")
 
 
 def _in_order(move: Move) -> tuple[int, str, str]:

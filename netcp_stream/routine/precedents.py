@@ -98,10 +98,17 @@ class Precedents:
         places = range(
             bisect_right(times, at - apart) - 1, bisect_left(times, since - apart) - 1, -1
         )
-        low, high = (measure.value + side * TUNING.alike * measure.unit for side in (-1, 1))
+        alike_within = TUNING.alike * measure.unit
+        low, high = measure.value - alike_within, measure.value + alike_within
         least = measure.value - _ROUNDING * measure.unit
-        near = [place for place in places if values[place] >= low]  # the latest first
-        larger = [place for place in near if values[place] >= least]
+        near, larger = [], []  # the latest first
+        for place in places:
+            if values[place] >= low:
+                near.append(place)
+                if values[place] >= least:
+                    larger.append(place)
+                    if len(larger) == counted:
+                        break
         beyond = 0.0
         if len(larger) >= counted:
             count, seconds = float(counted), at - times[larger[counted - 1]]

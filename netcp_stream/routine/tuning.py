@@ -30,6 +30,8 @@ class RoutineTuning:
     same_hours: float = 2.0
 
     # The bar for an incident.
+    # By default `incident_every` is 8 hours, or so many ticks where 8 hours have few readings.
+    every_ticks: float = 190.0
     # No one channel gets more than this share of `incident_every`'s rate, however few there are.
     channel_share: float = 1 / 8
     # A short watch cannot vouch for a long return period. Until it can, the bar is so many times
@@ -37,7 +39,7 @@ class RoutineTuning:
     young_network: float = 2.0
     young_channel: float = 4.0
     # While channels are new, all that they do is unusual. So the network's own precedents leave out
-    # this first share of the watch.
+    # this first share of the watch, and all of the warm-up once as long again has passed.
     youth: float = 0.25
     # A move is a record if it is this far beyond every precedent, which is twice as large.
     # The rarest records get this share of the rate, once this share of it has been watched.
@@ -64,6 +66,19 @@ class RoutineTuning:
     # What a person has marked as routine covers moves that are this much larger.
     marked_margin: float = 0.4
 
+    # Incidents.
+    # One is critical if its return period is so many times `incident_every`, and as long has been
+    # watched. Beyond the watch a return period is a guess.
+    critical: float = 30.0
+    # One stays open for so many times the longest that its fault has taken to show or come back.
+    wait_per_gap: float = 3.0
+    # That is at least so many quiet spans, and at most so many seconds. A fault that has been gone
+    # for hours is worth another page, but a daily cycle may show a drift only once a day.
+    wait_for_return: tuple[float, float] = 5, 3 * HOUR
+    wait_for_drift: tuple[float, float] = 20, 30 * HOUR
+    # A move that goes this many times further than the fault had is another incident.
+    worse: float = 1.7
+
     # Followers.
     # One is relied on once it has come so many times for each miss, and one more.
     reliance: float = 10.0
@@ -84,7 +99,7 @@ class Spans:
     tick: float
     together: float  # Moves of different channels within this are one cascade.
     apart: float  # Moves of one channel count separately if they are further apart.
-    quiet: float  # An incident ends when nothing has happened for this long.
+    quiet: float  # Causes within this of each other are one occurrence.
     warm_up: float  # Nothing is rare before the network has been watched for this long.
     reach: float  # the longest that a follower takes
     settle: float  # by when a change has usually been reported
@@ -92,8 +107,7 @@ class Spans:
     @classmethod
     def of(cls, preset: Preset, every: float | None = None) -> Spans:
         tick = preset.tick
-        # A shift, or longer where readings are so slow that a shift has few of them.
-        every = every or max(8 * HOUR, 210 * tick)
+        every = every or max(8 * HOUR, TUNING.every_ticks * tick)
         together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
         # Three minutes hold a machine's trip, or an earthquake's waves across a country.
         quiet = max(6 * tick, min(180.0, every / 10))

@@ -102,6 +102,7 @@ def test_the_like_of_an_incident_marked_as_routine_is_not_raised_again(tmp_path)
         assert "give the daemon's token" in mark(daemon, first[0], "")
         assert all("is routine" in mark(daemon, each, "sesame") for each in first)
         daemon.kill()
+        (daemon.state / "checkpoint.npz").unlink(missing_ok=True)  # as a new preset would
         daemon.start()
         daemon.feed(readings[35:])
         assert incidents(daemon) == first

@@ -8,7 +8,16 @@ import orjson
 import pytest
 
 from netcp_core import InputError
-from netcp_stream import Engine, EngineSettings, Onset, Threshold, read_graph, write_graph
+from netcp_stream import (
+    Engine,
+    EngineSettings,
+    Onset,
+    Threshold,
+    get_preset,
+    read_graph,
+    write_graph,
+)
+from netcp_stream.alerts.kinds import Incident
 from replay_tools import FitSettings, fit_recordings, open_recording
 from tests.support.levels import MINUTE, PRESET, START, minute, packets
 
@@ -72,15 +81,97 @@ def test_noise_and_a_square_wave_raise_none():
     assert not incidents(new_engine(), packets(series))
 
 
-def test_a_fault_that_comes_back_is_told_each_time_until_it_is_marked():
-    flow = noise(900)
-    for at, drop in [(300, 9), (400, 9), (500, 9), (600, 9), (700, 9), (800, 30)]:
-        flow[at : at + 20] -= drop
-    engine, stream = new_engine(), packets({"flow": flow})
-    told = incidents(engine, stream[:580])
-    assert opened(told) == [300, 400, 500]
+def dips(length, *faults, seed=0):
+    """Each is (minute, drop), and lasts for five."""
+    flow = noise(length, seed)
+    for at, drop in faults:
+        flow[at : at + 5] -= drop
+    return flow
+
+
+def test_a_fault_that_flaps_is_one_incident_that_counts_its_returns():
+    flow = dips(750, *((at, 9) for at in range(300, 600, 25)))
+    told = incidents(new_engine(), packets({"flow": flow}))
+    assert opened(told) == [300]
+    assert 4 <= len(told) <= 10
+    assert (told[-1]["status"], told[-1]["returns"]) == ("closed", 11)
+    assert told[-1]["summary"].endswith("; it has come 12 times")
+    assert minute(told[-1]["issued"]) > 580
+
+
+@pytest.mark.parametrize("thresholds", [[], [Threshold("flow", low=25)]])
+def test_a_fault_that_is_back_after_its_end_pages_once_more_and_each_return_is_told(thresholds):
+    flow = dips(700, *((at, 9) for at in range(300, 700, 80)))
+    told = incidents(new_engine(thresholds=thresholds), packets({"flow": flow}))
+    assert opened(told) == [300, 380]
+    assert [minute(it["issued"]) // 80 for it in told if it["status"] == "open"] == [3, 4, 5, 6, 7]
+
+
+def test_a_fault_that_never_rests_hides_neither_another_nor_its_own_worsening():
+    flow = dips(500, *((at, 9) for at in range(300, 500, 10)), (440, 20))
+    series = {"flow": flow, "pump_ok": np.arange(500) < 371}
+    told = incidents(new_engine(), packets(series))
+    firsts = [(minute(it["time"]), it["channel"]) for it in told if it["revision"] == 0]
+    assert firsts == [(300, "flow"), (371, "pump_ok"), (440, "flow")]
+
+
+def test_steps_that_add_up_and_a_spike_that_stays_are_worse():
+    minutes, spike = np.arange(400), noise(400)
+    stairs = noise(400) - 6 * sum(minutes >= at for at in range(300, 400, 20))
+    assert opened(incidents(new_engine(), packets({"flow": stairs}))) == [300, 320, 360]
+    spike -= 28 * ((minutes == 300) | (minutes >= 320))
+    assert opened(incidents(new_engine(), packets({"flow": spike}))) == [300, 320]
+
+
+def test_a_creep_is_one_incident_and_its_threshold_another():
+    creep = noise(1800) + 0.01 * (np.arange(1800) - 500).clip(0)
+    stream = packets({"filter": creep}, length=10)
+    told = incidents(new_engine(thresholds=[Threshold("filter", high=44)]), stream)
+    assert [it["reasons"] for it in told if it["revision"] == 0] == [["rare"], ["exceedance"]]
+
+
+def test_wild_readings_in_the_warm_up_hide_no_step():
+    probe = noise(400) + 2 * (np.arange(400) >= 350)
+    probe[[90, 170, 260]] = 85
+    assert opened(incidents(new_engine(), packets({"probe": probe}))) == [350]
+
+
+@pytest.mark.parametrize(("every", "severity"), [(600, "critical"), (1800, "warning")])
+def test_rarity_is_critical_only_after_a_watch_that_can_vouch_for_it(every, severity):
+    (first, *_) = incidents(new_engine(incident_every=every), packets(trip(360, 350)))
+    assert first["return_period"] > 30 * every
+    assert first["severity"] == severity
+
+
+def test_a_mark_covers_only_the_like_of_its_incident_and_can_be_handed_on():
+    stream = packets({"flow": dips(900, (300, 9), (400, 25), (500, 9), (600, 9), (800, 25))})
+    engine, fresh = new_engine(), new_engine()
+    told = incidents(engine, stream[:480])
+    assert opened(told) == [300, 400]
     assert engine.mark_routine(told[0]["id"]) == []
-    assert opened(incidents(engine, stream[580:])) == [800]
+    assert opened(incidents(engine, stream[480:])) == [800]
+    fresh.marks = engine.marks
+    assert opened(incidents(fresh, stream[:480])) == [400]
+
+
+def test_a_crash_with_no_checkpoint_leaves_a_flood_its_incident():
+    stream = packets({"tank": noise(200) + 9 * (np.arange(200) >= 50)})
+    crashed, fresh = (new_engine(thresholds=[Threshold("tank", high=40)]) for _ in range(2))
+    before = alerts(crashed, stream[:100])
+    fresh.recall(before)
+    told = [it for it in before + alerts(fresh, stream[100:]) if it["kind"] == "incident"]
+    assert len({(it["id"], it["key"], it["time"]) for it in told}) == 1
+
+
+def test_an_earthquakes_incident_gets_its_settled_magnitude_in_six_messages():
+    rules, told = Incident(get_preset("seismic")), []
+    for second in range(300):
+        magnitude = np.interp(second, [0, 5, 10, 15, 22, 60], [1, 2, 3, 6.1, 6.9, 6.8])
+        fields = {"severity": "critical", "reasons": ["rare"], "magnitude": magnitude, "time": 0}
+        if not told or rules.is_news(told[-1], fields, second * 10**9):
+            told.append(fields | {"issued": second * 10**9, "revision": len(told)})
+    assert len(told) <= 5  # and one to end it
+    assert told[-1]["magnitude"] == pytest.approx(6.8, abs=0.1)
 
 
 def test_marking_closes_an_open_incident_and_refuses_an_unknown_one():
