@@ -178,6 +178,7 @@ class Decoder:
             "zones": {name: each.offset_ns for name, each in clocks.items()},
             "latest": {name: each.latest_ns for name, each in clocks.items()},
             "counters": [field for field, pace in dating.paces.items() if not pace.is_time],
+            "opc": {name: each.are_opc for name, each in self._telemetry.qualities.items()},
             "forwarders": self._digests.memory(),
             "births": {name: asdict(node.births) for name, node in self._nodes.items()},
         }
@@ -190,6 +191,8 @@ class Decoder:
         for kind, sharing in self._telemetry.sharing.items():
             for name, verdict in memory.get(kind, {}).items():
                 sharing[name].verdict = Verdict(verdict)
+        for name, are_opc in memory.get("opc", {}).items():
+            self._telemetry.qualities[name].are_opc = are_opc
         dating = self._telemetry.dating
         for name, offset_ns in memory.get("zones", {}).items():
             dating.local_clocks[name].offset_ns = offset_ns

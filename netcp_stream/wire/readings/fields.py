@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from netcp_stream.files.quality import QualityCodes
 from netcp_stream.files.values import STATES, is_missing
 from netcp_stream.refusal import PacketError
 
@@ -117,15 +118,19 @@ def measurement(value: Any) -> Measurement | None:
     return Measurement(None) if value is None else None
 
 
-def quality(field: Field) -> bool | None:
+def quality(field: Field, codes: Callable[[], QualityCodes]) -> bool | None:
     """Whether the values in this field's object are good. None if it is no mark of quality.
 
     Alone, `status` and `quality` may well be measurements, so they count only beside a value.
+    `codes` gives what the topic's numeric qualities have shown.
     """
     if not field.objects or (key := plain_words(field.path[-1])) not in QUALITY_FIELDS:
         return None
     around, mark = field.objects[-1], field.value
     is_opc = key.startswith("status") and not _OPC_FIELDS.isdisjoint(around)
+    if type(mark) is int and key.startswith("q") and not _VALUE_FIELDS.isdisjoint(around):
+        codes().learn([mark])
+        mark = codes().word(mark)
     if type(mark) is int:
         if key == "status_code" or is_opc:
             return False if mark & _OPC_SEVERITY and mark > 0 else (is_opc or None)

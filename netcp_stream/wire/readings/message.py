@@ -5,8 +5,9 @@ from fnmatch import fnmatchcase
 from reprlib import repr as brief
 from typing import Any, NamedTuple
 
+from netcp_stream.files.quality import QualityCodes
 from netcp_stream.refusal import PacketError
-from netcp_stream.wire.limits import LeftOut, SensorSettings
+from netcp_stream.wire.limits import ChannelMemory, LeftOut, SensorSettings
 from netcp_stream.wire.readings import fields, identity, upkeep
 from netcp_stream.wire.readings.dating import Stamp
 from netcp_stream.wire.readings.fields import TIME_FIELDS, Field, Measurement
@@ -49,9 +50,11 @@ def join(*parts: str) -> str:
 
 
 class MessageReader:
-    def __init__(self, settings: SensorSettings, left_out: LeftOut) -> None:
+    def __init__(
+        self, settings: SensorSettings, left_out: LeftOut, qualities: ChannelMemory[QualityCodes]
+    ) -> None:
         self.time_fields = {settings.time_field.lower()} if settings.time_field else TIME_FIELDS
-        self._settings, self._left_out = settings, left_out
+        self._settings, self._left_out, self._qualities = settings, left_out, qualities
 
     def read(self, document: Any, name: str, arrival_ns: int) -> Message:
         """Raises PacketError if it has no number, or a time that cannot be read."""
@@ -87,7 +90,7 @@ class MessageReader:
         self, found: list[Field], name: str, ids: tuple[str, ...]
     ) -> list[tuple[Field, Measurement]] | None:
         """None if there is no number at all, not even one to leave out."""
-        marks = [fields.quality(field) for field in found]
+        marks = [fields.quality(field, lambda: self._qualities[name]) for field in found]
         bad = {id(f.objects[-1]) for f, good in zip(found, marks, strict=True) if good is False}
         values, passed_over = [], False
         for field, good in zip(found, marks, strict=True):

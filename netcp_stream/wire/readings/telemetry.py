@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from netcp_stream.files.quality import QualityCodes
 from netcp_stream.packet import Packet
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import topics
@@ -62,8 +63,9 @@ class TelemetryDecoder:
     ) -> None:
         self._settings, self._limits, self._sampler = settings, limits, sampler
         self._dropped, self._left_out = dropped, left_out
-        self._reader = MessageReader(settings, left_out)
         room = limits.max_packet_channels
+        self.qualities = ChannelMemory(QualityCodes, room, dropped)  # by topic
+        self._reader = MessageReader(settings, left_out, self.qualities)
         self.dating = Dating(settings, sampler, room, dropped)
         self.sharing = {
             kind: ChannelMemory(Sharing[_Arrived], size, dropped)

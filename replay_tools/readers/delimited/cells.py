@@ -1,7 +1,7 @@
 """A few thousand rows of a table, held by column, and each channel's values in them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
+from netcp_stream.files.quality import QualityCodes
 from netcp_stream.files.tables import cell_text
 from netcp_stream.files.values import choose_unit, clean_name, factors_to, may_be_code
 
 from ..source import Source
-from .columns import Columns
+from .columns import Columns, quality_words
 from .grid import Row
 from .layout import Layout, is_remark
 from .series import Values
@@ -117,12 +118,10 @@ def _read_values(
             line, cell = batch.lines[unreadable[0]], batch.columns[column][unreadable[0]]
             where = f"line {line}, {name!r}: {cell[:40]!r}"
             source.tally("cells that are not numbers, taken as missing", where, len(unreadable))
-        if (quality := columns.qualities.get(column)) is not None:
-            bad = [at for at, cell in enumerate(batch.text(quality)) if cell[:3].lower() == "bad"]
-            if bad:
-                values[index, bad] = np.nan
-                where = f"line {batch.lines[bad[0]]}"
-                source.tally("values of bad quality, taken as missing", where, len(bad))
+        if bad := _marked_bad(batch, columns.qualities.get(column, {})):
+            values[index, bad] = np.nan
+            where = f"line {batch.lines[bad[0]]}"
+            source.tally("values of bad quality, taken as missing", where, len(bad))
     values[np.isin(values, source.options.missing)] = np.nan
     _note_codes(values, columns.names, source)
     if (missing := np.argwhere(~np.isfinite(values.T))).size:
@@ -131,6 +130,14 @@ def _read_values(
     for index, cells in units.items():
         cells[np.isnan(values[index])] = None
     return values, units
+
+
+def _marked_bad(batch: RowBatch, qualities: Mapping[int, QualityCodes]) -> list[int]:
+    rows: set[int] = set()
+    for column, codes in qualities.items():
+        words = quality_words(cells := batch.text(column), codes)
+        rows.update(at for at, cell in enumerate(cells) if words[cell].startswith("bad"))
+    return sorted(rows)
 
 
 def _by_channel(batch: RowBatch, columns: Columns) -> dict[tuple[str, ...], NDArray[np.intp]]:

@@ -6,7 +6,7 @@ rows. What those cannot show, as in a file that is sorted by series, `LabelWatch
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from netcp_core.errors import InputError
 from netcp_stream.channels.selection import list_names
+from netcp_stream.files.quality import QualityCodes
 from netcp_stream.files.values import (
     COMMA,
     POINT,
@@ -47,6 +48,7 @@ _COUNTER_NAME = re.compile(
     r"|__index_level_0__",
     re.IGNORECASE,
 )
+_WHOLE = re.compile(r"-?[0-9]{1,10}(\.0)?")
 _MARK_CELLS = 200
 
 VALUE_NAME = re.compile(r"_?((var)?value|val|reading|wert|messwert|valeur|valor)\b.*", re.I)
@@ -81,7 +83,7 @@ _WATCHED_ROWS = 2000
 class Columns:
     """Indices of columns. With `keys` the table is long: they name the channel of each row.
 
-    `qualities` gives, for a column of values, the one that says Good or Bad of it. `labels` may yet
+    `qualities` gives, for a column of values, those that say Good or Bad of it. `labels` may yet
     turn out to be keys, further down than the layout's sample reaches. `zone` and `unit` give each
     row's time zone and unit. `title` is that of the table.
     """
@@ -91,7 +93,7 @@ class Columns:
     values: list[int]
     names: list[str]
     numbers: dict[int, NumberColumn]
-    qualities: dict[int, int]
+    qualities: dict[int, dict[int, QualityCodes]]
     labels: list[int]
     zone: int | None
     unit: int | None
@@ -195,14 +197,21 @@ def _find_values(
     ]
 
 
-def _qualities(layout: Layout, values: Sequence[int]) -> dict[int, int]:
+def _qualities(layout: Layout, values: Sequence[int]) -> dict[int, dict[int, QualityCodes]]:
     """A quality is about the only value, or else about the one that it follows."""
-    return {
-        values[0] if len(values) == 1 else column - 1: column
-        for column, heading in reversed(list(enumerate(layout.headings)))
-        if column not in values and _QUALITY_NAME.search(heading)
-        if layout.kinds[column] is not Kind.NUMBER
-    }
+    qualities: dict[int, dict[int, QualityCodes]] = {}
+    for column, heading in enumerate(layout.headings):
+        if column not in values and _QUALITY_NAME.search(heading):
+            about = values[0] if len(values) == 1 else column - 1
+            qualities.setdefault(about, {})[column] = QualityCodes()
+    return qualities
+
+
+def quality_words(cells: Collection[str], codes: QualityCodes) -> dict[str, str]:
+    """What each cell says, in lower case. The codes learn from these."""
+    numbers = {cell: int(float(cell)) for cell in set(cells) if _WHOLE.fullmatch(cell)}
+    codes.learn(numbers.values())
+    return {it: codes.word(numbers[it]) if it in numbers else it.lower() for it in set(cells)}
 
 
 def _note_skipped(layout: Layout, unused: Sequence[int], any_used: bool, source: Source) -> None:
@@ -219,6 +228,10 @@ def _holds_codes(layout: Layout, column: int) -> bool:
     heading = layout.headings[column]
     if is_tag(layout, column) or (heading == "table" and "_time" in layout.headings):
         return True
+    if heading.lower().endswith("quality"):
+        quality_words(layout.sample[column], codes := QualityCodes())
+        if codes.are_opc:
+            return True
     named = _QUALITY_CODES.fullmatch(heading)
     return bool(named) and all(cell.isdigit() for cell in layout.sample[column] if cell)
 

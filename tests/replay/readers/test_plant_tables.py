@@ -127,16 +127,30 @@ def test_words_in_place_of_most_values_do_not_make_a_column_text(read):
 
 
 @pytest.mark.parametrize(
-    ("head", "row"), [("time,tag,value,quality", ",flow,{},{}"), ("time,x,x status,y", ",{},{},1")]
+    ("head", "row", "good", "bad"),
+    [
+        ("time,tag,value,quality", ",flow,{},{}", "Good", "Bad"),
+        ("time,x,x status,y", ",{},{},1", "Good", "Bad"),
+        ("time,tag,value,quality", ",flow,{},{}", 192, 0),
+        ("time,x,x_Quality,y", ",{},{},1", 192, 24),
+        ("time,x,x.Quality,y", ",{},{},1", 0x40000 + 192, 516),
+        ("time,tag,value,Quality,OPCQuality", ",flow,{},{}", "0,192", "1,0"),
+    ],
 )
-def test_a_value_of_bad_quality_is_missing(read, head, row):
-    cells = [(0, "Bad") if n == 7 else (FLOW[n], "Good") for n in range(ROWS)]
+def test_a_value_of_bad_quality_is_missing(read, head, row, good, bad):
+    cells = [(0, bad) if n == 7 else (FLOW[n], good) for n in range(ROWS)]
     recording = read(
         "\n".join([head, *(f"{at(n):%F %T}" + row.format(*cells[n]) for n in range(ROWS))])
     )
     values = recording.traces()[0].samples[0]
     np.testing.assert_array_equal(values, [*FLOW[:7], np.nan, *FLOW[8:]])
     assert "bad quality, taken as missing: 1 (line 9)" in notes(recording)
+
+
+@pytest.mark.parametrize("codes", [(0,), (0, 1), (100, 0), (192, 150, 0)])
+def test_a_quality_of_0_is_bad_only_among_the_codes_of_opc(read, codes):
+    lines = [f"{at(n):%F %T},{FLOW[n]},{codes[n % len(codes)]}" for n in range(ROWS)]
+    assert read("\n".join(["time,flow,quality", *lines])).traces()[0].samples.tolist() == [FLOW]
 
 
 def test_a_stand_in_for_no_value_is_pointed_out_and_dropped_only_when_asked(read):

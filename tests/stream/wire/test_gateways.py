@@ -219,6 +219,18 @@ def test_a_value_that_is_marked_as_not_good_is_missing(shape, bad):
     np.testing.assert_equal(values, [5] * 10 + [math.nan] * 5 + [5] * 5)
 
 
+@pytest.mark.parametrize(("good", "other", "read"), [(192, 0, math.nan), (0, 0, 7), (150, 0, 7)])
+def test_a_quality_of_0_is_bad_only_among_the_codes_of_opc_and_after_a_restart(good, other, read):
+    first, second = Decoder(), Decoder()
+    play([(0, {"value": 5, "quality": good})], decoder=first)
+    second.recall(first.memory())
+    marks = [other, *[good] * 5, other, good]
+    stream = [(k, {"value": 7, "quality": mark}) for k, mark in enumerate(marks)]
+    channels = play(stream, decoder=second)
+    np.testing.assert_equal(channels["t"].values, [7] * (5 + (good != 192)) + [read, 7])
+    assert ("t/quality" in channels) == (good != 192)
+
+
 def test_a_status_or_a_quality_may_be_a_measurement():
     document = {"status": 2**31 + 1, "quality": 87, "air": {"pm25": 80, "quality": "bad"}}
     assert values_of([(0, document)], rate=1).keys() == {"t/status", "t/quality", "t/air/pm25"}
