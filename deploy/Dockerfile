@@ -26,6 +26,6 @@ WORKDIR /var/lib/netcp
 RUN netcp compile
 VOLUME /var/lib/netcp
 EXPOSE 7550 7551 7552
-HEALTHCHECK --start-period=3m CMD ["python", "-c", "import urllib.request as u; u.urlopen('http://127.0.0.1:7552/healthz', timeout=10)"]
+HEALTHCHECK --start-period=3m CMD ["python", "-c", "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:7552/healthz', timeout=10)"]
 ENTRYPOINT ["netcp"]
 CMD ["serve"]

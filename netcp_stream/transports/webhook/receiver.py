@@ -8,6 +8,7 @@ from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple, Self
 from urllib.parse import urlsplit
+from urllib.request import getproxies_environment, proxy_bypass_environment  # type: ignore[attr-defined]
 
 import aiohttp
 import orjson
@@ -58,6 +59,7 @@ class Receiver:
         in_clear = parts.scheme == "http" and not is_loopback(parts.hostname or "")
         self.exposes_secret = has_secret and in_clear
         self._url, self._secrets = url, f"{url} {token}"
+        self._proxy = proxy_for(url)
         self._timeout, self._spacing = settings.timeout_seconds, spacing
         self._not_before = 0.0
 
@@ -74,6 +76,7 @@ class Receiver:
 
     async def post(self, body: Any) -> Answer:
         options: dict[str, Any] = {"data": orjson.dumps(body), "headers": self._headers}
+        options["proxy"] = self._proxy
         try:
             # A redirect would turn the POST into a GET, and the alert would seem delivered.
             async with self._session.post(self._url, allow_redirects=False, **options) as response:
@@ -83,6 +86,8 @@ class Receiver:
                     return Answer()
                 problem = f"HTTP {status}{self._error_code(await response.content.read(100))}"
                 return Answer(problem, status != 429 and wait <= 0, status)
+        except aiohttp.ClientHttpProxyError as error:
+            return Answer(f"the proxy answered HTTP {error.status}")
         except aiohttp.ClientConnectorError as error:
             return Answer(str(error))  # Only this one is sure not to quote the URL.
         except _FAULTS as error:
@@ -103,7 +108,7 @@ class Receiver:
         timeout = aiohttp.ClientTimeout(total=_ASKING_SECONDS)
         with suppress(*_FAULTS):
             request = self._session.get(
-                url, headers=headers, timeout=timeout, allow_redirects=False
+                url, headers=headers, timeout=timeout, allow_redirects=False, proxy=proxy_for(url)
             )
             async with request as response:
                 try:
@@ -111,6 +116,19 @@ class Receiver:
                 except asyncio.IncompleteReadError as whole:
                     return orjson.loads(whole.partial)
         return None
+
+
+def proxy_for(url: str) -> str | None:
+    """By HTTPS_PROXY and NO_PROXY. Only a tunnel is used, so the proxy reads no token or alert.
+
+    aiohttp's `trust_env` would also send plain HTTP that way, and add passwords from `.netrc`.
+    """
+    parts, proxy = urlsplit(url), getproxies_environment().get("https")
+    if not proxy or parts.scheme != "https" or is_loopback(host := parts.hostname or ""):
+        return None
+    if proxy_bypass_environment(join_address(host, parts.port or 443)):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
 
 
 def _seconds(retry_after: str) -> float:
