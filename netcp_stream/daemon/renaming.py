@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, cast
 
@@ -29,13 +30,15 @@ class Renaming:
 
     Only a star is special, since tags have brackets. The first pattern that matches is used.
     Two channels that would get one name both keep their own, or their data would be mixed.
+    But one may take the name of a channel that is not renamed, so long as that sends no more.
     """
 
     def __init__(self, patterns: Mapping[str, str]) -> None:
         check_renaming(patterns)
         self._patterns = [(_expression(old), new) for old, new in patterns.items()]
         self._given: dict[str, str] = {}  # by the name that arrives
-        self._claimed: dict[str, str] = {}  # the reverse, of those that a pattern matched
+        self._claimed: dict[str, str] = {}  # the reverse
+        self._replaced: set[str] = set()  # whose new name another has taken
 
     def __call__(self, item: Received) -> Received:
         if not self._patterns:
@@ -53,12 +56,21 @@ class Renaming:
     def name(self, name: str) -> str:
         if name not in self._given:
             if len(self._given) >= _MOST_REMEMBERED:
-                self._given, self._claimed = {}, {}
-            new = self._given[name] = self._matched(name)
-            if new != name and (first := self._claimed.setdefault(new, name)) != name:
-                log.error("%r and %r would both be %r, so neither is renamed", first, name, new)
-                self._given |= {first: first, name: name}
+                self._given, self._claimed, self._replaced = {}, {}, set()
+            self._claim(name, self._matched(name))
         return self._given[name]
+
+    def _claim(self, name: str, new: str) -> None:
+        self._given[name] = new
+        if (other := self._claimed.setdefault(new, name)) == name:
+            return
+        if new in (name, other) and name not in self._replaced:
+            self._claimed[new] = name
+            self._replaced.add(other)
+            self._given.pop(other, None)
+        else:
+            log.error("%r and %r would both be %r, so neither is renamed", other, name, new)
+            self._given |= {other: other, name: name}
 
     def given_up(self, successor: "Renaming", watched: list[str]) -> list[str]:
         """The channels that will get no more data once `successor` does the renaming.
@@ -66,7 +78,7 @@ class Renaming:
         Nothing is known of one that has not been heard since a restart, so it stays.
         """
         given = self._given if self._patterns else {name: name for name in watched}
-        heard, still_given = set(given.values()), set(map(successor.name, given))
+        heard, still_given = set(given.values()), set(map(deepcopy(successor).name, given))
         return [name for name in watched if name in heard and name not in still_given]
 
     def _matched(self, name: str) -> str:

@@ -33,6 +33,16 @@ def test_two_channels_never_share_a_name(caplog):
     assert "'one/flow' and 'two/flow' would both be 'flow'" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("heard", "given"),
+    [("old old new new", "old old old old"), ("new old new old new", "old old new old new")],
+)
+def test_a_channel_can_succeed_one_that_is_not_renamed_but_not_run_beside_it(heard, given):
+    before, renaming = Renaming({}), Renaming({"new": "old"})
+    assert before.given_up(renaming, ["new", "old"]) == ["new"]
+    assert [renaming.name(name) for name in heard.split()] == given.split()
+
+
 def test_a_reload_gives_up_only_the_channels_that_it_is_known_to_rename():
     restarted = Renaming(patterns := {"*": "plant/*"})
     watched = [restarted.name("fast"), "plant/slow"]
