@@ -89,8 +89,8 @@ class Inbox:
         self._bytes += arrival.size
         self._has_packets.set()
 
-    def reject(self, reason: str, detail: str) -> None:
-        self.rejected[reason] += 1
+    def reject(self, reason: str, detail: str, count: int = 1) -> None:
+        self.rejected[reason] += count
         self._log.warning(reason, "rejected a packet (%s): %s", reason, detail)
 
     async def wait_for_room(self) -> None:
@@ -148,6 +148,10 @@ class InputPort:
     ) -> None:
         self._inbox.received[self._transport] += 1
         self._inbox.put(payload, topic, sender, delayed)
+
+    def note_dropped(self, count: int) -> None:
+        cause = "the system had no room for datagrams; raise its net.core.rmem_max"
+        self._inbox.reject("queue_full", cause, count)
 
     def note_outage(self) -> None:
         self._inbox.note_outage()

@@ -87,6 +87,10 @@ class Survey:
         if root != topics.ROOT and len(self.roots) < MAX_REFUSALS:
             self.roots[root] += 1
 
+    def note_dropped(self, count: int) -> None:
+        for _ in range(count):
+            self.reject("queue_full", "the system had no room for a datagram")
+
     def note_outage(self) -> None:
         self._decoder.interrupt()
 

@@ -37,6 +37,9 @@ class Intake(Protocol):
         A `delayed` one has waited in a broker, so its arrival says nothing of its time.
         """
 
+    def note_dropped(self, count: int) -> None:
+        """So many payloads found the system's buffer full."""
+
     def note_outage(self) -> None:
         """The broker was lost after the last payload, so some that follow it may never come."""
 

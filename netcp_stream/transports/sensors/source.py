@@ -50,6 +50,8 @@ class SensorInput(Link):
         super().__init__(source.url)
         self.transport = source.url.partition("://")[0]
         self.source, self._intake = source, intake
+        # A source of datagrams has this. Its senders cannot be made to wait.
+        self._take_dropped: Callable[[], int] | None = getattr(source, "take_dropped", None)
 
     @property
     def connected(self) -> bool:  # type: ignore[override]
@@ -63,7 +65,8 @@ class SensorInput(Link):
         await self.source.run(self._deliver)
 
     async def _deliver(self, payload: bytes, sender: str | None) -> None:
-        # A datagram that waited would be dropped by the system, where nothing counts it.
-        if self.transport != "udp":
+        if self._take_dropped is None:
             await self._intake.wait_for_room()
+        elif dropped := self._take_dropped():
+            self._intake.note_dropped(dropped)
         self._intake.put(payload, sender=sender)

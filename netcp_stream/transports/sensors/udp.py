@@ -5,6 +5,8 @@ import ipaddress
 import logging
 import re
 import socket
+import struct
+import sys
 from contextlib import suppress
 
 from netcp_core.errors import InputError
@@ -16,6 +18,8 @@ DEFAULT_PORT = 8888
 
 _LARGEST_DATAGRAM = 65_535
 _BUFFER_BYTES = 8 * 2**20  # The only queue, so it rides out a pause. The system may grant less.
+_SO_MEMINFO = 55  # Linux's, whose ninth number counts the datagrams that found no room.
+_MEMINFO = struct.Struct("32xI")
 _STATION = re.compile(r"[\w-]+|[\w-]*\.[\w-]+(\.[\w-]*)?")
 
 
@@ -23,6 +27,7 @@ class UdpSource:
     def __init__(self, url: str) -> None:
         self.url = url
         self.connected = False
+        self._dropped = 0
         self._host, self._port, stations = parse_url(url, DEFAULT_PORT, "station")
         self._stations = dict(map(_read_station, stations))  # By address; "" is any sender.
         if len(self._stations) < len(stations):
@@ -56,6 +61,15 @@ class UdpSource:
         finally:
             self.connected = False
             self._socket.close()
+
+    def take_dropped(self) -> int:
+        """How many datagrams the system has dropped since the last call, where it tells."""
+        before = self._dropped
+        with suppress(OSError, struct.error):
+            if sys.platform == "linux":
+                info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+                (self._dropped,) = _MEMINFO.unpack(info)
+        return (self._dropped - before) % 2**32
 
     def _station_at(self, address: str) -> str:
         """Unnamed, a station is its address and our port: its own port changes at each boot."""

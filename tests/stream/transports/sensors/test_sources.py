@@ -1,12 +1,15 @@
 import asyncio
 import socket
+import sys
 from contextlib import suppress
 from urllib.parse import urlsplit
 
 import pytest
 
 from netcp_core import InputError
-from netcp_stream.transports.sensors import open_source
+from netcp_stream.daemon.inbox import Inbox, InputPort
+from netcp_stream.transports.sensors import open_source, udp
+from netcp_stream.transports.sensors.source import SensorInput
 
 
 def collect(source, count, once_open=lambda: None):
@@ -42,6 +45,26 @@ def test_udp_names_the_station_by_sender_or_port(query, station):
 
     assert collect(source, 1, send) == [(b"data", station.format(port=urlsplit(source.url).port))]
     assert not source.connected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_datagrams_that_the_system_drops_are_counted(monkeypatch):
+    monkeypatch.setattr(udp, "_BUFFER_BYTES", 4096)
+    inbox = Inbox(2**20, 2**20)
+    link = SensorInput(open_source("udp://127.0.0.1:0"), InputPort(inbox, "udp"))
+
+    async def run():
+        await link.open()
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            for _ in range(100):
+                sender.sendto(bytes(1000), ("127.0.0.1", urlsplit(link.url).port))
+        reading = asyncio.create_task(link.run())
+        while inbox.received["udp"] + inbox.rejected["queue_full"] < 100:
+            await asyncio.wait_for(inbox.take(), 10)
+        reading.cancel()
+
+    asyncio.run(run())
+    assert 50 < inbox.rejected["queue_full"] == 100 - inbox.received["udp"]
 
 
 def test_a_busy_udp_port_is_reported():
