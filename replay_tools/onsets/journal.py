@@ -20,6 +20,8 @@ _OVER = re.compile(
     r"ack(ed|nowledge\w*)?|clear(ed)?|rtn|return\w*|normal|ok|reset|resolved|gone"
     r"|(un)?shelved?|suppressed|(dis|en)abled|deactivated"
 )
+_STILL_ON = re.compile(r"(not|no|non|un|off)[\W_]+(ack[a-z]*|normal|ok|cleared|reset)")
+_NOT_ON = re.compile(r"not[\W_]+(active|in[\W_]+alarm)")
 # A raising is followed by an acknowledgement, a clearing and perhaps one more. A list of alarms
 # with the state that each has ended in has far more of those.
 _ROWS_AN_ALARM = 4
@@ -72,6 +74,6 @@ def _first_in_turn(table: RecordTable, rows: Sequence[Row], column: int) -> str 
 
 @lru_cache(maxsize=256)
 def _is_over(state: str) -> bool:
-    """`UNACK_ALM` raises an alarm, and `ACK_ALM` does not."""
-    words = re.findall(r"[^\W_]+", state.lower())
+    """`UNACK_ALM` and `Off Normal` raise an alarm, and `ACK_ALM` and `Not Active` do not."""
+    words = re.findall(r"[^\W_]+", _NOT_ON.sub("inactive", _STILL_ON.sub("", state.lower())))
     return any(STATES.get(word) == 0 or _OVER.fullmatch(word) for word in words)
