@@ -29,6 +29,7 @@ PATIENCE_NS = 10 * NS_PER_SECOND  # for one that is missing, while later ones wa
 MOST_HELD = 2000  # of one forwarder's; those that find no room come again with the missing ones
 
 _ARRAYS: Any = ("spans", SPAN), ("readings", "<f8"), ("peaks", PEAK), ("picks", BATCH)
+_MEASURES = "strength", "size", "shift", "band_low", "band_high"
 _REFUSED = Digest("")
 _MOST_FORWARDERS = 1000
 _ASK_EVERY_NS = 2 * NS_PER_SECOND
@@ -96,7 +97,13 @@ def _check_picks(picks: NDArray[np.void], texts: list[Any], rows: NDArray[np.uin
     _require(all(texts[index] for index in picks["what"].tolist()), "texts")
     _require(np.isin(picks["row"], rows).all() and (picks["strength"] > 0).all(), "picks")
     _require(all(_are_times(picks[key]) for key in ("time_ns", "low_ns", "high_ns")), "picks")
-    _require(not np.isnan(picks["size"] + picks["shift"]).any(), "picks")
+    _require(
+        ((picks["low_ns"] <= picks["time_ns"]) & (picks["time_ns"] <= picks["high_ns"])).all(),
+        "picks",
+    )
+    # JSON has no infinity, so a checkpoint that held one could not be read back.
+    _require(all(np.isfinite(picks[key]).all() for key in _MEASURES), "picks")
+    _require(not np.isinf([picks["amplitude"], picks["before"]]).any(), "picks")
 
 
 @dataclass(slots=True)
@@ -136,7 +143,7 @@ class Streams:
         elif len(stream.held) < MOST_HELD or seq == stream.seq + 1:
             stream.held[seq] = _REFUSED  # in case, since it would be no better a second time
             stream.held[seq] = read_digest(body, self._limits)
-        return [*due, *self._due(source, stream, now_ns)]
+        return [*(it for it in due if it is not _REFUSED), *self._due(source, stream, now_ns)]
 
     def poll(self, now_ns: int) -> list[Digest]:
         streams = self._streams.items()

@@ -11,6 +11,7 @@ import pytest
 from netcp_core import InputError
 from netcp_stream import Clock, Engine, EngineSettings, Onset, Threshold, get_preset
 from netcp_stream.channels.stations import read_stations
+from netcp_stream.pick import BATCH
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import Decoder
 from netcp_stream.wire.digests import PATIENCE_NS
@@ -147,6 +148,21 @@ def test_a_damaged_digest_is_refused_or_harmless():
             Engine(graph=GRAPH).feed_many((each, None) for each in taken)
             engine.feed_many((each, None) for each in taken)
     assert 50 < refused < 350
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        *((key, np.inf) for key in BATCH.names if BATCH[key] == float),
+        *(("band_low", np.nan), ("time_ns", 2**62), ("low_ns", 2**62)),
+    ],
+)
+def test_a_pick_that_would_trip_the_hub_or_spoil_its_checkpoint_is_refused(field, value):
+    body = next(body for body in map(orjson.loads, front()) if body["picks"])
+    picks = np.frombuffer(b64decode(body["picks"]), BATCH).copy()
+    picks[field] = value
+    with pytest.raises(PacketError, match="picks cannot be right"):
+        Decoder().decode(orjson.dumps(body | {"picks": b64encode(picks.tobytes()).decode()}))
 
 
 def test_what_cannot_forward_is_refused():
