@@ -6,6 +6,12 @@ import { formatDuration, parseTime } from "./times.js";
 const LIKELY = 0.5;
 const SAME_SHAKING = 30_000; // A threshold that is passed this soon after an event is shown with it.
 
+/** The id of the oldest that has ended. An open one has no news for as long as its fault lasts. */
+function leastMissed(alerts) {
+  for (const [id, { status }] of alerts) if (status !== "open") return id;
+  return alerts.keys().next().value;
+}
+
 export class AlertBook {
   #kinds = new Map();
   #derived = new Map(); // answers that hold until the next alert
@@ -26,7 +32,7 @@ export class AlertBook {
     const members = body.members?.map((member) => ({ ...member, at: parseTime(member.time) }));
     alerts.delete(body.id);
     alerts.set(body.id, { ...(isNews ? { ...body, at: parseTime(body.time), members } : known), alarm });
-    if (alerts.size > this.kept) alerts.delete(alerts.keys().next().value);
+    if (alerts.size > this.kept) alerts.delete(leastMissed(alerts));
     this.#derived.clear();
   }
 
