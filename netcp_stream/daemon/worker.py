@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from netcp_core.errors import InputError
+from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.daemon.inbox import Arrival
 from netcp_stream.daemon.renaming import Renaming
@@ -111,8 +112,18 @@ class Worker:
         return result
 
     def _use(self, renaming: Renaming) -> None:
-        self._renaming, limits = renaming, Thresholds(self.engine.settings.thresholds).limits
-        self._decoder.sampler.is_watched = lambda name: bool(limits(renaming.name(name)))
+        self._renaming, settings, sampler = renaming, self.engine.settings, self._decoder.sampler
+        thresholds, gains = Thresholds(settings.thresholds), Gains(settings.positions)
+
+        def is_past(name: str, sent: float) -> bool:
+            value = sent / gains.of(name := renaming.name(name)).counts
+            return any(limit.excess(value) >= 0 for limit in thresholds.limits(name))
+
+        def is_watched(name: str) -> bool:
+            """A forwarder cannot know which channels have a threshold at its hub."""
+            return settings.forwards or bool(thresholds.limits(renaming.name(name)))
+
+        sampler.is_watched, sampler.is_past = is_watched, is_past
 
     def _recall(self) -> list[Message]:
         if self.engine.settings.forwards:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.channels.gains import Gains
+from netcp_stream.channels.thresholds import Thresholds
 from netcp_stream.detectors.base import Detector
 from netcp_stream.detectors.batch import Batch, Integers
 from netcp_stream.detectors.onset_detector import OnsetDetector
@@ -49,10 +50,11 @@ class Detection(Part):
     ) -> None:
         self.detector = detector = detector_of(preset).make()
         self._roster, self._tally = roster, tally
+        self._thresholds, gains = Thresholds(settings.thresholds), Gains(settings.positions)
+        self._gains = gains
         self.codes = CodeScreen(settings.max_channels) if detector.screens_codes else None
         self.meter, self.components = None, None
         if not detector.reads_levels:
-            gains = Gains(settings.positions)
             self.meter = Meter(Timing.of(preset), gains)
         if isinstance(detector, OnsetDetector):
             detector.evidence.sensitivities = roster.sensitivities
@@ -113,11 +115,23 @@ class Detection(Part):
             yield Read(batch, ends_ns)
 
     def _screen(self, codes: CodeScreen, batch: Batch) -> None:
+        sent = batch.samples.copy() if self._thresholds else batch.samples
         for row, count in codes.screen(batch):
             state, name = codes.state[row], self._roster.names[row]
-            if state["dropped"] == count:
+            if self._may_be_full(name):
+                packet = batch.rows.tolist().index(row)
+                own = np.arange(*batch.bounds[packet : packet + 2])
+                full = own[np.isnan(batch.samples[own]) & (sent[own] >= 99) & (sent[own] < 100)]
+                batch.samples[full], count = sent[full], count - len(full)
+                state["dropped"] -= len(full)
+            if count and state["dropped"] == count:
                 log.warning("%r: took %.10g for a code that means no value", name, state["code"])
             self._tally.counts["no_value_code"] += count
+
+    def _may_be_full(self, name: str) -> bool:
+        """Whether a threshold shows that 99.9 is within its range, as for a percentage."""
+        counts = self._gains.of(name).counts
+        return any(50 <= limit.value * counts < 100 for limit in self._thresholds.limits(name))
 
 
 class Detections(Part):

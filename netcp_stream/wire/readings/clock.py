@@ -146,6 +146,7 @@ class SampleClock:
         self._behind = 0
         self._outages: list[tuple[int, float]] = []  # Spans that the last value must not fill.
         self._on_trial = True  # The first few readings may look regular by chance.
+        self._is_guess = False
 
     @property
     def holds(self) -> bool:
@@ -159,14 +160,16 @@ class SampleClock:
             return not (self.cadence.regular and self.rate)
         return self.hold is not Hold.NEVER
 
-    def add(self, reading: Reading) -> list[Slots]:
-        """The samples that this reading settles."""
+    def add(self, reading: Reading, is_urgent: bool = False) -> list[Slots]:
+        """The samples that this reading settles. An urgent one makes do with a guess at a rate."""
         self._whole_seconds &= reading.time_ns % NS_PER_SECOND == 0
         if self._outages and self._outages[-1][0] < reading.time_ns < self._outages[-1][1]:
             self._outages[-1] = (self._outages[-1][0], reading.time_ns)
         self.waiting.append(reading)
         if self._measures:
             self._measure(reading)
+        if is_urgent and not self.rate:
+            self._guess()
         if self.rate and len(self.waiting) == 1 and not self.holds:
             return self._place_even(self.waiting.pop())
         if len(self.waiting) > _MOST_READINGS:
@@ -234,6 +237,14 @@ class SampleClock:
         span_ns = abs(self.waiting[-1].time_ns - self.waiting[0].time_ns)
         self.adopt(Cadence(grid_ns, span_ns / max(len(self.waiting) - 1, 1), False))
 
+    def _guess(self) -> None:
+        """From one long interval. The first readings are still measured, and then overrule it."""
+        times = sorted(each.time_ns for each in self.waiting)
+        slow = [b - a for a, b in pairwise(times) if b - a >= _COARSEST_GRID_NS]
+        if slow and self.hold in (Hold.IF_IRREGULAR, Hold.NEVER):
+            self.adopt(Cadence(min(slow), min(slow), True))
+            self._is_guess = True
+
     def _measure(self, reading: Reading) -> None:
         times = self._times
         times.append(reading.time_ns)
@@ -242,7 +253,7 @@ class SampleClock:
             if (second := measure(times, reading.stamped, 0.6)) and not second.regular:
                 self.rate = 0.0
                 self.adopt(second)
-        if len(times) < (_LATER_READINGS if self.rate else _FIRST_READINGS):
+        if len(times) < (_LATER_READINGS if self.rate and not self._is_guess else _FIRST_READINGS):
             return
         least_span_ns = (4 if self._whole_seconds or self.rate else 2) * NS_PER_SECOND
         full = len(times) >= _MOST_READINGS
@@ -253,7 +264,10 @@ class SampleClock:
         # A busy spell of a sensor that reports on change must not pass for regular readings.
         cadence = measure(times, reading.stamped, 0.7 if self.cadence.regular else 0.95)
         if cadence:
+            if self._is_guess and not cadence.regular:
+                self.rate = 0.0  # so that the guessed spacing is not kept
             self.adopt(cadence)
+            self._is_guess = False
         if cadence or full:
             self._times = [reading.time_ns]
 

@@ -70,6 +70,8 @@ class Sampler:
         """Of each held or slow channel. It is saved, since measuring it again may take days."""
         self.is_watched: Callable[[str], bool] = lambda channel: False
         """Whether a channel's value matters though it has never changed, as with a threshold."""
+        self.is_past: Callable[[str, float], bool] = lambda channel, value: False
+        """Whether a value is past its channel's threshold, and so should not wait."""
         self._settings, self._capacity = settings, capacity
         self._dropped, self._left_out = dropped, left_out
         self._sensors: OrderedDict[str, _Sensor] = OrderedDict()
@@ -213,7 +215,7 @@ class Sampler:
         if clock is None:
             clock = sensor.clocks[channel] = self._new_clock(channel, hold)
         cadence = clock.cadence
-        placed = clock.add(reading)
+        placed = clock.add(reading, not clock.rate and self.is_past(channel, reading.value))
         if clock.cadence is not cadence:
             if not cadence.period_ns and self._counts_messages(channel, placed):
                 sensor.counters.add(channel)

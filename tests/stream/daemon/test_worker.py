@@ -74,3 +74,33 @@ def test_a_state_that_begins_past_its_threshold_is_raised_though_it_never_change
         told = [it for k in range(0, 60, 5) for it, _ in worker.tend(start_ns + k * 10**9).messages]
     assert ("alerts", "exceedance", "leak") in [it.levels for it in told]
     assert [it.name for it in engine.channels()] == ["leak"]
+
+
+def test_a_forwarder_sends_on_a_constant_state_since_its_hub_may_have_a_threshold(tmp_path):
+    hub, decoder = Engine(EngineSettings(thresholds=[Threshold("leak", 1)])), Decoder()
+    engine, start_ns = Engine(EngineSettings(forwards=True)), BATCH[0].time_ns
+    with closing(Journal(tmp_path, "default", 2**30)) as journal:
+        worker = Worker(engine, Decoder(), journal, "default", lambda _: None)
+        worker.process([Arrival(b"ON", name, None, start_ns, 0.0) for name in ("leak", "fan")], 0)
+        times = (start_ns + k * 10**9 for k in range(0, 3000, 10))
+        sent = [ready.payload for now in times for _, ready in worker.tend(now).messages]
+    told = hub.feed_many((it, None) for payload in sent for it in decoder.decode(payload))
+    alerts = {it.levels[1:] for it in told if it.is_alert}
+    assert alerts == {("exceedance", "leak"), ("incident",)}
+
+
+@pytest.mark.parametrize(("value", "first", "readings"), [(7, 3600, 2), (7, 600, 2), (3, 3600, 5)])
+def test_a_new_gauge_that_is_past_its_threshold_waits_for_two_readings(
+    tmp_path, value, first, readings
+):
+    engine, heard, told = Engine(EngineSettings(thresholds=[Threshold("gauge", 6)])), [], []
+    with closing(Journal(tmp_path, "default", 2**30)) as journal:
+        worker = Worker(engine, Decoder(), journal, "default", heard.append)
+        for sent, second in enumerate([-first, *range(0, 6 * 3600, 3600)], 1):
+            time_ns = BATCH[0].time_ns + second * 10**9
+            result = worker.process([Arrival(b"%d" % value, "gauge", None, time_ns, 0.0)], 0)
+            told += [message.levels[1] for message, _ in result.messages if message.is_alert]
+            assert bool(heard) == (sent >= readings)
+            assert ("incident" in told) == (value > 6 and sent >= readings)
+    assert len(heard) == sent and heard[-1].rate == pytest.approx(1 / 3600, rel=0.02)
+    assert "health" not in told

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from netcp_stream import Batch, Engine, EngineSettings, Packet
+from netcp_stream import Batch, Engine, EngineSettings, Packet, Threshold
 from netcp_stream.engine.codes import CodeScreen
 from netcp_stream.wire import Decoder
 from tests.stream.engine.test_plant_inputs import alerts_of, standing
@@ -15,8 +15,8 @@ from tests.support.field import START, level
 SETTINGS = EngineSettings("process", probabilities=False)
 
 
-def run(samples, seconds=900):
-    engine, samples, messages = Engine(SETTINGS), np.array([samples], float), []
+def run(samples, seconds=900, settings=SETTINGS):
+    engine, samples, messages = Engine(settings), np.array([samples], float), []
     for row in range(0, samples.size, 10):
         start_ns = row * seconds * 10**9
         messages += engine.feed(Packet(("tag",), start_ns, 1 / seconds, samples[:, row : row + 10]))
@@ -43,6 +43,16 @@ def river(code):
 def test_a_code_for_no_value_is_missing_and_hides_no_flood(code, caplog):
     assert rows(run(river(code)))[0] == (pytest.approx(601, abs=1), "up")
     assert f"'tag': took {code:.10g} for a code" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("leap", "high", "is_raised"), [(99.9, 90, True), (99.0, 45, False), (9999, 90, False)]
+)
+def test_nines_are_a_reading_where_a_threshold_is_near_them(leap, high, is_raised):
+    samples = np.r_[level(30, 0.2, 100), [leap] * 20]
+    settings = EngineSettings("process", thresholds=[Threshold("tag", high)])
+    alerts = run(samples, settings=settings)
+    assert any(alert.get("passed") for alert in alerts) == is_raised
 
 
 def test_the_kernel_knows_a_code_by_its_digits():
