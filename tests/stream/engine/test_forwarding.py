@@ -153,7 +153,7 @@ def test_a_damaged_digest_is_refused_or_harmless():
 @pytest.mark.parametrize(
     ("field", "value"),
     [
-        *((key, np.inf) for key in BATCH.names if BATCH[key] == float),
+        *((key, np.inf) for key in BATCH.names if BATCH[key].kind == "f"),
         *(("band_low", np.nan), ("time_ns", 2**62), ("low_ns", 2**62)),
     ],
 )
