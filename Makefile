@@ -26,7 +26,7 @@ lint: .venv-dev/installed
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
 
-benchmark: .venv-benchmark/installed
+benchmark: .venv-benchmark/pyocto
 	.venv-benchmark/bin/python -m benchmarks $(ARGS)
 
 clean:
@@ -34,6 +34,11 @@ clean:
 
 .venv-dev/installed: EXTRAS = [test,lint]
 .venv-benchmark/installed: EXTRAS = [test,benchmark]
+
+# PyOcto runs under NumPy 2, but on Python 3.11 asks for NumPy 1. The extra has what else it needs.
+.venv-benchmark/pyocto: .venv-benchmark/installed
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --no-deps 'pyocto==0.2.2'
+	touch $@
 
 .PRECIOUS: %/installed
 %/installed: pyproject.toml

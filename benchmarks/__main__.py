@@ -29,6 +29,7 @@ RECORDED = [
     "hub",
     "lifting",
     "routes",
+    "association",
     "overlaps",
     "catalogues",
     "shaking",

@@ -10,17 +10,21 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.routes.hypotheses import CascadePosterior, infer, propose
+from netcp_core.jit import kernel
+from netcp_core.routes.hypotheses import CascadePosterior, infer
 from netcp_core.routes.likelihood import Hypotheses
+from netcp_core.routes.search import propose
 from netcp_core.routes.table import MAX_CHANCE, ONSET, SIZE_ODDS, UNKNOWN, Records, Routes, Timing
 from netcp_core.routes.tuning import ASSOCIATION
 
 _COUNTERS = ("base", "tried", "next_number")
+_NO_ONSETS = np.zeros(0, np.int64)
 WITHDRAWN = -1e18  # the time of an onset that has been taken back
 
 
@@ -113,6 +117,27 @@ class AssociatorState:
     pruned: float | None = None  # when old cascades and onsets were last dropped
 
 
+class Watched(NamedTuple):
+    """When the rows of a window were watched, in ticks."""
+
+    is_linked: NDArray[np.bool_]  # If not, its silence is no evidence.
+    is_prompt: NDArray[np.bool_]  # whether its onsets are known up to its head, with no delay
+    begin: Indices
+    head: Indices
+    masked: Floats  # (rows, 2)
+
+
+@kernel
+def watch(channels: Records, rows: Indices, watched: Watched, now: float, delay: float) -> None:
+    """Bring CHANNEL records up to date. `rows` has each one's row, or UNKNOWN."""
+    for k in range(len(channels)):
+        channel, row = channels[k], max(rows[k], 0)
+        until = min(watched.head[row], now) - (0.5 if watched.is_prompt[row] else delay)
+        is_heard = rows[k] != UNKNOWN and watched.is_linked[row]
+        channel.since, channel.until = watched.begin[row], until if is_heard else -np.inf
+        channel.masked_from, channel.masked_to = watched.masked[row, 0], watched.masked[row, 1]
+
+
 class Associator:
     """`channels` says when each was watched: keep its `since` and `until` up to date.
 
@@ -156,8 +181,8 @@ class Associator:
     ) -> int:
         """Returns the onset's number."""
         state = self.state
-        grown = np.empty(len(state.onsets) + 1, ONSET)
-        grown[:-1], grown[-1] = state.onsets, (channel, kind, time, level, noise)
+        grown = np.frombuffer(bytearray(state.onsets.tobytes()) + bytes(ONSET.itemsize), ONSET)
+        grown[-1] = channel, kind, time, level, noise
         state.onsets, self._touched = grown, min(self._touched, time)
         return state.base + len(grown) - 1
 
@@ -202,7 +227,7 @@ class Associator:
 
     def _propose(self, background: Floats, anchor: int) -> tuple[Indices, Floats]:
         most = ASSOCIATION.max_hypotheses
-        return propose(self.arrays, self.state.onsets, background, anchor, most)
+        return propose(self.routes.index, self.state.onsets, background, anchor, most)
 
     def _infer(
         self, background: Floats, route: Indices, start: Floats, held: Indices
@@ -212,8 +237,7 @@ class Associator:
     def _reweigh(self, cascade: Cascade, fresh: range) -> None:
         state, background = self.state, self.background(but=cascade)
         route, start = cascade.hypotheses.route, cascade.hypotheses.start
-        nothing = np.zeros(0, np.int64)
-        cascade.hypotheses, cascade.posterior = self._infer(background, route, start, nothing)
+        cascade.hypotheses, cascade.posterior = self._infer(background, route, start, _NO_ONSETS)
         cascade.base, members = state.base, cascade.posterior.members
         if not fresh or cascade.probability < ASSOCIATION.firm or not len(members):
             return
@@ -269,17 +293,19 @@ class Associator:
         if len(firm) < 2:
             return
         claims = np.array([it.posterior.membership for it in firm])  # all just weighed
-        for one, other in np.argwhere(np.triu(claims @ claims.T, 1) > ASSOCIATION.twin).tolist():
+        ones, others = (each.tolist() for each in (claims @ claims.T > ASSOCIATION.twin).nonzero())
+        for one, other in zip(ones, others, strict=True):
             older, newer = firm[one], firm[other]
             if (
-                older in state.cascades
+                one < other
+                and older in state.cascades
                 and newer in state.cascades
                 and self._are_twins(older, newer)
             ):
                 state.cascades.remove(newer)
                 route = np.concatenate((older.hypotheses.route, newer.hypotheses.route))
                 start = np.concatenate((older.hypotheses.start, newer.hypotheses.start))
-                background, held = self.background(but=older), np.zeros(0, np.int64)
+                background, held = self.background(but=older), _NO_ONSETS
                 older.hypotheses, older.posterior = self._infer(background, route, start, held)
 
     def _are_twins(self, one: Cascade, other: Cascade) -> bool:

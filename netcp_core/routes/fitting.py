@@ -15,12 +15,13 @@ from scipy.special import expit
 
 from netcp_core.arrays import Floats
 from netcp_core.routes.amplitudes import Members, Terms, expected_levels, learn_terms
-from netcp_core.routes.associator import Associator
+from netcp_core.routes.associator import Associator, Watched, watch
 from netcp_core.routes.forecast import (
     CELLS,
     EXPECTED_ARRIVAL,
     expected_arrivals,
     features,
+    forecast,
     score_warnings,
     timely_within,
 )
@@ -195,13 +196,25 @@ def _regress(
 
 def compile_association(locating: bool) -> None:
     """Compile or load the kernels ahead of their first use, by running each on a tiny network."""
-    replayed = replay(_tiny_routes(), _tiny_history(1), _TIMING, lambda: False)
-    score_warnings(replayed.arrivals, Calibration(), 0.0, _TIMING, 0.2)
+    _compile_forecasts()
     _compile_amplitudes()
     if locating:
         grid = make_grid(np.array([[0.0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]))
         locator = Locator(grid, Medium.assumed(0.1, 1.0), 1e-4, 1e-4)
-        locator.locate(_tiny_history(1).onsets, 0 * _CHANNELS, [grid.nodes[0]])
+        onsets = _tiny_history(1).onsets
+        locator.match(locator.locate(onsets, 0 * _CHANNELS, [grid.nodes[0]]), onsets)
+
+
+def _compile_forecasts() -> None:
+    """A cascade that is given twice has a rival, and a short horizon needs longer ones."""
+    associator = Associator(_tiny_routes(), _TIMING._replace(horizon=float(_LAGS[1]) / 4), 0.0)
+    yes, head = np.ones(1, bool), np.array([int(_LAGS[2])])
+    watched = Watched(yes, yes, -head, head, np.zeros((1, 2)))
+    watch(associator.channels, 0 * _CHANNELS, watched, float(_LAGS[2]), 1.0)
+    for channel, lag in enumerate(_LAGS[:3]):
+        associator.add(channel, lag)
+    associator.update(_LAGS[2])
+    forecast(associator, Calibration(), float(_LAGS[2]), 0.2, 2 * associator.state.cascades)
 
 
 def _compile_amplitudes() -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import inline, kernel, part
 from netcp_core.routes.associator import Associator, Cascade
-from netcp_core.routes.likelihood import Hypotheses, chance, t_cdf, unseen
+from netcp_core.routes.likelihood import Hypotheses, chance_given, finite_t_cdf, t_cdf, unseen
 from netcp_core.routes.table import (
     FEATURES,
     SIZE_ODDS,
@@ -87,28 +88,53 @@ def forecast(
     while sure := [cascade for cascade in sure if cascade.posterior.ends > now + horizon]:
         beyond, horizon = now + horizon, FORECAST.longer * horizon
         far = expected_arrivals(associator, now, horizon, sure, vet)
-        far = far[far["time"] > beyond - timely_within(associator.routes.spread, horizon)]
-        later = score_warnings(far, calibration, now, timing._replace(horizon=horizon), threshold)
-        later["opens"] = (later["probability"] >= FORECAST.sure) & (far["time"] > beyond)
-        merits = [2 * it["opens"] + (it["probability"] >= threshold) for it in (scores, later)]
-        merits[1] = merits[1] + 0.5 * (later["probability"] >= FORECAST.sure)
-        arrivals, scores = _joined([arrivals, far]), _joined([scores, later])
-        best = _best_by_channel(arrivals["channel"], np.concatenate(merits))
-        arrivals, scores = arrivals[best], scores[best]
+        if len(far):
+            later = score_warnings(
+                far, calibration, now, timing._replace(horizon=horizon), threshold
+            )
+            span = beyond - timely_within(associator.routes.spread, horizon), beyond
+            arrivals, scores = _extended(arrivals, scores, far, later, span, threshold)
     return arrivals, scores
 
 
-def _best_by_channel(channel: Indices, merit: Floats) -> Indices:
-    """The place of each channel's highest merit, or of the first of several."""
-    order = np.lexsort((-merit, channel))
-    ordered, is_first = channel[order], np.ones(len(order), bool)
-    is_first[1:] = ordered[1:] != ordered[:-1]
-    return order[is_first]
+@kernel
+def _extended(
+    near: Records,
+    scores: Records,
+    far: Records,
+    later: Records,
+    span: tuple[float, float],
+    threshold: float,
+) -> tuple[Records, Records]:
+    """A longer horizon's arrivals count from `span[0]`, and open warnings from `span[1]`."""
+    pairs, count = _pair_up(near, far), 0
+    arrivals, chosen = np.empty(len(pairs), EXPECTED_ARRIVAL), np.empty(len(pairs), WARNING_SCORE)
+    for k in range(len(pairs)):
+        one, other, merit, far_merit = pairs[k, 0], pairs[k, 1], -1.0, -1.0
+        if one != UNKNOWN:
+            merit = 2.0 * scores[one].opens + (scores[one].probability >= threshold)
+        if other != UNKNOWN and far[other].time > span[0]:
+            score = later[other]
+            is_sure = score.probability >= FORECAST.sure
+            score.opens = is_sure and far[other].time > span[1]
+            far_merit = 2.0 * score.opens + (score.probability >= threshold) + 0.5 * is_sure
+        if far_merit > merit:
+            arrivals[count], chosen[count], count = far[other], later[other], count + 1
+        elif one != UNKNOWN:
+            arrivals[count], chosen[count], count = near[one], scores[one], count + 1
+    return arrivals[:count], chosen[:count]
 
 
-def _joined(parts: Sequence[Records]) -> Records:
-    """As bytes, for NumPy compares the fields of records one by one."""
-    return np.frombuffer(b"".join(some.tobytes() for some in parts), parts[0].dtype)
+@part
+def _pair_up(one: Records, other: Records) -> Indices:
+    """(channels, 2): each one's place in two lists of arrivals by channel, or UNKNOWN."""
+    pairs, a, b, count = np.empty((len(one) + len(other), 2), np.int64), 0, 0, 0
+    while a < len(one) or b < len(other):
+        has_one = a < len(one) and (b == len(other) or one[a].channel <= other[b].channel)
+        has_other = b < len(other) and (a == len(one) or other[b].channel <= one[a].channel)
+        pairs[count, 0], pairs[count, 1] = a if has_one else UNKNOWN, b if has_other else UNKNOWN
+        a, b, count = a + has_one, b + has_other, count + 1
+    return pairs[:count]
 
 
 def expected_arrivals(
@@ -127,32 +153,38 @@ def expected_arrivals(
         if cascade.posterior.ends > begin and cascade.probability > FORECAST.least
     ]
     each = [some for some in each if len(some)]
-    if len(each) <= 1:
-        return each[0] if each else np.zeros(0, EXPECTED_ARRIVAL)
-    channel, chances = (np.concatenate([some[n] for some in each]) for n in ("channel", "chance"))
-    best = _best_by_channel(channel, chances)
-    arrivals = _joined(each)[best]
-    arrivals["others"] += np.bincount(channel, chances)[channel[best]] - chances[best]
+    return reduce(_likelier, each) if each else np.zeros(0, EXPECTED_ARRIVAL)
+
+
+@kernel
+def _likelier(known: Records, more: Records) -> Records:
+    """Where another cascade may reach a channel too, the less likely counts among `others`."""
+    pairs = _pair_up(known, more)
+    arrivals = np.empty(len(pairs), EXPECTED_ARRIVAL)
+    for k in range(len(pairs)):
+        one, other = pairs[k, 0], pairs[k, 1]
+        if other == UNKNOWN or (one != UNKNOWN and known[one].chance >= more[other].chance):
+            arrivals[k] = known[one]
+        else:
+            arrivals[k] = more[other]
+        if one != UNKNOWN and other != UNKNOWN:
+            arrivals[k].others = known[one].others + min(known[one].chance, more[other].chance)
     return arrivals
 
 
 def _of_cascade(associator: Associator, cascade: Cascade, begin: float, cell: float) -> Records:
     posterior = cascade.posterior
-    weight = posterior.probability * posterior.weight
-    arrivals = _arrivals(
-        associator.arrays, associator.channels, cascade.hypotheses, weight, begin, cell
-    )
-    arrivals["cascade"], arrivals["level"] = cascade.number, posterior.level
-    return arrivals
+    whole = cascade.number, posterior.probability, posterior.level
+    model = associator.arrays, associator.channels
+    return _arrivals(*model, cascade.hypotheses, posterior.weight, whole, begin, cell)
 
 
 class _Cells(NamedTuple):
     """Chances of an arrival, with a row for each channel that a hypothesis stops at."""
 
     place: Indices  # by channel: its row
-    mass: Floats  # (rows, CELLS)
-    kinds: Floats  # (rows, CELLS, kinds + 1): the same by kind, with the unknown kind last
-    later: Floats  # (rows, CELLS): the part of `mass` that is not from a first stop
+    mass: Floats  # (rows, kinds + 1, 2, CELLS): the unknown kind last; first stops, then later
+    total: Floats  # by row: the sum of that. While it is 0, the row's `mass` has not been cleared.
     reached: Floats  # by row: the chance that the cascade has been there
 
 
@@ -161,33 +193,40 @@ def _arrivals(
     routes: RouteArrays,
     channels: Records,
     hypotheses: Hypotheses,
-    weight: Floats,
+    shares: Floats,
+    whole: tuple[int, float, float],
     begin: float,
     cell: float,
 ) -> Records:
+    """`shares` is by hypothesis, and `whole` has the cascade's number, probability and level."""
+    number, probability, level = whole
+    weight = probability * shares
     place = np.zeros(len(channels), np.int64)
-    for route in hypotheses.route[weight > FORECAST.negligible]:
-        for stop in routes.stops[routes.first[route] : routes.first[route + 1]]:
-            place[stop.channel] = 1
+    weighty = np.flatnonzero(weight > FORECAST.negligible)
+    for k in weighty:
+        for stop in range(routes.first[hypotheses.route[k]], routes.first[hypotheses.route[k] + 1]):
+            place[routes.stops[stop].channel] = 1
     listed = np.flatnonzero(place)
-    place[listed] = np.arange(len(listed))
-    kinds = np.zeros((len(listed), CELLS, len(routes.kind_shares) + 1))
-    mass, later = np.zeros((len(listed), CELLS)), np.zeros((len(listed), CELLS))
-    cells = _Cells(place, mass, kinds, later, np.zeros(len(listed)))
+    for rank in range(len(listed)):
+        place[listed[rank]] = rank
+    mass = np.empty((len(listed), len(routes.kind_shares) + 1, 2, CELLS))
+    cells = _Cells(place, mass, np.zeros(len(listed)), np.zeros(len(listed)))
     members, size = 0.0, 0.0
-    for k in np.flatnonzero(weight > FORECAST.negligible):
+    for k in weighty:
         _add_hypothesis(routes, channels, hypotheses, int(k), weight[k], begin, cell, cells)
         members += weight[k] * hypotheses.membership[k].sum()
-        size += weight[k] * (hypotheses.sizes[k] * SIZES).sum()
-    likely = np.flatnonzero(cells.mass.sum(axis=1) >= FORECAST.least)
+        for index in range(len(SIZES)):
+            size += weight[k] * hypotheses.sizes[k, index] * SIZES[index]
+    likely = np.flatnonzero(cells.total >= FORECAST.least)
     arrivals = np.zeros(len(likely), EXPECTED_ARRIVAL)
     for index, row in enumerate(likely):
         each = arrivals[index]
-        each.channel, each.probability = listed[row], weight.sum()
-        each.members, each.size = members / each.probability, size / each.probability
-        each.reached = cells.reached[row] / each.probability
+        each.channel, each.cascade = listed[row], number
+        each.probability, each.level = probability, level
+        each.members, each.size = members / probability, size / probability
+        each.reached = cells.reached[row] / probability
         each.others = channels[each.channel].false_rate * cell * CELLS
-        _describe(cells, int(row), int(timely_within(routes.spread, cell * CELLS) / cell), each)
+        _describe(mass[row], int(timely_within(routes.spread, cell * CELLS) / cell), each)
         each.time = begin + each.time * cell
     return arrivals
 
@@ -199,19 +238,24 @@ def timely_within(spread: float, horizon: float) -> float:
 
 
 @part
-def _describe(cells: _Cells, row: int, reach: int, arrival: Records) -> None:
+def _describe(parts: Floats, reach: int, arrival: Records) -> None:
     """Fill in an arrival from its channel's cells. Its `time` is left in cells."""
-    mass, cdf, total = cells.mass[row], arrival["cdf"], 0.0
+    mass, cdf, total = np.zeros(CELLS), arrival["cdf"], 0.0
+    for kind in range(len(parts)):
+        for cell in range(CELLS):
+            mass[cell] += parts[kind, 0, cell] + parts[kind, 1, cell]
     peak, arrival["concentration"] = _likeliest(mass, reach)
-    arrival["time"], cell = peak + 0.5, int(peak + 0.5)
-    kind = cells.kinds[row, cell].argmax()
-    arrival["kind"] = kind if kind < cells.kinds.shape[2] - 1 else UNKNOWN
-    arrival["later"] = cells.later[row, cell] / (mass[cell] + 1e-12)
+    arrival["time"], middle, kinds = peak + 0.5, int(peak + 0.5), np.empty(len(parts))
+    for k in range(len(parts)):
+        kinds[k] = parts[k, 0, middle] + parts[k, 1, middle]
+        arrival["later"] += parts[k, 1, middle] / (mass[middle] + 1e-12)
+    arrival["kind"] = kinds.argmax() if kinds.argmax() < len(parts) - 1 else UNKNOWN
     for cell in range(CELLS):
         arrival["chance"] += mass[cell]
         total += mass[cell] + arrival["others"] / CELLS * (1.0 - arrival["chance"])
         cdf[cell] = total
-    cdf /= total
+    for cell in range(CELLS):
+        cdf[cell] /= total
 
 
 @part
@@ -228,65 +272,66 @@ def _add_hypothesis(
     """Add the chance, cell by cell, that each stop brings its channel's next change."""
     first, start = routes.first[hypotheses.route[k]], hypotheses.start[k]
     stops = routes.stops[first : routes.first[hypotheses.route[k] + 1]]
-    made = np.zeros(len(stops))
-    for onset in np.flatnonzero(hypotheses.stop[k] != UNKNOWN):
-        made[hypotheses.stop[k, onset] - first] += hypotheses.membership[k, onset]
-    waiting = hypotheses.sizes[k].copy()  # by size: no earlier stop has brought the change
-    for index, stop in enumerate(stops):
+    made, sizes, edges = np.zeros(len(stops)), hypotheses.sizes[k], np.empty(CELLS + 1)
+    for onset in range(hypotheses.stop.shape[1]):
+        if hypotheses.stop[k, onset] != UNKNOWN:
+            made[hypotheses.stop[k, onset] - first] += hypotheses.membership[k, onset]
+    waiting, waiter = sizes.copy(), UNKNOWN  # by size: no stop at this channel has brought it
+    for index in range(len(stops)):
+        stop, unmade = stops[index], 1.0 - made[index]
         channel, row = channels[stop.channel], cells.place[stop.channel]
-        later = index > 0 and stops[index - 1].channel == stop.channel
-        if not later:
-            waiting[:] = hypotheses.sizes[k]
         cells.reached[row] += weight * made[index]
         due, spread = start + stop.lag, math.sqrt(stop.spread**2 + hypotheses.start_variance[k])
-        since = max(begin, channel.until)
-        low = t_cdf((since - due) / spread)
-        within = t_cdf((begin + CELLS * cell - due) / spread) - low
-        if within * (1.0 - made[index]) * weight < FORECAST.negligible / 10:
+        low = t_cdf(max(begin, channel.until) - due, spread)
+        within = t_cdf(begin + CELLS * cell - due, spread) - low
+        if within * unmade * weight < FORECAST.negligible / 10:
             continue
-        scale, left = 0.0, unseen(channel, due, spread)
+        scale, left, odds = 0.0, unseen(channel, due, spread), stop.odds * channel.detectability
         for size in range(len(SIZES)):
-            prior = chance(stop.odds * channel.detectability * SIZE_ODDS[size])
-            pending = (1.0 - made[index]) * prior / (1.0 - prior + prior * left)
-            scale += weight * waiting[size] * pending
-            waiting[size] *= 1.0 - pending * within
+            waits = waiting[size] if waiter == stop.channel else sizes[size]
+            pending = unmade * chance_given(odds * SIZE_ODDS[size], left)
+            scale += weight * waits * pending
+            waiting[size] = waits * (1.0 - pending * within)
+        waiter = stop.channel
         if scale * within > FORECAST.negligible / 10:
-            _add_stop(cells, row, stop.kind, later, scale, low, (due - begin) / cell, spread / cell)
+            if not cells.total[row]:
+                cells.mass[row].fill(0.0)
+            is_later = index > 0 and stops[index - 1].channel == stop.channel
+            mass, shape = cells.mass[row, stop.kind, int(is_later)], (due - begin, spread, cell)
+            cells.total[row] += _add_stop(mass, edges, scale, low, *shape)
 
 
 @inline
 def _add_stop(
-    cells: _Cells,
-    row: int,
-    kind: int,
-    later: bool,
-    scale: float,
-    low: float,
-    due: float,
-    spread: float,
-) -> None:
-    """`due` and `spread` are in cells, and the share `low` has been ruled out."""
-    for cell in range(max(int(due - 6 * spread), 0), min(int(due + 6 * spread) + 1, CELLS)):
-        high = max(t_cdf((cell + 1 - due) / spread), low)
-        cells.mass[row, cell] += scale * (high - low)
-        cells.kinds[row, cell, kind] += scale * (high - low)
-        cells.later[row, cell] += later * scale * (high - low)
-        low = high
+    mass: Floats, edges: Floats, scale: float, low: float, due: float, spread: float, cell: float
+) -> float:
+    """The share `low` has been ruled out, and `edges` is scratch. Returns the mass added."""
+    first = min(max(int((due - 6 * spread) / cell), 0), CELLS)
+    own = mass[first : max(min(int((due + 6 * spread) / cell) + 1, CELLS), first)]
+    edges[0], ends = low, edges[1:]
+    for k in range(len(own)):
+        ends[k] = max(finite_t_cdf((first + k + 1) * cell - due, spread), low)
+    for k in range(len(own)):
+        own[k] += scale * (ends[k] - edges[k])
+    return float(scale * (edges[len(own)] - low))
 
 
 @part
 def _likeliest(mass: Floats, reach: int) -> tuple[float, float]:
     """The middle of the first high peak, in cells, and the share of the mass that is near it."""
     near = np.zeros(CELLS)
-    for cell in range(CELLS):
-        for other in range(max(cell - reach, 0), min(cell + reach + 1, CELLS)):
-            near[cell] += mass[other] * (1.0 - ((other - cell) / (reach + 1)) ** 2)
+    for shift in range(-reach, reach + 1):
+        to, source = near[max(-shift, 0) : CELLS - max(shift, 0)], mass[max(shift, 0) :]
+        weight = 1.0 - (shift / (reach + 1)) ** 2
+        for cell in range(len(to)):
+            to[cell] += weight * source[cell]
     peak, enough = 0, FORECAST.earlier_peak * near.max()
     while peak < CELLS - 1 and (near[peak] < enough or near[peak + 1] > near[peak]):
         peak += 1
-    low, high = max(peak - reach, 0), min(peak + reach + 1, CELLS)
-    concentration = mass[low:high].sum()
-    return (mass[low:high] * np.arange(low, high)).sum() / concentration, concentration / mass.sum()
+    concentration, moment = 0.0, 0.0
+    for cell in range(max(peak - reach, 0), min(peak + reach + 1, CELLS)):
+        concentration, moment = concentration + mass[cell], moment + cell * mass[cell]
+    return moment / concentration, concentration / mass.sum()
 
 
 def score_warnings(
@@ -297,6 +342,8 @@ def score_warnings(
     threshold: float,
 ) -> Records:
     """A WARNING_SCORE record for each expected arrival, which was forecast at `now`."""
+    if not len(arrivals):
+        return np.zeros(0, WARNING_SCORE)
     within, timely, low, high = calibration
     weights = np.array((within, timely))
     scales = timing.horizon, timing.delay, float(timing.fewest)
@@ -335,10 +382,11 @@ def _score(
     for index, each in enumerate(arrivals):
         out, begin = scores[index], now[index] - delay
         out.horizon = horizon
-        out.probability = _expit(terms[index, 1] + (terms[index] * weights[0]).sum())
-        out.timely = min(
-            _expit(terms[index, 2] + (terms[index] * weights[1]).sum()), out.probability
-        )
+        within, timely = terms[index, 1], terms[index, 2]
+        for place in range(FEATURES):
+            within += terms[index, place] * weights[0, place]
+            timely += terms[index, place] * weights[1, place]
+        out.probability, out.timely = _expit(within), _expit(min(timely, within))
         out.low = min(begin + _quantile(each.cdf, quantiles[0]) * (horizon + delay), each.time)
         out.high = max(begin + _quantile(each.cdf, quantiles[1]) * (horizon + delay), each.time)
         ahead = (each.time - now[index]) / horizon

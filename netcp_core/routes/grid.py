@@ -7,14 +7,16 @@ down from the network's datum.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from netcp_core.arrays import Floats
-from netcp_core.routes.medium import TIME, Medium
-from netcp_core.routes.table import STOP, Routes, new_channels
+from netcp_core.jit import kernel
+from netcp_core.routes.medium import TIME, Layers, Medium, trace
+from netcp_core.routes.table import STOP, Records, Routes, new_channels
 from netcp_core.routes.tuning import LOCATING, MEDIUM
 
 PHASES = {"P": 0.5, "S": 0.5}
@@ -50,39 +52,65 @@ def make_grid(positions: Floats) -> Grid:
         finest *= 1.15
 
 
-def grid_routes(
-    grid: Grid, medium: Medium, delays: Floats, rate: float, false_rate: float
-) -> Routes:
-    """One route for each node. `rate` is of all cascades, and `false_rate` of each channel.
+def grid_routes(grid: Grid, rate: float, false_rate: float) -> Routes:
+    """One route for each node, yet to be `timed`.
 
-    `delays` is by channel and phase.
+    `rate` is of all cascades, and `false_rate` of each channel.
     """
     placed = np.flatnonzero(np.isfinite(grid.positions[:, 0]))
     count = min(len(placed), LOCATING.max_channels)
     across, nearest = KDTree(grid.positions[placed, :2]).query(grid.nodes[:, :2], count)
-    distance = np.hypot(across, grid.nodes[:, 2:])[..., None]
-    stops = np.zeros((len(grid.nodes), count, len(PHASES)), STOP)
-    stops["route"] = np.arange(len(grid.nodes))[:, None, None]
-    stops["channel"], stops["kind"] = placed[nearest][..., None], np.arange(len(PHASES))
-    phases, receivers = stops["kind"][0].flatten(), grid.positions[placed[nearest], 2]
-    paths = zip(
-        grid.nodes[:, 2], across.repeat(2, axis=1), receivers.repeat(2, axis=1), strict=True
-    )
-    lag = np.array([medium.rays(*path, phases)[:, TIME].copy() for path in paths])
-    lag = lag.reshape(stops.shape)
-    stops["lag"] = lag + delays[placed[nearest]]
-    # What all stops have in common goes into the start, so errors count from the first arrival.
-    since_first = lag - lag.min(axis=(1, 2), keepdims=True)
-    off_node = 0.2 * grid.spacing[:, None, None] * lag[:, :1] / distance[:, :1]
-    off_node *= np.minimum(np.ptp(across, axis=1)[:, None, None] / distance[:, :1], 1.0)
-    off_speed = math.hypot(0.5 * medium.error, LOCATING.model_error) * since_first
-    stops["spread"] = np.sqrt(LOCATING.pick_error**2 + off_node**2 + off_speed**2)
+    distance, by_channel = np.hypot(across, grid.nodes[:, 2:]), nearest.argsort(axis=1)
     reach = distance[:, min(LOCATING.usual_reach, count) - 1, None]
-    stops["odds"] = np.minimum((reach / distance) ** LOCATING.attenuation, 20.0) * [1.0, 0.7]
-    stops["level"] = np.nan
-    share = grid.spacing**-1.0
+    odds = np.minimum((reach / distance) ** LOCATING.attenuation, 20.0)
+    stops = np.zeros((len(grid.nodes), count, len(PHASES)), STOP)
+    stops["route"], stops["kind"] = np.arange(len(stops))[:, None, None], np.arange(len(PHASES))
+    stops["channel"] = placed[np.take_along_axis(nearest, by_channel, 1)][..., None]
+    stops["odds"] = np.take_along_axis(odds, by_channel, 1)[..., None] * [1.0, 0.7]
+    stops["level"], share = np.nan, grid.spacing**-1.0
     channels = new_channels(len(grid.positions), false_rate)
     return Routes(stops.ravel(), rate * share / share.sum(), channels, kinds=PHASES)
+
+
+def timed(routes: Routes, grid: Grid, medium: Medium, delays: Floats) -> Routes:
+    """A grid's routes with the lags of this medium. `delays` is by channel and phase."""
+    stops = routes.stops.view(np.uint8).copy().view(STOP).reshape(len(grid.nodes), -1, len(PHASES))
+    # Where S is slower than P by one factor throughout, it takes the same path.
+    is_alike = bool(np.ptp(medium.slowness[1] / medium.slowness[0]) < 1e-9)
+    speed_error = math.hypot(0.5 * medium.error, LOCATING.model_error)
+    layers = Layers(medium.layers.tops, medium.slowness)
+    _time_stops(stops, grid, layers, is_alike, speed_error, delays)
+    return replace(routes, stops=stops.ravel())
+
+
+@kernel
+def _time_stops(
+    stops: Records, grid: Grid, layers: Layers, is_alike: bool, speed_error: float, delays: Floats
+) -> None:
+    (tops, slowness), count = layers, stops.shape[1]
+    across, receivers, lags = np.empty(count), np.empty(count), np.empty((len(slowness), count))
+    for node in range(len(stops)):
+        east, north, depth = grid.nodes[node, 0], grid.nodes[node, 1], grid.nodes[node, 2]
+        for k in range(count):
+            site = grid.positions[stops[node, k, 0].channel]
+            across[k], receivers[k] = math.hypot(site[0] - east, site[1] - north), site[2]
+        for phase in range(len(lags)):
+            if phase == 0 or not is_alike:
+                rays = trace(tops, slowness, depth, across, receivers, np.full(count, phase))
+            factor = slowness[phase, 0] / slowness[0, 0] if is_alike else 1.0
+            for k in range(count):
+                lags[phase, k] = rays[k, TIME] * factor
+        nearest, first = across.argmin(), lags.min()
+        distance = math.hypot(across[nearest], depth)
+        blur = min((across.max() - across[nearest]) / distance, 1.0) * 0.2 * grid.spacing[node]
+        for k in range(count):
+            for stop in stops[node, k]:
+                phase = stop.kind
+                off_node = blur * lags[phase, nearest] / distance
+                # What all stops share goes into the start, so errors count from the first arrival.
+                off_speed = speed_error * (lags[phase, k] - first)
+                stop.spread = math.sqrt(LOCATING.pick_error**2 + off_node**2 + off_speed**2)
+                stop.lag = lags[phase, k] + delays[stop.channel, phase]
 
 
 def _sites(positions: Floats) -> Floats:

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import pdtrc
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.routes.hypotheses import propose
 from netcp_core.routes.likelihood import Hypotheses, likelihood
+from netcp_core.routes.search import propose
 from netcp_core.routes.table import UNKNOWN, Records, Routes
 from netcp_core.routes.tuning import LEARNING
 
@@ -85,7 +85,7 @@ def find_cascades(
         time = history.times[anchor]
         near = history.near(time - routes.longest, time + routes.longest + 1)
         nearby = onsets[near], background[near]
-        route, start = propose(arrays, *nearby, anchor - near.start, LEARNING.screened)
+        route, start = propose(routes.index, *nearby, anchor - near.start, LEARNING.screened)
         if not len(route):
             continue
         history.watch(channels, time)
@@ -96,7 +96,7 @@ def find_cascades(
             continue
         # The anchor may be a false pick amid a cascade, so search again from a sure member.
         route, start = propose(
-            arrays, *nearby, screened.membership[best].argmax(), LEARNING.compared
+            routes.index, *nearby, screened.membership[best].argmax(), LEARNING.compared
         )
         route, start = np.r_[route, screened.route], np.r_[start, screened.start]
         hypotheses = best_of_each(likelihood(arrays, channels, *nearby, route, start))

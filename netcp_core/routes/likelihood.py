@@ -33,6 +33,8 @@ from netcp_core.routes.table import (
 )
 from netcp_core.routes.tuning import ASSOCIATION
 
+_IN_A_PRODUCT = 16  # stops; many more could overflow
+
 
 @inline
 def t_density(x: float) -> float:
@@ -41,10 +43,15 @@ def t_density(x: float) -> float:
 
 
 @inline
-def t_cdf(x: float) -> float:
-    if abs(x) > 1e3:
-        return 1.0 if x > 0.0 else 0.0
-    u = x / math.sqrt(4.0 + x * x)
+def t_cdf(miss: float, spread: float) -> float:
+    if abs(miss) > 30.0 * spread:  # The tail beyond has under four in a million.
+        return 1.0 if miss > 0.0 else 0.0
+    return finite_t_cdf(miss, spread)
+
+
+@inline
+def finite_t_cdf(miss: float, spread: float) -> float:
+    u = miss / math.sqrt(4.0 * spread * spread + miss * miss)
     return 0.5 + 0.25 * u * (3.0 - u * u)
 
 
@@ -73,6 +80,7 @@ class _Pairs(NamedTuple):
     earlier: Indices  # by onset
     ratio: Floats  # by onset: its density at its stop, over its background
     total: Floats  # by onset: the sum of `ratio` at its stop
+    telling: Floats  # (2, stops): the odds and the `total` of each stop that tells anything
 
 
 @kernel
@@ -92,7 +100,10 @@ def likelihood(
     latest, earlier = np.full(len(channels), UNKNOWN), np.empty(seen, np.int64)
     for index in range(seen):
         earlier[index], latest[onsets[index].channel] = latest[onsets[index].channel], index
-    pairs = _Pairs(latest, earlier, np.zeros(seen), np.zeros(seen))
+    most = 0
+    for each in route:
+        most = max(most, routes.first[each + 1] - routes.first[each])
+    pairs = _Pairs(latest, earlier, np.zeros(seen), np.zeros(seen), np.empty((2, most)))
     for k in range(count):
         _evaluate(routes, channels, onsets, background, pairs, out, k)
     return out
@@ -139,9 +150,9 @@ def _match(
         each = routes.stops[place]
         index = pairs.latest[each.channel]
         while index != UNKNOWN:
-            x = (onsets[index].time - start - each.lag) / each.spread
-            if abs(x) < ASSOCIATION.gate:
-                ratio, kind = t_density(x) / (each.spread * background[index]), onsets[index].kind
+            miss, kind = onsets[index].time - start - each.lag, onsets[index].kind
+            if abs(miss) < ASSOCIATION.gate * each.spread:
+                ratio = t_density(miss / each.spread) / (each.spread * background[index])
                 if kind != UNKNOWN and each.kind != UNKNOWN:
                     right = (1.0 - 2 * MISLABELLED) / routes.kind_shares[kind]
                     ratio *= 2 * MISLABELLED + (right if kind == each.kind else 0.0)
@@ -171,16 +182,22 @@ def _newton_step(
 @inline
 def unseen(channel: Records, expected: float, spread: float) -> float:
     """The share of a stop's arrivals that would come when its channel could not show them."""
-    watched = t_cdf((channel["until"] - expected) / spread)
+    watched = t_cdf(channel["until"] - expected, spread)
     first, last = channel["masked_from"], min(channel["masked_to"], channel["until"])
     if first < last:
-        watched -= t_cdf((last - expected) / spread) - t_cdf((first - expected) / spread)
-    return min(1.0 - watched + t_cdf((channel["since"] - expected) / spread), 1.0)
+        watched -= t_cdf(last - expected, spread) - t_cdf(first - expected, spread)
+    return min(1.0 - watched + t_cdf(channel["since"] - expected, spread), 1.0)
 
 
 @inline
 def chance(odds: float) -> float:
     return MAX_CHANCE * odds / (1.0 + odds)
+
+
+@inline
+def chance_given(odds: float, total: float) -> float:
+    """p / (1 - p + p * total), where p is the `chance` of these odds."""
+    return MAX_CHANCE * odds / (1.0 + odds * (1.0 + MAX_CHANCE * (total - 1.0)))
 
 
 @inline
@@ -194,10 +211,8 @@ def _over_stops(
     sizes: Floats,
 ) -> float:
     """The log likelihood ratio of the times. Leaves the posterior of the size in `sizes`."""
-    for size in range(len(SIZES)):
-        sizes[size] = routes.sizes[size]
-    evidence, first = 0.0, routes.first[route]
-    for place in range(first, routes.first[route + 1]):
+    odds, totals, count = pairs.telling[0], pairs.telling[1], 0
+    for place in range(routes.first[route], routes.first[route + 1]):
         each = routes.stops[place]
         channel = channels[each.channel]
         total, index = unseen(channel, start + each.lag, each.spread), pairs.latest[each.channel]
@@ -209,13 +224,28 @@ def _over_stops(
             if stop[index] == place:
                 pairs.total[index] = total
             index = pairs.earlier[index]
-        if abs(total - 1.0) > 1e-3:
-            odds = each.odds * channel.detectability
-            for size in range(len(SIZES)):
-                sizes[size] *= 1.0 + chance(odds * SIZE_ODDS[size]) * (total - 1.0)
-        if (place - first) % 16 == 15:
-            evidence += _normalise(sizes)
-    return evidence + _normalise(sizes)
+        odds[count], totals[count] = each.odds * channel.detectability, total
+        count += abs(total - 1.0) > 1e-3
+    evidence = 0.0
+    for size in range(len(SIZES)):
+        sizes[size] = routes.sizes[size]
+    for first in range(0, max(count, 1), _IN_A_PRODUCT):
+        end = min(first + _IN_A_PRODUCT, count)
+        for size in range(len(SIZES)):
+            sizes[size] *= _product(odds[first:end], totals[first:end], SIZE_ODDS[size])
+        evidence += _normalise(sizes)
+    return evidence
+
+
+@inline
+def _product(odds: Floats, totals: Floats, size_odds: float) -> float:
+    """Of the stops' ratios, as one fraction, since a division costs as much as all the rest."""
+    above, below = 1.0, 1.0
+    for k in range(len(odds)):
+        own = odds[k] * size_odds
+        above *= 1.0 + own * (1.0 + MAX_CHANCE * (totals[k] - 1.0))
+        below *= 1.0 + own
+    return above / below
 
 
 @inline
@@ -232,9 +262,8 @@ def _memberships(
             each = stops[stop[index]]
             odds, total = each.odds * channels[each.channel].detectability, pairs.total[index]
             for size in range(len(SIZES)):
-                made = chance(odds * SIZE_ODDS[size])
                 membership[index] += (
-                    sizes[size] * made * pairs.ratio[index] / (1 + made * (total - 1))
+                    sizes[size] * pairs.ratio[index] * chance_given(odds * SIZE_ODDS[size], total)
                 )
 
 

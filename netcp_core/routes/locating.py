@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from netcp_core.arrays import Floats, Indices
-from netcp_core.routes.grid import Grid, grid_routes
-from netcp_core.routes.hypotheses import infer, propose
+from netcp_core.jit import kernel
+from netcp_core.routes.grid import Grid, grid_routes, timed
+from netcp_core.routes.hypotheses import infer
 from netcp_core.routes.medium import Medium
-from netcp_core.routes.sources import Source, fit_plane, fit_point
+from netcp_core.routes.search import propose
+from netcp_core.routes.sources import Source, fit_plane, fit_point, plane_scatter
 from netcp_core.routes.table import UNKNOWN, Records
 from netcp_core.routes.tuning import ASSOCIATION, LOCATING, MEDIUM
 
@@ -27,7 +29,8 @@ class Match(NamedTuple):
     is_trailing: np.ndarray  # whether it may be the same wave by a slower way, through the crust
 
     def fits(self, doubts: float = 0.0) -> np.ndarray:
-        return abs(self.residual) < LOCATING.gate * np.hypot(self.spread, doubts * self.doubt)
+        spread = np.hypot(self.spread, doubts * self.doubt) if doubts else self.spread
+        return abs(self.residual) < LOCATING.gate * spread
 
     @property
     def is_explained(self) -> np.ndarray:
@@ -46,13 +49,15 @@ class Locator:
     """
 
     def __init__(self, grid: Grid, medium: Medium, rate: float, false_rate: float) -> None:
-        self.grid, self.medium, self._rates = grid, medium, (rate, false_rate)
+        self.grid, self.medium = grid, medium
+        self._placed = np.flatnonzero(np.isfinite(grid.positions[:, 0]))
+        self.routes = grid_routes(grid, rate, false_rate)
         self.delays, self._arrivals = np.zeros((2, len(grid.positions), 2))
         self._draw(medium, self.delays)
 
     def _draw(self, medium: Medium, delays: Floats) -> None:
         self._drawn, self._drawn_delays = medium, delays.copy()
-        self.routes = grid_routes(self.grid, medium, delays, *self._rates)
+        self.routes = timed(self.routes, self.grid, medium, delays)
 
     def to_arrays(self) -> dict[str, Floats]:
         """Checkpoints store these keys."""
@@ -73,7 +78,7 @@ class Locator:
         arrays, background = self.routes.arrays, channels["false_rate"][onsets["channel"]]
         anchors = np.argsort(onsets["time"])[[0, len(onsets) // 2]]
         tries = [
-            propose(arrays, onsets, background, anchor, ASSOCIATION.max_hypotheses // 2)
+            propose(self.routes.index, onsets, background, anchor, ASSOCIATION.max_hypotheses // 2)
             for anchor in anchors
         ]
         route, start = map(np.concatenate, zip(*tries, strict=True))
@@ -99,32 +104,27 @@ class Locator:
         stations = len(set(onsets["channel"].tolist()))
         if stations < max(LOCATING.plane_sites, 0.7 * len(onsets)):
             return point
+        to_beat = point.score + LOCATING.plane_margin
+        if -len(sites) * math.log(plane_scatter(self.medium, sites)) <= to_beat:
+            return point  # Not even a perfect fit would do.
         plane = fit_plane(self.medium, sites, onsets["time"])
         # It comes from below, faster than any wave runs along a layer, or else from far outside.
         is_steep = math.hypot(*plane.state[1:]) * MEDIUM.fastest < self.medium.slowness.min()
         nearest = np.hypot(*(sites[:, :2] - point.state[1:3]).T).min()
         is_possible = is_steep or nearest > self.medium.width
-        return plane if is_possible and plane.score > point.score + LOCATING.plane_margin else point
+        return plane if is_possible and plane.score > to_beat else point
 
     def match(self, source: Source, onsets: Records) -> Match:
         """An onset that has a kind is matched to that wave, unless only the other fits."""
-        count, channel = len(onsets), onsets["channel"]
-        sites, each = self.grid.positions[channel], np.arange(count)
-        due = source.due(self.medium, np.vstack([sites, sites]), np.arange(2).repeat(count))
-        times, spread, doubt = (column.reshape(2, count) for column in due)
-        residual = onsets["time"] - times
+        channel, medium = onsets["channel"], self.medium
+        sites, phases = self.grid.positions[channel.repeat(2)], np.arange(2 * len(onsets)) & 1
+        times, spread, doubt = source.due(medium, sites, phases)
         if source.is_distant:
-            phase = np.zeros(count, np.int64)
-            return Match(phase, residual[0], spread[0], doubt[0], phase > 0)
-        residual -= self.delays[channel].T
-        clash = onsets["kind"] == [[1], [0]]
-        phase = (abs(residual) / spread + LOCATING.gate * clash).argmin(axis=0)
-        # Far off, the first arrivals are head waves, and stronger ones follow through the crust.
-        layer = int(self.medium.layers.tops.searchsorted(MEDIUM.usual_depth, "right")) - 1
-        crustal = np.outer(self.medium.slowness[:, max(layer, 0)], self.across(source, channel))
-        is_trailing = (residual > 0) & (onsets["time"] < source.state[0] + crustal + 2 * spread)
-        best = phase, each
-        return Match(phase, residual[best], spread[best], doubt[best], is_trailing.any(axis=0))
+            residual, phase = onsets["time"] - times[::2], np.zeros(len(onsets), np.int64)
+            return Match(phase, residual, spread[::2], doubt[::2], phase > 0)
+        origin = source.state[0], source.state[1], source.state[2]
+        due = times, spread, doubt
+        return Match(*_match(onsets, sites, due, self.delays, origin, medium.crustal))
 
     def is_placed(self, channels: Indices) -> np.ndarray:
         return np.isfinite(self.grid.positions[channels, 0])
@@ -137,17 +137,16 @@ class Locator:
 
     def speeds(self, source: Source, channels: Indices) -> Floats:
         """Of P and S in km a tick: the straight distance to these channels, over the time taken."""
-        sites, count = self.grid.positions[channels], len(channels)
-        due = source.due(self.medium, np.vstack([sites, sites]), np.arange(2).repeat(count))[0]
-        distance = np.linalg.norm(sites - source.state[1:4], axis=1).sum()
-        return distance / (due.reshape(2, count) - source.state[0]).sum(axis=1)
+        sites = self.grid.positions[channels]
+        due = source.due(self.medium, sites.repeat(2, axis=0), np.arange(2 * len(sites)) & 1)[0]
+        distance = sum(math.dist(site, source.state[1:4]) for site in sites.tolist())
+        return distance / (due - source.state[0]).reshape(-1, 2).sum(axis=0)
 
     def passes(self, source: Source, reach: float) -> float:
         """When its last wave is due at the last station within `reach` km."""
-        channels = np.flatnonzero(np.isfinite(self.grid.positions[:, 0]))
-        sites = self.grid.positions[channels[self.across(source, channels) <= reach]]
+        sites = self.grid.positions[self._placed[self.across(source, self._placed) <= reach]]
         times, spread, _ = source.due(self.medium, sites, np.ones(len(sites), np.int64))
-        return float((times + LOCATING.gate * spread).max(initial=-np.inf))
+        return float(max((times + LOCATING.gate * spread).tolist(), default=-math.inf))
 
     def learn(self, source: Source, onsets: Records) -> None:
         """From a source and its onsets, once they are all in. This may replace `routes`."""
@@ -156,10 +155,12 @@ class Locator:
         if source.is_distant or fits.sum() < LOCATING.min_arrivals:
             return
         onsets, phases, place = onsets[fits], match.phase[fits], np.array(source.state[1:4])
-        source, precision = fit_point(self.medium, *self._timed(onsets, phases), phases, place)
-        self.medium = self.medium.taught(np.array(source.state[4:]), precision)
-        timed = match.is_timed
-        self.medium = self.medium.scattered(match.residual[timed], match.spread[timed])
+        source, covariance = fit_point(self.medium, *self._timed(onsets, phases), phases, place)
+        self.medium = self.medium.taught(
+            np.array(source.state[4:]), np.linalg.inv(covariance).astype(float)
+        )
+        is_timed = match.is_timed
+        self.medium = self.medium.scattered(match.residual[is_timed], match.spread[is_timed])
         slots = onsets["channel"], phases
         self._arrivals[slots] = np.minimum(self._arrivals[slots] + 1, LOCATING.delay_memory)
         self.delays[slots] += match.residual[fits] / (LOCATING.delay_prior + self._arrivals[slots])
@@ -172,3 +173,32 @@ class Locator:
         """The onsets' sites, and their times less the stations' delays."""
         channel = onsets["channel"]
         return self.grid.positions[channel], onsets["time"] - self.delays[channel, phases]
+
+
+@kernel
+def _match(
+    onsets: Records,
+    sites: Floats,
+    due: tuple[Floats, Floats, Floats],
+    delays: Floats,
+    origin: tuple[float, float, float],
+    crustal: Floats,
+) -> tuple[Indices, Floats, Floats, Floats, np.ndarray]:
+    """`sites` and `due` have each onset's P and then its S. `origin` is a time, east and north."""
+    (times, spreads, doubts), count = due, len(onsets)
+    phase, is_trailing = np.zeros(count, np.int64), np.zeros(count, np.bool_)
+    residual, spread, doubt = np.empty(count), np.empty(count), np.empty(count)
+    for k in range(count):
+        onset, least = onsets[k], np.inf
+        across = math.hypot(sites[2 * k, 0] - origin[1], sites[2 * k, 1] - origin[2])
+        for wave in range(2):
+            own = 2 * k + wave
+            miss = onset.time - times[own] - delays[onset.channel, wave]
+            cost = abs(miss) / spreads[own] + LOCATING.gate * (onset.kind == 1 - wave)
+            if wave == 0 or cost < least:
+                phase[k], least = wave, cost
+                residual[k], spread[k], doubt[k] = miss, spreads[own], doubts[own]
+            # Far off, the first arrivals are head waves, and stronger ones follow in the crust.
+            last = origin[0] + crustal[wave] * across + 2 * spreads[own]
+            is_trailing[k] |= miss > 0 and onset.time < last
+    return phase, residual, spread, doubt, is_trailing

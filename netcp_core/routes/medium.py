@@ -76,6 +76,12 @@ class Medium:
     def slowness(self) -> Floats:
         return slowness_of(self.layers, self.mean)
 
+    @cached_property
+    def crustal(self) -> Floats:
+        """The slowness of P and of S at the usual depth of a source."""
+        layer = int(self.layers.tops.searchsorted(MEDIUM.usual_depth, "right")) - 1
+        return self.slowness[:, max(layer, 0)].copy()
+
     def rays(self, depth: float, across: Floats, receivers: Floats, phases: Indices) -> Floats:
         """The first arrival at each receiver's depth, `across` km from the epicentre."""
         return trace(self.layers.tops, self.slowness, depth, across, receivers, phases)

@@ -24,7 +24,7 @@ from netcp_core.routes.medium import (
     slowness_of,
     trace,
 )
-from netcp_core.routes.tuning import LOCATING, MEDIUM
+from netcp_core.routes.tuning import ASSOCIATION, LOCATING, MEDIUM
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,21 +46,25 @@ class Source:
 
     def due(self, medium: Medium, sites: Floats, phases: Indices) -> tuple[Floats, Floats, Floats]:
         """When these waves are due, their scatter, and the doubt that the source's errors add."""
-        state = np.array(self.state)
-        if self.is_distant:
-            slopes = np.column_stack([np.ones(len(sites)), sites[:, :2]])
-            times, spread = slopes @ state, np.full(len(sites), self.scatter)
-        else:
-            lags, spread, slopes = _predict(medium.layers, medium.pick_error, state, sites, phases)
-            times, slopes = state[0] + lags, slopes[:, :4]
-        return times, spread, np.sqrt(((slopes @ self.covariance) * slopes).sum(axis=1))
+        state, covariance = np.array(self.state), np.array(self.covariance)
+        if not self.is_distant:
+            return due_from_point(
+                medium.layers, medium.pick_error, state, covariance, sites, phases
+            )
+        slopes = np.column_stack([np.ones(len(sites)), sites[:, :2]])
+        doubt = np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
+        return slopes @ state, np.full(len(sites), self.scatter), doubt
+
+
+def plane_scatter(medium: Medium, sites: Floats) -> float:
+    """A plane wave's arrivals scatter by what the crust under each station adds."""
+    path = min(MEDIUM.crust[-1][0], math.hypot(*np.ptp(sites[:, :2], axis=0)))
+    return _spread(medium.pick_error, path * medium.slowness[0].mean(), path)
 
 
 def fit_plane(medium: Medium, sites: Floats, times: Floats) -> Source:
-    """Its arrivals scatter by what the crust under each station adds."""
     centre, first, slowness = sites[:, :2].mean(axis=0), times.min(), medium.slowness[0].mean()
-    path = min(MEDIUM.crust[-1][0], float(np.hypot(*np.ptp(sites[:, :2], axis=0))))
-    scatter = _spread(medium.pick_error, path * slowness, path)
+    scatter = plane_scatter(medium, sites)
     slopes = np.column_stack([np.ones(len(sites)), sites[:, :2] - centre])
     prior, weight = np.diag([0.0, slowness**-2, slowness**-2]), np.ones(len(times))
     for _ in range(LOCATING.steps):
@@ -75,13 +79,14 @@ def fit_plane(medium: Medium, sites: Floats, times: Floats) -> Source:
     shift[0, 1:] = -centre
     covariance = shift @ np.linalg.inv(precision) @ shift.T * _excess(miss, 3)
     state = shift @ state + [first, 0, 0]
-    return Source(state.tolist(), covariance.tolist(), _log_density(miss, scatter), float(scatter))
+    score = _log_density(miss, np.full(len(miss), scatter))
+    return Source(state.tolist(), covariance.tolist(), score, float(scatter))
 
 
 def fit_point(
     medium: Medium, sites: Floats, times: Floats, phases: Indices, start: Floats
 ) -> tuple[Source, Floats]:
-    """From the place `start`. Also returns the precision of the medium's factors."""
+    """From the place `start`. Also returns the covariance of the medium's factors."""
     first, size = times.min(), 4 + len(medium.mean)
     prior, mean = np.zeros((size, size)), np.concatenate([[0.0], start, medium.mean])
     prior[1, 1] = prior[2, 2] = medium.width**-2
@@ -92,26 +97,46 @@ def fit_point(
     miss, moved = (times - first - state[0] - lags) / spread, state[4:] - medium.mean
     score = _log_density(miss, spread) - moved @ medium.precision @ moved / 2
     score -= 2.5 * math.log1p(((state[3] - mean[3]) / MEDIUM.depth_spread) ** 2 / 4)
-    covariance = np.linalg.inv(precision)
-    # What the fit would make of waves that are faster to the east, to the north, or from below.
-    offsets = sites - state[1:4]
-    distance = np.sqrt((offsets**2).sum(axis=1)) + 1e-9
-    errors = LOCATING.lopsided * lags / np.sqrt(1 + distance / LOCATING.correlation) / distance
-    bias = covariance[:4] @ (slopes.T * (5 / (4 + miss**2) / spread**2 * errors)) @ offsets
+    covariance = np.linalg.inv(precision).astype(float, copy=False)
+    bias = covariance[:4] @ _lopsided(state, sites, lags, spread, slopes, miss)
     stated = covariance[:4, :4] * _excess(miss, 4) + bias @ bias.T
     state[0] += first
-    return Source(state.tolist(), stated.tolist(), float(score)), np.linalg.inv(covariance[4:, 4:])
+    return Source(state.tolist(), stated.tolist(), float(score)), covariance[4:, 4:]
 
 
-def _log_density(miss: Floats, spread: Floats | float) -> float:
+@kernel
+def _lopsided(
+    state: Floats, sites: Floats, lags: Floats, spread: Floats, slopes: Floats, miss: Floats
+) -> Floats:
+    """(state, 3): the pull on the fit of waves faster to the east, the north, or from below."""
+    pull = np.zeros((len(state), 3))
+    for k in range(len(sites)):
+        offset = sites[k, 0] - state[1], sites[k, 1] - state[2], sites[k, 2] - state[3]
+        distance = math.sqrt(offset[0] ** 2 + offset[1] ** 2 + offset[2] ** 2) + 1e-9
+        error = LOCATING.lopsided * lags[k] / math.sqrt(1 + distance / LOCATING.correlation)
+        weight = robust_weight(miss[k]) / spread[k] ** 2 * error / distance
+        for row in range(len(state)):
+            for axis in range(3):
+                pull[row, axis] += slopes[k, row] * weight * offset[axis]
+    return pull
+
+
+@kernel
+def _log_density(miss: Floats, spread: Floats) -> float:
     """An onset beyond the gate is a false pick, and costs the same however far off it is."""
-    return float(-(2.5 * np.log1p(np.minimum(miss**2, 36.0) / 4) + np.log(spread)).sum())
+    total = 0.0
+    for k in range(len(miss)):
+        total -= 2.5 * math.log1p(min(miss[k] ** 2, ASSOCIATION.gate**2) / 4) + math.log(spread[k])
+    return total
 
 
+@kernel
 def _excess(miss: Floats, unknowns: int) -> float:
     """The residuals' variance, over what was assumed."""
-    squares, prior = (5 * miss**2 / (4 + miss**2)).sum(), LOCATING.scatter_prior
-    return float((prior + squares) / (prior + max(len(miss) - unknowns, 0)))
+    squares = LOCATING.scatter_prior
+    for each in miss:
+        squares += robust_weight(each) * each**2
+    return squares / (LOCATING.scatter_prior + max(len(miss) - unknowns, 0))
 
 
 @inline
@@ -142,6 +167,26 @@ def _predict(
         for layer in range(len(layers.tops)):
             slopes[k, 4 + layer] = rays[k, IN_LAYERS + layer]
     return lags, spread, slopes
+
+
+@kernel
+def due_from_point(
+    layers: Layers,
+    pick_error: float,
+    state: Floats,
+    covariance: Floats,
+    sites: Floats,
+    phases: Indices,
+) -> tuple[Floats, Floats, Floats]:
+    times, spread, slopes = _predict(layers, pick_error, state, sites, phases)
+    doubt = np.empty(len(sites))
+    for k in range(len(sites)):
+        variance = 0.0
+        for row in range(4):
+            for column in range(4):
+                variance += slopes[k, row] * covariance[row, column] * slopes[k, column]
+        times[k], doubt[k] = state[0] + times[k], math.sqrt(variance)
+    return times, spread, doubt
 
 
 @kernel

@@ -11,7 +11,7 @@ its amplitude. A stop expects one kind, and a level that grows with the cascade'
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.errors import InputError
+from netcp_core.routes.search import StopIndex, index_stops
 
 Records = NDArray[Any]
 
@@ -59,11 +60,6 @@ CHANNEL = np.dtype(
         ("masked_to", "f8"),
     ]
 )
-# A stop as the search's index holds it. `quiet` is the log chance that its route has a cascade
-# in a given tick and makes no stop up to this one, and `peak` is its log odds a tick at `lag`.
-ENTRY = np.dtype(
-    [("route", "i4"), ("kind", "i4")] + [(n, "f4") for n in ("lag", "spread", "peak", "quiet")]
-)
 # By stored key, the fields of CHANNEL that a graph file holds.
 _OF_CHANNELS = {"strays": "false_rate", "level": "level", "level_spread": "level_spread"}
 _OF_STOPS = {name: name for name in STOP.names or ()}
@@ -101,15 +97,12 @@ class RouteArrays(NamedTuple):
 
     stops: Records  # route r has `first[r]` to `first[r + 1]`, in order of channel and then lag
     first: Indices
-    entries: Records  # channel c has `first_entry[c]` to `first_entry[c + 1]`, by route
-    first_entry: Indices
     last: Floats  # by route: the lag after which it makes no stop
     rate: Floats
     sizes: Floats
     kind_shares: Floats
     amplitudes: Floats
     spread: float
-    reach: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +123,12 @@ class Routes:
     def __post_init__(self) -> None:
         stops = self.stops
         width = stops["channel"].max(initial=0) + 1
-        order = _order_by(stops["route"] * width + stops["channel"], stops["lag"])
-        object.__setattr__(self, "stops", stops.take(order))
+        group, lag = stops["route"] * width + stops["channel"], stops["lag"]
+        steps = np.diff(group)
+        if not ((steps > 0) | ((steps == 0) & (lag[1:] >= lag[:-1]))).all():
+            # Unlike `np.lexsort`, this is quick when the groups are nearly in order.
+            stops = stops.take(np.argsort(group + 1j * lag, kind="stable"))
+        object.__setattr__(self, "stops", stops if stops is not self.stops else _copy(stops))
 
     def __len__(self) -> int:
         return len(self.rate)
@@ -144,8 +141,9 @@ class Routes:
     def extent(self) -> Floats:
         """(routes, 2): each route's earliest and latest lag, with three spreads to spare."""
         extent, stops = np.tile([np.inf, -np.inf], (len(self), 1)), self.stops
-        np.minimum.at(extent[:, 0], stops["route"], stops["lag"] - 3 * stops["spread"])
-        np.maximum.at(extent[:, 1], stops["route"], stops["lag"] + 3 * stops["spread"])
+        is_used, margin = np.diff(self.first) > 0, 3 * stops["spread"]
+        extent[is_used, 0] = np.minimum.reduceat(stops["lag"] - margin, self.first[:-1][is_used])
+        extent[is_used, 1] = np.maximum.reduceat(stops["lag"] + margin, self.first[:-1][is_used])
         return extent
 
     @cached_property
@@ -183,28 +181,15 @@ class Routes:
         return float(often @ stops["spread"] / often.sum()) if len(stops) else 1.0
 
     @cached_property
+    def index(self) -> StopIndex:
+        detectability = self.channels["detectability"].copy()
+        return index_stops(self.stops, self.first, self.rate, detectability, self.reach)
+
+    @cached_property
     def arrays(self) -> RouteArrays:
-        stops = self.stops
-        odds = stops["odds"] * self.channels["detectability"][stops["channel"]]
-        by_lag = _order_by(stops["route"], stops["lag"])
-        missed = np.r_[0.0, np.cumsum(np.log1p(odds[by_lag]))]
-        entries = np.zeros(len(stops), ENTRY)
-        for name in ("route", "kind", "lag", "spread"):
-            entries[name] = stops[name]
-        entries["peak"] = np.log(0.375 * odds / stops["spread"])
-        begun = np.log(self.rate) + missed[self.first[:-1]]
-        entries["quiet"][by_lag] = begun[stops["route"]] - missed[1:]
-        narrow = np.min_scalar_type(len(self.channels))  # which NumPy sorts by radix
-        order = np.argsort(stops["channel"].astype(narrow), kind="stable")
-        first_entry = np.searchsorted(stops["channel"][order], np.arange(len(self.channels) + 1))
-        shares, amplitudes = (
-            np.array([*self.kinds.values()], float),
-            np.array(self.amplitudes, float),
-        )
-        rest = self.rate, self.sizes, shares, amplitudes, self.spread, self.reach
-        return RouteArrays(
-            stops, self.first, entries.take(order), first_entry, self.extent[:, 1].copy(), *rest
-        )
+        shares = np.array([*self.kinds.values()], float)
+        rest = self.rate, self.sizes, shares, np.array(self.amplitudes, float), self.spread
+        return RouteArrays(self.stops, self.first, self.extent[:, 1].copy(), *rest)
 
     def of(self, route: int) -> Records:
         return self.stops[self.first[route] : self.first[route + 1]]
@@ -231,9 +216,9 @@ class Routes:
         return replace(self, stops=stops, rate=rate, kinds=kinds)
 
 
-def _order_by(group: Indices, lag: Floats) -> Indices:
-    """Unlike `np.lexsort`, this is quick when the groups are nearly in order, as a grid's are."""
-    return np.argsort(group + 1j * lag, kind="stable")
+def _copy(records: Records) -> Records:
+    """As bytes, for NumPy copies the fields of records one by one."""
+    return np.frombuffer(bytearray(np.ascontiguousarray(records).data), records.dtype)
 
 
 def new_channels(count: int, false_rate: float | Floats) -> Records:
@@ -270,16 +255,6 @@ class FittedRoutes:
         is_ratio = np.isin(stops["kind"], list(map(self.routes.kind, self.ratios)))
         stops["level"][is_ratio] = channels["level"][stops["channel"][is_ratio]] = np.nan
         return replace(self.routes, stops=stops, channels=channels)
-
-    def select(self, channels: Sequence[int]) -> FittedRoutes | None:
-        """As these channels see them, numbered in the order given."""
-        routes, number = self.routes, np.full(len(self.routes.channels), UNKNOWN)
-        number[list(channels)] = np.arange(len(channels))
-        stops = routes.stops[number[routes.stops["channel"]] != UNKNOWN]
-        stops["channel"] = number[stops["channel"]]
-        routes = replace(routes, stops=stops, channels=routes.channels[list(channels)])
-        routes = routes.only(np.flatnonzero(routes.breadth >= 2))
-        return replace(self, routes=routes) if len(routes) else None
 
     def to_dict(self) -> dict[str, Any]:
         """An unknown level is NaN, which JSON writers give as null."""

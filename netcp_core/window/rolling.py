@@ -141,6 +141,11 @@ class Window:
         """By row, its first tick. Treat it as `head`."""
         return self._store.begin[: self._rows]
 
+    @property
+    def has_graph(self) -> bool:
+        """If not, a row's posterior changes only with its own ticks and its `drive`."""
+        return self._draws is not None
+
     def add_channel(self, tick: int) -> int:
         """A new row, whose first tick is `tick`."""
         if self._rows == self._linked.size:

@@ -6,7 +6,7 @@ Newton steps. A warning is judged as first raised, on whether its channel change
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from netcp_stream.association.values import Forecast, Network
@@ -51,46 +51,59 @@ class _Knot:
 class Calibration(Part):
     _knots: Kept[list[_Knot]]  # none until a warning has ended
     _pending: Kept[list[_Pending]]
+    _reviewed_ns: Kept[int]
     _graph: Kept[str | None]  # when the graph that these correct was fitted
 
     def __init__(self, patience_ns: int) -> None:
         self._patience_ns = patience_ns
-        self._knots, self._pending, self._graph = [], [], None
+        self._knots, self._pending, self._graph, self._reviewed_ns = [], [], None, 0
+        self.restored()
+
+    def restored(self) -> None:
+        self._by_row: dict[int, list[_Pending]] = {}
+        for each in self._pending:
+            self._by_row.setdefault(each.row, []).append(each)
 
     def use(self, created: str | None) -> None:
         """Another graph brings its own calibration, so the corrections start again."""
         if created != self._graph:
             self._knots, self._pending, self._graph = [], [], created
+            self.restored()
 
     def corrected(self, probability: float) -> float:
         if not (knots := self._knots):
             return probability
         log_odds = _logit(probability)
-        log_odds += sum(share * knots[k].offset for k, share in _shares(log_odds))
+        for k, share in _shares(log_odds):
+            log_odds += share * knots[k].offset
         return 1 / (1 + math.exp(-log_odds))
 
     def raised(self, forecast: Forecast, now_ns: int) -> None:
         if len(self._pending) < RULES.most_pending:
             until_ns = now_ns + round(forecast.horizon * NS_PER_SECOND)
             said = forecast.row, forecast.probability
-            self._pending.append(_Pending(*said, forecast.since_ns, until_ns))
+            self._pending.append(pending := _Pending(*said, forecast.since_ns, until_ns))
+            self._by_row.setdefault(forecast.row, []).append(pending)
 
     def update(self, picks: Sequence[Pick], network: Network, tick_ns: int) -> None:
-        """One that came true waits as long as one that failed, or the latest would all be true."""
-        by_row: dict[int, list[Pick]] = {}
         for pick in picks:
-            by_row.setdefault(pick.row, []).append(pick)
-        waiting, past_ns = [], network.now_ns - self._patience_ns
-        for each in self._pending:
-            for pick in by_row.get(each.row, ()):
+            for each in self._by_row.get(pick.row, ()):
                 each.changes = [other for other in each.changes if other != pick.id]
                 if each.since_ns <= pick.time_ns <= each.until_ns and not pick.is_void:
                     each.changes.append(pick.id)
+        if abs(network.now_ns - self._reviewed_ns) >= self._patience_ns:
+            self._review(network, tick_ns)
+
+    def _review(self, network: Network, tick_ns: int) -> None:
+        """One that came true waits as long as one that failed, or the latest would all be true."""
+        waiting, past_ns = [], network.now_ns - self._patience_ns
+        for each in self._pending:
             if each.since_ns - self._patience_ns <= network.now_ns and past_ns < each.until_ns:
                 waiting.append(each)
             elif network.head[each.row] * tick_ns >= each.until_ns:  # Its channel was heard.
                 self._learn(each)
-        self._pending = waiting
+        self._pending, self._reviewed_ns = waiting, network.now_ns
+        self.restored()
 
     def _learn(self, warning: _Pending) -> None:
         said = self.corrected(warning.probability)
@@ -109,13 +122,11 @@ def _logit(probability: float) -> float:
     return min(math.log(probability / (1 - probability)), highest)
 
 
-def _shares(log_odds: float) -> Iterator[tuple[int, float]]:
+def _shares(log_odds: float) -> tuple[tuple[int, float], ...]:
     """The two knots around these log odds with each one's part in them, and the one after all.
 
     Every warning teaches that last one, so a drift that they share is learned soon.
     """
     place = max((log_odds - RULES.lowest_knot) / RULES.knot_step, 0)
     lower = min(int(place), RULES.knots - 2)
-    yield lower, lower + 1 - place
-    yield lower + 1, place - lower
-    yield RULES.knots, 1.0
+    return (lower, lower + 1 - place), (lower + 1, place - lower), (RULES.knots, 1.0)

@@ -83,7 +83,7 @@ class Changes(Part):
     def update(
         self, window: Window, rows: Integers, names: Sequence[str], heads_ns: Integers
     ) -> list[Pick]:
-        """Call when the window has just swept these rows."""
+        """Call when the window has just swept these rows, and then call `note_heads`."""
         heads = window.head[rows]
         # Half a window after an onset its alert is final, so most rows need no look at all.
         since = np.minimum(heads, self._heads[rows]) - self._length // 2
@@ -95,8 +95,11 @@ class Changes(Part):
         for row, candidates in proposed.items():
             if candidates != self._agreed.get(row):
                 news += self._review(window, row, candidates, firsts[row], names, heads_ns)
-        self._heads[rows] = heads
         return news
+
+    def note_heads(self, window: Window, rows: Integers) -> None:
+        """These rows have no more news up to their heads."""
+        self._heads[rows] = window.head[rows]
 
     def shared_spikes(self, names: Sequence[str], heads_ns: Integers) -> list[Pick]:
         if not self._has_new_spike:

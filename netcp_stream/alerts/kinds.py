@@ -154,7 +154,7 @@ class Warning(Kind):
     def is_news(self, told: Body, fields: Body, issued_ns: int) -> bool:
         moved = abs(fields["time"] - told["time"]) / NS_PER_SECOND / fields["horizon"]
         rise = fields["probability"] - told["probability"]
-        was, now = (each.get("amplitude", 0) for each in (told, fields))
+        was, now = told.get("amplitude", 0), fields.get("amplitude", 0)
         is_resized = now and not was / RULES.warning_growth**2 < now < was * RULES.warning_growth
         is_changed = not -RULES.warning_fall < rise < RULES.warning_rise
         return bool(

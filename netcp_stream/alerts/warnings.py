@@ -59,20 +59,8 @@ class Warnings(Part):
         now_ns, self._events = network.now_ns, association.cascades
         self._amplitudes.update(association.picks, now_ns)
         self.calibration.update(association.picks, network, self._preset.tick_ns)
-        if void := [pick for pick in association.picks if pick.is_void]:
-            self._withdraw(void, now_ns)
-        picks = {pick.id: pick for pick in association.picks if not pick.is_void}
-        new = {pick.id for pick in picks.values() if not pick.revision}
-        picks |= {pick.id: pick for pick, link in association.links if link}
-        met = {
-            pick.id: told
-            for pick in picks.values()
-            if (told := self._met(pick, pick.id in new, association))
-        }
-        for pick, link in association.links:
-            self._claim(pick, link, met[pick.id]["id"] if pick.id in met else None, now_ns)
-        for pick in picks.values():
-            self._answer(pick, pick.id in met, now_ns)
+        if association.picks or association.links:
+            self._take_picks(association, now_ns)
         for forecast in association.forecasts:
             self._warn(forecast, network)
 
@@ -98,6 +86,25 @@ class Warnings(Part):
     def end_all(self, network: Network) -> None:
         for told in self._ledger.still_open("warning"):
             self._lapse(told, network)
+
+    def is_open_on(self, channel: str) -> bool:
+        return self._open_on(channel) is not None
+
+    def _take_picks(self, association: Association, now_ns: int) -> None:
+        if void := [pick for pick in association.picks if pick.is_void]:
+            self._withdraw(void, now_ns)
+        picks = {pick.id: pick for pick in association.picks if not pick.is_void}
+        new = {pick.id for pick in picks.values() if not pick.revision}
+        picks |= {pick.id: pick for pick, link in association.links if link}
+        met = {
+            pick.id: told
+            for pick in picks.values()
+            if (told := self._met(pick, pick.id in new, association))
+        }
+        for pick, link in association.links:
+            self._claim(pick, link, met[pick.id]["id"] if pick.id in met else None, now_ns)
+        for pick in picks.values():
+            self._answer(pick, pick.id in met, now_ns)
 
     def _open_on(self, channel: str) -> Body | None:
         told = self._ledger.latest("warning", channel)
@@ -172,10 +179,13 @@ class Warnings(Part):
             self.calibration.raised(forecast, now_ns)
 
     def _revise(self, told: Body, forecast: Forecast, now_ns: int) -> None:
-        fields = self._fields(forecast, told["channel"], told["first_issued"])
-        self._ledger.revise(told["id"], fields, now_ns)
-        is_told = self._ledger.get(told["id"]) is not told
-        self._await(told["channel"], told["id"], forecast, is_told)
+        channel, warning_id = told["channel"], told["id"]
+        if is_news := self._ledger.is_news(warning_id, self._gist(forecast, channel), now_ns):
+            fields = self._fields(forecast, channel, told["first_issued"])
+            self._ledger.revise(warning_id, fields, now_ns)
+        else:
+            self._ledger.renew(warning_id, now_ns)
+        self._await(channel, warning_id, forecast, is_news)
 
     def _is_of(self, told: Body, forecast: Forecast) -> bool:
         """Whether a warning is of this arrival, which has one id however its time slides.
@@ -202,20 +212,25 @@ class Warnings(Part):
         awaited.cascade, awaited.stands = forecast.cascade, forecast.stands
         awaited.level = forecast.level if is_told else awaited.level
 
-    def _fields(self, forecast: Forecast, channel: str, first_issued_ns: int) -> Body:
+    def _gist(self, forecast: Forecast, channel: str) -> Body:
+        """The fields that can be worth a revision, which few forecasts are."""
         return {
             "channel": channel,
             "time": forecast.time_ns,
             "probability": round(self.calibration.corrected(forecast.probability), 4),
+            "horizon": forecast.horizon,
+            "leader_time": forecast.leader_ns,
+            **self._amplitudes.fields(forecast.level, channel),
+        }
+
+    def _fields(self, forecast: Forecast, channel: str, first_issued_ns: int) -> Body:
+        return self._gist(forecast, channel) | {
             "time_low": forecast.low_ns,
             "time_high": forecast.high_ns,
-            "horizon": forecast.horizon,
             "leader": forecast.leader,
             "lag": round(max(forecast.time_ns - forecast.leader_ns, 0) / NS_PER_SECOND, 6),
-            "leader_time": forecast.leader_ns,
             "via": forecast.via,
             **forecast.details,
-            **self._amplitudes.fields(forecast.level, channel),
             "status": "open",
             "first_issued": first_issued_ns,
         }

@@ -131,7 +131,8 @@ class Associators(Part):
         """Call after each sweep, with the picks whose alerts it has raised or revised."""
         picks = [*self._disowned(network.now_ns), *picks]
         over, table = self._age(network.now_ns), self._routes.table
-        self._count_live(network)
+        if is_hop or not all(map(self._is_on_live_row, picks)):
+            self._count_live(network)
         picks = self._less_glitches(sorted(picks, key=in_order))
         by_routes = self._routes.update(picks, network, self._fewest)
         by_edges = self._edges.link(window, picks, network)
@@ -191,6 +192,8 @@ class Associators(Part):
     ) -> list[Cascade]:
         """A pick waits for routes to claim it, and is left out if it is weak or in their coda."""
         coincidence, table, settings = self._coincidence, self._routes.table, self._preset.network
+        if not (picks or by_routes.claimed or self._waiting):
+            return coincidence.cascades()
         withdrawn = [*(pick.id for pick in picks if pick.is_void), *by_routes.claimed]
         if by_routes.claimed:
             withdrawn += _superseded(coincidence.cascades(), by_routes.cascades)
@@ -226,12 +229,15 @@ class Associators(Part):
             for each in cascades
         )
 
+    def _is_on_live_row(self, pick: Pick) -> bool:
+        return pick.row < len(self._is_live) and bool(self._is_live[pick.row])
+
     def _count_live(self, network: Network) -> None:
         oldest = (network.now_ns - self._window_ns) // self._preset.tick_ns
         is_live: NDArray[np.bool_] = network.linked & (network.head > oldest)
-        was_live = np.zeros(len(is_live), bool)
-        was_live[: len(self._is_live)] = self._is_live
-        for row in np.flatnonzero(is_live != was_live).tolist():
+        if len(was_live := self._is_live) < len(is_live):
+            was_live = np.pad(was_live, (0, len(is_live) - len(was_live)))
+        for row in (is_live != was_live).nonzero()[0].tolist():
             self._coincidence.set_live(self._names[row], bool(is_live[row]))
         self._is_live = is_live
 

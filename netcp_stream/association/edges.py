@@ -56,6 +56,8 @@ class EdgeAssociator(Part):
         for pick in picks:
             self._recent.setdefault(pick.channel, {})[pick.id] = pick
         self._unforecast += len(picks)
+        if not (picks and self._led):
+            return Association()
         reach_ns = self._preset.max_delay * NS_PER_SECOND
         looked = {pick.id: pick for pick in picks} | {
             later.id: later
@@ -88,7 +90,8 @@ class EdgeAssociator(Part):
         for row, head, chance, excited, low, median, high, via, origin, origin_tick in zip(
             rows.tolist(), *columns, strict=True
         ):
-            leader = self._pick_at(names[origin], origin_tick) if origin >= 0 else None
+            is_of_use = origin >= 0 and (excited >= threshold or network.is_warned(names[row]))
+            leader = self._pick_at(names[origin], origin_tick) if is_of_use else None
             if leader and not self._has_changed_since(names[row], leader.time_ns):
                 # Each edge on the way adds an error that the last forecast could not know.
                 slack = high + 1 - low + preset.ticks(preset.network.settle / 2)

@@ -7,6 +7,7 @@ gets a source, which takes in the free picks that are its waves, and any cascade
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -88,7 +89,7 @@ class Origins(Part):
     _merged: Kept[dict[str, _Merged]]  # by key
 
     def __init__(self, preset: Preset) -> None:
-        self._settle = preset.ticks(preset.network.settle)
+        self._tick_ns, self._settle = preset.tick_ns, preset.ticks(preset.network.settle)
         self._repeat = RULES.repeat_gaps * preset.ticks(preset.min_gap)
         self._quakes, self._merged = {}, {}
         self._recent: Collection[Pick] = ()
@@ -112,7 +113,7 @@ class Origins(Part):
         quake = self._quakes.get(key)
         return not (key in self._merged or (quake and quake.source.is_distant))
 
-    def judge_of(self, key: str, pick_ids: Sequence[str]) -> str | None:
+    def judge_of(self, key: str, picks: Iterable[Pick]) -> str | None:
         """The key of the event whose source must bear out a cascade's forecasts, if one must.
 
         That is so if the cascade is a part of another event, or is distant, or has no one source.
@@ -121,8 +122,10 @@ class Origins(Part):
             return self._merged[key].host
         if quake := self._quakes.get(key):
             return None if self._stands(quake) and not quake.source.is_distant else key
-        for host, quake in self._quakes.items():
-            if quake.joined and 2 * sum(each in quake.joined for each in pick_ids) > len(pick_ids):
+        hosts = {host: quake.joined for host, quake in self._quakes.items() if quake.joined}
+        pick_ids = [pick.id for pick in picks] if hosts else []
+        for host, joined in hosts.items():
+            if 2 * sum(map(joined.__contains__, pick_ids)) > len(pick_ids):
                 return host
         return None
 
@@ -274,8 +277,8 @@ class Origins(Part):
             free = [pick for pick in free if pick.id not in quake.joined]
         picks = tuple(sorted(self._phased(quake, given), key=in_order))
         match = self._locator.match(quake.source, self._table.onsets(picks))
-        quake.edits, quake.fitted = 0, int(match.fits().sum())
-        trailing = int(match.is_explained.sum()) - quake.fitted
+        quake.edits, quake.fitted = 0, int(np.count_nonzero(match.fits()))
+        trailing = int(np.count_nonzero(match.is_explained)) - quake.fitted
         least = RULES.still_explained if quake.is_explained else RULES.explained
         quake.is_explained = quake.fitted >= max(
             least * (len(picks) - trailing), least / RULES.explained * trailing
@@ -307,14 +310,19 @@ class Origins(Part):
 
     def _survey(self, quake: _Quake) -> None:
         """The two farthest stations do not set its reach, since they may be false picks."""
-        channels = np.unique(self._table.onsets(quake.picks)["channel"])
-        across = np.sort(self._locator.across(quake.source, channels))
-        quake.reach = LOCATING.reach * float(across[max(np.isfinite(across).sum() - 3, 0)])
+        channels = np.array([*{self._table.site_of(pick.channel) for pick in quake.picks}])
+        across = sorted(
+            filter(math.isfinite, self._locator.across(quake.source, channels).tolist())
+        )
+        quake.reach = LOCATING.reach * across[-3:][0]
         quake.passes = self._locator.passes(quake.source, quake.reach)
 
     def _joining(self, quake: _Quake, free: list[Pick]) -> list[Pick]:
         """Those that are one of its waves, at a station that has had no such wave yet."""
-        if not free:
+        # No wave comes before its source, or after `passes`. Most picks need no closer look.
+        first = -math.inf if quake.source.is_distant else quake.source.state[0] - self._settle
+        span_ns = first * self._tick_ns, (quake.passes + self._settle) * self._tick_ns
+        if not (free := [pick for pick in free if span_ns[0] <= pick.time_ns <= span_ns[1]]):
             return []
         locator, onsets = self._locator, self._table.onsets(free)
         match = locator.match(quake.source, onsets)

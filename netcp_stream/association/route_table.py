@@ -7,6 +7,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +20,9 @@ from netcp_core.routes.table import ONSET, UNKNOWN, Calibration, Records, Routes
 from netcp_stream.channels.gains import Gains
 from netcp_stream.channels.sites import Sites
 from netcp_stream.channels.stations import Place, on_the_globe
-from netcp_stream.graph.routes import route_timing
+from netcp_stream.graph.routes import level_of, route_timing
 from netcp_stream.message import format_time
+from netcp_stream.pick import LEAST_DOUBT, Pick
 from netcp_stream.presets.choice import is_seismic
 
 if TYPE_CHECKING:
@@ -27,7 +30,6 @@ if TYPE_CHECKING:
     from netcp_core.routes.sources import Source
     from netcp_stream.channels.velocity import Layer
     from netcp_stream.graph.file import GraphFile
-    from netcp_stream.pick import Pick
     from netcp_stream.presets import Preset
 
 _SIGMAS_90, _SIGMAS_90_ACROSS = 1.64, 2.15  # of a normal distribution, in one and two dimensions
@@ -96,6 +98,7 @@ class RouteTable:
         self.fingerprint = hashlib.blake2b(content, digest_size=8).hexdigest()
         self.sites_by_row, self.covers = np.zeros(0, np.int64), np.zeros(0, bool)
         self.rows_by_site = np.full(len(self.sites), UNKNOWN)  # the first that stands for each
+        self.shared: set[int] = set()  # the sites that have had several rows at once
         self.is_young = bool(self.fitted and self.fitted.cascades < RULES.many_cascades)
         self.suffices = not self.is_young
         self._on_routes = {*self.fitted.routes.stops["channel"].tolist()} if self.fitted else set()
@@ -122,6 +125,7 @@ class RouteTable:
         for each in {former, site} - {UNKNOWN}:
             rows = np.flatnonzero(self.sites_by_row == each)
             self.rows_by_site[each] = rows[0] if rows.size else UNKNOWN
+            self.shared |= {int(each)} if rows.size > 1 else set()
         # A grid knows less of a channel than an edge that was fitted to it.
         is_led = channel in self._led
         self.covers[row] = site in self._on_routes or (site in self._on_grid and not is_led)
@@ -153,13 +157,21 @@ class RouteTable:
         """A grid expects phases, and would take a direction for the wrong one."""
         return pick.phase if self.locator else pick.label
 
+    def onset(self, pick: Pick, kind: int) -> tuple[int, int, float, float, float]:
+        """An ONSET record. A pick that had to be lifted says little for the cascade that did so."""
+        odds_against = 1 / max(pick.probability, LEAST_DOUBT) - 1 if pick.is_weak else 0.0
+        noise, level = self._preset.background_rate * odds_against, level_of(pick.amplitude)
+        return self.site_of(pick.channel), kind, pick.time_ns / self._preset.tick_ns, level, noise
+
     def onsets(self, picks: Sequence[Pick]) -> Records:
         """For the locator, to which an onset's kind is its phase. Pn and Pg are both P."""
-        onsets, tick_ns = np.zeros(len(picks), ONSET), self._preset.tick_ns
-        onsets["channel"] = [self.site_of(pick.channel) for pick in picks]
-        onsets["kind"] = [_PHASE_NUMBERS.get((pick.phase or "")[:1], UNKNOWN) for pick in picks]
-        onsets["time"] = [pick.time_ns / tick_ns for pick in picks]
-        return onsets
+        site_of, tick_ns = self.site_of, self._preset.tick_ns
+        phases = [_PHASE_NUMBERS.get((pick.phase or "")[:1], UNKNOWN) for pick in picks]
+        rows = [
+            (site_of(pick.channel), phase, pick.time_ns / tick_ns, 0.0, 0.0)
+            for pick, phase in zip(picks, phases, strict=True)
+        ]
+        return np.array(rows, ONSET)
 
     def as_onsets(self, arrivals: Records, kinds: Sequence[str]) -> Records:
         """The same for EXPECTED_ARRIVAL records, whose kinds are numbered among these."""
@@ -185,16 +197,15 @@ class RouteTable:
             wave = {"bearing": _degrees(-east, -north), "apparent_speed": round(speed, 2)}
             return {"plane_wave": {"distant": True, **wave}}
         time, east, north, depth = source.state[:4]
-        offsets = self.locator.grid.positions[onsets["channel"], :2] - [east, north]
-        residuals = match.residual * tick
-        paths = {}
-        for pick, offset, residual in zip(picks, offsets.tolist(), residuals.tolist(), strict=True):
+        offsets = (self.locator.grid.positions[onsets["channel"], :2] - [east, north]).tolist()
+        residuals, paths = (match.residual * tick).tolist(), {}
+        for pick, offset, residual in zip(picks, offsets, residuals, strict=True):
             if math.isfinite(residual):
                 path = {"distance": round(math.hypot(*offset), 3), "azimuth": _degrees(*offset)}
                 paths[pick.id] = path | ({"residual": round(residual, 3)} if pick.phase else {})
-        used = match.is_timed & (onsets["kind"] != UNKNOWN)
-        used = used if used.any() else np.isfinite(residuals)
-        azimuths = np.sort(np.degrees(np.arctan2(*offsets[used].T)))
+        used = (match.is_timed & (onsets["kind"] != UNKNOWN)).nonzero()[0].tolist()
+        used = used or [k for k, residual in enumerate(residuals) if math.isfinite(residual)]
+        azimuths = sorted(math.degrees(math.atan2(*offsets[k])) for k in used)
         place = {"x": round(east, 3), "y": round(north, 3)}
         if degrees := on_the_globe((east, north), self._stations):
             place |= {"latitude": round(degrees[0], 5), "longitude": round(degrees[1], 5)}
@@ -208,8 +219,8 @@ class RouteTable:
             "time_error": round(_SIGMAS_90 * math.sqrt(of_time) * tick, 3),
             "horizontal_error": round(_SIGMAS_90_ACROSS * math.sqrt(across), 3),
             "depth_error": round(_SIGMAS_90 * math.sqrt(of_depth), 3),
-            "rms": round(math.sqrt(np.mean(residuals[used] ** 2)), 3),
-            "gap": round(float(np.diff(azimuths, append=azimuths[0] + 360).max()), 1),
+            "rms": round(math.sqrt(fmean(residuals[k] ** 2 for k in used)), 3),
+            "gap": round(max(b - a for a, b in pairwise([*azimuths, azimuths[0] + 360])), 1),
             "stations": len(set(onsets["channel"][used].tolist())),
             "speeds": dict(zip(PHASES, speeds.round(2).tolist(), strict=True)),
         }

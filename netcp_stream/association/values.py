@@ -1,6 +1,6 @@
 """What associators are given, and what they return. Times are nanoseconds."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -25,6 +25,8 @@ class Network(NamedTuple):
     begin: Indices  # the first tick that was watched,
     head: Indices  # and the one after the last
     masked: Floats  # (rows, 2): the ticks between which a change might not have shown
+    # A forecast is of use only to open a warning, or if its channel has one open.
+    is_warned: Callable[[str], bool] = lambda _: True
 
     def is_masked(self, row: int, tick: float) -> bool:
         return bool(self.masked[row, 0] < tick < self.masked[row, 1])

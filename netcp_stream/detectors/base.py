@@ -124,6 +124,10 @@ class Proposer(Part, ABC):
         """By place in the block, the last tick worth judging without waiting for the hop."""
         return {}
 
+    def unsettled(self, window: Window, rows: Integers) -> Integers:
+        """Those of these rows that may have news. `candidates` is then asked about no others."""
+        return rows
+
     def weak(self, window: Window, rows: Integers) -> dict[int, list[Pick]]:
         """By row, the recent picks that need help to be believed."""
         return {}

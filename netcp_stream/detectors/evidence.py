@@ -77,18 +77,18 @@ class Evidence(Part):
         self._prior_log_odds = math.log(preset.background_rate / (1 - preset.background_rate))
         self.findings, self._offered, self._offers = {}, np.full((_REMEMBERED, 2), -1), 0
         self._restated: dict[int, int] = {}  # by row, the first tick changed since the last block
-        self._reach_ns = _Marks()  # where the interval of a row's last pick ends
+        self.reach_ns = _Marks()  # where the interval of a row's last pick ends
         self._asides: list[Pick] = []
         self._swings: list[Pick] = []
         self.sensitivities: Mapping[int, float] = {}  # by row, which multiply each pick's odds
 
     def forget(self, row: int) -> None:
         self.findings.pop(row, None)
-        self._reach_ns[row] = _NEVER
+        self.reach_ns[row] = _NEVER
 
     def restored(self) -> None:
         for row, picks in self.findings.items():
-            self._reach_ns[row] = picks[-1].high_ns if picks else _NEVER
+            self.reach_ns[row] = picks[-1].high_ns if picks else _NEVER
 
     def admit(self, pick: Pick, now_ns: int) -> None:
         """Put a pick in place of its weaker neighbours, as a better view of the same onset."""
@@ -107,7 +107,7 @@ class Evidence(Part):
                 pick = replace(pick, known_ns=min(known))  # A better view is no news.
             others = (old for old in recent if abs(old.time_ns - pick.time_ns) >= self._gap_ns)
             recent = sorted([pick, *others], key=attrgetter("time_ns"))
-        self.findings[row], self._reach_ns[row] = recent, recent[-1].high_ns
+        self.findings[row], self.reach_ns[row] = recent, recent[-1].high_ns
         first = min(self._ticks.of(each)[0] for each in (pick, *rivals))
         self._restated[row] = min(first, self._restated.get(row, first))
 
@@ -153,7 +153,7 @@ class Evidence(Part):
         asides, self._asides = self._asides, []
         swings, self._swings = self._swings, []
         firsts = np.array(firsts, np.int64)
-        has_evidence = self._reach_ns[rows] >= (firsts - 1) * self._tick_ns
+        has_evidence = self.reach_ns[rows] >= (firsts - 1) * self._tick_ns
         for place, row in enumerate(rows.tolist() if restated else ()):
             if row in restated:
                 firsts[place], has_evidence[place] = min(firsts[place], restated[row]), True
@@ -191,10 +191,11 @@ class PickProposer(Proposer):
     """
 
     _picks: Kept[dict[int, list[Pick]]]
+    _is_settled: Kept[dict[int, bool]]  # by row, until its picks are next restated
 
     def __init__(self, preset: Preset) -> None:
         self._ticks, self._tick_ns = _Ticks(preset), preset.tick_ns
-        self._picks = {}
+        self._picks, self._is_settled = {}, {}
         self._spans: dict[int, list[tuple[Pick, int, int]]] = {}  # with first and last ticks
         self._latest = _Marks()  # the tick of a row's last pick
         self._loud = _Marks()  # and the last at which it was not quiet
@@ -204,6 +205,7 @@ class PickProposer(Proposer):
     def take(self, block: TickBlock) -> None:
         for row, picks in block.findings.items():
             self._note(row, picks, is_loud=not all(pick.is_weak for pick in picks))
+            self._is_settled[row] = False
 
     def forget(self, row: int) -> None:
         self._note(row, [], is_loud=False)
@@ -211,6 +213,7 @@ class PickProposer(Proposer):
     def restored(self) -> None:
         for row, picks in self._picks.items():
             self._note(row, picks, is_loud=True)
+            self._is_settled.setdefault(row, False)
 
     def promising(self, block: TickBlock) -> Mapping[int, int]:
         if not block.findings:
@@ -218,6 +221,21 @@ class PickProposer(Proposer):
         places, offsets = np.nonzero(block.statistics[:, :, 0] > 0)
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
+
+    def unsettled(self, window: Window, rows: Integers) -> Integers:
+        """Only a pick that can be lifted needs more than one look, once all its ticks are in.
+
+        An edge can lift any that is not sure, and a route one that is weak.
+        """
+        is_settled, least = self._is_settled, 1 - _ROUNDING if window.has_graph else 0.5
+        due = [row for row in rows.tolist() if not is_settled.get(row, True)]
+        for row in due:
+            head = window.head[row]
+            is_settled[row] = all(
+                head > last + self._open_ticks * (pick.probability < least)
+                for pick, _, last in self._spans[row]
+            )
+        return np.array(due, np.int64)
 
     def weak(self, window: Window, rows: Integers) -> dict[int, list[Pick]]:
         since = window.head[rows] - self._open_ticks

@@ -161,7 +161,7 @@ class Analysis(Part):
                 self.ledger.now_ns = time_ns
                 picks = self._judge(np.array([row], np.int64)) if self.hurries else []
                 if picks:
-                    self._associate(picks, time_ns)
+                    self._associate(picks, self._network(time_ns))
                     self._incidents.hurry(time_ns)  # The next hop may wait for the next onset.
             case steps.Broke():
                 self._break(step)
@@ -264,15 +264,13 @@ class Analysis(Part):
         self._time_ns, self._step_ns, self._urgent, self._passes = hop.time_ns, hop.step_ns, [], 0
         self.ledger.now_ns = hop.time_ns
         self._routine.advance(hop.time_ns, hop.pace_ns if hop.step_ns else None)
-        for row in np.flatnonzero(hop.linked != self._linked[: len(hop.linked)]).tolist():
+        for row in (hop.linked != self._linked[: len(hop.linked)]).nonzero()[0].tolist():
             self._link(row, bool(hop.linked[row]))
         yield from self._graph.roll_call(hop.pace_ns)
         yield from self.report(hop.health)
         picks = self._judge(hop.rows) + self._changes.shared_spikes(self._names, self._heads_ns)
-        chances = self._associate(
-            [*self._now_linked(hop.time_ns), *picks], hop.time_ns, True
-        ).chances
-        network = self._network(hop.time_ns)
+        picks, network = [*self._now_linked(hop.time_ns), *picks], self._network(hop.time_ns)
+        chances = self._associate(picks, network, is_hop=True).chances
         self._levels.forecast(hop.time_ns)
         self.exceedances.retract_unlisted(hop.time_ns)
         yield from self._alerts()
@@ -304,35 +302,37 @@ class Analysis(Part):
         if (picks := self._judge(rows)) and self._time_ns is not None:
             # The vote was held a hop ago. Time has moved since, but by no more than another hop.
             latest_ns = min(int(self._heads_ns[rows].max()), self._time_ns + self._step_ns)
-            self._associate(picks, max(self._time_ns, latest_ns))
+            self._associate(picks, self._network(max(self._time_ns, latest_ns)))
 
     def _judge(self, rows: Integers) -> list[Pick]:
         """Sweep these rows, under the hazards that cascades give them, and raise their changes."""
         if rows_of_graph := self._graph.due():
             self.window.set_graph(*rows_of_graph, self._least_rate)
-        if self._associators.can_lift:
-            weak = self._proposer.weak(self.window, rows[self._linked[rows]])
-            for row, spans in self._associators.hazards(weak, self.window.head).items():
-                self.window.drive(row, spans)
-        self.window.sweep(rows, self.sweeps)
+        window, preset = self.window, self._preset
+        due = self._proposer.unsettled(window, rows)
+        if due.size and self._associators.can_lift:
+            weak = self._proposer.weak(window, due[self._linked[due]])
+            for row, spans in self._associators.hazards(weak, window.head).items():
+                window.drive(row, spans)
+        if (swept := rows if window.has_graph else due).size:
+            window.sweep(swept, self.sweeps)
         self._tally.counts["sweeps"] += self.sweeps * len(rows)
         self._tally.counts["sweeps_shed"] += (SWEEPS - self.sweeps) * len(rows)
-        picks, preset = (
-            self._changes.update(self.window, rows, self._names, self._heads_ns),
-            self._preset,
-        )
+        picks = self._changes.update(window, due, self._names, self._heads_ns) if due.size else []
+        self._changes.note_heads(window, rows)
         for pick in picks:
             until = pick.time_ns // preset.tick_ns + preset.ticks(preset.min_gap)
             self._alerted_until[pick.row] = max(until, self._alerted_until[pick.row])
         return picks
 
-    def _associate(self, picks: Sequence[Pick], now_ns: int, is_hop: bool = False) -> Association:
+    def _associate(
+        self, picks: Sequence[Pick], network: Network, is_hop: bool = False
+    ) -> Association:
         """What these changes mean for the network. Those that are far from its time wait."""
         self._hold([pick for pick in picks if not self._linked[pick.row]])
-        network = self._network(now_ns)
         linked = [pick for pick in picks if self._linked[pick.row]]
         association = self._associators.update(self.window, linked, network, is_hop)
-        self.ledger.now_ns = now_ns
+        self.ledger.now_ns = now_ns = network.now_ns
         self._shaking.take_picks(picks, network)
         association = self._shaking.update(association, network, is_hop)
         self._warnings.update(association, network)
@@ -362,7 +362,8 @@ class Analysis(Part):
     def _network(self, now_ns: int) -> Network:
         rows = slice(len(self._names))
         by_row = self._linked[rows], self._sends_onsets[rows], self.window.begin, self.window.head
-        return Network(int(now_ns), self._names, *by_row, self._masking.spans[rows])
+        masked = self._masking.spans[rows]
+        return Network(int(now_ns), self._names, *by_row, masked, self._warnings.is_open_on)
 
     def _link(self, row: int, linked: bool) -> None:
         self._linked[row] = linked

@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from netcp_stream.detectors.batch import Integers, TickBlock, tick_of
+from netcp_stream.detectors.batch import Integers, tick_of
 from netcp_stream.detectors.evidence import Evidence
 from netcp_stream.engine.health import Health
 from netcp_stream.engine.quorum import CLOCK, Quorum
@@ -32,6 +32,7 @@ _DELAYS_KEPT = 8
 _QUIET_IN_A_HOP = 256  # rows with no recent onset that are published, in rotation
 _MISSED_ONSETS = 32  # of the others, before a silence can mean that a channel is gone
 _UNKNOWN = -1
+_NO_ROWS = np.zeros(0, np.int64)
 
 
 @dataclass(slots=True)
@@ -44,7 +45,6 @@ class _Source:
 class OnsetFeed(Part):
     _evidence: Kept[Evidence]
     _sources: Kept[dict[int, _Source]]  # by row, the longest silent first
-    _recent: Kept[dict[int, int]]  # by row, the time of its last onset while that is in the window
     _delays_ns: Kept[list[int]]  # of the latest onsets, whatever their channel
     _delay_ns: Kept[Integers]  # by row: its usual delay, or _UNKNOWN
     _out_of_step: Kept[NDArray[np.bool_]]
@@ -64,7 +64,7 @@ class OnsetFeed(Part):
         self._preset, self._timing = preset, Timing.of(preset)
         self._roster, self._quorum, self._health, self._tally = roster, quorum, health, tally
         self._retire_ns = settings.retire_ns(self._timing)
-        self._evidence, self._sources, self._recent, self._delays_ns = Evidence(preset), {}, {}, []
+        self._evidence, self._sources, self._delays_ns = Evidence(preset), {}, []
         self._evidence.sensitivities = roster.sensitivities
         self._delay_ns = np.full(settings.max_channels, _UNKNOWN)
         self._out_of_step = np.zeros(settings.max_channels, bool)
@@ -103,7 +103,6 @@ class OnsetFeed(Part):
         self._quorum.forget(self._roster.names[row])
         self._roster.retire(row)
         self._sources.pop(row, None)
-        self._recent.pop(row, None)
         self._evidence.forget(row)
         return Left(row, report)
 
@@ -131,7 +130,7 @@ class OnsetFeed(Part):
         if from_ns is None or from_ns - (to_ns or self._now_ns) <= self._timing.patience:
             return []
         self._tally.note("clock_step", name or "clock")
-        self._hopped_ns, self._recent = None, {}
+        self._hopped_ns = None
         return [self._begin(row) for row in self._roster.onset_rows().tolist()]
 
     def _join(self, name: str) -> Joined:
@@ -159,7 +158,9 @@ class OnsetFeed(Part):
             source, other = self._sources[row], roster.names[row]
             is_gone = now_ns - source.heard_ns > self._retire_ns
             is_gone &= self._count - source.count >= _MISSED_ONSETS
-            if other == name or not (is_gone or (needs_room and row not in self._recent)):
+            if other == name or not (
+                is_gone or (needs_room and not self._is_recent(np.array([row]))[0])
+            ):
                 return
             del self._sources[row]
             if roster.sends_onsets[row] and roster.is_known_to_exist(other):
@@ -176,9 +177,10 @@ class OnsetFeed(Part):
         is_due = self._hopped_ns is None or self._now_ns - self._hopped_ns >= after_ns
         if is_due or quorum.has_changed:
             self._tally.counts["hops"] += 1
-            linked = quorum.linked[: quorum.size] & quorum.is_near(quorum.head_ns[: quorum.size])
-            no_rows = np.zeros(0, np.int64)
-            yield from self._advance_all(Hop(no_rows, self._now_ns, 0, quorum.pace_ns, linked))
+            linked = quorum.linked[: quorum.size]
+            if quorum.size:
+                linked = linked & quorum.is_near(quorum.head_ns[: quorum.size])
+            yield from self._advance_all(Hop(_NO_ROWS, self._now_ns, 0, quorum.pace_ns, linked))
 
     def _advance_all(self, hop: Hop) -> Iterator[Step]:
         """Every row advances, but only those with a recent onset need to be swept."""
@@ -187,30 +189,30 @@ class OnsetFeed(Part):
         for name in filter(roster.rows.__contains__, changed):
             reporter = self._quorum.reporters.get(name)
             self._out_of_step[roster.rows[name]] = bool(reporter and not reporter.in_step)
-        oldest_ns = hop.time_ns - 2 * self._timing.window  # A row's head may be a window behind.
-        self._recent = {
-            row: time_ns
-            for row, time_ns in self._recent.items()
-            if time_ns > oldest_ns and roster.sends_onsets[row]
-        }
-        is_quiet = roster.sends_onsets[: len(roster.names)].copy()
-        linked = is_quiet & ~self._out_of_step[: len(is_quiet)]
-        linked[: len(hop.linked)] |= hop.linked
-        is_quiet[recent := np.array(list(self._recent), np.int64)] = False
-        quiet = np.flatnonzero(is_quiet)
-        if quiet.size:
-            nothing = np.full((len(quiet), 1, 1), -np.inf)
-            ticks = self._reported(quiet, hop.time_ns)
-            block = TickBlock(quiet, ticks, np.ones(len(quiet), np.int64), nothing)
-            yield Advanced(block, np.full(len(quiet), hop.time_ns))
-        if recent.size:
-            yield self._advance(recent, self._reported(recent, hop.time_ns).tolist(), hop.time_ns)
-        if len(quiet) > _QUIET_IN_A_HOP:
-            self._next_quiet = (self._next_quiet + _QUIET_IN_A_HOP) % len(quiet)
-            quiet = quiet.take(self._next_quiet + np.arange(_QUIET_IN_A_HOP), mode="wrap")
-        rows = np.sort(np.concatenate([hop.rows, recent, quiet]))
+        rows, is_onset = roster.onset_rows(), roster.sends_onsets[: len(roster.names)]
+        linked = is_onset & ~self._out_of_step[: len(is_onset)]
+        if hop.linked.size:
+            linked[: len(hop.linked)] |= hop.linked
+        if rows.size:
+            yield self._advance(rows, self._reported(rows, hop.time_ns), hop.time_ns)
+        if len(rows) > _QUIET_IN_A_HOP:
+            rows = self._in_turn(rows)
+        if hop.rows.size:
+            rows = np.sort(np.concatenate([hop.rows, rows]))
         health = [*hop.health, *map(self._health.of_reporter, changed)]
         yield hop._replace(rows=rows, linked=linked, health=health)
+
+    def _in_turn(self, rows: Integers) -> Integers:
+        """Those with a recent onset, and the next few of the others."""
+        is_recent = self._is_recent(rows)
+        if len(quiet := rows[~is_recent]) > _QUIET_IN_A_HOP:
+            self._next_quiet = (self._next_quiet + _QUIET_IN_A_HOP) % len(quiet)
+            quiet = quiet.take(self._next_quiet + np.arange(_QUIET_IN_A_HOP), mode="wrap")
+        return np.sort(np.concatenate([rows[is_recent], quiet]))
+
+    def _is_recent(self, rows: Integers) -> NDArray[np.bool_]:
+        """Whether the last onset may be in the window. A row's head can be a window behind."""
+        return self._evidence.reach_ns[rows] > (self._hopped_ns or 0) - 2 * self._timing.window
 
     def _take(self, onset: Onset) -> Iterator[Step]:
         row, now_ns = self._roster.rows[onset.channel], self._now_ns
@@ -224,16 +226,16 @@ class OnsetFeed(Part):
         delays_ns = self._sources.pop(row).delays_ns
         self._sources[row] = _Source(now_ns, self._count, delays_ns)
         if in_step:
-            self._recent[row] = max(onset.time_ns, self._recent.get(row, onset.time_ns))
             self._delay_ns[row] = _usual(delays_ns, now_ns - onset.time_ns)
             _usual(self._delays_ns, now_ns - onset.time_ns)
         elif onset.time_ns > now_ns:
             self._tally.note("onset_ahead", onset.channel)
-        rows = np.array([row], np.int64)
-        tick = int(self._reported(rows, now_ns)[0])
+        rows, tick_ns = np.array([row], np.int64), self._preset.tick_ns
         if in_step:
-            tick = max(tick, tick_of(onset.time_ns, self._preset.tick_ns))
-        yield self._advance(rows, [tick], max(now_ns, onset.time_ns))
+            tick = tick_of(max(now_ns - int(self._delay_ns[row]), onset.time_ns), tick_ns)
+        else:
+            tick = int(self._reported(rows, now_ns)[0])
+        yield self._advance(rows, np.array([tick]), max(now_ns, onset.time_ns))
         yield Heard(row, now_ns, in_step)
 
     def _reported(self, rows: Integers, now_ns: int) -> Integers:
@@ -242,9 +244,9 @@ class OnsetFeed(Part):
         delays_ns[delays_ns == _UNKNOWN] = _usual(self._delays_ns)
         return np.asarray(tick_of(now_ns - delays_ns, self._preset.tick_ns))
 
-    def _advance(self, rows: Integers, ticks: list[int], now_ns: int) -> Advanced:
+    def _advance(self, rows: Integers, ticks: Integers, now_ns: int) -> Advanced:
         """The ticks that are skipped hold no onset, so only the last need be stated."""
-        block = self._evidence.block(rows, ticks[:], [tick + 1 for tick in ticks])
+        block = self._evidence.block(rows, ticks, ticks + 1)
         return Advanced(block, np.full(len(rows), now_ns))
 
 

@@ -107,7 +107,7 @@ class Roster(Part):
         ]
 
     def onset_rows(self) -> NDArray[np.int64]:
-        return np.flatnonzero(self.sends_onsets[: len(self.names)])
+        return self.sends_onsets[: len(self.names)].nonzero()[0]
 
     def is_known_to_exist(self, name: str) -> bool:
         """Whether the graph or the list of stations has it."""

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from netcp_core.routes.medium import BY_DEPTH, BY_DISTANCE, IN_LAYERS, TIME, Medium, trace
+from netcp_core.routes.grid import grid_routes, make_grid, timed
+from netcp_core.routes.medium import BY_DEPTH, BY_DISTANCE, IN_LAYERS, TIME, Layers, Medium, trace
 from netcp_core.routes.sources import fit_point
 
 TOPS, SPEEDS = np.array([0.0, 4.0, 10.0, 30.0]), np.array([4.0, 6.0, 5.5, 8.0])
@@ -42,6 +43,21 @@ def test_a_ray_takes_the_least_time_and_has_that_times_derivatives(depth, across
     assert slopes == pytest.approx(expected, rel=0.01, abs=1e-3)
 
 
+@pytest.mark.parametrize("ratios", [[1.7] * 4, [2.2, 1.8, 1.7, 1.7]])
+def test_a_grids_lags_are_its_rays_and_delays_however_often_it_is_timed(ratios):
+    rng = np.random.default_rng(0)
+    grid = make_grid(rng.uniform([-30, -30, -1], [30, 30, 1], (5, 3)))
+    medium = Medium.given(Layers(TOPS, np.array([[1] * 4, ratios]) / (SPEEDS * TICK)), 60.0)
+    routes = grid_routes(grid, 1e-3, 1e-4)
+    for delays in rng.normal(0, 50, (2, 5, 2)):  # so large that S can come before P
+        routes = timed(routes, grid, medium, delays)
+    for route, channel, phase, lag, *_ in rng.choice(routes.stops, 50).tolist():
+        node, site = grid.nodes[route], grid.positions[channel]
+        across = np.linalg.norm(node[:2] - site[:2], keepdims=True)
+        ray = medium.rays(node[2], across, site[2:], np.array([phase]))[0]
+        assert lag == pytest.approx(ray[TIME] + delays[channel, phase])
+
+
 def speed_of(medium):
     """Of P, on a usual path."""
     return 1 / (medium.usual[:-1] @ medium.slowness[0] * TICK)
@@ -54,8 +70,8 @@ def taught(medium, speed, cascades):
     for _ in range(cascades):
         place = np.array([*rng.uniform(-10, 10, 2), 6.0])
         times = np.linalg.norm(sites - place, axis=1) * 1.75**phases / (speed * TICK)
-        source, precision = fit_point(medium, sites, times + rng.normal(size=30), phases, place)
-        medium = medium.taught(np.array(source.state[4:]), precision)
+        source, covariance = fit_point(medium, sites, times + rng.normal(size=30), phases, place)
+        medium = medium.taught(np.array(source.state[4:]), np.linalg.inv(covariance))
     return medium
 
 

@@ -223,14 +223,10 @@ def test_routes_in_separate_parts_of_a_network_are_not_mixed_into_variants():
     assert with_variants(routes, history, found) is routes
 
 
-def test_routes_survive_json_and_a_cut(fitted):
+def test_routes_survive_json(fitted):
     again = FittedRoutes.from_dict(orjson.loads(orjson.dumps(fitted.to_dict())))
     assert again.routes.stops.tobytes() == fitted.routes.stops.tobytes()
     assert again.calibration == fitted.calibration
-    part, stops = fitted.select([7, 6]).routes, fitted.routes.stops
-    assert part.stops["lag"][part.stops["channel"] == 0].tolist() == (
-        stops["lag"][stops["channel"] == 7].tolist()
-    )
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,6 @@ def _frontend(old: State, arrays: Arrays) -> State:
     feed = {
         "evidence": {"findings": evidence["findings"]},
         "sources": {row: {"heard_ns": now_ns, "count": 0} for row in picked},
-        "recent": {row: held[-1]["time_ns"] for row, held in evidence["findings"].items() if held},
         "hopped_ns": onsets.get("hopped_ns"),
     }
     main = {key: samples[key] for key in ("detector", "components") if key in samples}
