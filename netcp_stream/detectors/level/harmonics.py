@@ -27,7 +27,7 @@ def fit(moves: Floats, frequencies: Floats, tuning: LevelTuning) -> Floats:
     waves = np.zeros((0, 3))
     if len(moves) < tuning.fewest_for_harmonics:
         return waves
-    moves = _winsorised(moves - np.median(moves), tuning.harmonic_clip)
+    moves = _winsorised(moves - _median(moves), tuning.harmonic_clip)
     if moves[1:] @ moves[:-1] <= tuning.least_smoothness * (moves @ moves):
         return waves
     found = _Fit.of(steps, moves, frequencies[frequencies > 0])
@@ -65,6 +65,12 @@ class _Fit(NamedTuple):
     @property
     def error(self) -> float:
         return float(self.left @ self.left)
+
+
+def _median(values: Floats) -> float:
+    """Every channel comes here, and most go no further. `np.median` takes five times as long."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _winsorised(values: Floats, deviations: float) -> Floats:

@@ -11,6 +11,8 @@ the divisor is the split's *misfit*: the slow movement that it leaves unexplaine
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from netcp_core.elementary import log
 from netcp_core.jit import inline, step
 from netcp_stream.detectors.batch import Floats
@@ -20,7 +22,7 @@ from netcp_stream.pick import WEAKEST
 _LEAST_NORM = 1e-6  # A split that leaves less than this beside one line cannot be told from it.
 SHORTEST = 2  # readings that a segment needs before it can end
 # The rows of scratch space: three of fits, by kind, and then these.
-RATIOS, RESIDUALS, SHAPE, DRIFTS, SCRATCH_ROWS = range(3, 8)
+RATIOS, RESIDUALS, DRIFTS, SCRATCH_ROWS = range(3, 7)
 
 
 class Split(NamedTuple):
@@ -46,7 +48,7 @@ def measure_noise(channel: Any, scratch: Floats, tuning: LevelTuning) -> None:
         channel.drift = drifts[0]
     if count < tuning.fewest_differences:
         return
-    limit = tuning.clip * _ranked(moves[:count], 0.0, count // 2)
+    limit = _limit(moves[:count], 0.0, count // 2, tuning.clip)
     for age in range(count):
         moves[age] = min(max(moves[age], -limit), limit)
     squares, products = _dot(moves[:count], moves), _dot(moves[1:count], moves)
@@ -66,7 +68,7 @@ def _detrended_differences(channel: Any, moves: Floats, drifts: Floats, tuning: 
     drifts[length:] = channel.drift
     count = first = 0
     while first < length:
-        end = first
+        end = first if _count_nonzero(channel.breaks[first:length]) else length
         while end < length and not channel.breaks[end]:
             end += 1
         own, newer = moves[count : count + end - first], channel.values[first:]
@@ -93,15 +95,23 @@ def _winsorised_mean(moves: Floats, clip: float) -> float:
             below += moves[other * stride] <= moves[one * stride]
         if 2 * below >= count:
             centre = min(centre, moves[one * stride])
-    limit = clip * _ranked(moves, centre, (len(moves) + 1) // 2)
+    limit = _limit(moves, centre, (len(moves) + 1) // 2, clip)
     for place in range(len(moves)):
         total += min(max(moves[place] - centre, -limit), limit)
     return centre + total / len(moves)
 
 
 @step
-def _ranked(moves: Floats, centre: float, rank: int) -> float:
-    """The `rank`th largest distance from `centre`, or the fifth if that is larger."""
+def _limit(moves: Floats, centre: float, rank: int, clip: float) -> float:
+    """Where to winsorise: `clip` times the `rank`th largest distance from `centre`, or the fifth.
+
+    Mostly no move is that far. It is quicker to show so, and then any limit past them all will do.
+    """
+    furthest, near = _furthest(moves, centre), 0
+    for place in range(len(moves)):
+        near += clip * abs(moves[place] - centre) >= furthest
+    if near >= 5:
+        return furthest
     first = second = third = fourth = fifth = 0.0
     for move in moves:
         size = abs(move - centre)
@@ -110,7 +120,24 @@ def _ranked(moves: Floats, centre: float, rank: int) -> float:
             second, size = max(second, size), min(second, size)
             third, size = max(third, size), min(third, size)
             fourth, fifth = max(fourth, size), min(fourth, size)
-    return (first, second, third, fourth, fifth)[min(rank, 5) - 1]
+    return clip * (first, second, third, fourth, fifth)[min(rank, 5) - 1]
+
+
+@step
+def _furthest(values: Floats, centre: float) -> float:
+    """The largest distance. Distances are ordered as their bits are, and only those vectorise."""
+    bits = 0
+    for place in range(len(values)):
+        bits = max(bits, np.float64(abs(values[place] - centre)).view(np.int64))
+    return float(np.int64(bits).view(np.float64))
+
+
+@step
+def _count_nonzero(values: Any) -> int:
+    count = 0
+    for place in range(len(values)):
+        count += values[place] != 0
+    return count
 
 
 @step
@@ -128,75 +155,77 @@ def innovation(channel: Any) -> float:
 
 
 @step
-def fit_lines(values: Floats, correlation: float, variance: float, fits: Floats) -> int:
+def fit_lines(values: Floats, correlation: float, variance: float, scratch: Floats) -> int:
     """Fill in steps and turns of `values`, newest first. Returns the oldest age filled."""
-    count, keep = len(values) - 1, 1 - correlation
-    middle, per_count, per_moment = (count - 1) / 2, 1 / count, 12 / (count**3 - count)
-    oldest = min(OLDEST, len(values) - SHORTEST)
-    # The overlaps are running sums. With them out of the way, the rest vectorises.
-    _overlap(values, correlation, oldest, fits[STEP], fits[TURN])
+    left, oldest = scratch[RESIDUALS, : len(values) - 1], min(OLDEST, len(values) - SHORTEST)
+    _whiten(values, correlation, left)
+    steps, turns, total, ramp = scratch[STEP, 1:], scratch[TURN, 1:], 0.0, 0.0
+    # The overlaps with `left` are running sums. With them out of the way, the rest vectorises.
+    for k in range(oldest):
+        total += left[k]
+        ramp += total
+        steps[k] = (1 - correlation) * total + correlation * left[k]
+        turns[k] = (1 - correlation) * ramp + correlation * total
     for kind in range(STEP, TURN + 1):
-        fit = fits[kind, 1 : oldest + 1]
-        # Whitened, a step of 1 is a 1 and then `keep`s, and a turn is `keep` * j + `correlation`.
-        for k in range(len(fit)):
-            age, place = k + 1.0, k - middle
-            # Sums over the new segment of j and j², for j from 1, and of the places times 1 and j.
-            ones = age * (age + 1) / 2
-            squares = ones * (2 * age + 1) * (1 / 3)
-            places, weighted = age * (age - middle) - ones, (age - middle) * ones - squares
-            if kind == STEP:
-                norm = 1 + keep**2 * (age - 1) - (keep * age + correlation) ** 2 * per_count
-                norm -= (keep * places + correlation * place) ** 2 * per_moment
-            else:
-                norm = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
-                norm -= (keep * ones + correlation * age) ** 2 * per_count
-                norm -= (keep * weighted + correlation * places) ** 2 * per_moment
-            fit[k] = fit[k] ** 2 / (2 * variance * norm) if norm > _LEAST_NORM else 0.0
+        fit = scratch[kind, 1:]
+        for k in range(oldest):
+            norm = _norm(kind, k + 1.0, correlation, len(left))
+            gain = fit[k] ** 2 / (2 * variance * norm)
+            fit[k] = gain if norm > _LEAST_NORM else 0.0
     return oldest
 
 
 @step
-def _overlap(values: Floats, correlation: float, oldest: int, steps: Floats, turns: Floats) -> None:
-    """By age, the products of a whitened step and turn with what one line leaves of `values`."""
-    count, keep, newest, older = len(values) - 1, 1 - correlation, values[0], values[1:]
-    middle, mean, slope = (count - 1) / 2, 0.0, 0.0
-    for age in range(count):
-        white = values[age] - newest - correlation * (older[age] - newest)
-        mean, slope = mean + white, slope + white * (age - middle)
-    mean, slope = mean / count, slope / ((count**3 - count) / 12)
-    total = ramp = 0.0
-    for age in range(oldest):
-        white = values[age] - newest - correlation * (older[age] - newest)
-        residual = white - mean - slope * (age - middle)
-        total += residual
-        ramp += total
-        steps[age + 1] = keep * total + correlation * residual
-        turns[age + 1] = keep * ramp + correlation * total
-
-
-@step
 def fit_split(
-    values: Floats, correlation: float, kind: int, age: int, scratch: Floats
+    values: Floats, correlation: float, kind: int, age: int, left: Floats
 ) -> tuple[float, float]:
     """One step or turn: its shift, and half the squared error that it saves.
 
-    It leaves the whitened residuals, one fewer than `values`, in `scratch[RESIDUALS]`.
+    It fills `left` with the whitened residuals, one fewer than `values`.
     """
-    count, newest, older = len(values) - 1, values[0], values[1:]
-    left, shape = scratch[RESIDUALS, :count], scratch[SHAPE, :count]
-    height = 1.0 if kind == STEP else math.inf
-    for place in range(count):
-        left[place] = values[place] - newest - correlation * (older[place] - newest)
-    for place in range(count):
-        ramp = float(age - place)
-        shape[place] = min(max(ramp, 0.0), height) - correlation * min(max(ramp - 1, 0.0), height)
-    _detrend(left)
-    _detrend(shape)
-    overlap, norm = _dot(left, shape), _dot(shape, shape)
+    _whiten(values, correlation, left)
+    overlap, norm = 0.0, _norm(kind, float(age), correlation, len(left))
+    for place in range(age):
+        overlap += left[place] * _shape(kind, age - place, correlation)
     shift = overlap / norm if norm > _LEAST_NORM else 0.0
-    for place in range(count):
-        left[place] -= shift * shape[place]
+    for place in range(age):
+        left[place] -= shift * _shape(kind, age - place, correlation)
+    _detrend(left)
     return shift, shift * overlap / 2
+
+
+@inline
+def _shape(kind: int, j: int, correlation: float) -> float:
+    """A whitened step or turn of 1, at the `j`th reading of its segment."""
+    if kind == STEP:
+        return 1.0 if j == 1 else 1 - correlation
+    return (1 - correlation) * j + correlation
+
+
+@inline
+def _norm(kind: int, age: float, correlation: float, count: int) -> float:
+    """The sum of squares that one line through `count` places leaves of a `_shape`."""
+    keep, middle = 1 - correlation, (count - 1) / 2
+    per_count, per_moment = 1 / count, 12 / (count**3 - count)
+    # Sums over the new segment of j and j², and of the places times 1 and j.
+    ones = age * (age + 1) / 2
+    squares = ones * (2 * age + 1) * (1 / 3)
+    places, weighted = age * (age - middle) - ones, (age - middle) * ones - squares
+    of_step = 1 + keep**2 * (age - 1) - (keep * age + correlation) ** 2 * per_count
+    of_step -= (keep * places + correlation * (age - 1 - middle)) ** 2 * per_moment
+    of_turn = keep**2 * squares + 2 * keep * correlation * ones + correlation**2 * age
+    of_turn -= (keep * ones + correlation * age) ** 2 * per_count
+    of_turn -= (keep * weighted + correlation * places) ** 2 * per_moment
+    return of_step if kind == STEP else of_turn
+
+
+@step
+def _whiten(values: Floats, correlation: float, left: Floats) -> None:
+    """Fill `left` with what one line leaves of the whitened values."""
+    newest, older = values[0], values[1:]
+    for place in range(len(left)):
+        left[place] = values[place] - newest - correlation * (older[place] - newest)
+    _detrend(left)
 
 
 @step
@@ -236,38 +265,34 @@ def fit_spreads(channel: Any, count: int, scratch: Floats, tuning: LevelTuning) 
     # Where repeats are common, a few more of them say little.
     least = usual * max(1 / tuning.quietest, (repeated / max(len(earlier), 1)) ** 2)
     least, most = max(least, channel.floor), tuning.loudest * usual
-    before = after = 0.0
+    before, after, energies = 0.0, 0.0, scratch[RESIDUALS]
     for age in range(count - 1):
-        before += _energy(differences[age], drifts[age], least, most)
+        difference = differences[age] - drifts[age] if differences[age] else 0.0
+        energies[age] = min(max(difference**2, least), most)
+        before += energies[age]
     # The running sums wait in the results' places, so that the logarithms vectorise.
-    fit, shift = scratch[SPREAD, 1:], scratch[RATIOS, 1:]
+    fit, shift, floor = scratch[SPREAD, 1:], scratch[RATIOS, 1:], channel.floor
     for k in range(oldest):
-        energy = _energy(differences[k], drifts[k], least, most)
-        before, after = max(before - energy, channel.floor), after + energy
-        fit[k], shift[k] = before, after
+        before, after = before - energies[k], after + energies[k]
+        fit[k], shift[k] = max(before, floor), after
     for k in range(oldest):
         newer, older = k + 1.0, count - 2.0 - k
-        shift[k] = ratio = min((shift[k] / newer) / (fit[k] / older), 1e300)
-        pooled = (newer * ratio + older) / (count - 1)
+        shift[k] = ratio = min(shift[k] * older / (fit[k] * newer), 1e300)
+        pooled = (newer * ratio + older) * (1 / (count - 1))
         # Neighbouring differences share a reading, so each is worth two thirds of a sample.
-        fit[k] = ((count - 1) * log(pooled) - newer * log(ratio)) / 3
+        fit[k] = ((count - 1) * log(pooled) - newer * log(ratio)) * (1 / 3)
     return oldest
 
 
 @inline
-def _energy(difference: float, drift: float, least: float, most: float) -> float:
-    difference = difference - drift if difference else 0.0
-    return float(min(max(difference**2, least), most))
-
-
-@step
 def overdispersion(channel: Any, kind: int, age: int) -> float:
-    scale = 0
-    while scale < len(SCALES) - 2 and SCALES[scale + 1] < age:
-        scale += 1
-    share = min(max(age / SCALES[scale] - 1, 0.0), 1.0)
-    low, high = channel.overdispersion[kind, scale], channel.overdispersion[kind, scale + 1]
-    return float(1 + max(low + share * (high - low), 0.0))
+    """Linear in the age between one scale and the next."""
+    means = channel.overdispersion[kind]
+    usual = means[0]
+    for scale in range(len(SCALES) - 1):
+        share = min(max(age * (1 / SCALES[scale]) - 1, 0.0), 1.0)
+        usual += share * (means[scale + 1] - means[scale])
+    return float(1 + max(usual, 0.0))
 
 
 @step
@@ -286,7 +311,7 @@ def _learn_overdispersion(
 
 @step
 def _refit(
-    channel: Any, kind: int, age: int, count: int, known: int, scratch: Floats
+    channel: Any, kind: int, age: int, count: int, known: int, left: Floats
 ) -> tuple[float, float, float]:
     """`fit_split` under the noise that the split leaves. Returns that variance too.
 
@@ -294,14 +319,13 @@ def _refit(
     is in question. It still has a share where the segment is shorter than that.
     """
     values, share = channel.values[:count], min(1.0, count / min(known, OLDEST))
-    left = scratch[RESIDUALS, : count - 1]
-    fit_split(values, 0.0, kind, age, scratch)
+    fit_split(values, 0.0, kind, age, left)
     squares, products = _dot(left, left), _dot(left[1:], left) - left[count - 2] ** 2 / 2
     own = products / squares if squares > channel.floor * len(left) else 0.0
     # The lag-one estimate is too low by about this much, once a line has been taken out.
     own += (4 * own + 2) / count
     correlation = min(max(share * own + (1 - share) * channel.correlation, 0.0), 1.0)
-    shift, fit = fit_split(values, correlation, kind, age, scratch)
+    shift, fit = fit_split(values, correlation, kind, age, left)
     own = _dot(left, left) / len(left) * count / (count - 4)
     return shift, fit, max(share * own + (1 - share) * innovation(channel), channel.floor)
 
@@ -331,11 +355,11 @@ def significance(
     if kind == SPREAD:
         return scratch[SPREAD, age] / dispersion / plan.threshold, scratch[RATIOS, age]
     known, is_long = max(channel.regime, tuning.warm_up), count >= tuning.warm_up
-    youth = max(0.0, 1 - channel.steps / tuning.maturity)
+    youth, left = max(0.0, 1 - channel.steps / tuning.maturity), scratch[RESIDUALS, : count - 1]
     if is_long:
-        shift, fit, variance = _refit(channel, kind, age, count, known, scratch)
+        shift, fit, variance = _refit(channel, kind, age, count, known, left)
     else:
-        shift, fit = fit_split(channel.values[:count], channel.correlation, kind, age, scratch)
+        shift, fit = fit_split(channel.values[:count], channel.correlation, kind, age, left)
         variance = max(innovation(channel), _short_variance(channel, age, count))
     if age <= tuning.burst:
         dispersion **= youth
@@ -343,7 +367,7 @@ def significance(
     if kind == TURN:
         score /= 1 + tuning.young_turns * youth
     if is_long and score >= WEAKEST * plan.threshold:
-        left, length = scratch[RESIDUALS, : count - 1], min(age, OLDEST // 2, count // 4)
+        length = min(age, OLDEST // 2, count // 4)
         score /= max(variance_of_sums(left, length) / variance / dispersion, 1.0)
     # Noise known from few readings may be larger than it seems, as in Student's t.
     freedom = known - tuning.fitted_terms
@@ -354,33 +378,25 @@ def significance(
 @step
 def _strongest(channel: Any, first: int, last: int, oldest: int, fits: Floats) -> tuple[int, int]:
     """The kind and age that stand out most from their usual scores, moved to the best fit near."""
-    most, kind, age = 0.0, first, 0
+    most, kind, age, scores = 0.0, first, 0, fits[RESIDUALS, : max(oldest - 1, 0)]
     for each in range(first, last + 1):
-        # Overdispersion only lowers a fit, so one below the best fit's score can be skipped.
-        best, top = 2, 0.0
-        for other in range(2, oldest + 1):
-            best, top = (other, fits[each, other]) if fits[each, other] > top else (best, top)
-        least = max(most, top / overdispersion(channel, each, best))
-        for other in range(2, oldest + 1):
-            if fits[each, other] < least:
-                continue
-            score = fits[each, other] / overdispersion(channel, each, other)
-            if score > most:
-                most, kind, age = score, each, other
-    for other in range(1, min(oldest, 2 * age + 2) + 1 if age else 0):
-        for each in range(first, last + 1):
-            # Two readings cannot tell a step from a turn, and a step is the simpler.
-            if fits[each, other] > fits[kind, age] * (1 + 1e-9):
-                kind, age = each, other
+        fit = fits[each, 2:]
+        for k in range(len(scores)):
+            usual = overdispersion(channel, each, k + 2)
+            scores[k] = max(fit[k], 0.0) / usual
+        top = _furthest(scores, 0.0)
+        if top > most:
+            most, kind, age = top, each, 2
+            while scores[age - 2] < top:
+                age += 1
+    # Two readings cannot tell a step from a turn, and a step is the simpler.
+    bar, near = fits[kind, age] * (1 + 1e-9), min(oldest, 2 * age + 2) + 1 if age else 1
+    if max(_furthest(fits[first, 1:near], 0.0), _furthest(fits[last, 1:near], 0.0)) > bar:
+        for other in range(1, near):
+            for each in range(first, last + 1):
+                if fits[each, other] > bar:
+                    bar, kind, age = fits[each, other] * (1 + 1e-9), each, other
     return kind, age
-
-
-@step
-def _any_above(fits: Floats, least: float) -> bool:
-    count = 0
-    for place in range(len(fits)):
-        count += fits[place] >= least
-    return count > 0
 
 
 @step
@@ -392,7 +408,7 @@ def best_split(channel: Any, scratch: Floats, plan: Plan) -> Split:
         if first == SPREAD:
             oldest = max(fit_spreads(channel, count, scratch, tuning), 0)
             # These are not fitted again, so their scores can only fall.
-            is_promising = _any_above(fits[SPREAD, 1 : oldest + 1], WEAKEST * plan.threshold)
+            is_promising = _furthest(fits[SPREAD, 1 : oldest + 1], 0.0) >= WEAKEST * plan.threshold
         elif count >= 2 * SHORTEST:
             values, variance = channel.values[:count], innovation(channel)
             oldest = fit_lines(values, channel.correlation, variance, fits)

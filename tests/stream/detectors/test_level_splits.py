@@ -39,7 +39,7 @@ def channel_of(values):
 @pytest.mark.parametrize("kind", [STEP, TURN])
 def test_every_split_is_scored_as_by_least_squares(kind, correlation):
     values = 100 + normal(80) + 0.05 * np.arange(80) + 4 * (np.arange(80) >= 63)
-    fits, scratch = np.zeros((2, splits.SCRATCH_ROWS, KEPT))
+    fits, left = np.zeros((splits.SCRATCH_ROWS, KEPT)), np.zeros(79)
     oldest = splits.fit_lines(values[::-1], correlation, 2.0, fits)
     unsplit = regress(values, correlation)[1]
     assert oldest == 64
@@ -47,9 +47,9 @@ def test_every_split_is_scored_as_by_least_squares(kind, correlation):
         coefficients, residuals = regress(values, correlation, shape(kind, age, 80))
         gain = (unsplit @ unsplit - residuals @ residuals) / (2 * 2.0)
         assert fits[kind, age] == pytest.approx(gain)
-        alone = splits.fit_split(values[::-1], correlation, kind, age, scratch)
+        alone = splits.fit_split(values[::-1], correlation, kind, age, left)
         assert alone == pytest.approx((coefficients[2], 2.0 * gain))
-        np.testing.assert_allclose(scratch[splits.RESIDUALS, 78::-1], residuals, atol=1e-8)
+        np.testing.assert_allclose(left[::-1], residuals, atol=1e-8)
 
 
 def test_the_variance_of_residuals_is_that_of_their_moving_sums():
@@ -89,6 +89,13 @@ def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
         before, after = squares[:-age], squares[-age:]
         assert scratch[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
         assert scratch[splits.RATIOS, age] == pytest.approx(after.mean() / before.mean())
+
+
+@pytest.mark.parametrize("wild", range(7))
+def test_moves_are_winsorised_at_a_multiple_of_the_fifth_largest(wild):
+    moves = normal(200, seed=wild) + np.r_[np.full(wild, 50.0), np.zeros(200 - wild)]
+    plain, quick = 1.5 * np.sort(abs(moves))[-5], splits._limit(moves, 0.0, 100, 1.5)
+    np.testing.assert_array_equal(moves.clip(-quick, quick), moves.clip(-plain, plain))
 
 
 def test_the_noise_is_measured_past_a_drift_a_step_and_a_wild_value():
