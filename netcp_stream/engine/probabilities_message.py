@@ -5,8 +5,8 @@ JSON. So that is written straight from the columns, and the body is made only if
 """
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,21 +27,21 @@ _CURRENT, _FORECAST, _START, _TICKS, _CLOSE, _ZERO, _NULL = (
     for text in (
         b':{"current":',
         b',"forecast":',
-        b',"start":"',
-        b'","ticks":[',
+        b',"start":',
+        b',"ticks":[',
         b"]},",
         b"0.0",
         b"null",
     )
 )
 _COMMA, _NEWLINE, _POINT, _DIGIT_0 = b",\n.0"
-_ENTRY_BYTES, _NUMBER_BYTES = 64, DECIMALS + 3  # at most, without the name, the time and the ticks
+_ENTRY_BYTES, _NUMBER_BYTES = 96, DECIMALS + 3  # at most; an entry's are without its name and ticks
 
 
 class Columns(NamedTuple):
     """By channel. Nothing has been rounded yet."""
 
-    names: Sequence[str]
+    names: list[str]
     current: Floats
     forecast: Floats
     starts_ns: Indices
@@ -77,7 +77,7 @@ class ProbabilitiesMessage(Message):
             current.round(DECIMALS).tolist(),
             forecast.round(DECIMALS).tolist(),
             map(format_time, starts_ns.tolist()),
-            ticks.round(DECIMALS),
+            list(ticks.round(DECIMALS)),
             (ticks.shape[1] - counts).tolist(),
             strict=True,
         )
@@ -89,20 +89,21 @@ class ProbabilitiesMessage(Message):
 
     def payload(self) -> bytes:
         names, current, forecast, starts_ns, counts, ticks = self.columns
-        keys = _lines(b"\n".join(map(orjson.dumps, names)))
-        starts = _lines("\n".join(map(format_time, starts_ns.tolist())).encode())
-        room = len(keys) + len(starts) + _ENTRY_BYTES * len(names) + _NUMBER_BYTES * ticks.size
+        keys = _lines(names)
+        starts = _lines([format_time(start_ns) for start_ns, _ in groupby(starts_ns.tolist())])
+        room = len(keys) + _ENTRY_BYTES * len(names) + _NUMBER_BYTES * ticks.size
         text = np.empty(room, np.uint8)
-        length = _write_entries(keys, current, forecast, starts, counts, ticks, text)
-        return orjson.dumps(self._around(orjson.Fragment(b"{%b}" % text[:length].data)))
+        length = _write_entries(keys, current, forecast, starts, starts_ns, counts, ticks, text)
+        return orjson.dumps(self._around(orjson.Fragment(b"{%b}" % text.data[:length])))
 
     def _around(self, channels: object) -> dict[str, Any]:
         return {"v": VERSION, "source": self.source, "tick": self.tick, "channels": channels}
 
 
-def _lines(joined: bytes) -> Text:
-    """No JSON string holds a newline, so one can end each."""
-    return np.frombuffer(joined + b"\n", np.uint8)
+def _lines(texts: list[str]) -> Text:
+    """Each as a JSON string, on a line of its own. No such string holds a newline."""
+    indented = orjson.dumps(texts, option=orjson.OPT_INDENT_2)
+    return np.frombuffer(indented.replace(b",\n  ", b"\n").removeprefix(b"[\n  "), np.uint8)
 
 
 @lean_kernel
@@ -111,17 +112,23 @@ def _write_entries(
     current: Floats,
     forecast: Floats,
     starts: Text,
+    starts_ns: Indices,
     counts: Indices,
     ticks: NDArray[np.float32],
     out: Text,
 ) -> int:
-    """Returns how much of `out` it has filled. `keys` and `starts` have a line for each channel."""
-    at = key = start = 0
+    """Returns how much of `out` it has filled.
+
+    `keys` has a line for each channel, and `starts` one for each run of equal `starts_ns`.
+    """
+    at = key = start = next_start = 0
     for channel in range(len(counts)):
         at, key = _put_line(out, at, keys, key)
         at = _put_chance(out, _put(out, at, _CURRENT), current[channel] * _SCALE)
         at = _put_chance(out, _put(out, at, _FORECAST), forecast[channel] * _SCALE)
-        at, start = _put_line(out, _put(out, at, _START), starts, start)
+        if channel and starts_ns[channel] != starts_ns[channel - 1]:
+            start = next_start
+        at, next_start = _put_line(out, _put(out, at, _START), starts, start)
         at = _put(out, at, _TICKS)
         for chance in ticks[channel, ticks.shape[1] - counts[channel] :]:
             at = (

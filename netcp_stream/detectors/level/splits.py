@@ -20,6 +20,8 @@ from netcp_stream.detectors.level.state import OLDEST, SCALES, SPREAD, STEP, TUR
 from netcp_stream.pick import WEAKEST
 
 _LEAST_NORM = 1e-6  # A split that leaves less than this beside one line cannot be told from it.
+# Two readings cannot tell a step from a turn. A step is the simpler, and must not lose by rounding.
+_TIE = 1 + 1e-9
 SHORTEST = 2  # readings that a segment needs before it can end
 # The rows of scratch space: three of fits, by kind, and then these.
 RATIOS, RESIDUALS, DRIFTS, SCRATCH_ROWS = range(3, 7)
@@ -385,17 +387,16 @@ def _strongest(channel: Any, first: int, last: int, oldest: int, fits: Floats) -
             usual = overdispersion(channel, each, k + 2)
             scores[k] = max(fit[k], 0.0) / usual
         top = _furthest(scores, 0.0)
-        if top > most:
+        if top > most * _TIE:
             most, kind, age = top, each, 2
             while scores[age - 2] < top:
                 age += 1
-    # Two readings cannot tell a step from a turn, and a step is the simpler.
-    bar, near = fits[kind, age] * (1 + 1e-9), min(oldest, 2 * age + 2) + 1 if age else 1
+    bar, near = fits[kind, age] * _TIE, min(oldest, 2 * age + 2) + 1 if age else 1
     if max(_furthest(fits[first, 1:near], 0.0), _furthest(fits[last, 1:near], 0.0)) > bar:
         for other in range(1, near):
             for each in range(first, last + 1):
                 if fits[each, other] > bar:
-                    bar, kind, age = fits[each, other] * (1 + 1e-9), each, other
+                    bar, kind, age = fits[each, other] * _TIE, each, other
     return kind, age
 
 

@@ -8,13 +8,13 @@ import pytest
 from netcp_stream import Message
 from netcp_stream.engine.probabilities_message import Columns, ProbabilitiesMessage
 
-NAMES = ["plain", 'say "when"\n', "Küche/温度", "%b", "back\\slash"]
+NAMES = ["plain", 'say "when"\n', "Küche/温度", "%b", "back\\slash,\n  "]
 
 
 def message_of(ticks, counts):
     count = len(counts)
     chances = np.resize([0, 1, 0.00004, 0.12345678, np.nan], count)
-    starts_ns = np.resize([0, -(9 * 10**18), 9 * 10**18, 1_700_000_000_123_456_789], count)
+    starts_ns = np.resize([0, 0, -(9 * 10**18), 9 * 10**18, 1_700_000_000_123_456_789], count)
     columns = NAMES[:count], chances, chances[::-1].copy(), starts_ns, np.array(counts, np.int64)
     return ProbabilitiesMessage("here", 0.04, Columns(*columns, ticks.astype(np.float32)))
 
