@@ -98,10 +98,10 @@ class Health(Part):
         found[rows] = np.maximum(signal, self._judge_clock(rows))
         # Both tests, so that neither one channel's flood nor a jump of the network is enough.
         distance = np.abs(quorum.head_ns[: quorum.size] - float(quorum.time_ns or 0))
-        found[quorum.idle_for(patience) & (distance > patience)] = Condition.silent
-        found[quorum.retired()] = Condition.ok
+        found[quorum.idle_for(patience) & (distance > patience)] = Condition.silent.value
+        found[quorum.retired()] = Condition.ok.value
         reports = []
-        for row in np.flatnonzero(found != self._conditions[: quorum.size]).tolist():
+        for row in (found != self._conditions[: quorum.size]).nonzero()[0].tolist():
             condition, head_ns = Condition(found[row]), int(heads_ns[row])
             lasted_ns = self._lasted_ns(row, condition, delivery, signs)
             reports.append(self._report(row, condition, head_ns, lasted_ns))
@@ -144,7 +144,7 @@ class Health(Part):
         state, lasting = signs.quality, rates * (self._timing.stride / NS_PER_SECOND)
         flat = state["repeats"] >= np.maximum(lasting, _FEWEST_FLAT_SAMPLES)
         found = np.where(state["since_clip"] < lasting, Condition.clipped.value, Condition.ok.value)
-        found[signs.may_stand_still] = Condition.ok
+        found[signs.may_stand_still] = Condition.ok.value
         if flat.any():
             found[flat & ~signs.may_stand_still] = Condition.flat
             found[flat & np.isnan(state["last"])] = Condition.missing

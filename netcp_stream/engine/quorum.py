@@ -146,7 +146,7 @@ class Quorum(Part):
             self.lead_ns[:size] -= covered_ns
         self.head_ns[rows], self.lead_ns[rows] = heads_ns, leads_ns
         self.heard_ns[rows] = self.pace_ns
-        voters = np.flatnonzero(~self.idle_for(self._timing.reorder))
+        voters = (~self.idle_for(self._timing.reorder)).nonzero()[0]
         self.voters = len(voters)
         self.punctual = int(np.count_nonzero(self.lead_ns[voters] <= self._timing.hop))
         self._move(self._elect(voters))
@@ -387,7 +387,9 @@ class Quorum(Part):
 def _median(values: Rows) -> int:
     """The later of two middle values, since data is late far more often than it is early."""
     middle = len(values) // 2
-    return int(np.partition(values, middle)[middle])
+    ordered = values.copy()
+    ordered.partition(middle)
+    return int(ordered.item(middle))
 
 
 def _is_plausible(time_ns: Any) -> Any:

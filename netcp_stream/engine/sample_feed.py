@@ -1,49 +1,32 @@
-"""The channels that send samples: packets in, steps out.
+"""The channels that send samples: packets and forwarders' spans in, steps out.
 
-Chunks of different channels go to a detector in one batch, for speed. A batch holds a channel at
-most once, and ends before anything that other channels could notice. So the steps say the same
-things in the same order however the packets were handed in, only in larger or smaller blocks.
+This decides which row takes each, and puts them in order. `stepper` does the rest.
 """
 
-import logging
-import struct
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from netcp_stream.detectors.batch import Batch, Integers
 from netcp_stream.digest import Digest
-from netcp_stream.engine.detection import Detection, Detections
+from netcp_stream.engine.detection import Detection
 from netcp_stream.engine.health import Health
-from netcp_stream.engine.hops import HopCounter
 from netcp_stream.engine.pieces import pieces, refusal
-from netcp_stream.engine.quality import Quality
-from netcp_stream.engine.quorum import Delivery, Quorum
+from netcp_stream.engine.quorum import Quorum
 from netcp_stream.engine.relayed import picks_by_place, swung
 from netcp_stream.engine.roster import Roster
-from netcp_stream.engine.settings import EngineSettings, Timing
-from netcp_stream.engine.steps import Broke, Hop, Joined, Left, RoundEnded, Step
+from netcp_stream.engine.settings import EngineSettings
+from netcp_stream.engine.stepper import Stepper
+from netcp_stream.engine.steps import Left, Step
 from netcp_stream.engine.tally import Tally
-from netcp_stream.engine.timeline import Chunk, Seam, Timeline
+from netcp_stream.engine.timeline import Chunk, Seam
 from netcp_stream.packet import NS_PER_SECOND, Packet
 from netcp_stream.presets import Preset
-from netcp_stream.snapshots import Kept, Part
+from netcp_stream.snapshots import Kept
 
-log = logging.getLogger("netcp_stream.engine")
-
-# Of a chunk in the batch: its row, its packet's number, its start and end, and how many samples.
-_ENTRY = struct.Struct("=5q")
 _FLOAT = np.dtype(np.float64)
 
 
-class SampleFeed(Part):
-    timelines: Kept[dict[int, Timeline]]  # by row
-    quality: Kept[Quality]
-    detections: Kept[Detections]
-    hops: Kept[HopCounter]
-    heads_ns: Kept[Integers]  # by row, as far as the detector has got
-    bursts_ns: Kept[Integers]
-    _round: Kept[set[int]]
+class SampleFeed(Stepper):
     _expired_at: Kept[int]  # the pace at which holes were last looked at
 
     def __init__(
@@ -55,21 +38,9 @@ class SampleFeed(Part):
         health: Health,
         tally: Tally,
     ) -> None:
-        capacity = settings.max_channels
-        self._preset, self._roster, self._tally = preset, roster, tally
-        self._tick_ns, self.timing = preset.tick_ns, (timing := Timing.of(preset))
-        self._retire_ns = settings.retire_ns(timing)
-        self.timelines, self.quorum, self.health = {}, quorum, health
-        self.quality = Quality(capacity)
-        self.detections = Detections(preset, settings, roster, tally, self._timeline)
-        self.detector = self.detections.main.detector  # the preset's
-        self.hops = HopCounter(timing)
-        self.heads_ns, self.bursts_ns = np.zeros((2, capacity), np.int64)
-        self._round, self._expired_at = set(), 0
+        super().__init__(preset, settings, roster, quorum, health, tally)
+        self._expired_at = 0
         self._waiting: set[int] = set()  # rows that hold packets back
-        self._entries, self._samples = bytearray(), bytearray()  # the batch
-        self._packet_number = 0
-        self._steps: list[Step] = []
 
     def take_usual(self, packet: Packet) -> bool:
         """What `feed` does, at a fraction of the cost, for a packet that gives rise to no step.
@@ -139,11 +110,6 @@ class SampleFeed(Part):
             self._end_hop()
         yield from self._take_steps()
 
-    def drain(self) -> list[Step]:
-        self._detect()
-        self.detections.drain(horizontals=True)
-        return self._take_steps()
-
     def flush(self) -> list[Step]:
         """Wait no longer for anything."""
         for row in sorted(self._waiting):
@@ -153,14 +119,12 @@ class SampleFeed(Part):
         return self._take_steps()
 
     def retire(self, row: int) -> Left:
-        health = self.health.retire(row)
-        self._roster.retire(row)
-        self.quorum.retire(row)
-        self.hops.delivered_ns.pop(row, None)
         self._waiting.discard(row)
-        del self.timelines[row]
-        self.detections.forget(row)
-        return Left(row, health)
+        return super().retire(row)
+
+    def restored(self) -> None:
+        self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
+        super().restored()
 
     def detect_here(self, name: str, next_ns: int, rate: float) -> int:
         """The row of a channel that has been detected elsewhere up to `next_ns`."""
@@ -180,33 +144,12 @@ class SampleFeed(Part):
         self.detections.renew()
         self.detector = self.detections.main.detector
 
-    def new_part(self) -> Timeline:
-        return self._timeline("", Chunk.empty())
-
-    def restored(self) -> None:
-        self._waiting = {row for row, timeline in self.timelines.items() if timeline.ahead}
-        self.detections.resume(self.timelines)
-
-    def _is_local(self, row: int) -> bool:
-        return not self.detections.is_relayed(row)
-
-    def _suits_batch(self, row: int) -> bool:
-        of = self.detections.of
-        return not self._entries or of(row) is of(_ENTRY.unpack_from(self._entries)[0])
-
     def _longest_period_ns(self, packet: Packet) -> int:
         """A plant has hourly tags beside fast ones. A seismometer's slow channels are upkeep."""
         timing, rate = self.timing, packet.rate
         is_rare = rate * timing.patience < NS_PER_SECOND and self._preset.tick < 1
         are_tags = (self.detections.needs_second(name, rate) for name in packet.channels)
         return timing.patience if is_rare and not all(are_tags) else timing.latest
-
-    def _timeline(self, name: str, first: Chunk) -> Timeline:
-        return Timeline(name, first, self.timing, self.quorum, self._tally)
-
-    def _take_steps(self) -> list[Step]:
-        steps, self._steps = self._steps, []
-        return steps
 
     def _accept(self, names: Sequence[str], piece: Chunk, burst_ns: int) -> None:
         self._packet_number += 1
@@ -254,22 +197,6 @@ class SampleFeed(Part):
                 self._release(row, self.timelines[row].expire())
             self._waiting = {row for row in self._waiting if self.timelines[row].ahead}
 
-    def _add_channel(self, name: str, first: Chunk, is_relayed: bool = False) -> int:
-        self._detect()
-        self.quorum.forget(name)
-        row = self._roster.add(name)
-        self.detections.start(row, first.rate, is_relayed)
-        self.timelines[row] = self._timeline(name, first)
-        self.quorum.size = max(self.quorum.size, row + 1)
-        self.quality.clear(row)
-        self.hops.expect_another()
-        self.health.add_channel(row)
-        self._steps.append(Joined(row, name, first.start_ns // self._tick_ns, rate=first.rate))
-        for spare in filter(self._is_local, self._roster.spares_beside(name)):
-            log.info("%r is no longer a channel, now that %r is", self._roster.names[spare], name)
-            self._steps.append(self.retire(spare))
-        return row
-
     def _joins(self, name: str, chunk: Chunk) -> bool:
         """Whether these samples have been taken as a component of their station's vertical."""
         if (row := self._roster.vertical_of(name)) is None:
@@ -287,89 +214,3 @@ class SampleFeed(Part):
         if self._roster.is_full and self._roster.chooses(name, arriving):
             self._retire_silent(self.health.silent()[:1])
         return self._roster.admits(name, arriving)
-
-    def _retire_silent(self, rows: Integers) -> None:
-        for row in rows.tolist():
-            log.info("retiring %r, which has long been silent", self._roster.names[row])
-            self._steps.append(self.retire(row))
-
-    def _release(self, row: int, chunks: list[Chunk]) -> None:
-        for chunk in chunks:
-            duration_ns = chunk.end_ns - chunk.start_ns
-            if self.hops.ends_before(row, duration_ns):
-                self._end_hop()
-            elif row in self._round:
-                self._end_round()
-            if chunk.seam:
-                self._cross(row, chunk)
-            if self.detections.others and not self._suits_batch(row):
-                self._detect()
-            self._gather(row, chunk.start_ns, chunk.end_ns, chunk.samples.tobytes())
-            self.hops.add(row, duration_ns)
-
-    def _cross(self, row: int, chunk: Chunk) -> None:
-        # What the channel showed before the break is judged before it leaves the window.
-        skipped_ns = chunk.start_ns - int(self.heads_ns[row])
-        far = chunk.seam is not Seam.GAP or skipped_ns > self.timing.stride
-        self._detect()
-        if far and row in self.hops.delivered_ns:
-            self._end_hop()
-        if chunk.seam is Seam.NEW_RATE:
-            self.detections.start(row, chunk.rate, not self._is_local(row))
-        else:
-            self.detections.of(row).gap(row)
-        self.quorum.linked[row] &= self.quorum.is_near(chunk.end_ns)
-        tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
-        self._steps.append(Broke(row, tick, chunk.seam, linked))
-
-    def _gather(self, row: int, start_ns: int, end_ns: int, run: bytes) -> None:
-        self._round.add(row)
-        self._samples += run
-        self._entries += _ENTRY.pack(row, self._packet_number, start_ns, end_ns, len(run) // 8)
-
-    def _detect(self) -> None:
-        if not self._entries:
-            self.detections.drain()
-            return
-        entries, samples = np.frombuffer(self._entries, np.int64), np.frombuffer(self._samples)
-        self._entries, self._samples = bytearray(), bytearray()
-        rows, packet_of, starts_ns, heads_ns, lengths = entries.reshape(-1, 5).T.copy()
-        bounds = np.zeros(len(rows) + 1, np.int64)
-        lengths.cumsum(out=bounds[1:])
-        self.heads_ns[rows] = heads_ns
-        self._tally.counts["samples"] += len(samples)
-        batch, first = Batch(rows, starts_ns, bounds, samples), rows.item(0)
-        self._steps += self.detections.of(first).process(batch, packet_of.tolist(), heads_ns)
-        if self._is_local(first):
-            self.quality.add(rows.tolist(), lengths.tolist(), samples)
-
-    def _end_round(self) -> None:
-        self._detect()
-        self._round.clear()
-        self._steps.append(RoundEnded())
-
-    def _end_hop(self) -> None:
-        self._detect()
-        self._round.clear()
-        missing, culprit = self.quality.measure()
-        if missing:
-            self._tally.note("non_finite", self._roster.names[culprit], missing)
-        delivered, quorum = self.hops.delivered_ns, self.quorum
-        if not delivered:
-            return
-        listed, timelines = sorted(delivered), self.timelines
-        rows = np.fromiter(listed, np.int64, count := len(listed))
-        lengths_ns = np.fromiter(map(delivered.__getitem__, listed), np.int64, count)
-        rates = np.fromiter([timelines[row].rate for row in listed], float, count)
-        delivery = Delivery(rows, self.heads_ns[rows], lengths_ns, self.bursts_ns[rows], rates)
-        time_ns = quorum.hop(delivery)
-        self.hops.begin(quorum.punctual or quorum.voters)
-        self._tally.counts["hops"] += 1
-        signs = self.detections.signs(rows, self.quality.state[rows])
-        health = self.health.review(delivery, signs, self.heads_ns)
-        linked = quorum.linked[: quorum.size].copy()
-        self._steps += self.detections.swung(rows)
-        self._steps.append(Hop(rows, time_ns, quorum.step_ns, quorum.pace_ns, linked, health))
-        if self.health.has_faults:
-            silent = self.health.silent()
-            self._retire_silent(silent[quorum.idle_for(self._retire_ns)[silent]])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ class PeakProposer(Proposer):
 
     def __init__(self, preset: Preset) -> None:
         self._preset, self._gap = preset, preset.ticks(preset.min_gap)
+        self._around = np.array([-2, 0, 2]) * self._gap  # the ticks that give a peak its size
         self._min_duration = round(preset.min_duration / preset.tick)
 
     def candidates(
@@ -49,11 +51,12 @@ class PeakProposer(Proposer):
         recent = window.probability(rows, int(lengths.max()))
         peaks, masses = find_peaks(recent, lengths, self._gap, self._min_duration)
         owners, ticks = rows[peaks[:, 0]], since[peaks[:, :1]] + peaks[:, 1:]
-        sizes = _sizes(window, owners, ticks[:, 0], 2 * self._gap)
+        sums = window.totals(owners, ticks[:, :1] + self._around)[:, :, (0, -1)]
+        columns = owners.tolist(), *ticks.T.tolist(), *sums.reshape(-1, 4).T.tolist()
         chances = self._with_sensitivity(masses).round(4).tolist()
         found: dict[int, list[tuple[Pick, float]]] = {row: [] for row in rows.tolist()}
-        for *peak, chance in zip(owners.tolist(), *ticks.T.tolist(), sizes, chances, strict=True):
-            found[peak[0]].append((_pick(*peak, tick_ns), chance))
+        for pick, chance in zip(map(_pick, repeat(tick_ns), *columns), chances, strict=True):
+            found[pick.row].append((pick, chance))
         return found
 
     def confirm(
@@ -72,23 +75,13 @@ class PeakProposer(Proposer):
 
 
 @lru_cache(maxsize=4096)  # Most peaks are as they were a hop ago.
-def _pick(
-    row: int, tick: int, low: int, high: int, size: tuple[float, float], tick_ns: int
-) -> Pick:
+def _pick(tick_ns: int, row: int, tick: int, low: int, high: int, *sums: float) -> Pick:
+    """`sums` are the count and the squares of the samples before the tick, and of those from it."""
+    count_before, before, count, after = sums
+    size = after / count / (before / count_before) if before > 0 and count else 1.0
+    amplitude = float(f"{math.sqrt(max(after, 0) / (count or 1)):.4g}")
     times_ns = tick * tick_ns, low * tick_ns, high * tick_ns
-    return Pick(row, *times_ns, 1.0, "power", size[0], amplitude=size[1])
-
-
-def _sizes(window: Window, rows: Integers, ticks: Integers, span: int) -> list[tuple[float, float]]:
-    """Mean square in the `span` ticks from each tick: over that before (or 1), and its root."""
-    sums = window.totals(rows, ticks[:, None] + (-span, 0, span)).tolist()
-    return [
-        (
-            after[-1] / after[0] / (before[-1] / before[0]) if before[-1] > 0 and after[0] else 1.0,
-            float(f"{math.sqrt(max(after[-1], 0) / (after[0] or 1)):.4g}"),
-        )
-        for before, after in sums
-    ]
+    return Pick(row, *times_ns, 1.0, "power", size, amplitude=amplitude)
 
 
 def find_peaks(

@@ -18,7 +18,7 @@ def faulty(stream, seed):
         lambda packet: [packet, packet],
         lambda packet: [shifted(packet, rng.normal(0, 0.01))],
         lambda packet: [shifted(packet, rng.normal(0, 1e-4))],
-        lambda packet: [replace(packet, rate=100.5)],
+        lambda packet: [replace(packet, rate=1.005 * packet.rate)],
         lambda packet: [replace(packet, samples=packet.samples.astype(">i4"))],
     ]
     for packet in stream:
@@ -41,10 +41,21 @@ def with_a_hole_before_a_silence():
     return [p for p in packets() if not (of(p, NAMES[1], 41, 41.25) or of(p, NAMES[1], 41.75))]
 
 
+def single_readings():
+    values = np.random.default_rng(0).normal(size=(5, 150)) + 9 * (np.arange(150) >= 100)
+    return faulty(packets(values, length=1, rate=1.0), 1)
+
+
 @pytest.mark.parametrize(
-    "stream", [lambda: faulty(packets(), 0), of_mixed_lengths, with_a_hole_before_a_silence]
+    "stream, settings",
+    [
+        (lambda: faulty(packets(), 0), {}),
+        (of_mixed_lengths, {}),
+        (with_a_hole_before_a_silence, {}),
+        (single_readings, {"preset": "process", "graph": None}),
+    ],
 )
-def test_both_paths_give_the_same_messages_and_leave_the_same_state(stream, monkeypatch):
+def test_both_paths_give_the_same_messages_and_leave_the_same_state(stream, settings, monkeypatch):
     stream, take_usual, taken = stream(), SampleFeed.take_usual, []
 
     def counted(feed, packet):
@@ -52,9 +63,9 @@ def test_both_paths_give_the_same_messages_and_leave_the_same_state(stream, monk
         return taken[-1]
 
     monkeypatch.setattr(SampleFeed, "take_usual", counted)
-    quick = run(stream)
+    quick = run(stream, **settings)
     monkeypatch.setattr(SampleFeed, "take_usual", lambda feed, packet: False)
-    careful = run(stream)
+    careful = run(stream, **settings)
 
     assert 0.1 < np.mean(taken) < 1 and quick.alerts("change")
     assert [m.payload() for m in quick.messages] == [m.payload() for m in careful.messages]
