@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks import workloads
-from benchmarks.release import ROOT, measure, release_folder
+from benchmarks.release import ROOT, VERSION, measure, release_folder
 from replay_tools.synthetic import wave_network
 
 Signal = NDArray[np.float64]
@@ -77,11 +77,12 @@ def both(work: Callable[..., Any], *arguments: object) -> list[Any]:
 
 
 def heading(title: str) -> None:
-    print(f"\n{title:62}{'today':>12}{'release':>12}")
+    print(f"\n{title:62}{'today':>12}{VERSION:>12}{'ratio':>8}")
 
 
 def show(name: str, form: str, figures: Sequence[float]) -> None:
-    print(f"  {name:60}" + "".join(f"{figure:>12{form}}" for figure in figures), flush=True)
+    ratio = f"{figures[0] / figures[1]:8.2f}" if len(figures) > 1 and figures[1] else ""
+    print(f"  {name:60}" + "".join(f"{figure:>12{form}}" for figure in figures) + ratio, flush=True)
 
 
 def compare(seconds: float) -> None:
@@ -99,31 +100,16 @@ def compare(seconds: float) -> None:
         show(name, ".2f", [1000 * np.percentile(run["to_alert"], rank) for run in singly])
 
 
-def scale(sizes: Sequence[tuple[int, float]], seconds: float) -> None:
-    heading("Share of a core at 100 Hz")
-    for channels, length in sizes:
-        runs = both(workloads.waves, channels, seconds, length, 512)
-        shares = [sum(run["rounds"]) / seconds for run in runs]
-        show(f"{channels:,} channels, {length:g} s packets", ".1%", shares)
-
-
 def flood(channels: int) -> None:
-    def most_behind(rounds: Sequence[float]) -> float:
-        backlog = worst = 0.0
-        for taken in rounds:
-            backlog = max(0.0, backlog - 1.0) + taken
-            worst = max(worst, backlog)
-        return worst
-
-    heading(f"An event on all of {channels:,} channels")
+    heading(f"{channels:,} channels at 100 Hz, in 1 s packets, and an event on all")
     runs = both(workloads.flood, channels)
-    show("changes", ",", [run["alerts"].get("change", 0) for run in runs])
+    show("share of a core before it", ".1%", [np.median(run["rounds"][5:10]) for run in runs])
     show("seconds that the busiest second takes", ".2f", [max(run["rounds"][5:]) for run in runs])
-    show("seconds behind, at worst", ".2f", [most_behind(run["rounds"][5:]) for run in runs])
+    show("changes", ",", [run["alerts"].get("change", 0) for run in runs])
 
 
 def readings(sizes: Sequence[int], seconds: int) -> None:
-    heading("Readings a second under `process`, one to a packet")
+    heading("Single readings a second under `process` (aim: 120,000)")
     for channels in sizes:
         runs = both(workloads.readings, channels, seconds)
         show(f"{channels:,} channels", ",.0f", [run["speed"] for run in runs])
@@ -140,12 +126,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer channels, for less time")
     quick = parser.parse_args(argv).quick
-    compare(30 if quick else 120)
-    sizes = [(channels, length) for channels in (125, 2000) for length in (0.25, 1.0)]
-    scale(sizes[:2] if quick else [*sizes, (10_000, 1.0)], 30)
-    flood(200 if quick else 10_000)
     readings((100,) if quick else (100, 1000), 200 if quick else 600)
-    decoding(50 if quick else 500)
+    compare(30 if quick else 90)
+    flood(200 if quick else 2000)
+    decoding(50 if quick else 200)
 
 
 if __name__ == "__main__":

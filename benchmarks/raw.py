@@ -80,7 +80,8 @@ def parkfield(sweeps: int) -> None:
     names, y = read_columns("parkfield/processed.csv")
     fit = nc.fit(y, nc.AR(), sweeps=sweeps)
     graph = GraphFile.from_draws(names, fit.draws, get_preset("raw", [20.0]))
-    messages = race("Parkfield with its graph", packets_of(y, names, 20.0), graph, y[0].copy())
+    title = "Parkfield with its graph (aim: 0.25 times)"
+    messages = race(title, packets_of(y, names, 20.0), graph, y[0].copy())
     live = settled(messages, names, y.shape[1])
     correlation = np.corrcoef(live.ravel(), fit.change_probability.ravel())[0, 1]
     print(f"  Its settled probabilities correlate with the batch fit's at {correlation:.3f}")
@@ -133,8 +134,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     quick = parser.parse_args(argv).quick
     Engine.compile(EngineSettings("raw"))
     parkfield(1000 if quick else 5000)
-    noise(10 if quick else 60)
-    daemon(15 if quick else 120)
+    noise(10 if quick else 30)
+    daemon(15 if quick else 30)
 
 
 if __name__ == "__main__":
