@@ -193,6 +193,10 @@ class Governor:
             self._set(min(self.level + 1, MAX_LEVEL))
         return self.level
 
+    def excuse(self) -> None:
+        """The engine has stood still for a chore, which says nothing of whether it can keep up."""
+        self._began = None
+
     def _set(self, level: int) -> None:
         if level > self.level:
             log.warning("input is faster than the engine: shedding sweeps, level %d", level)

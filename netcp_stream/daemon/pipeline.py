@@ -178,6 +178,7 @@ class Pipeline:
                 self._unsaved = saved = False
                 try:
                     snapshot = await self.on_engine_thread(self.worker.snapshot)
+                    self.governor.excuse()
                     saved = await asyncio.to_thread(checkpoints.save, snapshot)
                 finally:
                     self._unsaved |= not saved

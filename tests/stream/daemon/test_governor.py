@@ -18,3 +18,13 @@ def test_falling_behind_sheds_step_by_step_and_catching_up_undoes_it():
 
 def test_a_queue_near_its_bound_sheds_at_once():
     assert levels(Governor(), [0], speed=30, waited=0, fill=0.6) == [2]
+
+
+def test_a_pause_for_a_checkpoint_sheds_nothing_if_the_engine_then_gains_on_its_queue():
+    for is_excused in (True, False):
+        governor = Governor()
+        governor.observe(0, 0.1, 0.1, 0)
+        if is_excused:
+            governor.excuse()
+        after = [governor.observe(3 + k, 3 - 0.4 * k, 0.1, round(1.4e9 * k)) for k in range(5)]
+        assert (max(after) == 0) is is_excused
