@@ -12,7 +12,7 @@ from typing import Any
 
 from benchmarks import workloads
 from benchmarks.release import ROOT, environment, measure
-from netcp_stream import GraphFile, Packet, subscribe, write_graph
+from netcp_stream import Packet, subscribe
 from replay_tools.synthetic import WaveNetwork
 from tests.support.broker import Broker
 from tests.support.daemon import Daemon
@@ -27,15 +27,12 @@ def serving(
     delay: float = 1.0,
     config: str = "",
     tree: Path = ROOT,
-    fitted: GraphFile | None = None,
 ) -> Iterator[Daemon]:
-    """`netcp serve` from the code in `tree`, with a `fitted` graph or else the true edges."""
+    """`netcp serve` from the code in `tree`, with the true edges of the network."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
         graph = folder / "graph.json"
-        if fitted:
-            write_graph(graph, fitted)
-        elif network:
+        if network:
             graph.write_text(json.dumps([network.names, network.edges, delay]))
             measure(tree, workloads.__file__, "store_graph", json.dumps(str(graph)))
         flags = ["--graph", graph] if graph.exists() else []
