@@ -70,7 +70,7 @@ class ProbabilitiesMessage(Message):
         ProbabilitiesMessage("", 1.0, columns).payload()
 
     @cached_property
-    def body(self) -> dict[str, Any]:  # type: ignore[override]
+    def body(self) -> dict[str, Any]:
         names, current, forecast, starts_ns, counts, ticks = self.columns
         entries = zip(
             names,
@@ -94,7 +94,8 @@ class ProbabilitiesMessage(Message):
         room = len(keys) + _ENTRY_BYTES * len(names) + _NUMBER_BYTES * ticks.size
         text = np.empty(room, np.uint8)
         length = _write_entries(keys, current, forecast, starts, starts_ns, counts, ticks, text)
-        return orjson.dumps(self._around(orjson.Fragment(b"{%b}" % text.data[:length])))
+        channels = b"".join((b"{", text.data[:length], b"}"))
+        return orjson.dumps(self._around(orjson.Fragment(channels)))
 
     def _around(self, channels: object) -> dict[str, Any]:
         return {"v": VERSION, "source": self.source, "tick": self.tick, "channels": channels}

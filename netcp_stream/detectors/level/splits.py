@@ -130,7 +130,7 @@ def _furthest(values: Floats, centre: float) -> float:
     """The largest distance. Distances are ordered as their bits are, and only those vectorise."""
     bits = 0
     for place in range(len(values)):
-        bits = max(bits, np.float64(abs(values[place] - centre)).view(np.int64))
+        bits = max(bits, int(np.float64(abs(values[place] - centre)).view(np.int64)))
     return float(np.int64(bits).view(np.float64))
 
 
