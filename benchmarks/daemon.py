@@ -88,9 +88,14 @@ def cpu_seconds(daemon: Daemon) -> float:
 
 
 def peak_megabytes(daemon: Daemon) -> float:
-    """The sum of each process's own peak, which counts the libraries that they share for each."""
-    statuses = (Path(f"/proc/{each.pid}/status").read_text() for each in processes(daemon))
-    return sum(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses) / 1024
+    """The sum of each process's own peak, with the libraries that they share counted once."""
+
+    def kilobytes(process: psutil.Process, key: str) -> int:
+        return int(Path(f"/proc/{process.pid}/status").read_text().partition(key)[2].split()[0])
+
+    every = processes(daemon)
+    shared = sum(kilobytes(each, "RssFile:") for each in every[1:])
+    return (sum(kilobytes(each, "VmHWM:") for each in every) - shared) / 1024
 
 
 def watch(

@@ -1,15 +1,17 @@
 """Channels shared among workers, and moved between frontends when the number of workers changes.
 
 A channel moves with all that a built-in detector has learned of it. A plug-in's state has no known
-form, so there the channel warms up again, as its horizontals do.
+form, so there the channel warms up again.
 """
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+from netcp_stream import snapshots
 from netcp_stream.channels.names import station_of
 from netcp_stream.detectors.table import Table
+from netcp_stream.engine.components import PER_STATION, Components
 from netcp_stream.engine.detection import Detection
 from netcp_stream.engine.frontend import Frontend
 
@@ -55,9 +57,28 @@ def _copy_learned(source: Detection, target: Detection, rows: Mapping[int, int])
     """`rows` gives the target's row for each of the source's."""
     if source.codes and target.codes:
         target.codes.state[list(rows.values())] = source.codes.state[list(rows)]
-    for pair in ((source.detector, target.detector), (source.meter, target.meter)):
-        theirs, ours = (getattr(each, "table", None) for each in pair)
-        if isinstance(theirs, Table) and isinstance(ours, Table):
-            for column, saved in theirs.snapshot().items():
-                for old, new in rows.items():
-                    ours.put(column, new, saved[old : old + 1])
+    _copy_table(source.detector, target.detector, rows)
+    _copy_table(source.meter, target.meter, rows)
+    if source.components and target.components:
+        _copy_horizontals(source.components, target.components, rows)
+        target.resume_horizontals()
+
+
+def _copy_horizontals(source: Components, target: Components, rows: Mapping[int, int]) -> None:
+    places = {}
+    for old, timeline in source.timelines.items():
+        row, axis = divmod(old, PER_STATION)
+        if row in rows:
+            places[old] = new = PER_STATION * rows[row] + axis
+            target.timelines[new] = target.new_part()
+            snapshots.restore(target.timelines[new], *snapshots.take(timeline))
+            target.filter.start(new, timeline.name, timeline.rate)
+    _copy_table(source.filter, target.filter, places)
+
+
+def _copy_table(source: object, target: object, rows: Mapping[int, int]) -> None:
+    theirs, ours = getattr(source, "table", None), getattr(target, "table", None)
+    if isinstance(theirs, Table) and isinstance(ours, Table):
+        for column, saved in theirs.snapshot().items():
+            for old, new in rows.items():
+                ours.put(column, new, saved[old : old + 1])

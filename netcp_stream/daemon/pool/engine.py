@@ -98,8 +98,9 @@ class PooledEngine(Engine):
         saved = checkpoints.shares_in((state, arrays))
         if is_as_before := len(saved) == self.workers.count:
             state = checkpoints.without_shares(state)
+        former = self._stages
         super()._restore(state, arrays, settings)
-        if self._stages and "preset" in state:
+        if self._stages and self._stages is not former:
             saved = saved if is_as_before else self._share_out(self._stages)
             self.workers.load(self._forwarding, self._stages.untuned, saved)
 

@@ -16,6 +16,8 @@ from netcp_stream.daemon.pool import workers
 from netcp_stream.daemon.pool.engine import PooledEngine
 from netcp_stream.daemon.state.checkpoint import Checkpoints
 from netcp_stream.engine.shares import owner_of
+from tests.release.releases import SECOND as RELEASE
+from tests.release.session import load_checkpoint, new_engine
 from tests.support.daemon import Daemon, wait_until
 from tests.support.streams import (
     GRAPH,
@@ -149,6 +151,30 @@ def test_no_channel_warms_up_again_when_the_number_of_workers_changes(pooled):
         engine.restore(*saved)
     outcome = Outcome(engine, messages + feed(engine, between(38, 70)) + engine.flush())
     assert told(outcome) == told(run(stream())) and not outcome.stats["gaps"]
+
+
+@pytest.mark.parametrize("name", ["power", "level"])
+def test_workers_go_on_from_a_releases_checkpoint_as_one_process_does(pooled, name):
+    case, (state, arrays, _) = RELEASE.checkpoints[name], load_checkpoint(RELEASE, name)
+    alone, stream = new_engine(RELEASE, case), case.stream
+    alone.restore(state, arrays)
+    ours = pooled(settings=alone.settings, graph=alone.graph, saved=(state, arrays))
+    items = list(stream.packets(stream.cut, stream.cut + 4 * stream.delay))
+    found = [
+        sorted((it["channel"], it["time"]) for it in whole(each, items).standing("change"))
+        for each in (ours, alone)
+    ]
+    assert found[0] == found[1] != []
+
+
+def test_horizontals_keep_what_was_learned_when_they_move(pooled):
+    names = [f"IV.S{k}..HH{axis}" for k in range(3) for axis in "ZNE"]
+    samples = noise(40, len(names))
+    samples[1:3, round(32 * RATE) :] *= 30  # Only the first station's horizontals see it.
+    items, before = packets(samples, names, length=100), Engine(SEISMIC)
+    feed(before, items[: 31 * len(names)])
+    outcome = whole(pooled(graph=None, saved=before.snapshot()), items[31 * len(names) :])
+    assert outcome.onsets(names[0]) == [pytest.approx(32, abs=0.1)]
 
 
 def test_a_reload_reaches_the_workers(pooled):
