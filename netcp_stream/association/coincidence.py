@@ -49,6 +49,7 @@ class CoincidenceRules:
     longest: int = 10  # times `max_gap`: a network that never calms down still closes its events
     memory: float = 2 * HOUR  # Counts are halved after this long, so rates follow day and night.
     neighbours: int = 64  # picks; enough to stand out from the false ones of thousands of stations
+    many_members: int = 256  # A larger cluster is not described at each wait, while it still grows.
     # In a larger network something is always happening somewhere, so each connected part of the
     # graph is a region by itself.
     one_region: int = 32  # stations
@@ -141,10 +142,21 @@ class Cluster:
     ids: list[str] = field(default_factory=list)  # later phases too
     edits: int = 0
     described: Cascade | None = None
+    aged_edits: int = 0  # its edits when it was last aged
+    pulses: int = 0  # among its members
+
+    def set_member(self, station: str, pick: Pick | None) -> None:
+        former = self.members.get(station)
+        self.pulses += bool(pick and _is_pulse(pick)) - bool(former and _is_pulse(former))
+        self.edits += 1
+        if pick:
+            self.members[station] = pick
+        else:
+            del self.members[station]
 
     def describe(self) -> None:
         picks = tuple(sorted(self.members.values(), key=in_order))
-        self.edits, self.described = 0, None
+        self.edits, self.aged_edits, self.described = 0, 0, None
         if len(picks) >= self.fewest:
             self.first_ns, self.last_ns = picks[0].time_ns, picks[-1].time_ns
             self.described = Cascade(self.key, self.basis, picks)
@@ -236,11 +248,14 @@ class CoincidenceAssociator(Part):
                     self._remove(pick.id)
         clusters, self._clusters, over = self._clusters, [], []
         for cluster in clusters:
-            if cluster.edits:
+            is_quiet, cluster.aged_edits = cluster.edits == cluster.aged_edits, cluster.edits
+            if cluster.edits and (is_quiet or len(cluster.members) <= RULES.many_members):
                 cluster.describe()
             if not (ended or self._is_over(cluster, now_ns)):
                 self._clusters.append(cluster)
                 continue
+            if cluster.edits:
+                cluster.describe()
             over += [replace(cluster.described, is_over=True)] if cluster.described else []
             for pick_id in cluster.ids:
                 if self._homes.get(pick_id) is cluster:
@@ -248,6 +263,8 @@ class CoincidenceAssociator(Part):
         return over
 
     def restored(self) -> None:
+        for cluster in self._clusters:
+            cluster.pulses = sum(map(_is_pulse, cluster.members.values()))
         self._homes = {
             each: cluster for cluster in self._clusters for each in cluster.ids if self.has(each)
         }
@@ -272,7 +289,7 @@ class CoincidenceAssociator(Part):
             first_ns, members = cluster.first_ns, cluster.members
             if cluster.region != region or not members:
                 continue
-            if abs(time_ns - first_ns) > self._settle_ns and _are_brief(members.values()):
+            if abs(time_ns - first_ns) > self._settle_ns and 2 * cluster.pulses > len(members):
                 continue
             if member := members.get(self._site_of(pick.channel)):
                 # Slower phases fall further behind, the further the front has come.
@@ -325,11 +342,13 @@ class CoincidenceAssociator(Part):
             if last - first > widest_ns:
                 break
             chosen[station] = near
-            log_rates += math.log(pool.rates.at(station, typical))
-            if (k := len(chosen)) >= fewest:
+            k = len(chosen)
+            ways = (stations - k + 1) / k if k <= stations else 1  # C(N, k) over C(N, k - 1)
+            log_rates += math.log(ways * pool.rates.at(station, typical))
+            if k >= fewest:
                 width = max((last - first) / NS_PER_SECOND, resolution)
-                ways = math.log(k * math.comb(max(stations, k), k))
-                best, size = min((best, size), (ways + (k - 1) * math.log(width) + log_rates, k))
+                if (chance := math.log(k) + (k - 1) * math.log(width) + log_rates) < best:
+                    best, size = chance, k
         return HOUR * math.exp(min(best, 0.0)) if size else math.inf, list(chosen.values())[:size]
 
     def _reach(self, region: int) -> tuple[int, int]:
@@ -353,7 +372,7 @@ class CoincidenceAssociator(Part):
         cluster.ids.append(pick.id)
         member = cluster.members.get(station := self._site_of(pick.channel))
         if member is None or pick.time_ns < member.time_ns:
-            cluster.members[station], cluster.edits = pick, cluster.edits + 1
+            cluster.set_member(station, pick)
             cluster.first_ns = min(cluster.first_ns, pick.time_ns)
             cluster.last_ns = max(cluster.last_ns, pick.time_ns)
 
@@ -374,8 +393,7 @@ class CoincidenceAssociator(Part):
         if (cluster := self._homes.pop(pick_id, None)) is None:
             self._pool(self._region(pick)).remove(pick)
         elif cluster.members.get(station := self._site_of(pick.channel)) == pick:
-            del cluster.members[station]
-            cluster.edits += 1
+            cluster.set_member(station, None)
 
     def _region(self, pick: Pick) -> int:
         return self._regions.get(self._site_of(pick.channel), REST)
@@ -389,7 +407,11 @@ class CoincidenceAssociator(Part):
 
 def _are_brief(picks: Collection[Pick]) -> bool:
     """Pulses have no coda and can come close on each other's heels, so they are soon over."""
-    return 2 * sum(each.what == "pulse" for each in picks) > len(picks)
+    return 2 * sum(map(_is_pulse, picks)) > len(picks)
+
+
+def _is_pulse(pick: Pick) -> bool:
+    return pick.what == "pulse"
 
 
 def _find_regions(graph: GraphFile, fewest: int, site_of: Callable[[str], str]) -> dict[str, int]:

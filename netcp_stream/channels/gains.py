@@ -77,7 +77,8 @@ class Gains:
             self._openeew.discard(channel)
 
     def of(self, channel: str) -> Gain:
-        return self._find(channel) or (Gain(1.0, "cm/s2") if channel in self._openeew else Gain())
+        listed = self._find(channel) if self._listed else None
+        return listed or (Gain(1.0, "cm/s2") if channel in self._openeew else Gain())
 
     def _search(self, channel: str) -> Gain | None:
         """The longest entry that covers the channel, or else those that it covers if they agree."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -166,6 +167,9 @@ class Detections(Part):
     def is_relayed(self, row: int) -> bool:
         return self.others.get(row) == RELAYED
 
+    def kinds(self, rows: Integers) -> Integers:
+        return np.fromiter(map(self.others.get, rows.tolist(), repeat(MAIN)), np.int64, len(rows))
+
     def needs_second(self, name: str, rate: float) -> bool:
         return bool(self.second) and not suits(self._preset, name, rate)
 
@@ -222,5 +226,5 @@ class Detections(Part):
         """Each detection here that has some of these rows, and an index of those."""
         if not self.others:
             return [(self.main, slice(None))]
-        kinds = np.array([self.others.get(row, MAIN) for row in rows.tolist()])
+        kinds = self.kinds(rows)
         return [(each, kinds == k) for k, each in enumerate(self.local) if (kinds == k).any()]

@@ -3,6 +3,11 @@
 Only lengths count and never stamps, so no clock can hurry the hops or stop them.
 """
 
+from itertools import repeat
+
+import numpy as np
+from numpy.typing import NDArray
+
 from netcp_stream.engine.settings import Timing
 from netcp_stream.snapshots import Kept, Part
 
@@ -43,6 +48,16 @@ class HopCounter(Part):
         if so_far and self.ends_before(row, duration_ns):
             return False
         self.delivered_ns[row], self._full = so_far + duration_ns, full
+        return True
+
+    def add_all(self, rows: list[int], durations_ns: NDArray[np.int64]) -> bool:
+        """`add` for each, if the hop surely ends before none. Returns whether that is so."""
+        so_far = np.fromiter(map(self.delivered_ns.get, rows, repeat(0)), np.int64, len(rows))
+        totals_ns = so_far + durations_ns
+        if ((so_far >= self._enough_ns) | ((so_far > 0) & (totals_ns > self._timing.stride))).any():
+            return False
+        self.delivered_ns.update(zip(rows, totals_ns.tolist(), strict=True))
+        self._full += int(np.count_nonzero(totals_ns >= self._enough_ns))
         return True
 
     @property

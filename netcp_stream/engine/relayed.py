@@ -59,18 +59,27 @@ class Relayed(Part):
         if told:
             self._told[row] = told
 
+    def expect_all(self, rows: Integers, digest: Digest) -> None:
+        """The same for each of a digest's spans, which are of these rows."""
+        spans = digest.spans
+        self.conditions[rows] = np.minimum(spans["condition"], _WORST)
+        self._ready[rows] = spans["ready"]
+        if told := picks_by_place(digest):
+            row_of = dict(zip(spans["row"].tolist(), rows.tolist(), strict=True))
+            self._told |= {row_of[place]: picks for place, picks in told.items()}
+
     def process(self, batch: Batch, packets: Sequence[int], ends_ns: Integers) -> Iterator[Step]:
         """The batch's samples are the readings of its slow channels."""
         told, self._told = self._told, {}
         swings: list[Pick] = []
-        for place in np.flatnonzero(np.isin(batch.rows, list(told))).tolist() if told else ():
-            row = int(batch.rows[place])
+        listed = batch.rows.tolist() if told else []
+        for place, row in [each for each in enumerate(listed) if each[1] in told]:
             findings, asides, more = ([replace(it, row=row) for it in each] for each in told[row])
             self._admit(findings, asides, int(batch.start_ns[place]), int(ends_ns[place]))
             swings += more
         lasts_ns = np.maximum(ends_ns - self._periods_ns[batch.rows], batch.start_ns)
         firsts, ends = tick_of(batch.start_ns, self._tick_ns), tick_of(lasts_ns, self._tick_ns) + 1
-        block = self.evidence.block(batch.rows, firsts.tolist(), ends.tolist())
+        block = self.evidence.block(batch.rows, firsts, ends)
         yield Advanced(block._replace(swings=swings), ends_ns, packets, batch.start_ns)
         if batch.samples.size:
             slow = np.diff(batch.bounds) > 0

@@ -4,11 +4,13 @@ This decides which row takes each, and puts them in order. `stepper` does the re
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 
 import numpy as np
 
+from netcp_stream.detectors.batch import Integers
 from netcp_stream.digest import Digest
-from netcp_stream.engine.detection import Detection
+from netcp_stream.engine.detection import RELAYED, Detection
 from netcp_stream.engine.health import Health
 from netcp_stream.engine.pieces import pieces, refusal
 from netcp_stream.engine.quorum import Quorum
@@ -82,30 +84,16 @@ class SampleFeed(Stepper):
 
     def relay(self, digest: Digest) -> Iterator[Step]:
         """A forwarder's spans go the way of chunks that are in order, and bring their picks."""
-        told, timing, first = picks_by_place(digest), self.timing, 0
         self._packet_number += 1
-        for span in digest.spans.tolist():
-            start_ns, end_ns, burst_ns, rate, place, count, seam, state, is_ready = span
-            name, readings = digest.channels[place], digest.readings[first : first + count]
-            first += count
-            period_ns = NS_PER_SECOND / rate
-            if period_ns > timing.latest or end_ns - start_ns > timing.window + period_ns:
-                self._tally.note("rate_too_low" if period_ns > timing.latest else "too_long", name)
-                continue
-            chunk = Chunk(start_ns, end_ns, rate, readings, Seam(min(seam, Seam.NEW_RATE)))
-            if (row := self._relayed_row(name, chunk)) < 0:
-                continue
-            if ready := self.timelines[row].follow(chunk):
-                self.bursts_ns[row] = burst_ns
-                self._release(row, ready)
-                self.detections.relayed.expect(row, state, is_ready, told.get(place))
+        rows = self._relayed_rows(digest.channels)
+        if not self._relay_usual(digest, rows[digest.spans["row"]]):
+            self._relay_each(digest)
+            rows = self._relayed_rows(digest.channels)
         self._detect()
-        rows = [self._roster.rows.get(name, -1) for name in digest.channels]
         if digest.left:
-            self._steps += [self.retire(row) for row in rows if not self._is_local(row)]
-        self._steps += swung(
-            digest, np.array([-1 if self._is_local(it) else it for it in rows], int)
-        )
+            self._steps += map(self.retire, rows[rows >= 0].tolist())
+        else:
+            self._steps += swung(digest, rows)
         if self.hops.complete:
             self._end_hop()
         yield from self._take_steps()
@@ -177,6 +165,55 @@ class SampleFeed(Stepper):
             self._end_hop()
         if self._waiting:
             self._expire_holes()
+
+    def _relayed_rows(self, names: Sequence[str]) -> Integers:
+        """-1 for those that are not relayed."""
+        rows = np.fromiter(map(self._roster.rows.get, names, repeat(-1)), np.int64, len(names))
+        return np.where(self.detections.kinds(rows) == RELAYED, rows, -1)
+
+    def _relay_usual(self, digest: Digest, rows: Integers) -> bool:
+        """`_relay_each` all at once, if each span simply comes next in the middle of a round.
+
+        `rows` is by span. Otherwise nothing is touched, and False is returned.
+        """
+        spans, listed = digest.spans, rows.tolist()
+        if (rows < 0).any() or spans["seam"].any() or not self._round.isdisjoint(listed):
+            return False
+        timelines = [self.timelines[row] for row in listed]
+        starts_ns, ends_ns, rates = spans["start_ns"], spans["end_ns"], spans["rate"]
+        lengths_ns, offsets_ns = ends_ns - starts_ns, starts_ns - [it.next_ns for it in timelines]
+        is_next = (abs(offsets_ns) * rates <= NS_PER_SECOND) & (lengths_ns > abs(offsets_ns))
+        is_next &= (rates == [it.rate for it in timelines]) & (lengths_ns <= self.timing.window)
+        if not (is_next.all() and self.hops.add_all(listed, lengths_ns)):
+            return False
+        self._detect()
+        for timeline, end_ns in zip(timelines, ends_ns.tolist(), strict=True):
+            timeline.next_ns = end_ns
+        self.bursts_ns[rows] = spans["burst_ns"]
+        self._gather_all(rows, starts_ns, ends_ns, spans["readings"], digest.readings.tobytes())
+        self.detections.relayed.expect_all(rows, digest)
+        return True
+
+    def _relay_each(self, digest: Digest) -> None:
+        """New channels all join first, or each would end a batch."""
+        told, taken, first = picks_by_place(digest), [], 0
+        for span in digest.spans.tolist():
+            start_ns, end_ns, _, rate, place, count, seam, *_ = span
+            readings, first = digest.readings[first : first + count], first + count
+            chunk = Chunk(start_ns, end_ns, rate, readings, Seam(min(seam, Seam.NEW_RATE)))
+            name, period_ns = digest.channels[place], NS_PER_SECOND / rate
+            if period_ns > self.timing.latest:
+                self._tally.note("rate_too_low", name)
+            elif chunk.duration_ns > self.timing.window + period_ns:
+                self._tally.note("too_long", name)
+            elif self._relayed_row(name, chunk) >= 0:
+                taken.append((name, chunk, span))
+        for name, chunk, (_, _, burst_ns, _, place, _, _, state, is_ready) in taken:
+            row = self._relayed_row(name, chunk)  # A hop that has ended since may have retired it.
+            if row >= 0 and (ready := self.timelines[row].follow(chunk)):
+                self.bursts_ns[row] = burst_ns
+                self._release(row, ready)
+                self.detections.relayed.expect(row, state, is_ready, told.get(place))
 
     def _relayed_row(self, name: str, first: Chunk) -> int:
         """-1 if it is not taken. A forwarder takes over a channel whose samples come here too."""

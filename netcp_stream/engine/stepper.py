@@ -140,6 +140,14 @@ class Stepper(Part):
         tick, linked = chunk.start_ns // self._tick_ns, bool(self.quorum.linked[row])
         self._steps.append(Broke(row, tick, chunk.seam, linked))
 
+    def _gather_all(
+        self, rows: Integers, starts_ns: Integers, ends_ns: Integers, counts: Integers, runs: bytes
+    ) -> None:
+        self._round.update(rows.tolist())
+        self._samples += runs
+        numbers = np.full(len(rows), self._packet_number)
+        self._entries += np.column_stack([rows, numbers, starts_ns, ends_ns, counts]).tobytes()
+
     def _detect(self) -> None:
         if not self._entries:
             self.detections.drain()

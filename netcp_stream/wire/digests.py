@@ -81,7 +81,7 @@ def _are_times(times_ns: NDArray[np.int64]) -> bool:
 
 def _check_spans(spans: NDArray[np.void], channels: int, readings: int, limits: Limits) -> None:
     rows, rates, bursts_ns = spans["row"], spans["rate"], spans["burst_ns"]
-    _require((rows < channels).all() and len(np.unique(rows)) == len(rows), "channels")
+    _require((rows < channels).all() and np.bincount(rows).max(initial=0) <= 1, "channels")
     _require(_are_times(spans["start_ns"]) and _are_times(spans["end_ns"]), "times")
     _require((spans["start_ns"] < spans["end_ns"]).all(), "times")
     _require(((bursts_ns >= 0) & (bursts_ns < MAX_TIME_NS // 8)).all(), "times")
@@ -95,7 +95,8 @@ def _check_picks(picks: NDArray[np.void], texts: list[Any], rows: NDArray[np.uin
     given = (text for text in texts if text not in (None, ""))
     _require(all(is_text(text) and len(text) <= MAX_PHASE_LENGTH for text in given), "texts")
     _require(all(texts[index] for index in picks["what"].tolist()), "texts")
-    _require(np.isin(picks["row"], rows).all() and (picks["strength"] > 0).all(), "picks")
+    _require({*rows.tolist()}.issuperset(picks["row"].tolist()), "picks")
+    _require((picks["strength"] > 0).all(), "picks")
     _require(all(_are_times(picks[key]) for key in ("time_ns", "low_ns", "high_ns")), "picks")
     _require(
         ((picks["low_ns"] <= picks["time_ns"]) & (picks["time_ns"] <= picks["high_ns"])).all(),

@@ -11,6 +11,7 @@ import pytest
 from netcp_core import InputError
 from netcp_stream import Clock, Engine, EngineSettings, Onset, Threshold, get_preset
 from netcp_stream.channels.stations import read_stations
+from netcp_stream.engine.sample_feed import SampleFeed
 from netcp_stream.pick import BATCH
 from netcp_stream.refusal import PacketError
 from netcp_stream.wire import Decoder
@@ -40,6 +41,23 @@ def front():
 
 def told(outcome, kind, *fields):
     return sorted(tuple(map(alert.get, ("channel", *fields))) for alert in outcome.standing(kind))
+
+
+@pytest.mark.parametrize("lost", [0.0, 0.1])
+def test_a_digest_taken_whole_gives_what_its_spans_would_one_by_one(lost, monkeypatch):
+    rng, whole, taken = random.Random(0), SampleFeed._relay_usual, []
+    kept = [orjson.loads(each) for each in front() if rng.random() >= lost]
+    again = [it for each in kept for it in [each] * (1 + (rng.random() < lost))]
+    payloads = [orjson.dumps(it | {"source": "a", "seq": k}) for k, it in enumerate(again, 1)]
+
+    def published(relay_usual):
+        monkeypatch.setattr(SampleFeed, "_relay_usual", relay_usual)
+        return [message.payload() for message in run_hub(payloads, GRAPH).messages]
+
+    assert published(lambda *given: taken.append(whole(*given)) or taken[-1]) == published(
+        lambda *_: False
+    )
+    assert sum(taken) > len(taken) / 3
 
 
 def test_the_hub_joins_a_cascade_that_no_forwarder_sees_whole():
