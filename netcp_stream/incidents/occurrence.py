@@ -13,6 +13,7 @@ from netcp_stream.alerts.kinds import Body
 from netcp_stream.channels.thresholds import Limit
 from netcp_stream.incidents.course import Course
 from netcp_stream.packet import NS_PER_SECOND
+from netcp_stream.pick import Pick
 from netcp_stream.routine.channel import ABSENT, Move, label_of
 
 MOST_GATHERED = 2000  # of its moves, and of its alerts
@@ -56,14 +57,19 @@ class Occurrence:
         return {name: value for name, value in fields.items() if value is not None}
 
     def name(self, channel: str, span_ns: int, taken: Container[str]) -> None:
-        """Its key rests only on where and roughly when it began, so that replicas agree on it."""
+        """Date it by its first suspect, and give it a key.
+
+        Replicas learn different things, and so rank suspects differently. The key rests instead on
+        the first exceedance, or else on the cause that stands furthest out of its noise.
+        """
+        told = [(min(it["time"], it["issued"]), it["channel"]) for it in self.exceedances.values()]
         own = [move for move in self.moves.values() if move.pick.channel == channel]
         rarest = min((move.count for move in own), default=0.0)
         times_ns = [move.pick.time_ns for move in own if move.count == rarest]
-        told = (each for each in self.exceedances.values() if each["channel"] == channel)
-        times_ns += [min(each["time"], each["issued"]) for each in told]
-        self.time_ns = min(times_ns, default=self.news_ns)
-        key = _hashed(f"{self.time_ns // span_ns} {channel}{self.stage}")
+        self.time_ns = min([*times_ns, *(at for at, it in told if it == channel)] or [self.news_ns])
+        picks = sorted((move.pick for move in self.causing()), key=_by_strength)
+        time_ns, where = min(told) if told else (picks[0].time_ns, picks[0].channel)
+        key = _hashed(f"{time_ns // span_ns} {where}{self.stage}")
         while key in taken:  # Two can be dated back to one moment, and each must page.
             key = _hashed(key)
         self.key = key
@@ -170,6 +176,10 @@ class Occurrence:
             if move.pick.what == ABSENT and move.leader:
                 blame.update({move.pick.channel: 1.0, move.leader.channel: _LEADERS_BLAME})
         return dict(blame)
+
+
+def _by_strength(pick: Pick) -> tuple[float, str, int]:
+    return -pick.strength, pick.channel, pick.time_ns
 
 
 def _hashed(text: str) -> str:

@@ -39,6 +39,8 @@ class Notice:
     firing_since: float | None = None  # as Alertmanager has it
     ends_at: float | None = None  # when to resolve it, once it is over
     resolved_at: float | None = None
+    key: str = ""  # an incident's label in Alertmanager, once replicas have settled on one
+    revived: float | None = None  # the data's time, if it has come back since a replica ended it
 
     @property
     def is_told(self) -> bool:
@@ -52,7 +54,7 @@ class Format:
 
     def __init__(self, settings: WebhookSettings, publisher: Publisher) -> None:
         self.settings, self.publisher = settings, publisher
-        self.paged: dict[str, dict[str, Any]] = {}  # By key: what replicas need to know of it.
+        self.paged: dict[str, Any] = {}  # By key: what replicas need to know of it.
 
     def subject(self, alert: Alert) -> str:
         """Alerts with the same subject make one notice."""

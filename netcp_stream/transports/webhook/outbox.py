@@ -48,7 +48,7 @@ class Outbox:
     def load(self, path: Path) -> None:
         try:
             saved = orjson.loads(path.read_bytes())
-            self._format.paged = dict(saved["paged"])
+            self._format.paged.update(saved["paged"])
             for fields in saved["notices"]:
                 self._restore(Notice(**fields), saved["format"])
         except FileNotFoundError:

@@ -1,4 +1,5 @@
 from netcp_stream import subscribe
+from netcp_stream.client.replicas import IncidentMerger
 from tests.support.broker import Broker
 from tests.support.daemon import wait_until
 from tests.support.scripted import Scripted, take
@@ -34,3 +35,18 @@ def test_two_sources_incidents_come_as_one_life(tmp_path):
         ("a", 2, "worse"),
         ("a", 3, "over"),
     ]
+
+
+def test_incidents_under_two_keys_are_paired_one_to_one():
+    merger, later = IncidentMerger(), "2004-09-28T23:00:00.000000Z"
+    statements = [
+        incident("a", source="1"),
+        incident("elsewhere", source="2", suspects=["tank"]),
+        incident("b", source="2", suspects=["pump", "flow"]),
+        incident("next", source="2"),
+        incident("a", 1, source="1", status="closed"),
+        incident("b", 1, source="2", issued=later, severity="critical"),
+    ]
+    told = [(it["id"], it["status"]) for it in map(merger.merged, statements) if it]
+    opened = [(name, "open") for name in ("a", "elsewhere", "next")]
+    assert told == [*opened, ("a", "closed"), ("b", "open")]
