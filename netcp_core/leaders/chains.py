@@ -5,6 +5,7 @@ How far a step goes depends on the work that earlier ones counted, and never on 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -73,8 +74,8 @@ class Run:
 
     channel: int
     chains: list[Chain]
-    guesses: Indices  # (chains, keys)
-    remembered: Indices
+    guesses: Indices  # keys
+    remembered: Indices  # keys that any of the chains has held
     records: Records
     probability: Floats  # by onset: that it is a change, over the latest step
     planned: int  # the sweeps at which agreement is next tested
@@ -123,22 +124,7 @@ def advance(problem: Problem, channel: int, run: Run | None) -> Run:
     gap = np.ptp(present.mean(axis=1), axis=0).max(initial=0)
     if not problem.sweeps and gap <= EDGE_GAP and diagnose(present, changes).agreed:
         return replace(run, is_done=True)
-    if gap > SAMPLER.stuck_gap:
-        run = replace(run, chains=[_with_hotter(each) for each in run.chains])
     return replace(run, planned=round(SAMPLER.growth * run.sweeps))
-
-
-def _with_hotter(chain: Chain) -> Chain:
-    """One more temperature, whose replica starts as a copy of the hottest."""
-    if (levels := len(chain.powers)) == SAMPLER.most_temperatures:
-        return chain
-    rows = [*range(levels), chain.replica[-1]]
-    return chain._replace(
-        powers=np.r_[chain.powers, SAMPLER.cooling * chain.powers[-1]],
-        replica=np.r_[chain.replica, levels],
-        keys=chain.keys[rows],
-        rates=chain.rates[rows],
-    )
 
 
 class _Stepper:
@@ -155,23 +141,20 @@ class _Stepper:
 
     def start(self) -> Run:
         problem, rng = self._problem, self._generator(0)
-        shape = problem.chains, SAMPLER.guessed
-        guesses = (
-            guess_keys(self._data, problem.impulse, rng, shape)
-            if self._moves
-            else np.zeros(shape, int)
+        unled = self._new_chain(np.zeros(0, int), rng)
+        guesses = self._guesses(unled, rng, problem.chains * SAMPLER.guessed)
+        chains = [self._new_chain(pool, rng) for pool in np.split(guesses, problem.chains)]
+        work = sum(
+            self._run(chain._replace(power=power), 1, SAMPLER.annealing_sweeps)[1]
+            for chain in chains
+            for power in SAMPLER.annealing
         )
-        chains, work = [self._new_chain(pool, rng) for pool in guesses], 0
-        for chain in chains:
-            for power in SAMPLER.annealing:
-                flattened = chain._replace(powers=np.array([power]))
-                work += self._run(flattened, 1, SAMPLER.annealing_sweeps)[1]
         nothing = np.zeros((problem.chains, 0), np.float32)
         return Run(
             self._channel,
             chains,
             guesses,
-            remembered=rng.choice(guesses.ravel(), (problem.chains, SAMPLER.remembered)),
+            remembered=rng.choice(guesses, SAMPLER.remembered),
             records=Records(np.zeros((problem.chains, 0, 0), np.int32), nothing, nothing),
             probability=np.zeros(0),
             planned=SAMPLER.least_sweeps + (problem.burn_in or 0),
@@ -186,13 +169,16 @@ class _Stepper:
         sweeps = min(stop - run.sweeps, affordable, max(3 * run.sweeps, SAMPLER.first_sweeps))
         count, rng = -(-sweeps // run.stride), self._generator(run.sweeps + 1)
         sweeps, chains = count * run.stride, deepcopy(run.chains)
-        traces, works, remembered = [], [], run.remembered.copy()
-        for chain, guesses, memory in zip(chains, run.guesses, remembered, strict=True):
-            pool = np.sort(np.r_[guesses, memory])
-            trace, work = self._run(chain._replace(pool=pool), count, run.stride)
-            self._remember(memory, trace, sweeps / (run.sweeps + sweeps), rng)
-            traces.append(trace)
-            works.append(work)
+        # A narrow edge that one chain has found would take each of the others as long to find.
+        pool = np.sort(np.r_[run.guesses, run.remembered])
+        traces, works = zip(
+            *(self._run(chain._replace(pool=pool), count, run.stride) for chain in chains),
+            strict=True,
+        )
+        guesses = run.guesses
+        if run.sweeps < SAMPLER.first_sweeps <= run.sweeps + sweeps:
+            # Weak edges show only once the strong ones are in.
+            guesses = np.r_[guesses, self._guesses(chains[0], rng, len(guesses))]
         records, stride = run.records.followed_by(self._records(traces)), run.stride
         while records.keys.shape[1] > 3 * self._problem.draws:
             records, stride = records.at(slice(None, None, 2)), 2 * stride
@@ -200,7 +186,8 @@ class _Stepper:
         return replace(
             run,
             chains=chains,
-            remembered=remembered,
+            guesses=guesses,
+            remembered=self._renewed(run.remembered, traces, sweeps / (run.sweeps + sweeps), rng),
             records=records,
             probability=probability[np.argsort(self._order)],
             sweeps=run.sweeps + sweeps,
@@ -224,34 +211,41 @@ class _Stepper:
         weakest = rng.integers(cells // len(MODEL.follows), size=data.required) * len(MODEL.follows)
         keys[: data.required] = np.arange(data.required) * cells + weakest
         random = new_random(int(rng.integers(2**63)))
-        rates = unled_rates(data)[None]
-        return Chain(np.ones(1), np.zeros(1, np.int64), keys[None], rates, np.sort(pool), random)
+        return Chain(keys, unled_rates(data), np.sort(pool), random)
+
+    def _guesses(self, chain: Chain, rng: np.random.Generator, count: int) -> Indices:
+        if not self._moves:
+            return np.zeros(count, int)
+        return guess_keys(self._data, self._problem.impulse, chain, rng, count)
 
     def _run(self, chain: Chain, records: int, every: int) -> tuple[Trace, int]:
         """Moves the chain. Returns what it recorded, and the work that it took."""
         onsets = len(self._order)
         trace = Trace(
-            keys=np.zeros((records, *chain.keys.shape), np.int64),
-            rates=np.zeros((records, chain.rates.shape[1])),
+            keys=np.zeros((records, len(chain.keys)), np.int64),
+            rates=np.zeros((records, len(chain.rates))),
             changes=np.zeros(records),
             probability=np.zeros(onsets),
         )
-        room = Scratch(np.zeros(onsets), np.full(len(chain.powers), np.nan), np.zeros(1, np.int64))
+        room = Scratch(np.zeros(onsets), np.zeros(1, np.int64))
         run_sweeps(self._data, self._cells, chain, self._moves, every, trace, room)
         return trace, int(room.work[0])
 
-    def _remember(
-        self, memory: Indices, trace: Trace, share: float, rng: np.random.Generator
-    ) -> None:
-        """Keep it a sample of the whole past, which changes ever less, and so biases nothing."""
-        if (seen := trace.keys[trace.keys != NO_EDGE]).size:
+    def _renewed(
+        self, memory: Indices, traces: Sequence[Trace], share: float, rng: np.random.Generator
+    ) -> Indices:
+        """It stays a sample of the whole past, which changes ever less, and so biases nothing."""
+        seen = np.concatenate([trace.keys[trace.keys != NO_EDGE] for trace in traces])
+        memory = memory.copy()
+        if seen.size:
             leader = seen // len(self._cells.prior)
             weight = np.bincount(leader)[leader] ** -0.5  # The seldom held get extra.
             is_renewed = rng.random(len(memory)) < share
             memory[is_renewed] = rng.choice(seen, is_renewed.sum(), p=weight / weight.sum())
+        return memory
 
-    def _records(self, traces: list[Trace]) -> Records:
-        keys = np.stack([trace.keys[:, 0] for trace in traces]).astype(np.int32)
+    def _records(self, traces: Sequence[Trace]) -> Records:
+        keys = np.stack([trace.keys for trace in traces]).astype(np.int32)
         background = np.stack([-np.expm1(-trace.rates) @ self._shares for trace in traces])
         changes = np.stack([trace.changes for trace in traces])
         keys = keys[..., : (keys != NO_EDGE).sum(axis=2).max()].copy()

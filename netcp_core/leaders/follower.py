@@ -11,7 +11,7 @@ from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses.delayed import Delayed
 from netcp_core.leaders.cells import cells_of
 from netcp_core.leaders.onsets import FAR, Onsets
-from netcp_core.leaders.sweep import Follower
+from netcp_core.leaders.sweep import NO_EDGE, Cells, Chain, Follower
 from netcp_core.leaders.tuning import MODEL, SAMPLER
 
 
@@ -90,16 +90,20 @@ def unled_rates(data: Follower) -> Floats:
 
 
 def guess_keys(
-    data: Follower, impulse: Delayed, rng: np.random.Generator, shape: tuple[int, int]
+    data: Follower, impulse: Delayed, chain: Chain, rng: np.random.Generator, count: int
 ) -> Indices:
-    """Keys drawn by what each would gain as the only edge, since a narrow delay is hard to hit.
+    """Keys drawn by about what each would add to the chain's, since a narrow delay is hard to hit.
 
-    The products are sparse, and so do not depend on how many threads a BLAS would use.
+    An answer counts for less the better it is explained already. The products are sparse, and so
+    do not depend on how many threads a BLAS would use.
     """
     hazard, log_unanswered = _by_lag(impulse)
+    explained = _hazards(data, cells_of(impulse), chain)
+    rate = np.exp(np.average(np.log(chain.rates), weights=np.diff(data.states) + 1e-9))
+    worth = np.log1p(SAMPLER.weak_hazard / explained) / np.log1p(SAMPLER.weak_hazard / rate)
     answered = np.zeros(data.waited.shape, np.float32)
-    np.add.at(answered, (np.repeat(np.arange(len(answered)), np.diff(data.first)), data.lag), 1)
-    rate = np.exp(np.average(np.log(unled_rates(data)), weights=np.diff(data.states) + 1e-9))
+    leader = np.repeat(np.arange(len(answered)), np.diff(data.first))
+    np.add.at(answered, (leader, data.lag), worth.astype(np.float32)[data.onset])
     seen = answered.any(axis=0)
     gain = csr_array(answered[:, seen]) @ np.log(1 + hazard[seen] / np.float32(rate))
     gain += csr_array(data.waited.astype(np.float32)) @ log_unanswered
@@ -109,7 +113,17 @@ def guess_keys(
         each = cells_of(impulse).prior * np.exp((gain - best) / flattening)
         chance += each * (best.clip(1, SAMPLER.guess_gain) / each.sum(axis=1, keepdims=True))
     cumulative = chance.cumsum()
-    return cumulative.searchsorted(rng.random(shape) * cumulative[-1])
+    return cumulative.searchsorted(rng.random(count) * cumulative[-1])
+
+
+def _hazards(data: Follower, cells: Cells, chain: Chain) -> Floats:
+    """By onset: its term in the likelihood, as in `sweep`."""
+    quiet = data.sureness * np.repeat(np.exp(-chain.rates), np.diff(data.states))
+    for key in chain.keys[chain.keys != NO_EDGE].tolist():
+        leader, cell = divmod(key, len(cells.prior))
+        pairs = slice(*data.first[leader : leader + 2])
+        quiet[data.onset[pairs]] *= cells.quiet[cell, data.lag[pairs]]
+    return 1 - quiet
 
 
 @lru_cache(maxsize=1)

@@ -66,8 +66,8 @@ def without_echoes(
 
     Two channels with a common cause now and then change in the other order. That is far likelier
     than chance, so on a long record it would earn an edge backwards. The rarer order is kept only
-    where it is common in its own right, as when fronts cross a network both ways. And where the two
-    mostly tie, the rest may be only scatter, so an order must prevail by more than chance.
+    where it is common in its own right, as when fronts cross a network both ways. And the more the
+    two tie, the likelier that the rest is only scatter, so the more clearly an order must prevail.
     """
     precedence, variance, ties = np.zeros((3, *allowed.shape))
     is_common = np.zeros(allowed.shape, bool)
@@ -76,10 +76,10 @@ def without_echoes(
         after = surprise[lag > 0]
         precedence[pair], variance[pair] = after.sum(), np.square(after).sum()
         ties[pair] = surprise[lag == 0].sum()
-        is_common[pair] = (after > 1).sum() > MODEL.two_way_share * len(lag)
-    is_tied = ties > precedence
-    margin = is_tied * MODEL.tied_margin * np.sqrt(variance + variance.T)
-    return allowed & ((is_common & ~is_tied) | (precedence - precedence.T >= margin))
+        is_common[pair] = np.count_nonzero(after) > MODEL.two_way_share * len(lag)
+    tied_share = ties / (ties + precedence).clip(1e-9)
+    margin = MODEL.tied_margin * np.sqrt(tied_share * (variance + variance.T))
+    return allowed & ((is_common & (ties <= precedence)) | (precedence - precedence.T >= margin))
 
 
 def _surprises(leader: Indices, follower: Indices, max_delay: int) -> tuple[Indices, Floats]:
@@ -92,4 +92,5 @@ def _surprises(leader: Indices, follower: Indices, max_delay: int) -> tuple[Indi
     lag = around[after] - leader
     calm = np.minimum(np.diff(leader, prepend=-FAR), leader - around[after - 1])
     calm = np.minimum(calm, MODEL.longest_calm * max_delay)
-    return lag, np.log(calm / lag.clip(1)).clip(0) * (lag <= max_delay)
+    surprise = np.log(calm / lag.clip(1)) - MODEL.chance_surprise
+    return lag, surprise.clip(0) * (lag <= max_delay)

@@ -1,4 +1,4 @@
-"""Metropolis moves on one follower's leaders and background rates, at several temperatures.
+"""Metropolis moves on one follower's leaders and background rates.
 
 An edge is a *key*: its leader's place among the candidates times the number of cells, plus its
 cell. The likelihood is the chance of no change at every tick, times the odds of one at each of the
@@ -22,11 +22,12 @@ from netcp_core.sampler.random import Random, accepts, below, logistic, uniform
 NO_EDGE = -1
 BLIND_SHARE = 0.15  # of new edges, which come from the prior and not from the pool
 WALK_SHARE = 0.35  # of the moves; the rest are trades
+HANDING_SHARE = 0.2  # of the walks
 LEAST_RATE, MOST_RATE = 1e-13, 3.0  # a tick; beyond these a hazard loses its digits
 
 
 class Follower(NamedTuple):
-    """All that the likelihood needs. A lag is a column of the cells' cells."""
+    """All that the likelihood needs. A lag is a column of the tables in `Cells`."""
 
     first: Indices  # by candidate: where its pairs begin, and then their end
     onset: NDArray[np.uint32]  # by pair: an onset that came while the candidate's impulse was live
@@ -53,26 +54,22 @@ class Cells(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Each temperature has a *replica*. `replica[0]` is the one that samples the posterior."""
-
-    powers: Floats  # of the likelihood, by temperature
-    replica: Indices  # by temperature
-    keys: Indices  # (replicas, most leaders + 1): the edges, then NO_EDGE
-    rates: Floats  # (replicas, states)
+    keys: Indices  # the edges, and then NO_EDGE at least once
+    rates: Floats  # by state
     pool: Indices  # ascending keys, from which most new edges are proposed
     random: Random
+    power: float = 1.0  # of the likelihood
 
 
 class Trace(NamedTuple):
-    keys: Indices  # (records, temperatures, most leaders + 1)
-    rates: Floats  # (records, states); this and the rest are of the first temperature
+    keys: Indices  # (records, most leaders + 1)
+    rates: Floats  # (records, states)
     changes: Floats  # by record: how many are expected
     probability: Floats  # by onset: that it is a change, summed over the records
 
 
 class Scratch(NamedTuple):
     quiet: Floats  # by onset
-    scores: Floats  # by replica: its log likelihood, or NaN until it has been updated
     work: Indices  # one number: the pairs and onsets visited
 
 
@@ -80,63 +77,42 @@ class Scratch(NamedTuple):
 def run_sweeps(
     data: Follower, cells: Cells, chain: Chain, moves: int, every: int, trace: Trace, room: Scratch
 ) -> None:
-    """Fill `trace`, with one record for `every` sweeps. A replica gets `moves` in each sweep."""
+    """Fill `trace`, with one record for `every` sweeps of so many `moves`."""
     for record in range(len(trace.keys)):
         for _ in range(every):
-            _exchange(chain, room.scores)
-            for level in range(len(chain.powers) - 1, -1, -1):
-                _update(data, cells, chain, level, moves, room)
-        for level in range(len(chain.powers)):
-            for slot in range(chain.keys.shape[1]):
-                trace.keys[record, level, slot] = chain.keys[chain.replica[level], slot]
-        for state in range(len(data.exposure)):
-            trace.rates[record, state] = chain.rates[chain.replica[0], state]
-        for onset, quiet in enumerate(room.quiet):  # The first temperature was the last to use it.
+            _sweep(data, cells, chain, moves, room)
+        for slot, key in enumerate(chain.keys):
+            trace.keys[record, slot] = key
+        for state, rate in enumerate(chain.rates):
+            trace.rates[record, state] = rate
+        for onset, quiet in enumerate(room.quiet):
             probability = (1.0 - quiet / data.sureness[onset]) / (1.0 - quiet)
             trace.probability[onset] += probability
             trace.changes[record] += probability
 
 
 @inline
-def _update(
-    data: Follower, cells: Cells, chain: Chain, level: int, moves: int, room: Scratch
-) -> None:
-    replica, power = chain.replica[level], chain.powers[level]
-    keys, rates, quiet = chain.keys[replica], chain.rates[replica], room.quiet
-    count, score = 0, 0.0
-    for onset in range(len(quiet)):
-        quiet[onset] = data.sureness[onset]
-    while keys[count] != NO_EDGE:
-        score += _log_unanswered(data, cells, keys[count])
-        _apply(data, cells, keys[count], True, room)
+def _sweep(data: Follower, cells: Cells, chain: Chain, moves: int, room: Scratch) -> None:
+    for onset, sureness in enumerate(data.sureness):
+        room.quiet[onset] = sureness
+    count = 0
+    while chain.keys[count] != NO_EDGE:
+        _apply(data, cells, chain.keys[count], True, room)
         count += 1
-    for state in range(len(rates)):
-        score += _redraw_rate(data, state, rates, power, quiet, chain.random)
-    room.work[0] += 4 * len(quiet) + 100 * len(rates)
+    for state in range(len(chain.rates)):
+        _redraw_rate(data, state, chain, room.quiet)
+    room.work[0] += 4 * len(room.quiet) + 100 * len(chain.rates)
     for _ in range(moves):
-        if uniform(chain.random) < WALK_SHARE:
-            score += _walk(data, cells, chain, keys[:count], power, room)
-        else:
-            count, gain = _trade(data, cells, chain, keys, count, power, room)
-            score += gain
-    room.scores[replica] = score
+        if uniform(chain.random) >= WALK_SHARE:
+            count = _trade(data, cells, chain, count, room)
+        elif count > 0:
+            _walk(data, cells, chain, count, room)
 
 
 @inline
-def _exchange(chain: Chain, scores: Floats) -> None:
-    """Neighbouring temperatures may swap replicas, the hottest first, so that news travels far."""
-    for level in range(len(chain.powers) - 2, -1, -1):
-        cold, hot = chain.replica[level], chain.replica[level + 1]
-        gap = chain.powers[level] - chain.powers[level + 1]
-        if accepts(chain.random, gap * (scores[hot] - scores[cold])):
-            chain.replica[level], chain.replica[level + 1] = hot, cold
-
-
-@inline
-def _redraw_rate(
-    data: Follower, state: int, rates: Floats, power: float, quiet: Floats, random: Random
-) -> float:
-    """Move a rate, and put it into `quiet`. Returns its state's part of the log likelihood."""
+def _redraw_rate(data: Follower, state: int, chain: Chain, quiet: Floats) -> None:
+    """Move a rate, and put it into `quiet`."""
+    rates, power, random = chain.rates, chain.power, chain.random
     own, rate = quiet[data.states[state] : data.states[state + 1]], rates[state]
     score = _log_hazards(own, math.exp(-rate)) - rate * data.exposure[state]
     width = 1.0 if below(random, 2) else 1.5 / math.sqrt(1.0 + power * len(own))
@@ -146,11 +122,10 @@ def _redraw_rate(
         # The log of a rate has a standard logistic prior about that of the usual rate.
         prior = moved / rate * ((data.usual_rate + rate) / (data.usual_rate + moved)) ** 2
         if accepts(random, power * (rival - score) + math.log(prior)):
-            rates[state], score = moved, rival
+            rates[state] = moved
     background = math.exp(-rates[state])
     for onset in range(len(own)):
         own[onset] *= background
-    return score
 
 
 @step
@@ -204,15 +179,15 @@ def _gain(data: Follower, cells: Cells, key: int, is_added: bool, room: Scratch)
 
 
 @step
-def _replaced(
+def _replaces(
     data: Follower,
     cells: Cells,
     going: tuple[int, int],
     coming: tuple[int, int],
     needed: float,
     room: Scratch,
-) -> float:
-    """Replace edges if that gains more than `needed`. Returns the gain, or else NaN."""
+) -> bool:
+    """Replace edges in `quiet`, if that adds more than `needed` to the log likelihood."""
     keys, gain, last = (going[0], going[1], coming[0], coming[1]), 0.0, 0
     for index in range(4):
         last = index if keys[index] != NO_EDGE else last
@@ -222,51 +197,53 @@ def _replaced(
             if index < last or gain > needed:
                 _apply(data, cells, keys[index], index > 1, room)
     if gain > needed:
-        return gain
+        return True
     for index in range(last - 1, -1, -1):
         if keys[index] != NO_EDGE:
             _apply(data, cells, keys[index], index < 2, room)
-    return math.nan
+    return False
 
 
 @inline
-def _walk(
-    data: Follower, cells: Cells, chain: Chain, keys: Indices, power: float, room: Scratch
-) -> float:
-    """Move one edge to a neighbouring cell. Returns the gain in log likelihood."""
-    if len(keys) == 0:
-        return 0.0
-    slot = below(chain.random, len(keys))
-    key, cell = keys[slot], keys[slot] % len(cells.prior)
-    to = cells.neighbours[cell, below(chain.random, cells.neighbours.shape[1])]
-    if to == cell:
-        return 0.0
-    needed = math.log(uniform(chain.random) * cells.prior[cell] / cells.prior[to]) / power
-    gain = _replaced(data, cells, (key, NO_EDGE), (key - cell + to, NO_EDGE), needed, room)
-    if math.isnan(gain):
-        return 0.0
-    keys[slot] = key - cell + to
-    return gain
+def _walk(data: Follower, cells: Cells, chain: Chain, count: int, room: Scratch) -> None:
+    """Move one of the `count` edges to a neighbouring cell, or hand it to another leader."""
+    slot, size = below(chain.random, count), len(cells.prior)
+    key, cell = chain.keys[slot], chain.keys[slot] % size
+    if (
+        uniform(chain.random) < HANDING_SHARE
+    ):  # Channels that change together are rivals at the same lag.
+        to = below(chain.random, len(data.waited)) * size + cell
+        if min(key, to) // size < data.required or _is_held(chain.keys[:count], to, size):
+            return
+    else:
+        to = key - cell + cells.neighbours[cell, below(chain.random, cells.neighbours.shape[1])]
+    if to == key:
+        return
+    odds = uniform(chain.random) * cells.prior[cell] / cells.prior[to % size]
+    if _replaces(data, cells, (key, NO_EDGE), (to, NO_EDGE), math.log(odds) / chain.power, room):
+        chain.keys[slot] = to
 
 
 @inline
-def _trade(
-    data: Follower,
-    cells: Cells,
-    chain: Chain,
-    keys: Indices,
-    count: int,
-    power: float,
-    room: Scratch,
-) -> tuple[int, float]:
+def _is_held(keys: Indices, key: int, size: int) -> bool:
+    """Whether its leader has an edge among `keys`."""
+    is_held = False
+    for other in keys:
+        is_held |= other // size == key // size
+    return is_held
+
+
+@inline
+def _trade(data: Follower, cells: Cells, chain: Chain, count: int, room: Scratch) -> int:
     """Drop up to two edges and add up to two, as rivals are seldom likely together.
 
-    Returns the new number of edges, and the gain in log likelihood.
+    Returns the new number of edges.
     """
+    keys = chain.keys
     dropped, added = _size_of_trade(chain.random)
     kept, log_ratio, size = count - dropped, 0.0, len(cells.prior)
     if kept < 0 or kept + added > len(keys) - 1:
-        return count, 0.0
+        return count
     for slot in range(count - 1, kept - 1, -1):
         other = below(chain.random, slot + 1)
         keys[slot], keys[other] = keys[other], keys[slot]
@@ -276,24 +253,22 @@ def _trade(
     required = 0
     for index in range(added):
         required += coming[index] // size < data.required
-        for slot in range(kept):
-            if keys[slot] // size == coming[index] // size:
-                return count, 0.0
+        if _is_held(keys[:kept], coming[index], size):
+            return count
     for index in range(dropped):
         required -= going[index] // size < data.required
     if required != 0 or (added == 2 and coming[0] // size == coming[1] // size):
-        return count, 0.0
+        return count
     for index in range(added):
         log_ratio += _log_worth(data, cells, chain, coming[index], kept + index)
     for index in range(dropped):
         log_ratio -= _log_worth(data, cells, chain, going[index], kept + index)
-    needed = (math.log(uniform(chain.random)) - log_ratio) / power
-    gain = _replaced(data, cells, going, coming, needed, room)
-    if math.isnan(gain):
-        return count, 0.0
+    needed = (math.log(uniform(chain.random)) - log_ratio) / chain.power
+    if not _replaces(data, cells, going, coming, needed, room):
+        return count
     for index in range(max(added, dropped)):
         keys[kept + index] = coming[index]
-    return kept + added, gain
+    return kept + added
 
 
 @inline

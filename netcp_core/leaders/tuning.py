@@ -34,7 +34,9 @@ class ModelTuning(NamedTuple):
     two_way_share: float = 0.25
     # In judging that order, a calm of more longest delays than this counts for no more.
     longest_calm: int = 100
-    # The standard errors by which an order must prevail, in a pair that mostly ties.
+    # The nats of a coincidence that do not count, since chance alone gives about as many.
+    chance_surprise: float = 1.0
+    # The standard errors by which an order must prevail, in a pair that nearly always ties.
     tied_margin: float = 2.0
     # A less probable onset is not offered as an answer: it would more often hide the real one.
     least_probability: float = 0.05
@@ -54,14 +56,11 @@ class SamplerTuning(NamedTuple):
     annealing_sweeps: int = 6
     # A follower's first step is short, so that a small budget reaches them all.
     first_sweeps: int = 20
-    # Chains that differ this much on an edge are stuck, and not merely noisy. At each such test
-    # they get one more temperature, up to a bound.
-    stuck_gap: float = 0.25
-    cooling: float = 0.7
-    most_temperatures: int = 8
-    # Proposals that come from the pair's lags alone, and from where the chain has been.
+    # Proposals that each chain draws from the pairs' lags, and those from where any has been.
     guessed: int = 512
-    remembered: int = 1024
+    remembered: int = 4096
+    # A guess's gain is nearest the truth at this hazard, that of an edge which is hard to find.
+    weak_hazard: float = 0.003
     # Half the guesses are flattened until the best gains this many nats, to try rival lags too.
     guess_gain: float = 10.0
     # Work is counted in pairs of onsets visited, which take a nanosecond or two each. One task is

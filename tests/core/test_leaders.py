@@ -81,7 +81,6 @@ def test_the_edges_and_a_doubtful_onset_match_enumeration(few_cells, monkeypatch
     posterior *= np.take(by_count, free) * (present[0] if required else 1)
     posterior /= posterior.sum()
 
-    monkeypatch.setattr(chains, "SAMPLER", chains.SAMPLER._replace(stuck_gap=-1))  # tempered
     monkeypatch.setattr(fitting, "_MOST_TRACED", 10_000)
     allowed, held = np.zeros((2, 4, 4), bool)
     allowed[:3, 3], held[0, 3] = True, required
@@ -118,15 +117,12 @@ def drifts(grid, plant=lambda data: data):
         onsets = Onsets(own, np.zeros(len(own)), own)
         data, _ = follower_of(onsets, leaders, 0, spans, grid.lags)
         data = plant(data._replace(usual_rate=usual, log_link_odds=np.zeros(3)))
-        slots, pool = (
-            np.r_[keys, [-1] * (4 - len(keys))][None],
-            np.sort(rng.integers(2 * size, size=9)),
-        )
-        chain = Chain(np.ones(1), np.zeros(1, int), slots, rates[None], pool, new_random(trial))
+        slots, pool = np.r_[keys, [-1] * (4 - len(keys))], np.sort(rng.integers(2 * size, size=9))
+        chain = Chain(slots, rates, pool, new_random(trial))
 
         def statistics(chain=chain, own=own):
             follow, delay, spread = grid.parameters[chain.keys[chain.keys >= 0] % size].T
-            rates = np.log(chain.rates[0])
+            rates = np.log(chain.rates)
             edges = [
                 len(follow),
                 (chain.keys >= 2 * size).sum(),
@@ -136,9 +132,9 @@ def drifts(grid, plant=lambda data: data):
 
         before = statistics()
         trace = Trace(
-            np.zeros((1, 1, 4), int), np.zeros((1, len(rates))), np.zeros(1), np.zeros(len(own))
+            np.zeros((1, 4), int), np.zeros((1, len(rates))), np.zeros(1), np.zeros(len(own))
         )
-        room = Scratch(np.zeros(len(own)), np.zeros(1), np.zeros(1, int))
+        room = Scratch(np.zeros(len(own)), np.zeros(1, int))
         run_sweeps(data, grid, chain, 12, 6, trace, room)
         moves.append(statistics() - before)
     return np.mean(moves, axis=0) / np.std(moves, axis=0) * np.sqrt(len(moves))
@@ -172,6 +168,26 @@ def test_ties_give_no_direction():
     scatter = np.random.default_rng(0).choice([-1, 0, 1], len(starts), p=[0.1, 0.8, 0.1])
     for other in (starts, starts + scatter):
         assert fit_leaders([recording([starts, other], 10**6)], LONG).edge_probability.max() < 0.15
+
+
+def test_a_slight_lead_among_many_ties_gives_no_direction():
+    """Fewer tie than follow, but 22 against 18 could be scatter."""
+    starts, scatter = np.arange(1, 61) * 5000, np.repeat([-1, 0, 1], [18, 20, 22])
+    unanswered = np.arange(1, 61) * 5000 + 2500
+    data = recording([np.r_[starts, unanswered], np.r_[starts + scatter, unanswered + 1000]], 10**6)
+    assert not likely(fit_leaders([data], LONG))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_narrow_edge_is_found_behind_the_strong_ones(seed):
+    """Alone, the second leader is best at the lag of their common cause."""
+    rng, starts = np.random.default_rng(0), np.arange(1, 1001) * 5000
+    second = np.r_[starts + rng.normal(0, 8, 1000), starts + 2500]
+    third = np.r_[starts + 40, starts[:10] + 2650]
+    allowed = np.zeros((3, 3), bool)
+    allowed[:2, 2] = True
+    data = recording([starts, second, third], 5_010_000)
+    assert likely(fit_leaders([data], LONG, allowed=allowed, seed=seed)) == {(0, 2), (1, 2)}
 
 
 def test_chains_agree_and_halve_the_credit_of_equal_leaders():
