@@ -6,10 +6,14 @@ Only the edges are sampled, as `netcp fit` samples them, and each row gives thei
 import argparse
 import csv
 import logging
+import math
 import time
 from collections.abc import Sequence
+from unittest.mock import patch
 
 from benchmarks.recordings import data_folder
+from benchmarks.rivers import along_the_danube
+from netcp_core.leaders import fitting
 from netcp_stream import Onset
 from replay_tools import FitSettings, OnsetTable, ReadOptions, open_onsets, open_recording
 from replay_tools.feed import Source
@@ -66,36 +70,47 @@ def simulated(hours: int) -> None:
     against(likely_edges(f"{hours} hours", material), set(network.edges), len(material.names))
 
 
-def recorded(name: str, seeds: int) -> None:
+def recorded(name: str) -> Material:
     folder = data_folder() / name
     if name == "italy":
-        material = read([open_onsets(folder / "train.csv.gz")])
-    else:
-        files = sorted([*folder.glob("*.mseed"), *folder.glob("train.csv.gz")])
-        material = read([open_recording(files, quiet=True)])
-    for seed in range(seeds):
+        return read([open_onsets(folder / "train.csv.gz")])
+    patterns = "*.mseed", "train.csv.gz", "flow.csv.gz"
+    files = sorted(file for pattern in patterns for file in folder.glob(pattern))
+    return read([open_recording(files, quiet=True)])
+
+
+def swarm(name: str) -> None:
+    material = recorded(name)
+    for seed in range(3):
         likely_edges(name, material, seed)
+
+
+def italy_in_full() -> None:
+    """With no limit on the work, so that every follower's chains run until they agree."""
+    with patch.object(fitting, "SAMPLER", fitting.SAMPLER._replace(most_work=math.inf)):
+        likely_edges("italy, in full", recorded("italy"))
 
 
 CASES = {
     "alarms": lambda: [alarms(name) for name in ("18", "24")],
     "simulated": lambda: [simulated(hours) for hours in (10, 100)],
-    "swarms": lambda: [recorded(name, 3) for name in ("bardarbunga", "alpine-fault")],
-    "wangsuk": lambda: recorded("wangsuk", 1),
-    "italy": lambda: recorded("italy", 1),
+    "swarms": lambda: [swarm(name) for name in ("bardarbunga", "alpine-fault")],
+    "danube": lambda: along_the_danube("", likely_edges("danube", recorded("danube"))),
+    "wangsuk": lambda: likely_edges("wangsuk", recorded("wangsuk")),
+    "italy": italy_in_full,
 }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--case", choices=CASES, action="append")
+    parser.add_argument("--case", choices=CASES, action="append", help="default: all but italy")
     parser.add_argument("--quick", action="store_true", help="only ten simulated hours")
     options = parser.parse_args(argv)
     logging.disable(logging.WARNING)
     if options.quick:
         simulated(10)
         return
-    for name in options.case or CASES:
+    for name in options.case or [name for name in CASES if name != "italy"]:
         CASES[name]()
 
 

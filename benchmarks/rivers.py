@@ -9,12 +9,11 @@ import argparse
 import csv
 import logging
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
 from benchmarks.recordings import data_folder
 from benchmarks.tables import alerts_on, raised_at, read_table
@@ -74,22 +73,23 @@ def lagged_correlation(columns: dict[str, np.ndarray]) -> Iterable[tuple[str, st
             yield max(ahead, key=ahead.__getitem__)
 
 
+def along_the_danube(label: str, pairs: Collection[tuple[str, str]]) -> None:
+    rows = (data_folder() / "danube" / "edges.csv").read_text().splitlines()
+    below = dict(list(csv.reader(rows))[1:])
+
+    def flows_to(upper: str, lower: str) -> bool:
+        return upper in below and (below[upper] == lower or flows_to(below[upper], lower))
+
+    down, up = sum(flows_to(a, b) for a, b in pairs), sum(flows_to(b, a) for a, b in pairs)
+    share = down / max(down + up, 1)
+    print(f"{label:36} {len(pairs)} edges: {down} downstream ({share:.2f}), {up} upstream")
+
+
 def danube(budget: float) -> None:
-    folder = data_folder() / "danube"
-    columns = read_table(folder / "flow.csv.gz").columns
-    place, joined = {name: k for k, name in enumerate(columns)}, np.zeros((len(columns),) * 2)
-    for upper, lower in list(csv.reader((folder / "edges.csv").read_text().splitlines()))[1:]:
-        joined[place[upper], place[lower]] = 1
-    flows_to = np.isfinite(shortest_path(joined))
-    edges = fitted(folder / "flow.csv.gz", budget).edges
-    graphs = {
-        "NetCP": [(edge.leader, edge.follower) for edge in edges if edge.probability > 0.5],
-        "lagged correlation": list(lagged_correlation(columns)),
-    }
-    for label, pairs in graphs.items():
-        down = sum(flows_to[place[a], place[b]] for a, b in pairs)
-        up = sum(flows_to[place[b], place[a]] for a, b in pairs)
-        print(f"{label:36} {len(pairs)} edges: {down} downstream, {up} upstream")
+    path = data_folder() / "danube" / "flow.csv.gz"
+    edges = [edge for edge in fitted(path, budget).edges if edge.probability > 0.5]
+    along_the_danube("NetCP", [(edge.leader, edge.follower) for edge in edges])
+    along_the_danube("lagged correlation", list(lagged_correlation(read_table(path).columns)))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

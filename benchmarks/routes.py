@@ -35,11 +35,26 @@ def run(table: OnsetTable, graph=None, positions=None) -> list:
     return alerts
 
 
+def known_onsets(table: OnsetTable) -> list[KnownOnset]:
+    return [KnownOnset(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.onsets()]
+
+
 def report(name: str, alerts: list, picks: list[KnownOnset], table: OnsetTable) -> None:
     score = NetworkScore()
-    onsets = [KnownOnset(o.channel, o.time_ns, phase=o.phase or "") for _, o in table.onsets()]
-    score.add(alerts, picks, onsets)
+    score.add(alerts, picks, known_onsets(table))
     print(f"{name}: {score.summary()}")
+
+
+def report_halves(alerts: list, table: OnsetTable) -> None:
+    """The calibration of the warnings that were issued in each half of the hours."""
+    middle_ns = (table.start_ns + table.end_ns) // 2
+    onsets = known_onsets(table)
+    for name, is_first in (("first", True), ("second", False)):
+        score = NetworkScore()
+        score.add(
+            [a for a in alerts if (parse_time(a["issued"]) < middle_ns) == is_first], [], onsets
+        )
+        print(f"  calibration gap in the {name} half: {score.summary()['calibration_gap']}")
 
 
 def unlabelled(table: OnsetTable, slide_ns: int) -> OnsetTable:
@@ -66,7 +81,9 @@ def epicentre_errors(alerts: list, catalogue: np.ndarray) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--rivals-only", action="store_true")
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument("--rivals-only", action="store_true")
+    only.add_argument("--fitted-only", action="store_true")
     options, folder = parser.parse_args(), data_folder() / "italy"
     logging.disable(logging.WARNING)
     train, test = (open_onsets(folder / f"{name}.csv.gz") for name in ("train", "test"))
@@ -81,12 +98,15 @@ def main() -> None:
     rows = read_table(folder / "catalogue.csv", ["origin"])[1]
     catalogue = np.array([(parse_time(row[1]), float(row[2]), float(row[3])) for row in rows])
 
-    report("Median lags", median_lag_warnings(train, test), picks, test)
     locators = {"Grid locator": lambda table: grid_events(table, stations)}
     if not options.rivals_only:
         graph = fit_recordings([train], FitSettings(budget=20 if options.quick else 180)).graph
-        report("NetCP, fitted", run(test, graph), picks, test)
+        report("NetCP, fitted", alerts := run(test, graph), picks, test)
+        report_halves(alerts, test)
         locators["NetCP, positions"] = lambda table: run(table, positions=stations)
+    if options.fitted_only:
+        return
+    report("Median lags", median_lag_warnings(train, test), picks, test)
     for name, locator in locators.items():
         alerts = locator(unlabelled(test, 0))
         report(name, alerts, picks, test)
