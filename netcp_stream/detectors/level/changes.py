@@ -11,7 +11,7 @@ from typing import Any
 
 from netcp_core.jit import step
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.level import readings, splits
+from netcp_stream.detectors.level import noise, readings, splits
 from netcp_stream.detectors.level.splits import Split
 from netcp_stream.detectors.level.state import (
     EXCURSIONS,
@@ -110,7 +110,7 @@ def follow_measured(channel: Any, scratch: Floats, plan: Plan) -> bool:
     if channel.count < tuning.warm_up:
         return False
     if channel.count == tuning.warm_up:
-        splits.measure_noise(channel, scratch, tuning)
+        noise.measure(channel, scratch, tuning)
         readings.despike_first(channel, readings.least_spike(channel, tuning))
     if channel.raised_variance_ratio and 0 < channel.regime <= tuning.trend:
         _revise_to_spread(channel, plan)
@@ -119,7 +119,7 @@ def follow_measured(channel: Any, scratch: Floats, plan: Plan) -> bool:
         readings.despike(channel, 1, limit)
     split = Split(0.0, 0, 0, 0, 0, 0.0)
     if not readings.may_be_spike(channel, limit):
-        splits.measure_noise(channel, scratch, tuning)
+        noise.measure(channel, scratch, tuning)
         if change.open and change.before and change.age <= min(OLDEST, channel.segment):
             _revise(channel, scratch, plan)
         split = splits.best_split(channel, scratch, plan)
@@ -274,7 +274,7 @@ def _set_size(channel: Any, change: Any, shift: float) -> None:
         change.size, change.shift = shift, 0.0
     else:
         change.shift = shift * change.age if change.kind == TURN else shift
-        change.size = change.shift / math.sqrt(splits.innovation(channel))
+        change.size = change.shift / math.sqrt(noise.innovation(channel))
 
 
 @step

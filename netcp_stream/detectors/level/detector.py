@@ -9,13 +9,14 @@ from pydantic import PositiveFloat
 
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Integers
-from netcp_stream.detectors.level import cycles, splits, stepping, wraps
+from netcp_stream.detectors.level import cycles, stepping, wraps
 from netcp_stream.detectors.level.state import (
     CHANNEL,
     JUMP,
     KEPT,
     REPORT,
     REPORTED,
+    SCRATCH_ROWS,
     LevelTuning,
     Plan,
 )
@@ -52,7 +53,7 @@ class LevelDetector(OnsetDetector):
         )
         self._packed_plan = packed(self._plan)
         self._oldest_ns = (preset.ticks(preset.window) - 2) * preset.tick_ns - self._plan.gap_ns
-        self._scratch = np.zeros((splits.SCRATCH_ROWS, KEPT))
+        self._scratch = np.zeros((SCRATCH_ROWS, KEPT))
         self.table = Table(channel=CHANNEL)
 
     @classmethod

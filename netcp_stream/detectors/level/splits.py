@@ -1,4 +1,4 @@
-"""A measurement's noise, and the scores of the recent places where its segment could have ended.
+"""The scores of the recent places where a measurement's segment could have ended.
 
 A segment is a line plus AR(1) noise. The line absorbs drift, and the correlation keeps a slow
 wander from passing for a change. It can end in a step, in a turn of its slope, or in another
@@ -11,20 +11,28 @@ the divisor is the split's *misfit*: the slow movement that it leaves unexplaine
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from netcp_core.elementary import log
 from netcp_core.jit import inline, step
 from netcp_stream.detectors.batch import Floats
-from netcp_stream.detectors.level.state import OLDEST, SCALES, SPREAD, STEP, TURN, LevelTuning, Plan
+from netcp_stream.detectors.level.noise import dot, furthest, innovation
+from netcp_stream.detectors.level.state import (
+    DRIFTS,
+    OLDEST,
+    RATIOS,
+    RESIDUALS,
+    SCALES,
+    SPREAD,
+    STEP,
+    TURN,
+    LevelTuning,
+    Plan,
+)
 from netcp_stream.pick import WEAKEST
 
 _LEAST_NORM = 1e-6  # A split that leaves less than this beside one line cannot be told from it.
 # Two readings cannot tell a step from a turn. A step is the simpler, and must not lose by rounding.
 _TIE = 1 + 1e-9
 SHORTEST = 2  # readings that a segment needs before it can end
-# The rows of scratch space: three of fits, by kind, and then these.
-RATIOS, RESIDUALS, DRIFTS, SCRATCH_ROWS = range(3, 7)
 
 
 class Split(NamedTuple):
@@ -34,126 +42,6 @@ class Split(NamedTuple):
     oldest: int  # the 90% interval of that
     newest: int
     shift: float  # a step's height, a turn's slope, or the ratio of the variances
-
-
-@step
-def measure_noise(channel: Any, scratch: Floats, tuning: LevelTuning) -> None:
-    """Set the channel's noise from its latest differences, and `scratch[DRIFTS]` by age.
-
-    Nothing older than the kept readings counts, so no bad data can spoil the measure for good.
-    """
-    moves, drifts = scratch[RESIDUALS], scratch[DRIFTS]
-    count = _detrended_differences(channel, moves, drifts, tuning)
-    resolution = max(channel.quantum, 1e-12 * abs(channel.reading), 1e-140)
-    channel.floor = resolution**2 / 4
-    if channel.segment > tuning.fewest_differences:
-        channel.drift = drifts[0]
-    if count < tuning.fewest_differences:
-        return
-    limit = _limit(moves[:count], 0.0, count // 2, tuning.clip)
-    for age in range(count):
-        moves[age] = min(max(moves[age], -limit), limit)
-    squares, products = _dot(moves[:count], moves), _dot(moves[1:count], moves)
-    latest = moves[: min(count, tuning.latest)]
-    grown = tuning.latest_share * _dot(latest, latest) / len(latest)
-    channel.difference_variance = max(squares / (count - 1), grown)
-    # Successive differences of AR(1) noise have the correlation (φ - 1) / 2.
-    margin = tuning.correlation_margin / math.sqrt(count)
-    correlation = 1 + 2 * products / squares + margin if squares > 0 else 0.0
-    channel.correlation = min(max(correlation, 0.0), 1.0)
-
-
-@step
-def _detrended_differences(channel: Any, moves: Floats, drifts: Floats, tuning: LevelTuning) -> int:
-    """Fill `moves` with differences, each less its own segment's drift. Returns how many."""
-    length = min(max(channel.regime, tuning.warm_up), channel.count) - 1
-    drifts[length:] = channel.drift
-    count = first = 0
-    while first < length:
-        end = first if _count_nonzero(channel.breaks[first:length]) else length
-        while end < length and not channel.breaks[end]:
-            end += 1
-        own, newer = moves[count : count + end - first], channel.values[first:]
-        for place in range(len(own)):
-            own[place] = newer[place] - newer[place + 1]
-        drift = _winsorised_mean(own, tuning.clip) if len(own) else channel.drift
-        for place in range(len(own)):
-            own[place] -= drift
-        drifts[first : min(end + 1, length)] = drift
-        if len(own) >= tuning.fewest_differences:
-            count += len(own)
-        first = end + 1
-    return count
-
-
-@step
-def _winsorised_mean(moves: Floats, clip: float) -> float:
-    # The centre is the median of a dozen, evenly spaced.
-    stride = (len(moves) + 11) // 12
-    count, centre, total = (len(moves) + stride - 1) // stride, math.inf, 0.0
-    for one in range(count):
-        below = 0
-        for other in range(count):
-            below += moves[other * stride] <= moves[one * stride]
-        if 2 * below >= count:
-            centre = min(centre, moves[one * stride])
-    limit = _limit(moves, centre, (len(moves) + 1) // 2, clip)
-    for place in range(len(moves)):
-        total += min(max(moves[place] - centre, -limit), limit)
-    return centre + total / len(moves)
-
-
-@step
-def _limit(moves: Floats, centre: float, rank: int, clip: float) -> float:
-    """Where to winsorise: `clip` times the `rank`th largest distance from `centre`, or the fifth.
-
-    Mostly no move is that far. It is quicker to show so, and then any limit past them all will do.
-    """
-    furthest, near = _furthest(moves, centre), 0
-    for place in range(len(moves)):
-        near += clip * abs(moves[place] - centre) >= furthest
-    if near >= 5:
-        return furthest
-    first = second = third = fourth = fifth = 0.0
-    for move in moves:
-        size = abs(move - centre)
-        if size > fifth:
-            first, size = max(first, size), min(first, size)
-            second, size = max(second, size), min(second, size)
-            third, size = max(third, size), min(third, size)
-            fourth, fifth = max(fourth, size), min(fourth, size)
-    return clip * (first, second, third, fourth, fifth)[min(rank, 5) - 1]
-
-
-@step
-def _furthest(values: Floats, centre: float) -> float:
-    """The largest distance. Distances are ordered as their bits are, and only those vectorise."""
-    bits = 0
-    for place in range(len(values)):
-        bits = max(bits, int(np.float64(abs(values[place] - centre)).view(np.int64)))
-    return float(np.int64(bits).view(np.float64))
-
-
-@step
-def _count_nonzero(values: Any) -> int:
-    count = 0
-    for place in range(len(values)):
-        count += values[place] != 0
-    return count
-
-
-@step
-def _dot(some: Floats, others: Floats) -> float:
-    total = 0.0
-    for place in range(len(some)):
-        total += some[place] * others[place]
-    return total
-
-
-@step
-def innovation(channel: Any) -> float:
-    """The variance of what the last reading does not foretell of the next."""
-    return float(max(channel.difference_variance * (1 + channel.correlation) / 2, channel.floor))
 
 
 @step
@@ -322,13 +210,13 @@ def _refit(
     """
     values, share = channel.values[:count], min(1.0, count / min(known, OLDEST))
     fit_split(values, 0.0, kind, age, left)
-    squares, products = _dot(left, left), _dot(left[1:], left) - left[count - 2] ** 2 / 2
+    squares, products = dot(left, left), dot(left[1:], left) - left[count - 2] ** 2 / 2
     own = products / squares if squares > channel.floor * len(left) else 0.0
     # The lag-one estimate is too low by about this much, once a line has been taken out.
     own += (4 * own + 2) / count
     correlation = min(max(share * own + (1 - share) * channel.correlation, 0.0), 1.0)
     shift, fit = fit_split(values, correlation, kind, age, left)
-    own = _dot(left, left) / len(left) * count / (count - 4)
+    own = dot(left, left) / len(left) * count / (count - 4)
     return shift, fit, max(share * own + (1 - share) * innovation(channel), channel.floor)
 
 
@@ -386,13 +274,13 @@ def _strongest(channel: Any, first: int, last: int, oldest: int, fits: Floats) -
         for k in range(len(scores)):
             usual = overdispersion(channel, each, k + 2)
             scores[k] = max(fit[k], 0.0) / usual
-        top = _furthest(scores, 0.0)
+        top = furthest(scores, 0.0)
         if top > most * _TIE:
             most, kind, age = top, each, 2
             while scores[age - 2] < top:
                 age += 1
     bar, near = fits[kind, age] * _TIE, min(oldest, 2 * age + 2) + 1 if age else 1
-    if max(_furthest(fits[first, 1:near], 0.0), _furthest(fits[last, 1:near], 0.0)) > bar:
+    if max(furthest(fits[first, 1:near], 0.0), furthest(fits[last, 1:near], 0.0)) > bar:
         for other in range(1, near):
             for each in range(first, last + 1):
                 if fits[each, other] > bar:
@@ -409,7 +297,7 @@ def best_split(channel: Any, scratch: Floats, plan: Plan) -> Split:
         if first == SPREAD:
             oldest = max(fit_spreads(channel, count, scratch, tuning), 0)
             # These are not fitted again, so their scores can only fall.
-            is_promising = _furthest(fits[SPREAD, 1 : oldest + 1], 0.0) >= WEAKEST * plan.threshold
+            is_promising = furthest(fits[SPREAD, 1 : oldest + 1], 0.0) >= WEAKEST * plan.threshold
         elif count >= 2 * SHORTEST:
             values, variance = channel.values[:count], innovation(channel)
             oldest = fit_lines(values, channel.correlation, variance, fits)

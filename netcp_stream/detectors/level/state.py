@@ -200,6 +200,8 @@ REPORTED = (*WHAT, "jump", "extreme")
 # The ages of a split at which overdispersion is learned. No older split is tried.
 SCALES = (2, 4, 8, 16, 32, 64)
 OLDEST = SCALES[-1]
+# The rows of scratch space: three of fits, by kind, and then these.
+RATIOS, RESIDUALS, DRIFTS, SCRATCH_ROWS = range(3, 7)
 
 # A change that has begun, and whose size may still be growing.
 CHANGE = np.dtype(

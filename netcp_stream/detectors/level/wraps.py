@@ -68,9 +68,14 @@ def _weigh_crossing(channel: Any, sample: float, jump: float, tuning: LevelTunin
     flickers = channel.crossing == -jump and channel.since_crossing <= tuning.recent
     if fits and (flickers or channel.crossing == jump):
         channel.turn = abs(jump)
-        # What it has kept is on both sides of the seam.
-        channel.count = channel.segment = channel.regime = channel.samples = channel.change.open = 0
+        _forget_readings(channel)
     channel.crossing, channel.since_crossing = jump * fits, 0
+
+
+@step
+def _forget_readings(channel: Any) -> None:
+    """Those that it has kept went round without being moved, so they are unlike those to come."""
+    channel.count = channel.segment = channel.regime = channel.samples = channel.change.open = 0
 
 
 @step
@@ -90,6 +95,8 @@ def _counter_jump(channel: Any, sample: float, time_ns: int, tuning: LevelTuning
     is_counter = channel.rises >= tuning.counter_rises or channel.streak >= tuning.counter_streak
     restarts = is_far and (channel.keeps_habit or (is_counter and not channel.is_state))
     is_habit = restarts and _is_habit(channel, time_ns, elapsed_ns)
+    if is_habit and not channel.keeps_habit and channel.rises < tuning.counter_rises:
+        _forget_readings(channel)  # So short a sawtooth has passed for noise about a level.
     # One fall out of turn is raised, and does not break a habit. Without one, it is no counter.
     is_lapse = channel.keeps_habit and not (is_habit or channel.missed_habit)
     if not is_lapse:

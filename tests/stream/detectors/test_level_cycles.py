@@ -57,6 +57,11 @@ def test_nor_are_those_of_a_busy_counter_once_it_has_shown_a_few():
     assert [each for each in onsets(total, 300) if each[0] > 50] == [(400, "down")]
 
 
+@pytest.mark.parametrize("tooth", [(229, 230, 231), (1, 2, 3, 4, 5)])
+def test_a_short_sawtooth_that_comes_to_be_taken_for_a_counter_has_not_changed(tooth):
+    assert raised(np.resize(tooth, 300).astype(float), 10) == []
+
+
 def test_nor_are_those_of_a_counter_whose_readings_are_held():
     total = (1000 + 30 * normal(400)).cumsum().round() % 2**16
     overflows = 5 * (np.flatnonzero(np.diff(total) < 0) + 1)

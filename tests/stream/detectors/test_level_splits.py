@@ -4,8 +4,18 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from netcp_stream.detectors.level import splits
-from netcp_stream.detectors.level.state import CHANNEL, KEPT, SPREAD, STEP, TURN, LevelTuning, Plan
+from netcp_stream.detectors.level import noise, splits
+from netcp_stream.detectors.level.state import (
+    CHANNEL,
+    KEPT,
+    RATIOS,
+    SCRATCH_ROWS,
+    SPREAD,
+    STEP,
+    TURN,
+    LevelTuning,
+    Plan,
+)
 
 TUNING = LevelTuning()
 
@@ -39,7 +49,7 @@ def channel_of(values):
 @pytest.mark.parametrize("kind", [STEP, TURN])
 def test_every_split_is_scored_as_by_least_squares(kind, correlation):
     values = 100 + normal(80) + 0.05 * np.arange(80) + 4 * (np.arange(80) >= 63)
-    fits, left = np.zeros((splits.SCRATCH_ROWS, KEPT)), np.zeros(79)
+    fits, left = np.zeros((SCRATCH_ROWS, KEPT)), np.zeros(79)
     oldest = splits.fit_lines(values[::-1], correlation, 2.0, fits)
     unsplit = regress(values, correlation)[1]
     assert oldest == 64
@@ -61,7 +71,7 @@ def test_the_variance_of_residuals_is_that_of_their_moving_sums():
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
 def test_a_split_is_fitted_again_under_the_noise_that_it_leaves(correlation):
     values = signal.lfilter([1], [1, -correlation], normal(KEPT)) + 30 * shape(STEP, 40, KEPT)
-    channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
+    channel, scratch = channel_of(values), np.zeros((SCRATCH_ROWS, KEPT))
     channel.steps = TUNING.maturity
     plan = Plan(14.0, 0, 0, TUNING)
     significance, _ = splits.significance(channel, STEP, 40, KEPT, scratch, plan)
@@ -78,7 +88,7 @@ def test_a_split_is_fitted_again_under_the_noise_that_it_leaves(correlation):
 
 def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
     values = normal(120) * np.repeat([1, 1.5], [90, 30])
-    channel, scratch = channel_of(values), np.zeros((splits.SCRATCH_ROWS, KEPT))
+    channel, scratch = channel_of(values), np.zeros((SCRATCH_ROWS, KEPT))
     channel.difference_variance, channel.floor = 3.0, 1e-18
     squares = np.maximum(np.diff(values) ** 2, 3.0 / TUNING.quietest)
 
@@ -88,13 +98,13 @@ def test_a_change_of_spread_is_scored_by_the_likelihood_of_two_variances():
     for age in range(1, splits.fit_spreads(channel, 120, scratch, TUNING) + 1):
         before, after = squares[:-age], squares[-age:]
         assert scratch[SPREAD, age] == pytest.approx(2 / 3 * (fit(before, after) - fit(squares)))
-        assert scratch[splits.RATIOS, age] == pytest.approx(after.mean() / before.mean())
+        assert scratch[RATIOS, age] == pytest.approx(after.mean() / before.mean())
 
 
 @pytest.mark.parametrize("wild", range(7))
 def test_moves_are_winsorised_at_a_multiple_of_the_fifth_largest(wild):
     moves = normal(200, seed=wild) + np.r_[np.full(wild, 50.0), np.zeros(200 - wild)]
-    plain, quick = 1.5 * np.sort(abs(moves))[-5], splits._limit(moves, 0.0, 100, 1.5)
+    plain, quick = 1.5 * np.sort(abs(moves))[-5], noise._limit(moves, 0.0, 100, 1.5)
     np.testing.assert_array_equal(moves.clip(-quick, quick), moves.clip(-plain, plain))
 
 
@@ -102,6 +112,6 @@ def test_the_noise_is_measured_past_a_drift_a_step_and_a_wild_value():
     values = normal(KEPT) + 3 * np.arange(KEPT) + 1000 * (np.arange(KEPT) > 100)
     values[40] = 1e6
     channel = channel_of(values)
-    splits.measure_noise(channel, np.zeros((splits.SCRATCH_ROWS, KEPT)), TUNING)
+    noise.measure(channel, np.zeros((SCRATCH_ROWS, KEPT)), TUNING)
     assert channel.drift == pytest.approx(3, abs=0.1)
-    assert splits.innovation(channel) == pytest.approx(1, abs=0.5)
+    assert noise.innovation(channel) == pytest.approx(1, abs=0.5)
