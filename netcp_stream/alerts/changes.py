@@ -142,6 +142,9 @@ class Changes(Part):
             current.append(old)
         self._published[row] = current
 
+    def in_window(self) -> list[Pick]:
+        return [pick for picks in self._published.values() for pick in picks]
+
     def _take_nearest(self, picks: list[Pick], time_ns: int) -> Pick | None:
         nearest, least_ns = None, self._gap_ns
         for place, pick in enumerate(picks):

@@ -136,6 +136,9 @@ class Analysis(Part):
             self._associators.join(row, name)
             self._levels.watch(row, name)
             self._routine.join(name, bool(self._sends_onsets[row]))
+        if self._time_ns is not None and self._routine.is_blank:  # as 0.2.0 left it
+            ticks = min((self.window.head - self.window.begin).max(), self.window.length)
+            self._routine.presume(int(ticks) * self._preset.tick, self._changes.in_window())
 
     def resume(self, rates: Mapping[int, float]) -> None:
         """After a restore, the rate of each row that is watched, which is 0 for onsets."""

@@ -1,6 +1,6 @@
 """Opens an incident for an alarm or a likely exceedance, adds to it what follows, and ends it.
 
-Causes that come within a few minutes of each other are one occurrence. After that the incident
+Causes that come within a minute or so of each other are one occurrence. After that the incident
 stays open for a while, but only for the same fault to go on or come back. A cause that is new or
 much worse opens another, as does a channel's further stage, such as a major flood after a minor
 one. So a fault that flaps or creeps pages once, and hides no other.
@@ -116,7 +116,7 @@ class Incidents(Part):
         for alarm in alarms:
             self._take_alarm(alarm, now_ns)
         for occurrence in self._open:
-            if self._is_unfolding(occurrence, now_ns):
+            if self._is_spreading(occurrence, now_ns):
                 occurrence.gather(unusual)
 
     def _take_alarm(self, alarm: Alarm, now_ns: int) -> None:
@@ -171,11 +171,11 @@ class Incidents(Part):
         return next((each for each in timely if explains(each.course)), None)
 
     def _unfolding(self, channels: Collection[str], now_ns: int) -> Occurrence | None:
-        """The one that a new cause is part of. An open exceedance takes in its own channels'."""
-        related = (each for each in self._open if not each.causes.keys().isdisjoint(channels))
-        held = (each for each in related if self._is_held(each))
-        young = (each for each in self._open if self._is_unfolding(each, now_ns))
-        if occurrence := next(held, None) or next(young, None):
+        """The one that a new cause is part of. On other channels it must come sooner."""
+        own = (each for each in self._open if not each.causes.keys().isdisjoint(channels))
+        related = (each for each in own if self._is_unfolding(each, now_ns) or self._is_held(each))
+        spreading = (each for each in self._open if self._is_spreading(each, now_ns))
+        if occurrence := next(related, None) or next(spreading, None):
             occurrence.news_ns = now_ns
         return occurrence
 
@@ -199,6 +199,10 @@ class Incidents(Part):
 
     def _is_unfolding(self, occurrence: Occurrence, now_ns: int) -> bool:
         return abs(now_ns - occurrence.news_ns) <= self._quiet_ns
+
+    def _is_spreading(self, occurrence: Occurrence, now_ns: int) -> bool:
+        seconds = self._spans.spread if occurrence.magnitude is None else self._spans.quiet
+        return abs(now_ns - occurrence.news_ns) <= seconds * NS_PER_SECOND
 
     def _is_held(self, occurrence: Occurrence) -> bool:
         told = map(self._ledger.get, reversed(occurrence.exceedances))

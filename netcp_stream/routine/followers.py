@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from netcp_stream.packet import NS_PER_SECOND
@@ -27,6 +27,7 @@ class Link:
     lag_ns: int  # when it was first seen to follow
     came: int = 0
     missed: int = 0
+    least: float = 0.0  # the smallest amplitude of a leader that it came after
 
     @property
     def reliance(self) -> float:
@@ -38,6 +39,14 @@ class Miss(NamedTuple):
     link: Link
 
 
+@dataclass(slots=True, order=True)
+class Awaited:
+    due_ns: int
+    key: str  # the leader's
+    name: str  # the follower's key
+    leader: Pick = field(compare=False)
+
+
 Links = dict[str, dict[str, Link]]  # by the keys of a leader and of its follower
 
 
@@ -45,7 +54,7 @@ class Followers(Part):
     links: Kept[Links]
     _latest: Kept[dict[str, Pick]]  # by key
     _recent: Kept[list[Pick]]
-    _awaited: Kept[list[tuple[int, str, str, int]]]  # a heap: when, the two keys, the first's onset
+    _awaited: Kept[list[Awaited]]  # a heap
 
     def __init__(self, spans: Spans) -> None:
         self._tick_ns, self._reach_ns, self._settle_ns = (
@@ -76,24 +85,28 @@ class Followers(Part):
         self._latest[key], self._recent = pick, [pick, *self._recent[: TUNING.nominated - 1]]
         for name, link in self.links.get(key, {}).items():
             due_ns = pick.time_ns + 2 * link.lag_ns + self._settle_ns
-            heapq.heappush(self._awaited, (due_ns, key, name, pick.time_ns))
+            heapq.heappush(self._awaited, Awaited(due_ns, key, name, pick))
         return found
 
     def misses(self, now_ns: int, heard: Heard) -> Iterator[Miss]:
         """Of followers that were relied on. Give each to `count`, unless it is a known fault."""
-        while self._awaited and self._awaited[0][0] <= now_ns:
-            due_ns, key, name, time_ns = heapq.heappop(self._awaited)
-            if not (link := self.links.get(key, {}).get(name)):
+        while self._awaited and self._awaited[0].due_ns <= now_ns:
+            awaited = heapq.heappop(self._awaited)
+            if not (link := self.links.get(awaited.key, {}).get(awaited.name)):
                 continue
-            latest = self._latest.get(name)
-            if latest and latest.time_ns >= time_ns - 2 * self._tick_ns:
+            leader, latest = awaited.leader, self._latest.get(awaited.name)
+            size = abs(leader.amplitude or 0.0)
+            if latest and latest.time_ns >= leader.time_ns - 2 * self._tick_ns:
+                link.least = min(link.least, size) if link.came else size
                 link.came += 1
+            elif size * TUNING.worse < link.least:
+                continue  # Nothing so small has been followed before.
             # A silent or late channel has not shown that it stayed still.
-            elif (heard(link.channel) or 0) >= due_ns - self._settle_ns // 2:
+            elif (heard(link.channel) or 0) >= awaited.due_ns - self._settle_ns // 2:
                 if link.reliance >= TUNING.reliance:
-                    yield Miss(replace(self._latest[key], time_ns=time_ns), link)
+                    yield Miss(leader, link)
                 else:
-                    self.count(Miss(self._latest[key], link))
+                    self.count(Miss(leader, link))
 
     def count(self, miss: Miss) -> None:
         leader, link = miss
@@ -114,7 +127,7 @@ class Followers(Part):
         self._awaited = []
 
     def forget(self, channel: str) -> None:
-        self._awaited = sorted(it for it in self._awaited if channel_of(it[1]) != channel)
+        self._awaited = sorted(it for it in self._awaited if it.leader.channel != channel)
         for held in (self.links, self._latest):
             for key in [key for key in held if channel_of(key) == channel]:
                 del held[key]

@@ -82,17 +82,23 @@ class Routine(Part):
     _scores: Kept[dict[Score, Precedents]]
     _together: Kept[dict[str, Move]]  # by channel, its rarest of the last few moments
     _fresh: Kept[list[Move]]  # the unusual ones since the last review
+    _presumed: Kept[dict[str, float]]  # by channel, the strength of what it did before the watch
 
     def __init__(self, spans: Spans, capacity: int) -> None:
         self.spans, self._capacity, self.followers = spans, capacity, Followers(spans)
         self._now, self._since, self._time_ns, self._pace_ns = 0.0, 0.0, None, None
         self._scores = {name: Precedents() for name in get_args(Score)}
         self.marks, self._channels, self._together, self._fresh = {}, {}, {}, []
+        self._presumed = {}
         self.set_history(None)
 
     @property
     def watched(self) -> float:
         return self._now - self._since
+
+    @property
+    def is_blank(self) -> bool:
+        return self._time_ns is None and not self.watched
 
     @property
     def has_news(self) -> bool:
@@ -135,6 +141,17 @@ class Routine(Part):
         for name in self._channels:
             self._adopt(name)
 
+    def presume(self, seconds: float, changes: Iterable[Pick]) -> None:
+        """Begin with a stretch of which only the changes are known, as after an upgrade.
+
+        Until the warm-up is over, only what far outdoes those is raised.
+        """
+        self._since = -seconds
+        for channel in self._channels.values():
+            channel.since = self._since
+        for pick in changes:
+            self._presumed[pick.channel] = max(pick.strength, self._presumed.get(pick.channel, 0))
+
     def history(self) -> History:
         channels = {name: each.moved(0) for name, each in self._channels.items()}
         return History(self._now, self._scores, channels, self.followers.relied_on())
@@ -163,7 +180,7 @@ class Routine(Part):
             return Review()
         fresh, self._fresh = sorted(self._fresh, key=_in_order), []
         alarms = [*([self._judge_moves(fresh)] if fresh else ()), *map(self._judge_miss, absent)]
-        raised = [alarm for alarm in alarms if alarm and self.watched >= self.spans.warm_up]
+        raised = [alarm for alarm in alarms if alarm and self._can_vouch_for(alarm)]
         until = self._now + min(TUNING.shift, TUNING.shift_per_calm * self.watched)
         for move in (move for alarm in raised for move in alarm.moves):
             if channel := self._channels.get(move.pick.channel):
@@ -189,6 +206,17 @@ class Routine(Part):
         is_rare &= score >= math.log(least / self._by_chance())
         between = self._judge_record(max(moves, key=attrgetter("seen", "beyond")))
         return max(period, between) if is_rare or between else 0.0
+
+    def _can_vouch_for(self, alarm: Alarm) -> bool:
+        if self._now >= self.spans.warm_up:
+            return True
+        is_new = any(self._outdoes_presumed(move.pick) for move in alarm.moves)
+        return is_new and self.watched >= self.spans.warm_up
+
+    def _outdoes_presumed(self, pick: Pick) -> bool:
+        """A strength grows as the square of a size, and a swing's is not a change's."""
+        known = self._presumed.get(pick.channel)
+        return not known or (pick.what not in SWINGS and pick.strength > TUNING.worse**2 * known)
 
     def _is_routine(self, move: Move) -> bool:
         marks = self.marks.get(move.pick.channel)

@@ -99,7 +99,8 @@ class Spans:
     tick: float
     together: float  # Moves of different channels within this are one cascade.
     apart: float  # Moves of one channel count separately if they are further apart.
-    quiet: float  # Causes within this of each other are one occurrence.
+    spread: float  # Causes within this of each other are one occurrence,
+    quiet: float  # and within this if they are on the same channel, or of an earthquake.
     warm_up: float  # Nothing is rare before the network has been watched for this long.
     reach: float  # the longest that a follower takes
     settle: float  # by when a change has usually been reported
@@ -111,5 +112,6 @@ class Spans:
         together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
         # Three minutes hold a machine's trip, or an earthquake's waves across a country.
         quiet = max(6 * tick, min(180.0, every / 10))
+        spread = max(6 * tick, quiet / 3)
         reach, settle = preset.horizon, preset.network.settle + preset.min_duration
-        return cls(every, tick, together, apart, quiet, preset.window / 2, reach, settle)
+        return cls(every, tick, together, apart, spread, quiet, preset.window / 2, reach, settle)

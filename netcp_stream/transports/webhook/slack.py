@@ -45,6 +45,7 @@ class Slack(ForPeople):
         if is_fault(alert):
             return math.inf if is_open(alert) else notice.noted_at
         is_urgent = not is_open(alert) or severity(alert) != notice.told_severity
+        is_urgent |= "magnitude" in alert  # An earthquake has few revisions, and is soon over.
         return 0.0 if is_urgent else notice.told_at + UPDATE_SECONDS
 
     def body(self, batch: Sequence[Notice], now: float) -> Any:

@@ -12,6 +12,7 @@ from netcp_stream import (
     Engine,
     EngineSettings,
     Onset,
+    Packet,
     Threshold,
     get_preset,
     read_graph,
@@ -235,6 +236,21 @@ def test_a_follower_that_fails_to_come_is_the_first_suspect(graph):
     assert (told[0]["reasons"], told[0]["suspects"]) == (["did_not_follow"], ["flow", "pump"])
     assert told[0]["summary"] == "flow did not rise after pump rose from 0 to 1 at 00:44 UTC"
     assert not incidents(new_engine(graph), packets(pump(300)))
+
+
+def test_a_leader_that_moves_far_less_than_ever_need_not_be_followed(graph):
+    series = pump(300, dry=150)
+    series["pump"] = series["pump"] * np.where(np.arange(300) // 30 == 5, 0.2, 1)
+    told = incidents(new_engine(graph), packets(series))
+    assert not [it["summary"] for it in told if "0.2" in it["summary"]]
+
+
+def test_a_trip_two_minutes_after_another_is_told_by_itself():
+    seconds = np.arange(1200)
+    samples = np.array([seconds < 900, seconds < 905, seconds < 1020], float)
+    stream = (Packet(("a", "b", "c"), START + k * 10**9, 1.0, samples[:, [k]]) for k in range(1200))
+    told = incidents(Engine(EngineSettings("process", probabilities=False)), stream)
+    assert [it["channel"] for it in told if it["revision"] == 0] == ["a", "c"]
 
 
 def test_a_follower_that_sends_nothing_has_not_failed_to_come(graph):
