@@ -32,9 +32,12 @@ class Table:
         """Make a row a copy of an array of one row."""
         _bytes(self._arrays[name][row : row + 1])[:] = _bytes(one)
 
+    def views(self) -> dict[str, NDArray[Any]]:
+        """The rows in use, by name."""
+        return {name: array[: self.size] for name, array in self._arrays.items()}
+
     def snapshot(self) -> dict[str, NDArray[Any]]:
-        used = {name: array[: self.size] for name, array in self._arrays.items()}
-        return {name: np.ndarray(a.shape, a.dtype, _bytes(a).copy()) for name, a in used.items()}
+        return {k: np.ndarray(a.shape, a.dtype, _bytes(a).copy()) for k, a in self.views().items()}
 
     def restore(self, saved: Mapping[str, NDArray[Any]]) -> None:
         """Records are read by the names of their fields, so one that is gone needs no migration."""

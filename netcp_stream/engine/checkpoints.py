@@ -26,9 +26,9 @@ _DETECTORS = {"main", "second"}
 _SHARES = "workers"
 
 
-def write(settings: EngineSettings, part: Running | Opening) -> Saved:
+def write(settings: EngineSettings, part: Running | Opening, copy: bool = True) -> Saved:
     state: dict[str, Any] = {"v": VERSION, "source": settings.source}
-    state["parts"], arrays = snapshots.take(part)
+    state["parts"], arrays = snapshots.take(part, copy)
     if not isinstance(part, Opening):
         # Without the user's settings, so that one which is removed does not stay in force.
         state["preset"] = part.untuned.model_dump(mode="json")

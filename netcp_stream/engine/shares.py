@@ -79,6 +79,6 @@ def _copy_horizontals(source: Components, target: Components, rows: Mapping[int,
 def _copy_table(source: object, target: object, rows: Mapping[int, int]) -> None:
     theirs, ours = getattr(source, "table", None), getattr(target, "table", None)
     if isinstance(theirs, Table) and isinstance(ours, Table):
-        for column, saved in theirs.snapshot().items():
+        for column, saved in theirs.views().items():
             for old, new in rows.items():
                 ours.put(column, new, saved[old : old + 1])

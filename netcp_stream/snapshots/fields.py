@@ -38,11 +38,14 @@ class Part:
         """Rebuild whatever follows from the kept attributes."""
 
 
-def take(part: Part) -> tuple[dict[str, Any], Arrays]:
-    """Copies of the part's state: what JSON can hold, and the arrays by dotted name."""
+def take(part: Part, copy: bool = True) -> tuple[dict[str, Any], Arrays]:
+    """Copies of the part's state: what JSON can hold, and the arrays by dotted name.
+
+    Without `copy` the arrays may be the part's own, so use them before it goes on.
+    """
     arrays: Arrays = {}
     store = SampleStore()
-    state = _take(part, "", arrays, store)
+    state = _take(part, "", arrays, store, copy)
     return state, arrays | {_SAMPLES: store.packed()}
 
 
@@ -89,7 +92,7 @@ def _has_own_state(kind: Any) -> bool:
     return is_class and (issubclass(kind, Part) or hasattr(kind, "snapshot"))
 
 
-def _take(part: Part, path: str, arrays: Arrays, store: SampleStore) -> dict[str, Any]:
+def _take(part: Part, path: str, arrays: Arrays, store: SampleStore, copy: bool) -> dict[str, Any]:
     fields = _fields_of(part)
     values = {name: getattr(part, attribute) for name, attribute in fields.values.items()}
     state = fields.adapter.dump_python(
@@ -100,13 +103,16 @@ def _take(part: Part, path: str, arrays: Arrays, store: SampleStore) -> dict[str
         if held is None:
             continue
         if isinstance(held, np.ndarray):
-            arrays[where] = held.copy()
+            arrays[where] = held.copy() if copy else held
         elif isinstance(held, Part):
-            state[name] = _take(held, f"{where}.", arrays, store)
+            state[name] = _take(held, f"{where}.", arrays, store, copy)
         elif isinstance(held, dict):
-            state[name] = {str(k): _take(held[k], f"{where}.{k}.", arrays, store) for k in held}
+            state[name] = {
+                str(k): _take(held[k], f"{where}.{k}.", arrays, store, copy) for k in held
+            }
         else:
-            arrays |= {f"{where}.{key}": array for key, array in held.snapshot().items()}
+            own = held.snapshot() if copy or not hasattr(held, "views") else held.views()
+            arrays |= {f"{where}.{key}": array for key, array in own.items()}
     return state
 
 

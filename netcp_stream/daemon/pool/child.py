@@ -93,7 +93,7 @@ class Share:
         return self._digests(self._forwarder.frontend.flush())
 
     def snapshot(self, settings: EngineSettings) -> Saved:
-        return checkpoints.write(settings, self._forwarder)
+        return checkpoints.write(settings, self._forwarder, copy=False)  # It is sent at once.
 
     def _digests(self, steps: Iterable[Step]) -> list[Digest]:
         return self._unweighed([*self._forwarder.take(steps), *self._forwarder.digests()])

@@ -110,7 +110,7 @@ class PooledEngine(Engine):
         settings, count = self._forwarding, self.workers.count
         forwarders = [Forwarder(stages.untuned, settings, Tally()) for _ in range(count)]
         shares.deal(stages.frontend, [each.frontend for each in forwarders])
-        return [checkpoints.write(settings, each) for each in forwarders]
+        return [checkpoints.write(settings, each, copy=False) for each in forwarders]
 
     def _saved_share(self, worker: int) -> Saved | None:
         saved = checkpoints.shares_in(whole) if (whole := self._last_saved()) else []
