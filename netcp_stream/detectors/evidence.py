@@ -157,8 +157,9 @@ class Evidence(Part):
         for place, row in enumerate(rows.tolist() if restated else ()):
             if row in restated:
                 firsts[place], has_evidence[place] = min(firsts[place], restated[row]), True
-        counts = np.subtract(ends, firsts, dtype=np.int64, casting="unsafe")
-        statistics = np.empty((len(counts), counts.max(initial=0), 1))
+        counts = np.asarray(ends, np.int64) - firsts
+        width = counts.item(counts.argmax()) if len(rows) else 0  # `max` is slow to set itself up.
+        statistics = np.empty((len(rows), width, 1))
         statistics.fill(-np.inf)
         for place in has_evidence.nonzero()[0].tolist():
             for pick in self.findings.get(rows.item(place), ()):

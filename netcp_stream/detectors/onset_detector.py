@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 import netcp_core as nc
+from netcp_core.jit import kernel
 from netcp_stream.detectors.base import Detector, Proposer
-from netcp_stream.detectors.batch import Batch, TickBlock, tick_of
+from netcp_stream.detectors.batch import Batch, Floats, Integers, TickBlock, tick_margin_ns
 from netcp_stream.detectors.evidence import Evidence, PickProposer
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
@@ -54,7 +55,7 @@ class OnsetDetector(Detector):
     def __init__(self, preset: Preset, settings: Any) -> None:
         super().__init__(preset, settings)
         self.evidence, self.rates = Evidence(preset), {}
-        self._tick_ns = preset.tick_ns
+        self._ticks_ns = preset.tick_ns, tick_margin_ns(preset.tick_ns)
 
     @classmethod
     def segments(cls, preset: Preset, settings: Any) -> nc.Segments:
@@ -88,13 +89,34 @@ class OnsetDetector(Detector):
             self.evidence.admit(finding, starts_ns[finding.row])
 
     def block(self, batch: Batch) -> TickBlock:
-        counts, starts_ns = batch.bounds[1:] - batch.bounds[:-1], batch.start_ns
-        ends = firsts = tick_of(starts_ns, self._tick_ns)
-        if (counts > 1).any():
-            rates = np.fromiter(map(self.rates.__getitem__, batch.rows.tolist()), float)
-            spans_ns = np.maximum(counts - 1, 0) * float(NS_PER_SECOND) / rates
-            ends = tick_of(starts_ns + spans_ns.astype(np.int64), self._tick_ns)
-        return self.evidence.block(batch.rows, firsts, ends + (counts > 0))
+        rows = batch.rows
+        rates = np.fromiter(map(self.rates.__getitem__, rows.tolist()), float, len(rows))
+        ticks = np.empty((2, len(rows)), np.int64)
+        _span_ticks(batch.start_ns, batch.bounds, rates, *self._ticks_ns, ticks)
+        return self.evidence.block(rows, ticks[0], ticks[1])
 
     def proposer(self) -> Proposer:
         return PickProposer(self.preset)
+
+
+def compile_blocks() -> None:
+    """For a detector whose `compile` makes no block."""
+    none = np.zeros(0, np.int64)
+    _span_ticks(none, none, np.zeros(0), 1, 0, np.zeros((2, 0), np.int64))
+
+
+@kernel
+def _span_ticks(
+    starts_ns: Integers,
+    bounds: Integers,
+    rates: Floats,
+    tick_ns: int,
+    margin_ns: int,
+    out: Integers,
+) -> None:
+    """Each packet's first tick, and the one after its last."""
+    for packet in range(len(starts_ns)):
+        count, start_ns = bounds[packet + 1] - bounds[packet], starts_ns[packet] + margin_ns
+        span_ns = int(max(count - 1, 0) * float(NS_PER_SECOND) / rates[packet])
+        out[0, packet] = start_ns // tick_ns
+        out[1, packet] = (start_ns + span_ns) // tick_ns + (count > 0)

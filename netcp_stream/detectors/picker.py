@@ -17,7 +17,7 @@ from netcp_core.errors import InputError
 from netcp_stream.detectors.base import DetectorSettings
 from netcp_stream.detectors.batch import Batch, Floats, Integers, TickBlock
 from netcp_stream.detectors.guard import Failed, Guard, Stalled
-from netcp_stream.detectors.onset_detector import OnsetDetector
+from netcp_stream.detectors.onset_detector import OnsetDetector, compile_blocks
 from netcp_stream.onset import Onset, check_onset
 from netcp_stream.packet import NS_PER_SECOND
 from netcp_stream.pick import Pick
@@ -121,7 +121,8 @@ class PickerDetector(OnsetDetector):
 
     @classmethod
     def compile(cls, preset: Preset, settings: Any) -> None:
-        """It has no kernels of ours, and a second instance might load a model twice."""
+        """A second instance might load a model twice."""
+        compile_blocks()
 
     def start(self, row: int, channel: str, rate: float) -> None:
         super().start(row, channel, rate)

@@ -156,7 +156,7 @@ class Stepper(Part):
         self._entries, self._samples = bytearray(), bytearray()
         rows, packet_of, starts_ns, heads_ns, lengths = entries.reshape(-1, 5).T.copy()
         bounds = np.zeros(len(rows) + 1, np.int64)
-        lengths.cumsum(out=bounds[1:])
+        np.add.accumulate(lengths, out=bounds[1:])
         self.heads_ns[rows] = heads_ns
         self._tally.counts["samples"] += len(samples)
         batch, first = Batch(rows, starts_ns, bounds, samples), rows.item(0)
