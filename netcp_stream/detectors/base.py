@@ -124,8 +124,11 @@ class Proposer(Part, ABC):
         """By place in the block, the last tick worth judging without waiting for the hop."""
         return {}
 
-    def unsettled(self, window: Window, rows: Integers) -> Integers:
-        """Those of these rows that may have news. `candidates` is then asked about no others."""
+    def unsettled(self, window: Window, rows: Integers, enough: float) -> Integers:
+        """Those of these rows that may have news. `candidates` is then asked about no others.
+
+        Nothing that could lift a pick would be news, if its own probability is `enough`.
+        """
         return rows
 
     def weak(self, window: Window, rows: Integers) -> dict[int, list[Pick]]:

@@ -223,17 +223,14 @@ class PickProposer(Proposer):
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
 
-    def unsettled(self, window: Window, rows: Integers) -> Integers:
-        """Only a pick that can be lifted needs more than one look, once all its ticks are in.
-
-        An edge can lift any that is not sure, and a route one that is weak.
-        """
-        is_settled, least = self._is_settled, 1 - _ROUNDING if window.has_graph else 0.5
+    def unsettled(self, window: Window, rows: Integers, enough: float) -> Integers:
+        """Only a doubtful pick needs more than one look, once all its ticks are in."""
+        is_settled = self._is_settled
         due = [row for row in rows.tolist() if not is_settled.get(row, True)]
         for row in due:
             head = window.head[row]
             is_settled[row] = all(
-                head > last + self._open_ticks * (pick.probability < least)
+                head > last + self._open_ticks * (pick.probability < enough)
                 for pick, _, last in self._spans[row]
             )
         return np.array(due, np.int64)

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import netcp_core as nc
-from netcp_stream.alerts.changes import Changes
+from netcp_stream.alerts.changes import PUBLISH_ABOVE, Changes
 from netcp_stream.alerts.events import Events
 from netcp_stream.alerts.exceedances import Exceedances
 from netcp_stream.alerts.health import Report, state_health
+from netcp_stream.alerts.kinds import RULES as REVISIONS
 from netcp_stream.alerts.ledger import Ledger
 from netcp_stream.alerts.warnings import Warnings
 from netcp_stream.association.choice import Associators
@@ -312,7 +313,9 @@ class Analysis(Part):
         if rows_of_graph := self._graph.due():
             self.window.set_graph(*rows_of_graph, self._least_rate)
         window, preset = self.window, self._preset
-        due = self._proposer.unsettled(window, rows)
+        # A route lifts only weak picks. An edge lifts any, which is news if it goes far enough.
+        enough = 1 - REVISIONS.change_probability if window.has_graph else PUBLISH_ABOVE
+        due = self._proposer.unsettled(window, rows, enough)
         if due.size and self._associators.can_lift:
             weak = self._proposer.weak(window, due[self._linked[due]])
             for row, spans in self._associators.hazards(weak, window.head).items():
