@@ -76,8 +76,11 @@ def shown(items: Iterable[Received]) -> list[Input]:
     plain: list[Input] = []
     for item in items:
         if isinstance(item, Digest):
-            sure = (pick for pick in item.findings if not pick.is_weak)
-            plain += [Onset(item.channels[it.row], it.time_ns, it.probability) for it in sure]
+            plain += [
+                Onset(item.channels[it.row], it.time_ns, it.probability, amplitude=it.amplitude)
+                for it in item.findings
+                if not it.is_weak
+            ]
             plain += item.reports
         else:
             plain.append(item)

@@ -257,6 +257,9 @@ class Lanes:
         lane = self._by_name.get(onset.channel) or self._add(onset.channel)
         self.unshown_packets += lane is None
         if isinstance(lane, OnsetLane):
+            # A forwarder sends its latest pick again as the amplitude grows.
+            if lane.onsets and lane.onsets[-1].time_ns == onset.time_ns:
+                lane.onsets.pop()
             lane.onsets.append(onset)
 
     def add_probabilities(self, tick: float, columns: Columns) -> None:

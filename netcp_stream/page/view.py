@@ -139,6 +139,7 @@ class LiveView:
         return {
             "version": self._layout_version(),
             "source": self._scales.settings.source,
+            "forwards": self._scales.settings.forwards,
             "tick": preset.tick if preset else self._lanes.tick,
             "channels": [[lane.name, lane.probability is not None] for lane in lanes],
             "complete": not self._lanes.unshown_packets,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import zmq
 
 from netcp_stream import Clock, Onset, Packet, Sender
 from netcp_stream.graph.file import write_graph
@@ -12,7 +13,7 @@ from netcp_stream.message import format_time
 from netcp_stream.page.view import STATIC
 from replay_tools.synthetic import START_NS, wave_network
 from tests.support.browser import HOSTILE, Tab
-from tests.support.daemon import Daemon, wait_until
+from tests.support.daemon import Daemon, free_port, wait_until
 from tests.support.graphs import known_graph
 
 NAMES = ("north", HOSTILE, "__proto__", "south")
@@ -168,4 +169,17 @@ def test_channels_of_onsets_get_lanes_and_a_clock_and_a_refit_its_verdict(browse
         daemon.process.send_signal(signal.SIGUSR1)
         tab.wait_for_text("#verdict", "The data holds 1 cascade, and it takes 8")
         assert tab.page.locator("img").count() == 0
+        assert tab.errors == []
+
+
+def test_a_forwarder_shows_signals_and_does_not_say_that_all_is_well(browser, tmp_path):
+    hub = f"tcp://127.0.0.1:{free_port()}"
+    forwarder = Daemon(tmp_path, "--preset", "seismic", "--forward", hub, publish=False)
+    with zmq.Context() as context, context.socket(zmq.PULL) as sink, sink.bind(hub), forwarder:
+        tab = Tab(browser, forwarder.http)
+        Replay(forwarder).until(10)
+        wait_until(lambda: tab.pixels(LANES, "trace") > 500)
+        shown = tab.page.inner_text("main")
+        assert "on its hub's page" in shown
+        assert not any(it in shown for it in ("no faults", "No cascade", "Warnings", "Events"))
         assert tab.errors == []

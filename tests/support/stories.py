@@ -28,7 +28,7 @@ EXTRACTS = {
     "past.csv": ("wangsuk/train.csv.gz", slice(-4_500, None)),
     "recent.csv": ("wangsuk/test.csv.gz", slice(7_400, 8_200)),
     "ordinary.csv": ("lathe/train.csv.gz", slice(0, 600)),
-    "fault.csv": ("lathe/faults/28.csv.gz", slice(None)),
+    "fault.csv": ("lathe/faults/20.csv.gz", slice(None)),
 }
 
 

@@ -139,6 +139,7 @@ class LivePage {
 
   /** What the journal should be asked for, the most urgent first. */
   searches() {
+    if (this.forwards ?? true) return []; // A forwarder has no alerts, and the layout says whether this is one.
     const { chosen, chosenId, view: { fixed, until }, filtered } = this;
     const channel = filtered.length < this.names.length && encodeURIComponent(filtered).length < LONGEST_FILTER ? filtered : [];
     const [from, to] = fixed ? [fixed.start, fixed.end] : [];
@@ -151,16 +152,17 @@ class LivePage {
     ];
   }
 
-  setLayout({ source, tick, channels, complete, positions, edges, has_graph, routes, only_onsets }) {
+  setLayout({ source, tick, channels, complete, positions, edges, has_graph, routes, only_onsets, forwards }) {
     this.tick = 1000 * tick || this.tick;
     this.view.suit(this.tick);
     this.rows = new Map(channels.map(([name, analysed], row) => [name, { row, analysed }]));
     const sorted = [...this.rows.keys()].sort(inOrder);
     const analysed = sorted.filter((name) => this.rows.get(name).analysed);
     this.names = [...new Set([...analysed, ...sorted])];
-    Object.assign(this, { source, complete, anyAnalysed: analysed.length > 0, onlyOnsets: only_onsets, short: shortNames(analysed) });
+    Object.assign(this, { source, complete, forwards, anyAnalysed: analysed.length > 0, onlyOnsets: only_onsets, short: shortNames(analysed) });
     this.map.setGraph(this.anyAnalysed ? analysed : sorted, edges, positions);
     byId("source").textContent = source;
+    document.body.classList.toggle("forwarder", forwards);
     byId("graph-note").textContent = has_graph ? count(edges.length, "edge") + (routes ? `, ${count(routes, "route")}` : "") : "no graph yet";
     byId("empty").hidden = channels.length > 0;
     byId("lanes").hidden = channels.length === 0;

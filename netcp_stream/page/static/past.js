@@ -55,7 +55,7 @@ export class Past {
     if (!query) return false;
     const response = await fetch(`alerts?${query}`);
     if (response.status >= 500) throw new Error(response.statusText);
-    const alerts = response.ok ? await response.json() : []; // A forwarder has no such address.
+    const alerts = response.ok ? await response.json() : [];
     this.answered.add(query);
     page.setPast(alerts);
     return true;

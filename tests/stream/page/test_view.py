@@ -11,10 +11,13 @@ from aiohttp import test_utils, web
 
 from netcp_core.errors import InputError
 from netcp_stream import EngineSettings
+from netcp_stream.digest import shown
 from netcp_stream.engine.probabilities_message import Columns, ProbabilitiesMessage
 from netcp_stream.message import Message, alert_message
 from netcp_stream.packet import Packet
 from netcp_stream.page import LiveView, memory, view
+from netcp_stream.wire import Decoder
+from tests.support.hub import digests
 
 SECOND = 10**9
 
@@ -79,6 +82,20 @@ def test_one_wrong_clock_does_not_move_the_page(live):
     for name, start in [("a", 10), ("b", 7_000_000_000), ("c", 10)]:
         live.on_packet(Packet((name,), start * SECOND, 1.0, np.ones((1, 1))))
     assert visit(live, "state")[0][1]["now"] == 11_000
+
+
+def test_a_hub_draws_one_pin_for_a_pick_and_its_amplitude_grows(live):
+    swing = np.interp(np.arange(1400), [999, 1000, 1300], [0, 30, 300]) * np.sin(np.arange(1400))
+    samples = (swing + np.random.default_rng(0).normal(size=1400)).reshape(-1, 1, 25)
+    packets = [Packet(("a",), k * SECOND // 4, 100.0, each) for k, each in enumerate(samples)]
+    decoder = Decoder()
+    for payload in digests(packets, parts=1):
+        live.on_packet(*shown(decoder.decode(payload, arrival_ns=0)))
+    [(_, state)] = visit(live, "state?run={run}&rows=0&start=9000&step=100&columns=15")
+    [(_, strip)] = state["window"]["strips"]
+    [(time, _, _, amplitude)] = strip["picks"]
+    assert time == pytest.approx(10_000, abs=50)
+    assert amplitude > 90
 
 
 def test_the_layout_places_channels_and_keeps_likely_edges(live):
