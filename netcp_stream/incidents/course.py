@@ -89,6 +89,7 @@ class Course:
 def _waits(is_drift: bool, spans: Spans) -> tuple[float, float]:
     """The least and the longest, in seconds."""
     quiets, longest = TUNING.wait_for_drift if is_drift else TUNING.wait_for_return
+    longest *= min(spans.every / TUNING.every, 1.0)  # Those who ask for more get more.
     return quiets * spans.quiet, max(longest, TUNING.wait_for_return[0] * spans.quiet)
 
 

@@ -30,7 +30,8 @@ class RoutineTuning:
     same_hours: float = 2.0
 
     # The bar for an incident.
-    # By default `incident_every` is 8 hours, or so many ticks where 8 hours have few readings.
+    # By default `incident_every` is this, or so many ticks where this has few readings.
+    every: float = 8 * HOUR
     every_ticks: float = 190.0
     # No one channel gets more than this share of `incident_every`'s rate, however few there are.
     channel_share: float = 1 / 8
@@ -108,7 +109,7 @@ class Spans:
     @classmethod
     def of(cls, preset: Preset, every: float | None = None) -> Spans:
         tick = preset.tick
-        every = every or max(8 * HOUR, TUNING.every_ticks * tick)
+        every = every or max(TUNING.every, TUNING.every_ticks * tick)
         together, apart = max(3 * tick, 10.0), max(36 * tick, 10.0)
         # Three minutes hold a machine's trip, or an earthquake's waves across a country.
         quiet = max(6 * tick, min(180.0, every / 10))

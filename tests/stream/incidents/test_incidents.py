@@ -108,6 +108,12 @@ def test_a_fault_that_is_back_after_its_end_pages_once_more_and_each_return_is_t
     assert [minute(it["issued"]) // 80 for it in told if it["status"] == "open"] == [3, 4, 5, 6, 7]
 
 
+def test_a_short_incident_every_waits_less_for_a_return():
+    flow = dips(600, (300, 9), (380, 9), (460, 9), (540, 9))
+    told = incidents(new_engine(incident_every=3600), packets({"flow": flow}))
+    assert opened(told) == [300, 380, 460, 540]
+
+
 def test_a_fault_that_never_rests_hides_neither_another_nor_its_own_worsening():
     flow = dips(500, *((at, 9) for at in range(300, 500, 10)), (440, 20))
     series = {"flow": flow, "pump_ok": np.arange(500) < 371}
