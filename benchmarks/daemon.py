@@ -35,6 +35,7 @@ from tests.support.broker import MOSQUITTO
 from tests.support.daemon import Daemon
 
 CHANNELS = {"steady": 10_000, "event": 10_000, "broker": 5_000, "readings": 8_000}
+WORKERS = {"steady": [1], "event": [0, 1], "broker": [0], "readings": [0]}
 OVER_ZEROMQ = ("steady", "event")
 EVENT_AT, EVENT_RUN = 15.0, 40.0
 SHORT_RUN = 60  # seconds: through a broker, and of the release, which only falls further behind
@@ -175,7 +176,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="200 channels for 20 s, today's only")
     parser.add_argument("--seconds", type=int, help="of the steady run; default 600")
     parser.add_argument("--channels", type=int, help=f"default {CHANNELS}")
-    parser.add_argument("--workers", type=int, nargs="+", default=[0], help="a column for each")
+    parser.add_argument("--workers", type=int, nargs="+", help=f"a column each; default {WORKERS}")
     parser.add_argument("--run", choices=list(CHANNELS), nargs="+", help="default: all")
     parser.add_argument("--no-release", action="store_true", help="run only today's code")
     options = parser.parse_args(argv)
@@ -184,7 +185,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"\n{kind}", flush=True)
         columns = {
             f"--workers {count}" if count else "today": run(kind, options, count)
-            for count in options.workers
+            for count in options.workers or WORKERS[kind]
         }
         if release and kind in OVER_ZEROMQ:
             columns[VERSION] = run(kind, options, tree=release)

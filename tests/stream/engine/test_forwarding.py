@@ -26,6 +26,7 @@ from tests.support.streams import (
     Outcome,
     at,
     clean,
+    noise,
     of,
     packets,
     run,
@@ -70,6 +71,12 @@ def test_the_hub_joins_a_cascade_that_no_forwarder_sees_whole():
         assert told(hub, kind, *fields) == told(clean(), kind, *fields) != []
     assert told(hub, "warning", "outcome") == [(name, "confirmed") for name in NAMES[1:]]
     assert not hub.health() and hub.stats["gaps"] == 0
+
+
+def test_a_horizontal_that_came_before_its_vertical_does_not_stay_at_the_hub():
+    names = [f"IV.S{k}..HH{axis}" for k in range(2) for axis in "ENZ"]
+    hub = run_hub(digests(packets(noise(15, len(names)), names, length=100)))
+    assert [each.name for each in hub.engine.channels()] == names[2::3] and not hub.health()
 
 
 def test_digests_that_come_twice_or_out_of_turn_change_nothing():
