@@ -101,7 +101,7 @@ def hub_alone(channels: int, seconds: int) -> None:
             time.sleep(max(0.0, began + k - time.monotonic()))
             if k == JOINING:
                 cpu = cpu_seconds(hub)
-            behind.append(k - hub.metric(HOPS))
+            behind.append(time.monotonic() - began - hub.metric(HOPS))
             for payload in payloads:
                 to.send_bytes(payload)
         wait_until(lambda: hub.metric(HOPS) >= len(behind), 600, interval=0.2)
