@@ -141,8 +141,8 @@ class _Stepper:
 
     def start(self) -> Run:
         problem, rng = self._problem, self._generator(0)
-        unled = self._new_chain(np.zeros(0, int), rng)
-        guesses = self._guesses(unled, rng, problem.chains * SAMPLER.guessed)
+        edgeless = self._new_chain(np.zeros(0, int), rng)
+        guesses = self._guesses(edgeless, rng, problem.chains * SAMPLER.guessed)
         chains = [self._new_chain(pool, rng) for pool in np.split(guesses, problem.chains)]
         work = sum(
             self._run(chain._replace(power=power), 1, SAMPLER.annealing_sweeps)[1]

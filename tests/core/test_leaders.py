@@ -178,16 +178,21 @@ def test_a_slight_lead_among_many_ties_gives_no_direction():
     assert not likely(fit_leaders([data], LONG))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_weak_narrow_edge_is_found_behind_the_strong_ones(seed):
+def test_a_weak_narrow_edge_is_guessed_once_the_strong_one_is_in():
     """Alone, the second leader is best at the lag of their common cause."""
-    rng, starts = np.random.default_rng(0), np.arange(1, 1001) * 5000
-    second = np.r_[starts + rng.normal(0, 8, 1000), starts + 2500]
-    third = np.r_[starts + 40, starts[:10] + 2650]
-    allowed = np.zeros((3, 3), bool)
-    allowed[:2, 2] = True
-    data = recording([starts, second, third], 5_010_000)
-    assert likely(fit_leaders([data], LONG, allowed=allowed, seed=seed)) == {(0, 2), (1, 2)}
+    rng, starts, grid = np.random.default_rng(0), np.arange(1, 1001) * 5000, cells.cells_of(LONG)
+    second = np.sort(np.r_[starts + rng.integers(-8, 9, 1000), starts + 2500])
+    own, spans = np.sort(np.r_[starts + 40, starts[:10] + 2650]), np.array([[0, 5_010_000]])
+    onsets = Onsets(own, np.zeros(len(own)), own)
+    data, _ = follower_of(onsets, [starts, second], 0, spans, grid.lags)
+    strong = np.abs(grid.parameters - [0.995, 40, 0.01]).sum(axis=1).argmin()
+
+    def share_at_150(keys):
+        chain = Chain(np.array(keys), follower.unled_rates(data), None, None)
+        leader, cell = np.divmod(follower.guess_keys(data, LONG, chain, rng, 2000), len(grid.prior))
+        return np.mean(abs(grid.parameters[cell[leader == 1], 1] - 150) < 5)
+
+    assert share_at_150([-1]) < 0.05 < 0.5 < share_at_150([strong, -1])
 
 
 def test_chains_agree_and_halve_the_credit_of_equal_leaders():
