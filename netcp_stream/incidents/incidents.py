@@ -241,7 +241,7 @@ class Incidents(Part):
     def _fields(self, occurrence: Occurrence, now_ns: int) -> Body:
         suspects, ranks = occurrence.suspects(self._preset.tick_ns, self._routine.followers.leaders)
         if not occurrence.key:
-            self._name(occurrence, suspects[0])
+            self._name(occurrence, suspects[0], now_ns)
         for event in self._ledger.still_open("event"):  # A new cause can be on one of its channels.
             occurrence.add_event(event, self._before_ns)
         self._gather_alerts(occurrence, suspects)
@@ -258,11 +258,15 @@ class Incidents(Part):
             "alerts": list(occurrence.alerts),
         }
 
-    def _name(self, occurrence: Occurrence, channel: str) -> None:
-        """Give it its time and key. If a crash lost it and its exceedance goes on, they stay."""
+    def _name(self, occurrence: Occurrence, channel: str, now_ns: int) -> None:
+        """Give it its time and key. If it is part of one that a crash lost, it gets that one's."""
         taken = {each.key for each in self._open} | {each.key for each in self._closed.values()}
         for told in self._ledger.left_open("incident"):
-            if told["key"] not in taken and occurrence.exceedances.keys() & told["alerts"]:
+            is_here = not occurrence.causes.keys().isdisjoint(told["suspects"])
+            seconds = self._spans.quiet if is_here else self._spans.spread
+            is_soon = 0 <= now_ns - told["issued"] <= seconds * NS_PER_SECOND
+            is_held = not occurrence.exceedances.keys().isdisjoint(told["alerts"])
+            if told["key"] not in taken and (is_soon or is_held):
                 occurrence.time_ns, occurrence.key = told["time"], told["key"]
                 return
         occurrence.name(channel, self._quiet_ns, taken)

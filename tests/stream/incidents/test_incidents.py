@@ -170,6 +170,20 @@ def test_a_crash_with_no_checkpoint_leaves_a_flood_its_incident():
     assert len({(it["id"], it["key"], it["time"]) for it in told}) == 1
 
 
+def test_a_crash_that_loses_a_trips_first_cause_leaves_it_one_incident():
+    minutes = np.arange(330)
+    stream = packets({"pump_ok": minutes // 3 != 100, "valve_ok": minutes < 305, "x": noise(330)})
+    engine, restarted = new_engine(), new_engine()
+    alerts(engine, stream[:290])
+    state, arrays = engine.snapshot()
+    restarted.restore(orjson.loads(orjson.dumps(state)), arrays)
+    restarted.recall(before := alerts(engine, stream[290:303]))
+    after = alerts(restarted, stream[303:])
+    told = [it for it in before + after if it["kind"] == "incident"]
+    assert (told[0]["channel"], told[1]["channel"]) == ("pump_ok", "valve_ok")
+    assert len({(it["id"], it["key"]) for it in told}) == 1
+
+
 def test_an_earthquakes_incident_gets_its_settled_magnitude_in_six_messages():
     rules, told = Incident(get_preset("seismic")), []
     for second in range(300):
