@@ -208,7 +208,8 @@ def may_stand_still(channel: Any, tuning: LevelTuning) -> bool:
     if is_dry and channel.nonzero_steps < tuning.long_run:
         return True
     is_brief = channel.step_ns * length < tuning.rest_days * DAY_NS
-    if channel.is_resting and (is_brief or length < 2 * channel.longest_rest):
+    pauses = channel.is_resting or channel.rests >= tuning.habitual_rests
+    if (channel.is_resting and is_brief) or (pauses and length < 2 * channel.longest_rest):
         return True
     for run in range(1, RUNS):
         ended, steps = ended + (channel.run_lengths[run] > 0), steps + channel.run_lengths[run]

@@ -32,6 +32,8 @@ class LevelTuning(NamedTuple):
     # It may stand where it is in the habit of resting for this many days, which covers a weekend,
     # or for twice as long as it has before.
     rest_days: float = 3.0
+    # After so many rests at different values, as a machine's axis has, the latter holds anywhere.
+    habitual_rests: int = 3
     # A counter rises so many times and never falls between two restarts. One that overflows sooner
     # has risen so many times, and at least twice between each.
     counter_rises: int = 8

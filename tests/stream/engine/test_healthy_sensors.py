@@ -118,6 +118,16 @@ def test_a_sensor_that_freezes_is_still_flat():
     assert conditions(run(np.r_[level(20, 1, 200), np.full(100, 20.5)])) == ["flat"]
 
 
+def test_an_axis_that_stops_somewhere_new_each_time_is_flat_only_until_that_is_usual():
+    def job(k, idle):
+        return np.r_[level(20, 1, 200), np.full(idle, 20 + k / 7)]
+
+    assert conditions(run(np.concatenate([job(k, 150) for k in range(8)]))) == ["flat"] * 3
+    idling = [*(job(k, 40) for k in range(3)), job(3, 70), job(4, 130)]
+    assert conditions(run(np.concatenate(idling))) == []
+    assert conditions(run(np.concatenate([*idling, job(5, 300)]))) == ["flat"]
+
+
 def test_plateaus_are_clipping_only_at_the_end_of_a_channel_s_range():
     humidity = np.r_[level(80, 3, 200, digits=1), level(50, 1, 400, digits=1)]
     for first in range(220, 560, 60):
