@@ -82,7 +82,8 @@ def _did(pick: Pick, gains: Gains) -> str:
         if pick.what == "extreme":
             return f"{name} reached a {'high' if is_up else 'low'} of {now}{_unit(gain)}"
         if pick.what == "slope":  # Its shift is from where the old slope would have led.
-            return f"{name} turned {'up' if is_up else 'down'} from {was}{_unit(gain)}"
+            way, by = "up" if is_up else "down", _number(step, step)
+            return f"{name} turned {way} from {was}, by {by}{_unit(gain)}"
         return f"{name} {verb} from {was} to {now}{_unit(gain)}"
     if pick.what == "variance" and pick.size > 0:
         ratio, way = max(pick.size, 1 / pick.size), "noisier" if pick.size > 1 else "steadier"

@@ -27,7 +27,7 @@ EXTRACTS = {
     "today.csv": ("italy/test.csv.gz", slice(0, 100)),
     "past.csv": ("wangsuk/train.csv.gz", slice(-4_500, None)),
     "recent.csv": ("wangsuk/test.csv.gz", slice(7_400, 8_200)),
-    "ordinary.csv": ("lathe/train.csv.gz", slice(0, 600)),
+    "ordinary.csv": ("lathe/train.csv.gz", slice(0, 1_800)),
     "fault.csv": ("lathe/faults/20.csv.gz", slice(None)),
 }
 
