@@ -35,7 +35,7 @@ from tests.support.broker import MOSQUITTO
 from tests.support.daemon import Daemon
 
 CHANNELS = {"steady": 10_000, "event": 10_000, "broker": 5_000, "readings": 8_000}
-WORKERS = {"steady": [1], "event": [0, 1], "broker": [0], "readings": [0]}
+WORKERS = {"steady": [0], "event": [0, 1], "broker": [0], "readings": [0]}
 OVER_ZEROMQ = ("steady", "event")
 EVENT_AT, EVENT_RUN = 15.0, 40.0
 SHORT_RUN = 60  # seconds: through a broker, and of the release, which only falls further behind

@@ -55,12 +55,11 @@ def changes_of(paths: Paths, series: int) -> Indices:
 
 
 @inline
-def count_before(ticks: Indices, tick: int) -> int:
-    """How many of the ascending `ticks` come before `tick`."""
-    low, high = 0, len(ticks)
+def count_before(ascending: Indices | Floats, value: float) -> int:
+    low, high = 0, len(ascending)
     while low < high:
         middle = (low + high) >> 1
-        if ticks[middle] < tick:
+        if ascending[middle] < value:
             low = middle + 1
         else:
             high = middle

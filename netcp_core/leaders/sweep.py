@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from netcp_core.arrays import Floats, Indices
 from netcp_core.jit import inline, lean_kernel, step
 from netcp_core.sampler.random import Random, accepts, below, logistic, uniform
+from netcp_core.state import count_before
 
 NO_EDGE = -1
 BLIND_SHARE = 0.15  # of new edges, which come from the prior and not from the pool
@@ -286,7 +287,7 @@ def _size_of_trade(random: Random) -> tuple[int, int]:
 def _propose(data: Follower, cells: Cells, chain: Chain) -> int:
     if uniform(chain.random) > BLIND_SHARE:
         return chain.pool[below(chain.random, len(chain.pool))]
-    cell = _count_below(cells.cumulative[:-1], uniform(chain.random))
+    cell = count_before(cells.cumulative[:-1], uniform(chain.random))
     return below(chain.random, len(data.waited)) * len(cells.prior) + cell
 
 
@@ -294,18 +295,6 @@ def _propose(data: Follower, cells: Cells, chain: Chain) -> int:
 def _log_worth(data: Follower, cells: Cells, chain: Chain, key: int, others: int) -> float:
     """The log prior and proposal ratios of adding an edge to so many others."""
     prior = cells.prior[key % len(cells.prior)]
-    pooled = (_count_below(chain.pool, key + 1) - _count_below(chain.pool, key)) / len(chain.pool)
+    pooled = (count_before(chain.pool, key + 1) - count_before(chain.pool, key)) / len(chain.pool)
     proposal = BLIND_SHARE * prior / len(data.waited) + (1.0 - BLIND_SHARE) * pooled
     return data.log_link_odds[others] + math.log(prior / proposal / (others + 1))
-
-
-@inline
-def _count_below(ascending: Floats | Indices, value: float) -> int:
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) >> 1
-        if ascending[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low

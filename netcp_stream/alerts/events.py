@@ -79,9 +79,9 @@ class Events(Part):
     def _like(self, cascade: Cascade) -> str | None:
         """An open event that follows no cascade, and most of whose members this one has."""
         ids, followed = {pick.id for pick in cascade.picks}, set(self._ids.values())
-        for told in self._ledger.still_open("event"):
+        for told in (it for it in self._ledger.still_open("event") if it["id"] not in followed):
             shared = sum(member["change_id"] in ids for member in told["members"])
-            if told["id"] not in followed and 2 * shared > len(told["members"]):
+            if 2 * shared > len(told["members"]):
                 return str(told["id"])
         return None
 

@@ -38,9 +38,8 @@ class IncidentMerger:
         self._keep(name, known)
         told = known.told
         # One that has restarted counts its revisions from further back.
-        is_worse = (told["severity"], alert["severity"]) == ("warning", "critical")
-        is_news = alert["revision"] > known.furthest or is_worse or alert["status"] != "open"
-        if is_over or not is_news:
+        is_news = alert["revision"] > known.furthest or _is_worse(alert, told)
+        if is_over or not (is_news or alert["status"] != "open"):
             return None
         known.furthest = max(known.furthest, alert["revision"])
         known.told = alert | {
@@ -66,4 +65,9 @@ class IncidentMerger:
 
 def _outlasts(alert: Body, ended: Body) -> bool:
     """Whether one replica has news of a fault that another took to be over."""
-    return bool(alert["status"] == "open" and alert["issued"] > ended["issued"])
+    is_news = alert["issued"] > ended["issued"] or _is_worse(alert, ended)
+    return bool(alert["status"] == "open" and is_news)
+
+
+def _is_worse(alert: Body, told: Body) -> bool:
+    return (told["severity"], alert["severity"]) == ("warning", "critical")

@@ -50,7 +50,6 @@ class ChannelStatus:
     offset: float  # seconds by which its data was ahead of the network's time, when last heard
     health: str  # "ok", or the condition of its open `health` alert
     current: float  # the chance that it has just changed
-    in_graph: bool
     ready: bool = True  # whether it could raise a change now, and is neither warming up nor blind
 
     @property
@@ -247,7 +246,6 @@ class Engine:
                 offset,
                 health,
                 current,
-                name in roster.wanted,
                 row not in unready,
             )
             for (name, row), head_ns, offset, health, current in zip(*columns, strict=True)

@@ -97,7 +97,7 @@ class ScriptedEngine:
         return [self.told.popleft() for _ in range(len(self.told))]
 
     def channels(self):
-        return [ChannelStatus(name, 10.0, 0.5, 0.0, "ok", 0.25, False) for name in self._names]
+        return [ChannelStatus(name, 10.0, 0.5, 0.0, "ok", 0.25) for name in self._names]
 
     def snapshot(self):
         return {"names": list(self._names)}, {"zeros": np.zeros(3)}

@@ -50,3 +50,14 @@ def test_incidents_under_two_keys_are_paired_one_to_one():
     told = [(it["id"], it["status"]) for it in map(merger.merged, statements) if it]
     opened = [(name, "open") for name in ("a", "elsewhere", "next")]
     assert told == [*opened, ("a", "closed"), ("b", "open")]
+
+
+def test_a_replica_that_is_behind_still_tells_that_a_closed_incident_was_critical():
+    statements = [
+        incident("a", source="1"),
+        incident("a", 1, source="1", status="closed", issued="2004-09-28T23:00:00.000000Z"),
+        incident("a", source="2"),
+        incident("a", 1, source="2", severity="critical"),
+    ]
+    told = filter(None, map(IncidentMerger().merged, statements))
+    assert [it["severity"] for it in told] == ["warning", "warning", "critical"]
