@@ -128,7 +128,8 @@ def _event(body: Alert) -> str:
 
 
 def _health(body: Alert) -> str:
-    return ": ".join(str(body[name]) for name in ("condition", "detail") if body.get(name))
+    said = "detail" if body.get("status", "open") == "open" else "status"
+    return ": ".join(str(body[name]) for name in ("condition", said) if body.get(name))
 
 
 def _chance(body: Alert) -> str:

@@ -146,7 +146,7 @@ def _facts(
     seconds = sum(part.end_ns - part.start_ns for part in parts) / NS_PER_SECOND
     facts = {
         "Channels": f"{len(feed.names):,}",
-        "Data": f"{format_duration(seconds)} from {format_time(feed.start_ns)[:10]}",
+        "Data": f"{format_duration(seconds)} from {format_time(parts[0].start_ns)[:10]}",
         "Preset": preset.name,
         "Events": f"{counts['event']:,}",
         "Changes": f"{counts['change']:,}",

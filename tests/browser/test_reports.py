@@ -127,6 +127,8 @@ def test_hourly_gauges_get_dates_hours_and_the_record_of_their_warnings(browser,
     assert {"+3 h", "+8 h"} <= set(tab.drawn_texts(LANES))
     assert "Route 0, from rain to lower" in tab.text("#route")
     assert tab.errors == []
+    netcp("detect", *given, "--start", "2020-03-01", "--report", tmp_path / "later.html")
+    assert "days from 2020-03-01" in (tmp_path / "later.html").read_text()
 
 
 def test_an_event_is_chosen_on_the_timeline_and_shows_its_origin(browser, tmp_path):

@@ -5,6 +5,7 @@ import orjson
 import pytest
 
 from netcp_core.errors import InputError
+from netcp_stream.alerts.display import describe
 from tests.support.onsets import seconds
 from tests.support.streams import NAMES, ONSETS, RATE, clean, noise, packets, run, signals, span
 
@@ -37,6 +38,7 @@ def test_a_flat_line_is_a_matter_of_health(first, level):
     assert outcome.finds_only_the_front()
     assert outcome.health() == outcome.health(C) == [("flat", "open"), ("flat", "recovered")]
     assert seconds(outcome.alerts("health")[0]["time"]) == pytest.approx(first)
+    assert describe(outcome.alerts("health")[1]).endswith("flat: recovered")
     assert all_finite(outcome)
 
 
