@@ -282,6 +282,8 @@ class Incident(Kind):
             yield RULES.prompt_for_worse, RULES.seconds_for_worse
         if abs(rise) >= RULES.settled_magnitude:
             yield RULES.prompt_for_worse + 1, RULES.seconds_to_settle
+        if fields.get("excess", 0) > RULES.excess_growth * told.get("excess", math.inf):
+            yield math.inf, RULES.seconds_later
         if "magnitude" not in fields:  # That says more than the order of its stations does.
             was, now = ({*each["suspects"][: RULES.leading_suspects]} for each in (told, fields))
             periods = [each.get("return_period", 0) for each in (told, fields)]

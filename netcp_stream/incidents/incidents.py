@@ -56,6 +56,7 @@ class Incidents(Part):
         self._ledger, self._routine, self._gains, self._heard = ledger, routine, gains, heard
         self._preset, self._spans = preset, (spans := routine.spans)
         self._quiet_ns = round(spans.quiet * NS_PER_SECOND)
+        self._reach_ns = round((spans.quiet + spans.reach) * NS_PER_SECOND)
         self._before_ns = round(max(spans.quiet / 6, spans.together) * NS_PER_SECOND)
         self._open, self._lately, self._closed, self._dismissed = [], [], {}, {}
 
@@ -66,7 +67,7 @@ class Incidents(Part):
                 self._take_exceedance(told)
             for occurrence in self._open:
                 if told["kind"] == "event":
-                    occurrence.add_event(told, self._before_ns)
+                    occurrence.add_event(told, self._reach_ns, self._before_ns)
                 elif told["kind"] in _ON_A_CHANNEL and told["channel"] in occurrence.causes:
                     occurrence.add_alert(told["id"])
 
@@ -243,7 +244,7 @@ class Incidents(Part):
         if not occurrence.key:
             self._name(occurrence, suspects[0], now_ns)
         for event in self._ledger.still_open("event"):  # A new cause can be on one of its channels.
-            occurrence.add_event(event, self._before_ns)
+            occurrence.add_event(event, self._reach_ns, self._before_ns)
         self._gather_alerts(occurrence, suspects)
         occurrence.stated_ns = now_ns
         return {
@@ -252,6 +253,7 @@ class Incidents(Part):
             "status": "open",
             "key": occurrence.key,
             **occurrence.gravity(),
+            **occurrence.excess(),
             "summary": summary(occurrence, suspects, self._gains, self._preset.tick),
             "suspects": suspects,
             "ranks": ranks,

@@ -38,7 +38,7 @@ class Occurrence:
     moves: dict[str, Move] = field(default_factory=dict)  # each channel's rarest of each sort
     causes: dict[str, str] = field(default_factory=dict)  # by channel, the reason that it gave
     exceedances: dict[str, Body] = field(default_factory=dict)  # by id, as last told
-    event: Body | None = None  # the largest: its id, magnitude, stations and nearest channel
+    event: Body | None = None  # the largest: a few of its fields, and its nearest channel
     alerts: dict[str, None] = field(default_factory=dict)  # ids, in order
 
     @property
@@ -103,6 +103,18 @@ class Occurrence:
             )
             self.exceedances.pop(next(ended, ""), None)
 
+    def first_and_worst(self) -> tuple[Body, Body]:
+        """The first exceedance, and the furthest of its threshold's. Those that passed go first."""
+        told = [it for it in self.exceedances.values() if it["passed"]] or self.exceedances.values()
+        first = min(told, key=lambda each: (each["time"], each["channel"]))
+        own = (it for it in told if _threshold_of(it) == _threshold_of(first))
+        return first, max(own, key=_excess) if first["passed"] else first
+
+    def excess(self) -> Body:
+        """The field that says how far its first threshold has been passed, if one has."""
+        worst = self.first_and_worst()[1] if self.exceedances else None
+        return {"excess": float(f"{_excess(worst):.3g}")} if worst and worst["passed"] else {}
+
     def is_outdone_by(self, told: Body) -> bool:
         """Whether an exceedance is a further stage than one of its own, and came well after."""
         limit = Limit(told["direction"], told["threshold"])
@@ -113,15 +125,17 @@ class Occurrence:
             for own in self.exceedances.values()
         )
 
-    def add_event(self, told: Body, slack_ns: int) -> None:
-        """If it is on a channel that gave a cause, and did not begin after the last of those."""
+    def add_event(self, told: Body, reach_ns: int, slack_ns: int) -> None:
+        """If it is on a channel that gave a cause, and is neither long before those nor after."""
         members, held = told["members"], self.event
         is_ours = any(member["channel"] in self.causes for member in members)
         if not is_ours or told["time"] > self.course.last_ns + slack_ns:
             return
+        if told["time"] + members[-1]["lag"] * NS_PER_SECOND < self.time_ns - reach_ns:
+            return  # Events on slow gauges stay open for days.
         self.add_alert(told["id"])
         nearest = min(members, key=lambda member: member.get("distance", float("inf")))
-        event = {key: told.get(key) for key in ("id", "magnitude", "stations")}
+        event = {key: told.get(key) for key in ("id", "issued", "magnitude", "stations")}
         event["channel"] = nearest["channel"]
         if told.get("retracted"):
             self.event = None if held and held["id"] == told["id"] else held
@@ -180,6 +194,14 @@ class Occurrence:
 
 def _by_strength(pick: Pick) -> tuple[float, str, int]:
     return -pick.strength, pick.channel, pick.time_ns
+
+
+def _threshold_of(told: Body) -> tuple[str, Limit]:
+    return told["channel"], Limit(told["direction"], told["threshold"])
+
+
+def _excess(told: Body) -> float:
+    return _threshold_of(told)[1].excess(told["peak"])
 
 
 def _hashed(text: str) -> str:

@@ -24,8 +24,8 @@ def summary(occurrence: Occurrence, suspects: Sequence[str], gains: Gains, tick:
     event, clauses = occurrence.event, []
     own = [move for move in occurrence.moves.values() if move.pick.channel == suspects[0]]
     if occurrence.exceedances:
-        clauses.append(_exceedances(list(occurrence.exceedances.values()), tick))
-    if event and event["magnitude"] is not None:
+        clauses.append(_exceedances(occurrence, tick))
+    if event and event["magnitude"] is not None and not _has_outgrown(occurrence, event):
         place, count = station_of(event["channel"]), event["stations"]
         clauses.insert(0, f"M{event['magnitude']:.1f} near {place}, felt on {count} stations")
     elif own and (suspects[0] not in _passing(occurrence) or any(it.pick.shift for it in own)):
@@ -36,6 +36,14 @@ def summary(occurrence: Occurrence, suspects: Sequence[str], gains: Gains, tick:
     if returns := occurrence.course.returns:
         clauses.append(f"it has come {returns + 1} times")
     return "; ".join(clauses)
+
+
+def _has_outgrown(occurrence: Occurrence, event: Body) -> bool:
+    """Shaking that the event did not foretell is of a larger one, as yet with no magnitude."""
+    if not occurrence.exceedances:
+        return False
+    first = occurrence.first_and_worst()[0]
+    return bool(first["passed"] and first["lead_time"] <= 0 and first["time"] > event["issued"])
 
 
 def _passing(occurrence: Occurrence) -> set[str]:
@@ -83,7 +91,7 @@ def _did(pick: Pick, gains: Gains) -> str:
             return f"{name} reached a {'high' if is_up else 'low'} of {now}{_unit(gain)}"
         if pick.what == "slope":  # Its shift is from where the old slope would have led.
             way, by = "up" if is_up else "down", _number(step, step)
-            return f"{name} turned {way} from {was}, by {by}{_unit(gain)}"
+            return f"{name} turned {way} by {by} from {was}{_unit(gain)}"
         return f"{name} {verb} from {was} to {now}{_unit(gain)}"
     if pick.what == "variance" and pick.size > 0:
         ratio, way = max(pick.size, 1 / pick.size), "noisier" if pick.size > 1 else "steadier"
@@ -93,15 +101,15 @@ def _did(pick: Pick, gains: Gains) -> str:
     return f"{name} {verb}" + (f" with an amplitude of {size:.3g}{_unit(gain)}" if size else "")
 
 
-def _exceedances(told: Sequence[Body], tick: float) -> str:
+def _exceedances(occurrence: Occurrence, tick: float) -> str:
+    told, (first, worst) = occurrence.exceedances.values(), occurrence.first_and_worst()
     passed = [each for each in told if each["passed"]]
-    first = min(passed or told, key=lambda each: (each["time"], each["channel"]))
     way = "over" if first["direction"] == "up" else "under"
     limit = f"{way} {first['threshold']:.12g} {first.get('unit', '')}".rstrip()
     verb = "went" if passed else "is likely to go" if first["status"] == "open" else "did not go"
     text = f"{first['channel']} {verb} {limit} {_when(first['time'], tick)}"
     if passed or first["status"] == "open":
-        text += f", to about {peak_text(first, 'peak', 3)} {first.get('unit', '')}".rstrip()
+        text += f", to about {peak_text(worst, 'peak', 3)} {first.get('unit', '')}".rstrip()
     others = {each["channel"] for each in passed or told} - {first["channel"]}
     return text + f", with {_others(len(others))}" * bool(others)
 

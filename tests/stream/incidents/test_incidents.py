@@ -218,6 +218,29 @@ def test_a_long_exceedance_is_one_critical_incident_and_hides_no_other():
     assert [it["id"] for it in told if it["status"] == "closed"] == [second["id"]]
 
 
+@pytest.mark.parametrize("dips", [False, True])
+def test_an_open_incident_tells_of_a_far_higher_peak(dips):
+    minutes = np.arange(160)
+    level = noise(160) + 9 * (minutes >= 50) + 49 * (minutes >= 100)
+    level[70:100] -= 9 * dips
+    told = incidents(new_engine(thresholds=[Threshold("tank", high=40)]), packets({"tank": level}))
+    assert opened(told) == [50]
+    assert told[0]["excess"] == pytest.approx(1, abs=0.5)
+    assert (told[-1]["status"], told[-1]["excess"]) == ("open", pytest.approx(50, abs=1))
+    assert told[-1]["summary"].startswith("tank went over 40 at 23:04 UTC, to about 90")
+    assert minute(told[-1]["issued"]) <= 103 and len(told) <= 3
+
+
+def test_an_event_of_hours_before_is_no_part_of_an_incident():
+    minutes = np.arange(200)
+    series = {name: noise(200, k) + 3 * (minutes >= 30 + k) for k, name in enumerate("abc")}
+    series["a"] += 9 * (minutes >= 110)
+    every = alerts(new_engine(thresholds=[Threshold("a", high=40)]), packets(series))
+    events = {it["id"] for it in every if it["kind"] == "event"}
+    gathered = {each for it in every if it["kind"] == "incident" for each in it["alerts"]}
+    assert events and gathered and not events & gathered
+
+
 @pytest.mark.parametrize(("later", "pages"), [(0, 1), (2, 2), (60, 2)])
 def test_a_further_stage_is_an_incident_unless_it_comes_at_once(later, pages):
     minutes, stages = np.arange(150), [Threshold("river", 102.35), Threshold("river", 105)]

@@ -108,6 +108,12 @@ def test_ridgecrest_is_soon_large_and_its_foreshock_is_not(data):
     assert max(it["magnitude"] for it in final(main, "event")) == pytest.approx(7.1, abs=0.4)
 
 
+def test_ridgecrest_is_not_paged_at_its_foreshocks_magnitude(data):
+    told = [it for it in ridgecrest(data / "shaking")[2] if it.get("severity") == "critical"]
+    assert told[0]["summary"].startswith("CI.CLC..HNZ went over 0.5")
+    assert told[-1]["summary"].startswith(("M6.", "M7."))
+
+
 def test_ridgecrest_warns_stations_and_a_town(data):
     told = [it for it in ridgecrest(data / "shaking")[2] if it["kind"] == "exceedance"]
     assert min(after(it["issued"]) for it in told) > 0
