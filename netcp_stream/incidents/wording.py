@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from netcp_stream.alerts.display import peak_text
-from netcp_stream.alerts.kinds import Body
+from netcp_stream.alerts.kinds import RULES, Body
 from netcp_stream.channels.gains import Gain, Gains
 from netcp_stream.channels.names import station_of
 from netcp_stream.incidents.occurrence import Occurrence
@@ -106,7 +106,8 @@ def _exceedances(occurrence: Occurrence, tick: float) -> str:
     passed = [each for each in told if each["passed"]]
     way = "over" if first["direction"] == "up" else "under"
     limit = f"{way} {first['threshold']:.12g} {first.get('unit', '')}".rstrip()
-    verb = "went" if passed else "is likely to go" if first["status"] == "open" else "did not go"
+    ahead = "is likely to go" if first["probability"] >= RULES.likely else "may go"
+    verb = "went" if passed else ahead if first["status"] == "open" else "did not go"
     text = f"{first['channel']} {verb} {limit} {_when(first['time'], tick)}"
     if passed or first["status"] == "open":
         text += f", to about {peak_text(worst, 'peak', 3)} {first.get('unit', '')}".rstrip()

@@ -144,9 +144,10 @@ def _facts(
 ) -> dict[str, str]:
     counts = Counter(alert["kind"] for alert in alerts)
     seconds = sum(part.end_ns - part.start_ns for part in parts) / NS_PER_SECOND
+    start_ns = feed.limits[0] if feed.limits else feed.start_ns
     facts = {
         "Channels": f"{len(feed.names):,}",
-        "Data": f"{format_duration(seconds)} from {format_time(parts[0].start_ns)[:10]}",
+        "Data": f"{format_duration(seconds)} from {format_time(start_ns)[:10]}",
         "Preset": preset.name,
         "Events": f"{counts['event']:,}",
         "Changes": f"{counts['change']:,}",
