@@ -10,6 +10,8 @@ route:
   routes:
     - matchers: ['alertname="NetcpIncident"']
       group_wait: 1s
+      # An incident that turns critical waits this long at most. Other revisions notify nobody.
+      group_interval: 5s
 
 receivers:
   - name: people
