@@ -34,7 +34,7 @@ from replay_tools.synthetic import WaveNetwork, wave_network
 from tests.support.broker import MOSQUITTO
 from tests.support.daemon import Daemon
 
-CHANNELS = {"steady": 10_000, "event": 10_000, "broker": 5_000, "readings": 8_000}
+CHANNELS = {"steady": 10_000, "event": 10_000, "broker": 5_000, "readings": 6_000}
 WORKERS = {"steady": [0], "event": [0, 1], "broker": [0], "readings": [0]}
 OVER_ZEROMQ = ("steady", "event")
 EVENT_AT, EVENT_RUN = 15.0, 40.0

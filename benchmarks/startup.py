@@ -1,9 +1,6 @@
 """How long the commands take to start, beside an interpreter that does nothing."""
 
 import argparse
-import re
-import resource
-import signal
 import subprocess
 import sys
 import time
@@ -12,7 +9,6 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-from benchmarks import release
 from tests.support.daemon import NETCP, Daemon
 
 
@@ -30,28 +26,6 @@ def seconds_to_ready(compiled: bool = True) -> float:
             return time.monotonic() - began
 
 
-def first_demo_alert(tree: Path) -> tuple[float, float]:
-    """Seconds until `netcp demo` prints an alert, with nothing compiled, and its CPU time."""
-    with TemporaryDirectory() as cache:
-        environment = release.environment(tree) | {
-            "NUMBA_CACHE_DIR": cache,
-            "PYTHONUNBUFFERED": "1",
-        }
-        used, began = _children_cpu_seconds(), time.monotonic()
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen([*NETCP, "demo"], env=environment, text=True, **pipes) as demo:
-            if not any(re.search(r"\d\d:\d\d:\d\d.*\bevent\b", line) for line in demo.stdout):
-                sys.exit("the demo ended with no alert")
-            seconds = time.monotonic() - began
-            demo.send_signal(signal.SIGINT)
-            demo.communicate()
-        return seconds, _children_cpu_seconds() - used
-
-
-def _children_cpu_seconds() -> float:
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer repeats, and no compile")
@@ -67,13 +41,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         rows["the same, with the first compile"] = seconds_to_ready(compiled=False)
     for name, seconds in rows.items():
         print(f"{name:<34}{seconds:7.2f} s")
-    trees = {"now": release.ROOT, f"release {release.VERSION}": release.release_folder()}
-    for name, tree in () if quick else trees.items():
-        if tree:
-            seconds, cpu_seconds = first_demo_alert(tree)
-            print(
-                f"First demo alert, {name}: {seconds:.0f} s, with {cpu_seconds:.0f} s of CPU time"
-            )
 
 
 if __name__ == "__main__":

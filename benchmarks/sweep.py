@@ -5,7 +5,6 @@ same code with no resampling and no tick skipped. Times are CPU time.
 """
 
 import argparse
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,40 +37,13 @@ def show(name: str, each: float, median: float, worst: float) -> None:
     print(f"{name:36}{each:10.2f}{AUTHORS_MS / each:16,.0f}{median:29.1f}{worst:13.1f}")
 
 
-def beside_release(sweeps: int, turns: int) -> None:
-    """They take turns, so that a busy spell of the machine slows both.
-
-    Reversals are left out, because how many a chain tries is a matter of its luck.
-    """
-    from benchmarks import release  # The release, which runs this file too, has no such module.
-
-    if not (folder := release.release_folder()):
-        print("The release is not in this clone's history.")
-        return
-    runs = [
-        [release.measure(tree, __file__, "--json", sweeps) for tree in (release.ROOT, folder)]
-        for _ in range(turns)
-    ]
-    now, then = np.median(runs, axis=0)
-    show("the first, taking turns with", *now)
-    show(f"release {release.VERSION}", *then)
-    print(f"A sweep is {then[0] / now[0]:.2f} times as fast as the release's.")
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument(
-        "--json", type=int, metavar="SWEEPS", help="only the first sampler, as JSON"
-    )
     options, (y, doubtful) = parser.parse_args(argv), parkfield()
-    plain = particle_gibbs(y, nc.AR(), 200)
-    if options.json:
-        print(json.dumps(figures(plain, doubtful, options.json)))
-        return
     sweeps = 300 if options.quick else 3000
     samplers = {
-        "particle Gibbs, 200 particles": plain,
+        "particle Gibbs, 200 particles": particle_gibbs(y, nc.AR(), 200),
         "the same with reversals, as in fit": particle_gibbs(y, nc.AR(), 200, MOST_REVERSALS),
         "exact": particle_gibbs(y, nc.AR(), None),
         "single-site Gibbs": single_site(y, nc.AR()),
@@ -79,7 +51,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{'':36}ms a sweep  x the authors'  effective samples/s: median  worst tenth")
     for name, chain in samplers.items():
         show(name, *figures(chain, doubtful, sweeps))
-    beside_release(sweeps, 1 if options.quick else 5)
 
 
 if __name__ == "__main__":
