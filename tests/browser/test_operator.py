@@ -134,6 +134,11 @@ def test_the_controls_do_what_they_say(tab, daemon):
     before = list(map(tab.text, panels))
     daemon.feed(readings()[END:])
     tab.wait_for_text("#link", "Paused, with 1 new incident")
+    # The filter sends new searches to the journal, whose answers hold the news too.
+    for text in ("basin", ""):
+        with tab.page.expect_response(lambda answer: "kind=exceedance" in answer.url):
+            tab.page.fill("#filter", text)
+    tab.page.wait_for_timeout(500)
     assert list(map(tab.text, panels)) == before
     tab.page.click("#pause")
     tab.wait_for_text("#feed", "critical · open")

@@ -200,7 +200,10 @@ class LivePage {
   }
 
   setPast(alerts) {
-    for (const alert of alerts) this.book.add(alert);
+    // The journal goes on during a pause, so its answers hold news too.
+    const isNews = (alert) => this.paused && parseTime(alert.issued) > this.paused.now;
+    if (this.paused) this.#hold(alerts.filter(isNews));
+    for (const alert of alerts) if (!isNews(alert)) this.book.add(alert);
     this.hasValues ||= [...this.past.strips.values()].some((strip) => strip.outline || strip.picks?.some((pick) => pick[3]));
     this.refresh();
   }
