@@ -2,7 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,7 @@ def joined(digests: Sequence[Digest], order: Iterable[str]) -> Digest:
         spans[k]["row"] += len(channels)
         peaks[k]["row"] += len(channels)
         for sort, picks in zip(sorts, (digest.findings, digest.asides, digest.swings), strict=True):
-            sort += [replace(pick, row=pick.row + len(channels)) for pick in picks]
+            sort += [pick._replace(row=pick.row + len(channels)) for pick in picks]
         channels += digest.channels
     every, places = np.concatenate(spans), {name: k for k, name in enumerate(order)}
     ranks = np.array([places.get(name, len(places)) for name in channels])[every["row"]]

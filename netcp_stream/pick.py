@@ -7,13 +7,14 @@ the odds of a real onset are taken to be its score over the threshold, to the po
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from itertools import repeat
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.onset import Onset
+from netcp_stream.snapshots.values import ByName
 
 SHARPNESS = 4.0
 # Picks down to this share of the threshold are passed on, for a leader's change to lift.
@@ -36,6 +37,7 @@ RECORD = np.dtype(
 )
 # A whole Pick. Each of `_TEXTS` is an index into a list that goes with the batch.
 _TEXTS = ("what", "phase", "channel", "id")
+_BLANKS = {"amplitude": math.nan, "before": math.nan, "known_ns": 0}  # what stands for None
 BATCH = np.dtype(
     [
         *RECORD.descr,
@@ -48,12 +50,11 @@ BATCH = np.dtype(
 def as_batch(picks: Iterable["Pick"]) -> tuple[NDArray[np.void], list[str | None]]:
     """Plain records and their texts, for compiled code or the wire. See `Pick.from_records`."""
     texts: dict[str | None, int] = {}
-    blanks = {"amplitude": math.nan, "before": math.nan, "known_ns": 0}
 
     def number(name: str, value: Any) -> Any:
         if name in _TEXTS:
             return texts.setdefault(value, len(texts))
-        return blanks[name] if value is None else value
+        return _BLANKS[name] if value is None else value
 
     names = BATCH.names or ()
     rows = [tuple(number(name, getattr(pick, name)) for name in names) for pick in picks]
@@ -66,8 +67,7 @@ def strength_of(probability: float | None) -> float:
     return float((max(chance, LEAST_DOUBT) / max(1 - chance, LEAST_DOUBT)) ** (1 / SHARPNESS))
 
 
-@dataclass(frozen=True, slots=True)
-class Pick:
+class Pick(NamedTuple):
     """A change that may have begun on one channel. See `OnsetDetector` for an example.
 
     A detector gives the fields up to `known_ns`, and the engine fills in the rest.
@@ -116,16 +116,23 @@ class Pick:
         cls, records: NDArray[np.void], texts: Sequence[str | None] = WHAT
     ) -> list[Self]:
         """From RECORD or BATCH records."""
-        picks = []
-        for values in records.tolist():
-            fields: dict[str, Any] = dict(zip(records.dtype.names or (), values, strict=True))
-            fields |= {name: texts[fields[name]] for name in _TEXTS if name in fields}
-            fields["known_ns"] = fields.get("known_ns") or None
-            for name in ("amplitude", "before"):
-                if math.isnan(fields.get(name, 0.0)):
-                    del fields[name]
-            picks.append(cls(**fields))
-        return picks
+        if not len(records):
+            return []
+        fields: dict[str, Iterable[Any]] = {k: repeat(it) for k, it in cls._field_defaults.items()}
+        columns = zip(*records.tolist(), strict=True)
+        for name, column in zip(records.dtype.names or (), columns, strict=True):
+            if name in _TEXTS:
+                fields[name] = map(texts.__getitem__, column)
+            elif name in _BLANKS:
+                fields[name] = [it if it == it and it != _BLANKS[name] else None for it in column]
+            else:
+                fields[name] = column
+        return list(map(cls, *map(fields.__getitem__, cls._fields)))
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        """A checkpoint holds its fields by name, so that one can be added."""
+        return ByName.__get_pydantic_core_schema__(source, handler)
 
     @classmethod
     def from_onset(cls, row: int, onset: Onset, sensitivity: float) -> Self:
@@ -137,7 +144,7 @@ class Pick:
     def with_odds_times(self, factor: float) -> Self:
         if factor == 1:
             return self
-        return replace(self, strength=self.strength * factor ** (1 / SHARPNESS))
+        return self._replace(strength=self.strength * factor ** (1 / SHARPNESS))
 
     @property
     def probability(self) -> float:

@@ -52,12 +52,9 @@ def find_causes(store: Store, graphs: Graphs, row: int, first: int, last: int) -
     by_edge = np.zeros(leaders.size), np.zeros(leaders.size), np.zeros(leaders.size, np.int64)
     shares = _Shares(*by_tick, *by_edge)
     changes = _attribute(store, graphs, row, first, last, shares)
-    credit = shares.credit / max(changes, 1.0)
-    return [
-        Cause(int(leaders[slot]), float(credit[slot]), int(shares.when[slot]))
-        for slot in np.argsort(-credit, kind="stable")
-        if credit[slot] > LIKELY
-    ]
+    credits = [credit / max(changes, 1.0) for credit in shares.credit.tolist()]
+    causes = map(Cause, leaders.tolist(), credits, shares.when.tolist())
+    return sorted((it for it in causes if it.probability > LIKELY), key=lambda it: -it.probability)
 
 
 @lean_kernel

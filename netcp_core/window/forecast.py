@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.state import FOREVER, NEVER, count_before
+from netcp_core.state import FOREVER, NEVER, Network, count_before
 from netcp_core.window.store import Graphs, Store, network_of, oldest_tick
 
 MOST_ROLLOUTS, FEWEST_ROLLOUTS = 128, 32  # powers of two
@@ -88,8 +90,19 @@ def quiet_probability(graphs: Graphs, horizon: int) -> Floats:
     return -np.expm1(-expected)
 
 
+def connected_parts(edges: Network, rows: int) -> Indices:
+    links = coo_array((np.ones(edges.leader.size), (edges.leader, edges.follower)), (rows, rows))
+    return np.asarray(connected_components(links, directed=False)[1], np.int64)
+
+
 def make_forecast(
-    store: Store, graphs: Graphs, rollouts: Rollouts, quiet: Floats, now: int, horizon: int
+    store: Store,
+    graphs: Graphs,
+    rollouts: Rollouts,
+    quiet: Floats,
+    may_lead: NDArray[np.bool_],
+    now: int,
+    horizon: int,
 ) -> Forecast:
     """For as many rows as `quiet`, the result of `quiet_probability`, has."""
     excited, summary = np.zeros(quiet.size), np.full((6, quiet.size), -1)
@@ -97,14 +110,16 @@ def make_forecast(
     if edges.leader.size:
         length, seen = store.probability.shape[1], store.last_likely[edges.leader]
         unheard = store.paths.end[edges.follower] - seen <= (edges.max_delay or length)
-        sources = np.unique(edges.leader[unheard & (seen > now - length)])
-        if sources.size:
+        is_source = np.zeros(len(may_lead), bool)
+        is_source[edges.leader[unheard & (seen > now - length)]] = True
+        if (sources := (is_source & may_lead).nonzero()[0]).size:
             strata = _STRATA[FEWEST_ROLLOUTS if sources.size > BUSY else MOST_ROLLOUTS]
             _roll_out(store, graphs, rollouts, sources, strata, now + horizon, summary)
             # The paper's impulse often goes unanswered, so the background is no small part of when
             # its follower next changes. A delayed edge's interval is for its answer alone.
-            rows, rival = np.flatnonzero(summary[_LEADER] >= 0), quiet * edges.traits.weighted
-            arrivals = np.sort(rollouts.arrival[rows, : strata.shape[1]], axis=1)
+            rows, rival = (summary[_LEADER] >= 0).nonzero()[0], quiet * edges.traits.weighted
+            arrivals = rollouts.arrival[rows, : strata.shape[1]]
+            arrivals.sort()
             _summarise(rows, arrivals, rival, store.paths.end, now + horizon, excited, summary)
     return Forecast(excited + (1 - excited) * quiet, excited, *summary)
 

@@ -22,6 +22,7 @@ from netcp_core.window.causes import Cause, find_causes
 from netcp_core.window.forecast import (
     Forecast,
     Rollouts,
+    connected_parts,
     make_forecast,
     new_rollouts,
     quiet_probability,
@@ -55,6 +56,7 @@ class _Sampler(NamedTuple):
     fitted: Graphs  # the same, with the background rates as they were given
     work: Workspace
     rollouts: Rollouts
+    parts: Indices  # by row, a number that it shares with all that edges join it to
     quiet: dict[int, Floats]  # for the last horizon asked
     neighbours: dict[int, Indices]  # by row, for those that have been weighed
 
@@ -167,7 +169,7 @@ class Window:
         """An unlinked row, such as one whose clock is wrong, neither leads nor follows."""
         if self._linked[self._checked(row)] != linked:
             self._linked[row] = linked
-            if row in self._graph_rows:
+            if self._built and row in self._graph_rows:
                 self._built = None
 
     def set_graph(
@@ -255,14 +257,20 @@ class Window:
         graphs = self._sampler().graphs
         return find_causes(self._store, graphs, self._checked(row), int(first), int(last))
 
-    def forecast(self, now: int, horizon: int) -> Forecast:
-        """Each row's next change, up to `horizon` ticks after tick `now`."""
-        graphs, fitted, _, rollouts, quiet, _ = self._sampler()
+    def forecast(self, now: int, horizon: int, near: ArrayLike | None = None) -> Forecast:
+        """Each row's next change, up to `horizon` ticks after tick `now`.
+
+        Given the rows `near`, it follows cascades only in the parts of the graph that hold those.
+        """
+        graphs, fitted, _, rollouts, parts, quiet, _ = self._sampler()
         if horizon not in quiet:
             quiet.clear()
             quiet[horizon] = quiet_probability(fitted, whole("horizon", horizon, least=1))
-        background = quiet[horizon][: self._rows]
-        return make_forecast(self._store, graphs, rollouts, background, int(now), int(horizon))
+        is_wanted = np.full(len(parts), near is None)
+        if near is not None:
+            is_wanted[parts[self._checked_rows(near)]] = True
+        asked = quiet[horizon][: self._rows], is_wanted[parts], int(now), int(horizon)
+        return make_forecast(self._store, graphs, rollouts, *asked)
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
         """Copies of all state but the graph."""
@@ -313,7 +321,8 @@ class Window:
             graphs = fitted._replace(background=background)
             lattice.roots[1:] = self.length + 2  # the most that a sweep may load for a row
             work = new_workspace(lattice, graphs.edges, self._particles, self._random, exact=True)
-            self._built = _Sampler(graphs, fitted, work, new_rollouts(capacity), {}, {})
+            parts = connected_parts(graphs.edges, capacity)
+            self._built = _Sampler(graphs, fitted, work, new_rollouts(capacity), parts, {}, {})
         return self._built
 
     def _checked(self, row: int) -> int:

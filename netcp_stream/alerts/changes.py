@@ -8,7 +8,6 @@ common-mode event can be made. The window never hears of it, so it starts no war
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -178,17 +177,17 @@ class Changes(Part):
         issued_ns = int(heads_ns[pick.row])
         if probability < RETRACT_BELOW:
             self._ledger.retract(old.id, issued_ns, probability=round(probability, 4))
-            return replace(old, revision=old.revision + 1, retracted=True)
-        named = replace(pick, channel=old.channel, id=old.id, revision=old.revision + 1)
+            return old._replace(revision=old.revision + 1, retracted=True)
+        named = pick._replace(channel=old.channel, id=old.id, revision=old.revision + 1)
         self._ledger.revise(old.id, self._rated(named, probability), issued_ns)
-        return replace(named, known_ns=issued_ns)
+        return named._replace(known_ns=issued_ns)
 
     def _open(
         self, pick: Pick, probability: float, names: Sequence[str], heads_ns: Integers
     ) -> Pick:
-        named, issued_ns = replace(pick, channel=names[pick.row]), int(heads_ns[pick.row])
+        named, issued_ns = pick._replace(channel=names[pick.row]), int(heads_ns[pick.row])
         alert_id = self._ledger.open("change", self._rated(named, probability), issued_ns)
-        return replace(named, id=alert_id, known_ns=issued_ns)
+        return named._replace(id=alert_id, known_ns=issued_ns)
 
     def _rated(self, pick: Pick, probability: float) -> Body:
         period = float(f"{self._rate(pick):.2g}")

@@ -37,11 +37,13 @@ class Events(Part):
             self._ids = {}
         keys = {cascade.key for cascade in cascades}
         lost = [self._ids.pop(key) for key in list(self._ids) if key not in keys]
+        # Searched for once, since a wide event has thousands of cascades and of open alerts.
+        strays = [] if keys <= self._ids.keys() else self._unfollowed()
         for cascade in cascades:
             if self._stated.get(cascade.key) is cascade and cascade.key in self._ids:
                 self._ledger.renew(self._ids[cascade.key], now_ns)
             else:
-                self._state(cascade, now_ns)
+                self._state(cascade, strays, now_ns)
         self._stated = {each.key: each for each in cascades if not each.is_over}
         self._periods = {key: it for key, it in self._periods.items() if key in self._stated}
         for event_id in lost:
@@ -55,10 +57,10 @@ class Events(Part):
         else:
             self._ledger.retract(event_id, now_ns)
 
-    def _state(self, cascade: Cascade, now_ns: int) -> None:
+    def _state(self, cascade: Cascade, strays: list[Body], now_ns: int) -> None:
         fields = _fields(cascade, self._site_of)
         fields["return_period"] = self._return_period(cascade, fields)
-        event_id = self._ids.get(cascade.key) or self._like(cascade)
+        event_id = self._ids.get(cascade.key) or _take_like(strays, cascade)
         if event_id is None:
             event_id = self._ledger.open("event", fields, now_ns, self._ids.values())
         elif not cascade.is_over:
@@ -76,14 +78,20 @@ class Events(Part):
             self._periods[cascade.key] = edits, float(f"{period:.2g}")
         return self._periods[cascade.key][1]
 
-    def _like(self, cascade: Cascade) -> str | None:
-        """An open event that follows no cascade, and most of whose members this one has."""
-        ids, followed = {pick.id for pick in cascade.picks}, set(self._ids.values())
-        for told in (it for it in self._ledger.still_open("event") if it["id"] not in followed):
-            shared = sum(member["change_id"] in ids for member in told["members"])
-            if 2 * shared > len(told["members"]):
-                return str(told["id"])
-        return None
+    def _unfollowed(self) -> list[Body]:
+        """The open events that follow no cascade."""
+        followed = set(self._ids.values())
+        return [told for told in self._ledger.still_open("event") if told["id"] not in followed]
+
+
+def _take_like(events: list[Body], cascade: Cascade) -> str | None:
+    """Remove the first of these events of whose members the cascade has most, and give its id."""
+    ids = {pick.id for pick in cascade.picks}
+    for place, told in enumerate(events):
+        shared = sum(member["change_id"] in ids for member in told["members"])
+        if 2 * shared > len(told["members"]):
+            return str(events.pop(place)["id"])
+    return None
 
 
 def _fields(cascade: Cascade, site_of: Callable[[str], str]) -> Body:

@@ -48,7 +48,7 @@ class Recall:
     def claim(self, kind: str, fields: Body, issued_ns: int, own_id: str) -> str:
         """The id under which this occurrence was published, or else its own."""
         rules, alert_id = self._kinds[kind], own_id
-        if own_id not in self._last:
+        if self._said and own_id not in self._last:
             said = (it for key in rules.subjects(fields) for it in self._said.get((kind, key), ()))
             # Data that is sent again can raise an occurrence that the checkpoint already has.
             same = [

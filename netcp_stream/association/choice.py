@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -165,7 +165,7 @@ class Associators(Part):
         if not self._window_ns // 2 < back_ns < RULES.far_back * self._window_ns:
             return []
         ahead = (pick for pick in self._edges.recent() if pick.time_ns - now_ns > back_ns / 2)
-        return [replace(pick, retracted=True) for pick in ahead]
+        return [pick._replace(retracted=True) for pick in ahead]
 
     def _less_glitches(self, picks: list[Pick]) -> list[Pick]:
         """The picks, and any older ones that they show to be a glitch's, with those retracted."""
@@ -179,7 +179,7 @@ class Associators(Part):
         is_ordinary = not self._preset.network.same_instant and self._routes.table
         suspects = [pick for pick in picks if pick.what == "spike"] if is_ordinary else picks
         glitched = self._glitches.take(picks, suspects, majority)
-        marked = {pick.id: replace(pick, retracted=True) for pick in glitched}
+        marked = {pick.id: pick._replace(retracted=True) for pick in glitched}
         return list(({pick.id: pick for pick in picks} | marked).values())
 
     def _by_coincidence(

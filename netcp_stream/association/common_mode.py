@@ -27,8 +27,10 @@ class CommonMode(Part):
 
     def at(self, time_ns: int) -> int | None:
         """The time of the known glitch that a change at `time_ns` is part of."""
-        near = (each for each in self._glitches if abs(each - time_ns) <= self._reach_ns)
-        return next(near, None)
+        for each in self._glitches:
+            if abs(each - time_ns) <= self._reach_ns:
+                return each
+        return None
 
     def take(self, picks: Iterable[Pick], suspects: Iterable[Pick], needed: int) -> list[Pick]:
         """Returns the picks, new or old, of glitches that have grown or that `suspects` complete.

@@ -35,13 +35,13 @@ class EdgeAssociator(Part):
     """`is_glitch` says whether a time is that of a common-mode glitch, which leads nothing."""
 
     _recent: Kept[dict[str, dict[str, Pick]]]  # by channel and id, while in the window
-    _unforecast: Kept[int]  # picks since the last forecast
-    _warned: Kept[int]  # channels, by that forecast
+    _unforecast: Kept[set[int]]  # the rows with a pick since the last forecast
+    _warned: Kept[int]  # channels, at most, since the last hop
 
     def __init__(self, preset: Preset, is_glitch: Callable[[int], bool]) -> None:
         self._preset, self._tick_ns, self._is_glitch = preset, preset.tick_ns, is_glitch
         self._same_ns = round(preset.min_gap / 2 * NS_PER_SECOND)
-        self._recent, self._unforecast, self._warned = {}, 0, 0
+        self._recent, self._unforecast, self._warned = {}, set(), 0
         self.set_graph(None)
 
     def set_graph(self, graph: GraphFile | None) -> None:
@@ -55,7 +55,7 @@ class EdgeAssociator(Part):
         reported first."""
         for pick in picks:
             self._recent.setdefault(pick.channel, {})[pick.id] = pick
-        self._unforecast += len(picks)
+            self._unforecast.add(pick.row)
         if not (picks and self._led):
             return Association()
         reach_ns = self._preset.max_delay * NS_PER_SECOND
@@ -78,14 +78,21 @@ class EdgeAssociator(Part):
     def forecast(
         self, window: Window, network: Network, is_hop: bool
     ) -> tuple[list[Forecast], Floats | None]:
-        """The arrivals due, and each row's chance of any change. Between hops they may wait."""
+        """The arrivals due, and each row's chance of any change.
+
+        Between hops it gives only those that new picks can bear on, and even they may wait.
+        """
         busy = max(self._warned, len(self._recent))
-        if not is_hop and (not self._led or self._unforecast < (busy // _BUSY) ** 2):
+        if not is_hop and (not self._led or len(self._unforecast) < (busy // _BUSY) ** 2):
             return [], None
         preset, threshold = self._preset, self._preset.network.warning_probability
-        ahead = window.forecast(network.now_ns // self._tick_ns, preset.ticks(preset.horizon))
-        rows = np.flatnonzero(network.linked & (ahead.excited >= preset.network.faded_probability))
         forecasts, names, tick_ns = [], network.names, self._tick_ns
+        near, margin = (
+            None if is_hop else [*self._unforecast],
+            preset.ticks(preset.network.settle / 2),
+        )
+        ahead = window.forecast(network.now_ns // tick_ns, preset.ticks(preset.horizon), near)
+        rows = (network.linked & (ahead.excited >= preset.network.faded_probability)).nonzero()[0]
         columns = (field[rows].tolist() for field in (network.head, *ahead))
         for row, head, chance, excited, low, median, high, via, origin, origin_tick in zip(
             rows.tolist(), *columns, strict=True
@@ -94,18 +101,16 @@ class EdgeAssociator(Part):
             leader = self._pick_at(names[origin], origin_tick) if is_of_use else None
             if leader and not self._has_changed_since(names[row], leader.time_ns):
                 # Each edge on the way adds an error that the last forecast could not know.
-                slack = high + 1 - low + preset.ticks(preset.network.settle / 2)
-                low_ns, high_ns, since_ns, slack_ns = (
-                    tick_ns * t for t in (low, high + 1, head, slack)
-                )
-                when = self._middle(median), low_ns, high_ns, since_ns, slack_ns
+                low_ns, high_ns = low * tick_ns, (high + 1) * tick_ns
+                slack_ns = high_ns - low_ns + margin * tick_ns
+                when = self._middle(median), low_ns, high_ns, head * tick_ns, slack_ns
                 known_ns = leader.known_ns or network.now_ns
                 whence = leader.channel, leader.time_ns, known_ns, names[via]
                 opens, horizon = excited >= threshold, preset.horizon
                 size = leader.amplitude
                 level = Level(level_of(size), leader=leader.channel) if size else None
                 forecasts.append(Forecast(row, KEY, horizon, chance, opens, *when, *whence, level))
-        self._unforecast, self._warned = 0, len(forecasts)
+        self._unforecast, self._warned = set(), max(len(forecasts), 0 if is_hop else self._warned)
         return forecasts, ahead.probability
 
     def recent(self) -> list[Pick]:
@@ -113,14 +118,10 @@ class EdgeAssociator(Part):
 
     def age(self, now_ns: int) -> None:
         window_ns = self._preset.window * NS_PER_SECOND
-        kept = (
-            (
-                name,
-                {k: pick for k, pick in picks.items() if abs(now_ns - pick.time_ns) <= window_ns},
-            )
-            for name, picks in self._recent.items()
-        )
-        self._recent = {name: picks for name, picks in kept if picks}
+        for old in [pick for pick in self.recent() if abs(now_ns - pick.time_ns) > window_ns]:
+            del self._recent[old.channel][old.id]
+            if not self._recent[old.channel]:
+                del self._recent[old.channel]
 
     def _link(self, window: Window, pick: Pick, names: Sequence[str]) -> Link | None:
         if pick.is_void:

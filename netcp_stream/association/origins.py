@@ -297,9 +297,9 @@ class Origins(Part):
         for pick, raw, phase, fits, is_trailing in zip(picks, plain, *columns, strict=True):
             if fits and not quake.source.is_distant:
                 name = _NAMES[phase] if to_fit or not raw.phase else raw.phase
-                kept.append(pick if pick.phase == name else replace(pick, phase=name))
+                kept.append(pick if pick.phase == name else pick._replace(phase=name))
             elif quake.source.is_distant and (fits or pick.id in own):
-                kept.append(replace(raw, phase="P") if to_fit else raw)
+                kept.append(raw._replace(phase="P") if to_fit else raw)
             elif pick.id in own:
                 kept.append(pick)
             elif not is_trailing:
@@ -372,7 +372,7 @@ def _starts(quake: _Quake) -> list[Floats]:
 
 
 def _labelled(picks: Sequence[Pick], phases: list[int]) -> list[Pick]:
-    return [replace(pick, phase=_NAMES[k]) for pick, k in zip(picks, phases, strict=True)]
+    return [pick._replace(phase=_NAMES[k]) for pick, k in zip(picks, phases, strict=True)]
 
 
 def _slots(onsets: Records, phases: list[int]) -> list[tuple[int, int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -64,7 +64,7 @@ class Describer:
             return None
         near, arrivals = self._on_grid(cascade, arrivals)
         picks = tuple(
-            replace(pick, phase=kind) if kind in PHASES and not pick.phase else pick
+            pick._replace(phase=kind) if kind in PHASES and not pick.phase else pick
             for pick, kind in arrivals
         )
         route = int(cascade.hypotheses.route[0])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -200,7 +200,7 @@ class RouteAssociator(Part):
         number = self._numbers.get(pick.id)
         if number is not None and not pick.is_void and _marks(self._picks[number]) == _marks(pick):
             # It is the same onset, and what it has grown to can wait for the next look.
-            self._picks[number] = replace(pick, known_ns=self._picks[number].known_ns)
+            self._picks[number] = pick._replace(known_ns=self._picks[number].known_ns)
             self._core.remeasure(number, level_of(pick.amplitude))
             return False
         if number is not None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
@@ -104,7 +103,7 @@ class Evidence(Part):
         rivals = self._rivals(pick, recent)
         if all(old.strength <= pick.strength for old in rivals):
             if known := [old.known_ns for old in rivals if old.strength >= 1 and old.known_ns]:
-                pick = replace(pick, known_ns=min(known))  # A better view is no news.
+                pick = pick._replace(known_ns=min(known))  # A better view is no news.
             others = (old for old in recent if abs(old.time_ns - pick.time_ns) >= self._gap_ns)
             recent = sorted([pick, *others], key=attrgetter("time_ns"))
         self.findings[row], self.reach_ns[row] = recent, recent[-1].high_ns
@@ -247,10 +246,13 @@ class PickProposer(Proposer):
         probability = window.probability(rows, ticks)
         for place, row, start in self._with_picks(rows, window.head[rows] - ticks):
             for pick, first, last in self._spans[row]:
-                own = probability[place, max(first - start, 0) : max(last + 1 - start, 0)]
-                centre = tick_of(pick.time_ns, self._tick_ns)
-                if first >= start and centre < start + ticks:
-                    own[centre - first] += max(pick.probability - own.sum(), 0.0)
+                if (
+                    first >= start
+                    and (centre := tick_of(pick.time_ns, self._tick_ns)) < start + ticks
+                ):
+                    given = sum(probability[place, first - start : last + 1 - start].tolist())
+                    if (lacking := pick.probability - given) > 0:
+                        probability[place, centre - start] += lacking
         return probability
 
     def candidates(

@@ -6,7 +6,7 @@ import inspect
 import logging
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, get_type_hints
 
 import numpy as np
@@ -151,7 +151,7 @@ class PickerDetector(OnsetDetector):
                     finding = Pick.from_onset(row, onset, self.preset.sensitivity)
                     span_ns = round(len(recent.samples) * NS_PER_SECOND / recent.rate)
                     self.evidence.offer(
-                        replace(finding, known_ns=recent.start_ns + span_ns), end_ns
+                        finding._replace(known_ns=recent.start_ns + span_ns), end_ns
                     )
         return ()
 

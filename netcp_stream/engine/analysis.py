@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -249,7 +248,7 @@ class Analysis(Part):
         self._heads_ns[block.rows] = heads_ns
         self._proposer.take(block)
         for swing in block.swings:
-            self._routine.rate(replace(swing, channel=self._names[swing.row]))
+            self._routine.rate(swing._replace(channel=self._names[swing.row]))
         self._hold(self._changes.take(block, self._names, self._heads_ns))
         written = 0
         urgent = self._with_new_onsets(block) if packet_of else []

@@ -7,7 +7,6 @@ far better than it does, and are also more easily disturbed, so one alone is dou
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -157,5 +156,5 @@ class Components(Part):
         elif other and abs(other.time_ns - finding.time_ns) < self._gap_ns / 2:
             most = min(other.strength, TUNING.strongest)
         self._vertical.evidence.admit(
-            replace(finding, row=row, strength=min(finding.strength, most)), now_ns
+            finding._replace(row=row, strength=min(finding.strength, most)), now_ns
         )

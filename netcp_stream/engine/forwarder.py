@@ -1,7 +1,7 @@
 """The stages of a forwarder: the frontend's steps, gathered into digests for a hub."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -158,7 +158,7 @@ class Forwarder(Part):
         peaks["row"] = [places[row] for row in peaks["row"].tolist()]
         readings = np.concatenate([[], *(each for span in own.values() for each in span.readings)])
         findings, asides, swings = (
-            [replace(it, row=places[row]) for row, span in own.items() for it in span.picks[sort]]
+            [it._replace(row=places[row]) for row, span in own.items() for it in span.picks[sort]]
             for sort in range(3)
         )
         names = tuple(own[row].channel if row in own else frontend.names[row] for row in rows)

@@ -7,7 +7,6 @@ to the next change. It is in what the vertical sends, so no graph or archive dep
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -144,7 +143,7 @@ class Meter(Part):
             old = earlier.get(pick.time_ns, pick)
             is_final = old is not pick and head_ns - pick.time_ns > 2 * self._ages_ns[-1]
             if pick.amplitude is None and (is_final or pick.high_ns < begun_ns - self._ages_ns[0]):
-                picks.append(replace(pick, amplitude=old.amplitude, clipped=old.clipped))
+                picks.append(pick._replace(amplitude=old.amplitude, clipped=old.clipped))
             else:
                 later = (it.time_ns for it in found if it.time_ns > pick.time_ns and not it.is_weak)
                 picks.append(self._sized(pick, head_ns, next(later, None)))
@@ -163,4 +162,4 @@ class Meter(Part):
         if next_ns is not None:
             last = min(last, max(next_ns // self._bin_ns - 1, first))
         peak, is_clipped = peaks.largest(self.table["sensor"], pick.row, first, last)
-        return replace(pick, amplitude=float(f"{peak:.6g}"), clipped=is_clipped)
+        return pick._replace(amplitude=float(f"{peak:.6g}"), clipped=is_clipped)

@@ -1,7 +1,6 @@
 """Notes, from the frontend's steps, what a fit will need: picks, spans watched and readings."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -154,8 +153,11 @@ class PickRecorder:
             return
         frontend = self.frontend
         sensitivity = frontend.preset.sensitivity * frontend.roster.sensitivities.get(pick.row, 1)
-        named = replace(pick.with_odds_times(1 / sensitivity), channel=self._names[pick.row])
-        low_ns, high_ns = min(pick.low_ns, time_ns), max(pick.high_ns, time_ns)
         self._picks.append(
-            replace(named, low_ns=low_ns, high_ns=high_ns, known_ns=max(known_ns, time_ns))
+            pick.with_odds_times(1 / sensitivity)._replace(
+                channel=self._names[pick.row],
+                low_ns=min(pick.low_ns, time_ns),
+                high_ns=max(pick.high_ns, time_ns),
+                known_ns=max(known_ns, time_ns),
+            )
         )

@@ -1,7 +1,6 @@
 """The hub's stand-in for the detectors of its forwarders: their picks in, the same steps out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +73,7 @@ class Relayed(Part):
         swings: list[Pick] = []
         listed = batch.rows.tolist() if told else []
         for place, row in [each for each in enumerate(listed) if each[1] in told]:
-            findings, asides, more = ([replace(it, row=row) for it in each] for each in told[row])
+            findings, asides, more = ([it._replace(row=row) for it in each] for each in told[row])
             self._admit(findings, asides, int(batch.start_ns[place]), int(ends_ns[place]))
             swings += more
         lasts_ns = np.maximum(ends_ns - self._periods_ns[batch.rows], batch.start_ns)

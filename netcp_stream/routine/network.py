@@ -314,7 +314,7 @@ class Routine(Part):
         due_ns = leader.time_ns + link.lag_ns
         pick = Pick(-1, due_ns, due_ns, due_ns, 1.0, ABSENT, link.reliance, phase=link.label)
         at = self._now + self._ahead(due_ns)
-        move = channel.rate(replace(pick, channel=link.channel), at, self.spans)
+        move = channel.rate(pick._replace(channel=link.channel), at, self.spans)
         if move.is_precedent:
             self.followers.count(miss)
         return None if self._is_routine(move) else replace(move, leader=leader)

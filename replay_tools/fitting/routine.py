@@ -50,7 +50,7 @@ def _picks(table: OnsetTable, sampled: Collection[str], preset: Preset, most: in
     given = table.select(name for name in table.names if name not in sampled)
     for known_ns, onset in replace(given, rows=given.rows[-most:]).onsets():
         if not (pick := Pick.from_onset(0, onset, preset.sensitivity)).is_weak:
-            picks.append(replace(pick, known_ns=known_ns))
+            picks.append(pick._replace(known_ns=known_ns))
     return sorted(picks, key=_known)
 
 

@@ -42,7 +42,7 @@ def rasterise(
         on_read(SAMPLES_AN_ONSET)
         each, (low_ns, high_ns) = picked[place], intervals[place]
         pick = Pick.from_onset(row := rows[each.channel], each, preset.sensitivity)
-        pick = replace(pick, low_ns=low_ns, high_ns=high_ns)
+        pick = pick._replace(low_ns=low_ns, high_ns=high_ns)
         if evidence.offer(pick, each.time_ns):
             continue
         if row in last and each.time_ns - last[row][0] < gap * preset.tick_ns:

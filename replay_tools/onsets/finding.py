@@ -41,7 +41,7 @@ class Scan:
         for step in chain(self._frontend.feed(packets), self._frontend.flush()):
             self._recorder.take(step)
             if isinstance(step, Advanced):
-                named = (replace(it, channel=self.names[it.row]) for it in step.block.swings)
+                named = (it._replace(channel=self.names[it.row]) for it in step.block.swings)
                 self._swings.extend(named)
                 yield step.block
 

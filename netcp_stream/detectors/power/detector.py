@@ -103,8 +103,7 @@ class PowerDetector(OnsetDetector):
 
     def find(self, batch: Batch) -> list[Pick]:
         channels, powers = self.table["channel"], self.table["powers"]
-        records = _run(channels, powers, batch, self._packed_plan, self._totals)
-        return Pick.from_records(records) if len(records) else []
+        return Pick.from_records(_run(channels, powers, batch, self._packed_plan, self._totals))
 
     def _prepare(self, channel: Any, rate: float) -> None:
         size = max(1, math.ceil(self.settings.step * rate - 0.25))

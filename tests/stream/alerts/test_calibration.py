@@ -24,7 +24,7 @@ def serve(truth, count=4000, is_heard=True, is_retracted=False):
         said = {"row": 0, "probability": stated, "since_ns": now_ns, "horizon": 5}
         calibration.raised(SimpleNamespace(**said), now_ns)
         picks = [Pick(0, *[now_ns + SECOND] * 3, 9.0, id="a")] * bool(rng.random() < truth(stated))
-        picks += [replace(pick, retracted=True) for pick in picks if is_retracted]
+        picks += [pick._replace(retracted=True) for pick in picks if is_retracted]
         calibration.update(picks, SimpleNamespace(now_ns=later_ns, head=[later_ns * is_heard]), 1)
     return calibration
 
