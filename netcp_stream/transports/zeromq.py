@@ -224,25 +224,40 @@ class ZeromqInput(Link):
         try:
             while True:
                 await self._intake.wait_for_room()
-                await self._socket.poll()
-                self._take(_TURN_SECONDS, heed_crowding=True)
-                await asyncio.sleep(0)
+                await self._take_until_crowded()
         finally:
             # Take what is still buffered, since its senders count it as delivered.
             self._take(0.5, heed_crowding=False)
 
-    def _take(self, seconds: float, heed_crowding: bool) -> None:
+    async def _take_until_crowded(self) -> None:
+        """pyzmq's own waiting costs more than a lone packet's detection, so the loop's is used.
+
+        The descriptor tells only of news, so it is waited for only once nothing is left.
+        """
+        loop, descriptor, news = asyncio.get_running_loop(), self._direct.fileno(), asyncio.Event()
+        loop.add_reader(descriptor, news.set)
+        try:
+            while not self._intake.crowded:
+                is_drained = self._take(_TURN_SECONDS, heed_crowding=True)
+                news.clear()
+                await (news.wait() if is_drained else asyncio.sleep(0))
+        finally:
+            loop.remove_reader(descriptor)
+
+    def _take(self, seconds: float, heed_crowding: bool) -> bool:
+        """Returns whether it has taken all that there was."""
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and not (heed_crowding and self._intake.crowded):
             try:
                 payload = self._direct.recv(zmq.NOBLOCK)
             except zmq.Again:
-                return
+                return True
             if self._direct.getsockopt(zmq.RCVMORE):
                 self._direct.recv_multipart(copy=False)
                 self._intake.reject("malformed", "a packet is one ZeroMQ frame, not several")
             else:
                 self._intake.put(payload)
+        return False
 
 
 class ZeromqOutput(Output):
