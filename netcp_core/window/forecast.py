@@ -17,15 +17,15 @@ from scipy.sparse.csgraph import connected_components
 from netcp_core.arrays import Floats, Indices
 from netcp_core.impulses import kernels
 from netcp_core.jit import lean_kernel, step
-from netcp_core.state import FOREVER, NEVER, Network, count_before
+from netcp_core.state import FOREVER, NEVER, Network
 from netcp_core.window.store import Graphs, Store, network_of, oldest_tick
 
 MOST_ROLLOUTS, FEWEST_ROLLOUTS = 128, 32  # powers of two
 BUSY = 200  # channels with a live impulse, past which the fewest are used
 _SHUFFLES = np.random.default_rng(0).random((251, MOST_ROLLOUTS))
-_STRATA = {
-    n: (np.argsort(_SHUFFLES[:, :n], axis=1) + 0.5) / n for n in (MOST_ROLLOUTS, FEWEST_ROLLOUTS)
-}
+_STRATA, _FEW_STRATA = (
+    (np.argsort(_SHUFFLES[:, :n], axis=1) + 0.5) / n for n in (MOST_ROLLOUTS, FEWEST_ROLLOUTS)
+)
 # A summary has a row for each field of `Forecast` from `low` on. These are its last three.
 _LEADER, _ORIGIN, _ORIGIN_TICK = 3, 4, 5
 _QUANTILES = (0.05, 0.5, 0.95)
@@ -63,13 +63,22 @@ class Rollouts(NamedTuple):
     origin: Indices
     reached: NDArray[np.bool_]
     waiting: NDArray[np.bool_]  # by row: it is in the queue
+    is_wanted: NDArray[np.bool_]  # by part
     queue: Indices
+    sources: Indices
+    parts: Indices  # by row, a number that it shares with all that edges join it to
+    strata: Floats
+    few_strata: Floats
 
 
-def new_rollouts(rows: int) -> Rollouts:
+def new_rollouts(edges: Network, rows: int) -> Rollouts:
     last, arrival, leader, origin = np.empty((4, rows, MOST_ROLLOUTS), np.int64)
-    flags = np.zeros(rows, bool), np.zeros(rows, bool)
-    return Rollouts(last, arrival, leader, origin, *flags, np.zeros(rows + 1, np.int64))
+    reached, waiting, is_wanted = np.zeros((3, rows), bool)
+    queue, sources = np.zeros((2, rows + 1), np.int64)
+    links = coo_array((np.ones(edges.leader.size), (edges.leader, edges.follower)), (rows, rows))
+    parts = connected_components(links, directed=False)[1].astype(np.int64)
+    by_row = last, arrival, leader, origin, reached, waiting, is_wanted, queue, sources, parts
+    return Rollouts(*by_row, _STRATA, _FEW_STRATA)
 
 
 def quiet_probability(graphs: Graphs, horizon: int) -> Floats:
@@ -90,72 +99,100 @@ def quiet_probability(graphs: Graphs, horizon: int) -> Floats:
     return -np.expm1(-expected)
 
 
-def connected_parts(edges: Network, rows: int) -> Indices:
-    links = coo_array((np.ones(edges.leader.size), (edges.leader, edges.follower)), (rows, rows))
-    return np.asarray(connected_components(links, directed=False)[1], np.int64)
-
-
 def make_forecast(
     store: Store,
     graphs: Graphs,
     rollouts: Rollouts,
     quiet: Floats,
-    may_lead: NDArray[np.bool_],
+    near: Indices,
     now: int,
     horizon: int,
 ) -> Forecast:
     """For as many rows as `quiet`, the result of `quiet_probability`, has."""
-    excited, summary = np.zeros(quiet.size), np.full((6, quiet.size), -1)
-    edges = graphs.edges
-    if edges.leader.size:
-        length, seen = store.probability.shape[1], store.last_likely[edges.leader]
-        unheard = store.paths.end[edges.follower] - seen <= (edges.max_delay or length)
-        is_source = np.zeros(len(may_lead), bool)
-        is_source[edges.leader[unheard & (seen > now - length)]] = True
-        if (sources := (is_source & may_lead).nonzero()[0]).size:
-            strata = _STRATA[FEWEST_ROLLOUTS if sources.size > BUSY else MOST_ROLLOUTS]
-            _roll_out(store, graphs, rollouts, sources, strata, now + horizon, summary)
-            # The paper's impulse often goes unanswered, so the background is no small part of when
-            # its follower next changes. A delayed edge's interval is for its answer alone.
-            rows, rival = (summary[_LEADER] >= 0).nonzero()[0], quiet * edges.traits.weighted
-            arrivals = rollouts.arrival[rows, : strata.shape[1]]
-            arrivals.sort()
-            _summarise(rows, arrivals, rival, store.paths.end, now + horizon, excited, summary)
-    return Forecast(excited + (1 - excited) * quiet, excited, *summary)
+    chances, summary = np.zeros((2, quiet.size)), np.full((6, quiet.size), -1)
+    _forecast(store, graphs, rollouts, quiet, near, now, now + horizon, chances, summary)
+    return Forecast(chances[0], chances[1], *summary)
 
 
 @lean_kernel
-def _summarise(
-    rows: Indices,
-    arrivals: Indices,
-    rival: Floats,
-    heads: Indices,
+def _forecast(
+    store: Store,
+    graphs: Graphs,
+    rollouts: Rollouts,
+    quiet: Floats,
+    near: Indices,
+    now: int,
     deadline: int,
-    excited: Floats,
+    chances: Floats,
     summary: Indices,
 ) -> None:
-    """The quantiles of each row's next change, given that there is one.
+    sources = rollouts.sources[: _find_sources(store, graphs.edges, rollouts, near, now)]
+    strata = rollouts.few_strata if len(sources) > BUSY else rollouts.strata
+    _roll_out(store, graphs, rollouts, sources, strata, deadline)
+    for row in range(len(quiet)):
+        if rollouts.reached[row]:
+            _usual_path(rollouts, row, strata.shape[1], summary)
+        if summary[_LEADER, row] >= 0:
+            # The paper's impulse often goes unanswered, so the background is no small part of when
+            # its follower next changes. A delayed edge's interval is for its answer alone.
+            rival = quiet[row] * graphs.edges.traits.weighted
+            arrivals, head = rollouts.arrival[row, : strata.shape[1]], store.paths.end[row]
+            chances[1, row] = _summarise(arrivals, rival, head, deadline, summary, row)
+        chances[0, row] = chances[1, row] + (1 - chances[1, row]) * quiet[row]
 
-    It is the sooner of its sorted `arrivals` and a change at a steady rate, of chance `rival`.
+
+@step
+def _find_sources(store: Store, edges: Network, rollouts: Rollouts, near: Indices, now: int) -> int:
+    """List the rows, in the same parts as `near`, whose last change may yet be answered."""
+    length, count = store.probability.shape[1], 0
+    for row in range(len(rollouts.parts)):
+        rollouts.reached[row] = rollouts.is_wanted[row] = False
+    for row in near:
+        rollouts.is_wanted[rollouts.parts[row]] = True
+    for row in range(len(rollouts.parts)):
+        seen = store.last_likely[row]
+        if rollouts.is_wanted[rollouts.parts[row]] and seen > now - length:
+            for edge in edges.out_edges[edges.out[row] : edges.out[row + 1]]:
+                if store.paths.end[edges.follower[edge]] - seen <= (edges.max_delay or length):
+                    rollouts.sources[count], count = row, count + 1
+                    break
+    return count
+
+
+@step
+def _summarise(
+    arrivals: Indices, rival: float, head: int, deadline: int, summary: Indices, row: int
+) -> float:
+    """Note the quantiles of the row's next change, if it has one. Returns the chance of an arrival.
+
+    It is the sooner of its arrival and a change at a steady rate, of chance `rival`.
     """
-    count = arrivals.shape[1]
-    for place in range(len(rows)):
-        row, arrived = rows[place], count_before(arrivals[place], FOREVER)
-        excited[row] = arrived / count
-        rate = math.log1p(-min(rival[row], 1.0 - 1e-9)) / max(deadline - heads[row], 1)
-        total = 1.0 - (1.0 - excited[row]) * (1.0 - rival[row])
-        for field in range(len(_QUANTILES)):
-            low, high = min(heads[row], arrivals[place, 0]), deadline - 1
-            while low < high:
-                tick = (low + high) >> 1
-                unanswered = 1.0 - count_before(arrivals[place], tick + 1) / count
-                quiet = math.exp(rate * max(tick + 1 - heads[row], 0))
-                reached = 1.0 - unanswered * quiet > _QUANTILES[field] * total + 1e-12
-                low, high = (low, tick) if reached else (tick + 1, high)
-            summary[field, row] = low
+    excited, earliest = _share_before(arrivals, FOREVER), head
+    for tick in arrivals:
+        earliest = min(earliest, tick)
+    rate = math.log1p(-min(rival, 1.0 - 1e-9)) / max(deadline - head, 1)
+    total = 1.0 - (1.0 - excited) * (1.0 - rival)
+    for field in range(len(_QUANTILES)):
+        low, high = earliest, deadline - 1
+        while low < high:
+            tick = (low + high) >> 1
+            unanswered = 1.0 - _share_before(arrivals, tick + 1)
+            quiet = math.exp(rate * max(tick + 1 - head, 0))
+            reached = 1.0 - unanswered * quiet > _QUANTILES[field] * total + 1e-12
+            low, high = (low, tick) if reached else (tick + 1, high)
+        summary[field, row] = low
+    return excited
 
 
-@lean_kernel
+@step
+def _share_before(ticks: Indices, end: int) -> float:
+    count = 0
+    for index in range(len(ticks)):
+        count += ticks[index] < end
+    return count / len(ticks)
+
+
+@step
 def _roll_out(
     store: Store,
     graphs: Graphs,
@@ -163,14 +200,11 @@ def _roll_out(
     sources: Indices,
     strata: Floats,
     deadline: int,
-    summary: Indices,
 ) -> None:
     count, queue = strata.shape[1], rollouts.queue
-    for row in range(len(rollouts.reached)):
-        rollouts.reached[row] = False
     for row in sources:
         _reach(store, rollouts, row, strata)
-    for turn in range(count):
+    for turn in range(count if len(sources) else 0):
         network = network_of(graphs, turn * len(graphs.present) // count)
         # First the seen changes, then arrivals, again whenever one is brought forward.
         seen, front, back = 0, 0, 0
@@ -200,9 +234,6 @@ def _roll_out(
                     if not rollouts.waiting[follower]:
                         rollouts.waiting[follower] = True
                         queue[back], back = follower, (back + 1) % len(queue)
-    for row in range(summary.shape[1]):
-        if rollouts.reached[row]:
-            _usual_path(rollouts, row, count, summary)
 
 
 @step

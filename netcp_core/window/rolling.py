@@ -22,7 +22,6 @@ from netcp_core.window.causes import Cause, find_causes
 from netcp_core.window.forecast import (
     Forecast,
     Rollouts,
-    connected_parts,
     make_forecast,
     new_rollouts,
     quiet_probability,
@@ -56,7 +55,6 @@ class _Sampler(NamedTuple):
     fitted: Graphs  # the same, with the background rates as they were given
     work: Workspace
     rollouts: Rollouts
-    parts: Indices  # by row, a number that it shares with all that edges join it to
     quiet: dict[int, Floats]  # for the last horizon asked
     neighbours: dict[int, Indices]  # by row, for those that have been weighed
 
@@ -262,14 +260,12 @@ class Window:
 
         Given the rows `near`, it follows cascades only in the parts of the graph that hold those.
         """
-        graphs, fitted, _, rollouts, parts, quiet, _ = self._sampler()
+        graphs, fitted, _, rollouts, quiet, _ = self._sampler()
         if horizon not in quiet:
             quiet.clear()
             quiet[horizon] = quiet_probability(fitted, whole("horizon", horizon, least=1))
-        is_wanted = np.full(len(parts), near is None)
-        if near is not None:
-            is_wanted[parts[self._checked_rows(near)]] = True
-        asked = quiet[horizon][: self._rows], is_wanted[parts], int(now), int(horizon)
+        near = np.arange(self._rows) if near is None else self._checked_rows(near)
+        asked = quiet[horizon][: self._rows], near, int(now), int(horizon)
         return make_forecast(self._store, graphs, rollouts, *asked)
 
     def snapshot(self) -> dict[str, NDArray[Any]]:
@@ -321,8 +317,8 @@ class Window:
             graphs = fitted._replace(background=background)
             lattice.roots[1:] = self.length + 2  # the most that a sweep may load for a row
             work = new_workspace(lattice, graphs.edges, self._particles, self._random, exact=True)
-            parts = connected_parts(graphs.edges, capacity)
-            self._built = _Sampler(graphs, fitted, work, new_rollouts(capacity), parts, {}, {})
+            rollouts = new_rollouts(graphs.edges, capacity)
+            self._built = _Sampler(graphs, fitted, work, rollouts, {}, {})
         return self._built
 
     def _checked(self, row: int) -> int:

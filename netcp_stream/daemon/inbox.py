@@ -98,6 +98,12 @@ class Inbox:
             self._has_room.clear()
             await self._has_room.wait()
 
+    async def wait_for_lull(self, longest: float) -> None:
+        """For a chore that would slow the engine, which should not be in the middle of an event."""
+        deadline = time.monotonic() + longest
+        while self._waiting and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+
     async def take(self) -> list[Arrival]:
         """All that waits, up to one batch. Empty only once the inbox is closed and drained."""
         while not (self._waiting or self._closed):

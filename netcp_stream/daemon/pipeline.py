@@ -160,16 +160,10 @@ class Pipeline:
         took = 0.0
         while True:
             await asyncio.sleep(max(interval, took / _CHECKPOINT_SHARE))
-            await self._wait_for_lull(interval)
+            await self.inbox.wait_for_lull(interval)
             began = time.monotonic()
             await self.save(checkpoints)
             took = time.monotonic() - began
-
-    async def _wait_for_lull(self, longest: float) -> None:
-        """The copy stops the engine, which should not be in the middle of an event."""
-        deadline = time.monotonic() + longest
-        while len(self.inbox) and time.monotonic() < deadline:
-            await asyncio.sleep(0.02)
 
     async def save(self, checkpoints: Checkpoints) -> None:
         """The engine stops only for the copy. It is packed and written on another thread."""

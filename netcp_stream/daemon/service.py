@@ -205,7 +205,8 @@ class Service:
         if self.config.forward:
             jobs.append(self.refresh.only_record)
         else:
-            jobs += [partial(self.refresh.run, *hooks), self.index.run]
+            jobs.append(partial(self.refresh.run, *hooks))
+            jobs.append(partial(self.index.run, self._inbox.wait_for_lull))
         if saving.enabled:
             jobs.append(partial(pipeline.keep_saving, self.checkpoints, saving.interval_seconds))
         self._announce_status()

@@ -198,7 +198,7 @@ class PickProposer(Proposer):
         self._picks, self._is_settled = {}, {}
         self._spans: dict[int, list[tuple[Pick, int, int]]] = {}  # with first and last ticks
         self._latest = _Marks()  # the tick of a row's last pick
-        self._loud = _Marks()  # and the last at which it was not quiet
+        self._loud: dict[int, int] = {}  # and the last at which it was not quiet
         self._length = preset.ticks(preset.window)
         self._open_ticks = self._length // 2  # An older pick's alert is final.
 
@@ -218,7 +218,7 @@ class PickProposer(Proposer):
     def promising(self, block: TickBlock) -> Mapping[int, int]:
         if not block.findings:
             return {}
-        places, offsets = np.nonzero(block.statistics[:, :, 0] > 0)
+        places, offsets = (block.statistics[:, :, 0] > 0).nonzero()
         ticks = block.first_ticks[places] + offsets
         return dict(zip(places.tolist(), ticks.tolist(), strict=True))
 
@@ -258,23 +258,23 @@ class PickProposer(Proposer):
     def candidates(
         self, window: Window, rows: Integers, since: Integers
     ) -> dict[int, list[tuple[Pick, float]]]:
-        live = self._latest[rows] >= since
-        if not (rows := rows[live]).size:
+        if not (live := [*self._with_picks(rows, since)]):
             return {}
-        heads, since, found = window.head[rows], since[live], {}
-        probabilities = window.probability(rows, width := int((heads - since).max()))
-        for place in (probabilities.sum(axis=1) > _QUIET_MASS).nonzero()[0].tolist():
-            self._loud[rows.item(place)] = heads.item(place)
-        # A row that has been loud may have a change to revise or retract.
-        heeded = self._loud[rows] + self._length >= since
-        starts = (heads[heeded] - width).tolist()
-        columns = rows[heeded].tolist(), since[heeded].tolist(), starts, probabilities[heeded]
-        for row, oldest, start, ticks in zip(*columns, strict=True):
-            found[row] = [
-                (pick, _believed(pick, sum(ticks[first - start : last + 1 - start].tolist())))
-                for pick, first, last in self._spans[row]
-                if first >= oldest
-            ]
+        heads, found = window.head[rows].tolist(), {}
+        width = max(heads[place] - oldest for place, _, oldest in live)
+        probabilities = window.probability([row for _, row, _ in live], width)
+        masses = np.add.reduce(probabilities, 1).tolist()
+        for (place, row, oldest), ticks, mass in zip(live, probabilities, masses, strict=True):
+            if mass > _QUIET_MASS:
+                self._loud[row] = heads[place]
+            # A row that has been loud may have a change to revise or retract.
+            if self._loud.get(row, _NEVER) + self._length >= oldest:
+                start = heads[place] - width
+                found[row] = [
+                    (pick, _believed(pick, sum(ticks[first - start : last + 1 - start].tolist())))
+                    for pick, first, last in self._spans[row]
+                    if first >= oldest
+                ]
         return found
 
     def _with_picks(self, rows: Integers, since: Integers) -> Iterator[tuple[int, int, int]]:

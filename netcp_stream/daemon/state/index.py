@@ -7,7 +7,7 @@ never waits for it, a journal of any version can have one, and a damaged one is 
 import asyncio
 import logging
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -87,12 +87,13 @@ class JournalIndex:
         self._thread = ThreadPoolExecutor(1, "index")
         self._log = ThrottledLog(log)
 
-    async def run(self) -> None:
+    async def run(self, wait_for_lull: Callable[[float], Awaitable[None]]) -> None:
         """Keep up with the journal, so that a search has little to add first."""
         while True:
             with suppress(JournalUnreadableError):
                 await self._catch_up()
             await asyncio.sleep(_REFRESH_SECONDS)
+            await wait_for_lull(_REFRESH_SECONDS)
 
     async def find(self, query: Query, since: int) -> list[Outgoing]:
         """The oldest matches after `since`. Empty only at the end, as with `Journal.after`."""
