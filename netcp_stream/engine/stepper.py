@@ -186,7 +186,7 @@ class Stepper(Part):
         time_ns = quorum.hop(delivery)
         self.hops.begin(quorum.punctual or quorum.voters)
         self._tally.counts["hops"] += 1
-        signs = self.detections.signs(rows, self.quality.state[rows])
+        signs = self.detections.signs(rows, self.quality.state.take(rows))
         health = self.health.review(delivery, signs, self.heads_ns)
         linked = quorum.linked[: quorum.size].copy()
         self._steps += self.detections.swung(rows)
