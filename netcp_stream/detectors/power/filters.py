@@ -11,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from netcp_core.elementary import log
 from netcp_core.jit import exact_step
 from netcp_stream.detectors.batch import Floats
 from netcp_stream.detectors.power.state import (
@@ -30,6 +31,8 @@ from netcp_stream.detectors.power.state import (
 from netcp_stream.detectors.waveform import PASS, butterworth, high_pass_of_differences, section
 
 Band = tuple[float, float]
+
+_LANES = 4  # numbers that are added at once. LLVM would take a whole row apart to store it.
 
 
 def design(channel: Any, bands: Sequence[Band], tuning: PowerTuning) -> None:
@@ -117,12 +120,11 @@ def close_step(channel: Any, powers: Floats, totals: Floats) -> None:
     """Put the step's power in the ring `powers`, and sum the ring by age into `totals`."""
     # A coarse channel flickers between two values, so every step has at least that power.
     flicker = channel.quantum**2 / 4 / channel.step_samples
+    kept, slot, share = len(powers), channel.steps % len(powers), 1 / channel.step_samples
     for column in range(channel.columns):
-        power = channel.sums[column] / channel.step_samples + flicker * channel.freedom[column]
-        powers[channel.steps % len(powers), column] = max(power, 1e-300)
-        channel.sums[column] = 0.0
-    channel.steps += 1
-    kept, slot = len(powers), channel.steps % len(powers)
+        power = channel.sums[column] * share + flicker * channel.freedom[column]
+        powers[slot, column], channel.sums[column] = max(power, 1e-300), 0.0
+    channel.steps, slot = channel.steps + 1, slot + 1
     _accumulate_rows(totals, 0, powers, slot, slot)
     _accumulate_rows(totals, slot, powers, kept, kept - slot)
 
@@ -131,23 +133,30 @@ def close_step(channel: Any, powers: Floats, totals: Floats) -> None:
 def _vector_sums(_: Any, totals: Any, age: Any, powers: Any, slot: Any, count: Any) -> Any:
     """`totals[age + k + 1] = totals[age + k] + powers[slot - k - 1]`, for `k` below `count`.
 
-    The arrays are contiguous, with COLUMNS columns. A whole row is added at once and the sum stays
-    in the processor's registers, where numba would add one column at a time.
+    The arrays are contiguous, with COLUMNS columns. Several columns are added at once and the sums
+    stay in the processor's registers, where numba would add one at a time.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def row(which: int, offset: Any) -> Any:
+        def lanes(which: int, offset: Any, column: int) -> Any:
             array = context.make_array(signature.args[which])(context, builder, arguments[which])
-            index = builder.add(arguments[which + 1], offset)
-            first = builder.gep(array.data, [builder.mul(index, cgutils.intp_t(COLUMNS))])
-            return builder.bitcast(first, ir.VectorType(ir.DoubleType(), COLUMNS).as_pointer())
+            row = builder.mul(builder.add(arguments[which + 1], offset), cgutils.intp_t(COLUMNS))
+            first = builder.gep(array.data, [builder.add(row, cgutils.intp_t(column))])
+            vector = ir.VectorType(ir.DoubleType(), min(_LANES, COLUMNS - column))
+            return builder.bitcast(first, vector.as_pointer())
 
-        total = cgutils.alloca_once_value(builder, builder.load(row(0, cgutils.intp_t(0)), align=8))
+        sums = {
+            column: cgutils.alloca_once_value(
+                builder, builder.load(lanes(0, cgutils.intp_t(0), column), align=8)
+            )
+            for column in range(0, COLUMNS, _LANES)
+        }
         with cgutils.for_range(builder, arguments[4]) as loop:
             steps = builder.add(loop.index, cgutils.intp_t(1))
-            power = builder.load(row(2, builder.neg(steps)), align=8)
-            builder.store(builder.fadd(builder.load(total), power), total)
-            builder.store(builder.load(total), row(0, steps), align=8)
+            for column, total in sums.items():
+                power = builder.load(lanes(2, builder.neg(steps), column), align=8)
+                builder.store(builder.fadd(builder.load(total), power), total)
+                builder.store(builder.load(total), lanes(0, steps, column), align=8)
         return context.get_dummy_value()
 
     rows = types.float64[:, ::1]
@@ -159,7 +168,8 @@ _accumulate_rows = cast(Callable[[Floats, int, Floats, int, int], None], _vector
 
 @exact_step
 def power_between(totals: Floats, column: int, older: int, newer: int) -> float:
-    return float(totals[older, column] - totals[newer, column]) / (older - newer)
+    """By the reciprocal, which a loop over the columns then works out only once."""
+    return float(totals[older, column] - totals[newer, column]) * (1 / (older - newer))
 
 
 @exact_step
@@ -194,13 +204,13 @@ def learn_noise(channel: Any, totals: Floats, plan: Plan) -> None:
         power = power_between(totals, column, age + run, age)
         if settled and not in_event:
             usual = power_before(channel, totals, column, age + run, plan.reference)
-            ratio = min(power / usual, tuning.dispersion_cap)
+            ratio = min(max(power / usual, 1.0), tuning.dispersion_cap)
             # For Gaussian noise this deviance averages 1. Only rises count, so it is doubled.
-            deviance = freedom * (ratio - 1 - math.log(ratio)) if ratio > 1 else 0.0
+            deviance = freedom * (ratio - 1 - log(ratio))
             channel.overdispersion[column] += pace * (2 * deviance - channel.overdispersion[column])
         if settled:
             power = min(power, noise * (1 + tuning.noise_clip * math.sqrt(2 / freedom)))
-        channel.noise[column] += (power - noise) / memory
+        channel.noise[column] += (power - noise) * (1 / memory)
         weight = channel.freedom[column] / max(1.0, channel.overdispersion[column])
         channel.weight[column] = weight * (tuning.first_high_weight if column == HIGH_BANDS else 1)
 
