@@ -8,8 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from netcp_stream.association.values import Association, Forecast, Level, Link, Network
 from netcp_stream.detectors.batch import tick_of
 from netcp_stream.graph.routes import level_of

@@ -1,7 +1,8 @@
 """Digests as they reach a hub: checked, and put in order.
 
 A forwarder's journal numbers its digests. The hub takes each number once and in order, and asks for
-any that it lacks, so no pick is lost or counted twice whatever is sent again.
+any that it lacks, so no pick is lost or counted twice whatever is sent again. An old number on data
+newer than any so far shows that the count has gone back, as after a restore from a backup.
 """
 
 import logging
@@ -9,6 +10,7 @@ from base64 import b64decode
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -107,10 +109,17 @@ def _check_picks(picks: NDArray[np.void], texts: list[Any], rows: NDArray[np.uin
     _require(not np.isinf([picks["amplitude"], picks["before"]]).any(), "picks")
 
 
+def _time_of(digest: Digest) -> int:
+    """The median, so that no one sensor's clock decides it."""
+    times_ns = [*digest.spans["start_ns"].tolist(), *(each.time_ns for each in digest.reports)]
+    return median_low(times_ns or [-MAX_TIME_NS])
+
+
 @dataclass(slots=True)
 class _Stream:
     journal: str = ""
     seq: int = 0  # the last that was taken
+    newest_ns: int = -MAX_TIME_NS  # of the data in those
     latest: int = 0  # the last that is known to have been sent
     held: dict[int, Digest] = field(default_factory=dict)  # that came before their turn
     stuck_ns: int = 0  # since when one has been missing
@@ -133,7 +142,10 @@ class Streams:
         self._limits.check_names((source, journal))
         stream, due = self._streams[source], []
         is_notice = body["spans"] is None  # An idle forwarder says how far it has got.
-        if journal != stream.journal:  # Its count has begun again, or it is new here.
+        is_new_count = journal != stream.journal
+        if not (is_new_count or is_notice) and seq <= stream.seq:
+            is_new_count = _time_of(read_digest(body, self._limits)) > stream.newest_ns
+        if is_new_count:
             due = [stream.held.pop(each) for each in sorted(stream.held)]
             stream.journal, stream.seq, stream.latest = journal, seq - (not is_notice), 0
         if stream.latest <= stream.seq:
@@ -151,11 +163,12 @@ class Streams:
         return [each for name, stream in streams for each in self._due(name, stream, now_ns)]
 
     def memory(self) -> dict[str, Any]:
-        return {source: [each.journal, each.seq] for source, each in self._streams.items()}
+        return {name: [it.journal, it.seq, it.newest_ns] for name, it in self._streams.items()}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        for source, (journal, seq) in memory.items():
-            self._streams[source].journal, self._streams[source].seq = journal, seq
+        for source, saved in memory.items():
+            stream = self._streams[source]
+            stream.journal, stream.seq, stream.newest_ns = saved
 
     def _due(self, source: str, stream: _Stream, now_ns: int) -> Iterator[Digest]:
         lost = min(stream.held, default=stream.latest + 1) - stream.seq - 1
@@ -166,6 +179,7 @@ class Streams:
         while digest := stream.held.pop(stream.seq + 1, None):
             stream.seq, stream.stuck_ns = stream.seq + 1, now_ns
             stream.asked_ns = now_ns if stream.latest > stream.seq else 0
+            stream.newest_ns = max(stream.newest_ns, _time_of(digest))
             if digest is not _REFUSED:
                 yield digest
         if stream.latest > stream.seq and abs(now_ns - stream.asked_ns) > _ASK_EVERY_NS:

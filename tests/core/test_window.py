@@ -103,6 +103,19 @@ def test_the_forecast_is_the_model_run_forwards(family):
     assert (forecast.origin[2], forecast.leader[2], forecast.origin_tick[2]) == (0, 1, 15)
 
 
+def test_a_forecast_near_a_row_is_the_whole_ones_for_all_that_edges_join_it_to():
+    adjacency = np.zeros((5, 5), bool)
+    adjacency[[0, 1, 3], [2, 2, 4]] = True
+    evidence = np.full((5, 20, 1), NOTHING)
+    evidence[[0, 1, 3], [15, 17, 16]] = CERTAIN
+    graph = nc.DelayedGraph(adjacency, 0.6, 12, 0.2, 1e-5, max_delay=50)
+    window, _ = filled(nc.Onsets(), evidence, 100, graph=graph)
+    whole, near = window.forecast(20, 40), window.forecast(20, 40, near=[1])
+    np.testing.assert_array_equal(np.array(near)[:, :3], np.array(whole)[:, :3])
+    assert near.excited[2] == pytest.approx(1 - 0.4**2, abs=0.05)
+    assert near.excited[4] == 0 < whole.excited[4]
+
+
 @pytest.mark.parametrize("family", problems.FAMILIES)
 def test_each_leader_is_blamed_by_its_share_of_the_hazard(family):
     graph, hazard = problems.fixed_graph(family, 3)

@@ -4,6 +4,7 @@ import numpy as np
 
 from netcp_stream import Onset
 from netcp_stream.pick import BATCH, Pick, as_batch
+from netcp_stream.snapshots import Kept, Part, restore, take
 
 PICKS = [
     Pick.from_onset(3, Onset("IV.ARRO", 10**18 + 1, 0.85, "P", 2e-7), sensitivity=1.0),
@@ -16,6 +17,18 @@ def test_a_batch_of_picks_crosses_a_wire_whole():
     records, texts = as_batch(PICKS)
     payload, texts = msgpack.unpackb(msgpack.packb([records.tobytes(), texts]))
     assert Pick.from_records(np.frombuffer(payload, BATCH), texts) == PICKS
+
+
+def test_a_checkpoint_holds_picks_by_the_names_of_their_fields():
+    class Holder(Part):
+        picks: Kept[list[Pick]]
+
+    holder = Holder()
+    holder.picks = PICKS
+    state, arrays = take(holder)
+    assert [each.pop("clipped") for each in state["picks"]] == [False] * 3
+    restore(holder := Holder(), state, arrays)
+    assert holder.picks == PICKS
 
 
 def test_compiled_code_reads_a_batch():

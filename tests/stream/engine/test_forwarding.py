@@ -97,6 +97,15 @@ def test_a_lost_digest_is_asked_for_and_then_done_without():
     assert len(decoder.poll(SECOND * 102 + PATIENCE_NS)) == decoder.dropped["digest_lost"] == 1
 
 
+@pytest.mark.parametrize("leap", [30, 2**60])
+def test_a_forwarder_whose_count_goes_back_is_still_heard(leap):
+    bodies, decoder = list(map(orjson.loads, front())), Decoder()
+    for body in bodies[: len(bodies) // 3]:
+        body["seq"] += leap
+    assert run_hub(list(map(orjson.dumps, bodies)), GRAPH, decoder).finds_only_the_front()
+    assert not decoder.dropped["digest_repeated"]
+
+
 def test_an_idle_forwarders_notice_shows_that_its_last_digests_were_lost():
     decoder, first = Decoder(), orjson.loads(front()[0])
     decoder.decode(front()[0])
