@@ -21,7 +21,7 @@ Singles = NDArray[np.float32]
 ROUTE, KIND = range(2)
 LAG, VARIANCE, PEAK, QUIET = range(4)
 _GATE = np.float32(16.0)  # squared spreads, beyond which two stops do not fit two onsets
-_HALF = np.float32(0.5)
+_NOTHING, _HALF = np.float32(0.0), np.float32(0.5)
 
 
 class StopIndex(NamedTuple):
@@ -171,8 +171,8 @@ def _gains(index: StopIndex, ours: int, theirs: int, seen: Any, gain: Singles) -
         miss = gap - (lag[k] - our_lag[k])
         square = miss * miss / (variance[k] + our_variance[k])
         value = peak[k] + surprise - _HALF * square
-        is_better = (square < _GATE) & (value > gain[k]) & ~_clash(kinds[k], kind)
-        gain[k] = value if is_better else gain[k]
+        fits = (square < _GATE) & ~_clash(kinds[k], kind)
+        gain[k] = max(gain[k], value if fits else _NOTHING)  # A store under a mask is slow.
 
 
 @inline

@@ -270,13 +270,14 @@ def _refit_waves(channel: Any, tuning: LevelTuning) -> None:
         channel["blocks"] = blocks = len(moves)
         channel["doublings"] += 1
     frequencies, cosines, sines = harmonics.fit(moves, channel["wave_paces"] * block_ns, tuning).T
-    # A wave of moves is the difference of a wave of levels.
-    levels = (cosines - 1j * sines) / (1 - np.exp(-1j * frequencies))
-    waves = np.zeros((3, HARMONICS))
-    waves[:, : len(levels)] = frequencies / block_ns, np.abs(levels), np.angle(levels)
+    waves, count = np.zeros((3, HARMONICS)), len(frequencies)
+    if count:
+        # A wave of moves is the difference of a wave of levels.
+        levels = (cosines - 1j * sines) / (1 - np.exp(-1j * frequencies))
+        waves[:, :count] = frequencies / block_ns, np.abs(levels), np.angle(levels)
     channel["wave_paces"], channel["wave_heights"], channel["wave_phases"] = waves
-    channel["waves"], channel["fitted_ns"] = len(levels), channel["block_ns"]
-    is_young = levels.size and channel["cycle_counts"][WAVES] < BLOCKS / 4
+    channel["waves"], channel["fitted_ns"] = count, channel["block_ns"]
+    is_young = count and channel["cycle_counts"][WAVES] < BLOCKS / 4
     soon = channel["cycle"] == WAVES or is_young
     wait = tuning.refit if soon else min(max(blocks // 3, 2 * tuning.refit), BLOCKS // 4)
     channel["refit_at"] = blocks + wait

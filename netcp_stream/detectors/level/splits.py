@@ -11,6 +11,8 @@ the divisor is the split's *misfit*: the slow movement that it leaves unexplaine
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from netcp_core.elementary import log
 from netcp_core.jit import inline, step
 from netcp_stream.detectors.batch import Floats
@@ -44,6 +46,12 @@ class Split(NamedTuple):
     shift: float  # a step's height, a turn's slope, or the ratio of the variances
 
 
+@inline
+def _real(index: int) -> float:
+    """By way of 32 bits, from which a processor can convert several at once."""
+    return float(np.int32(index))
+
+
 @step
 def fit_lines(values: Floats, correlation: float, variance: float, scratch: Floats) -> int:
     """Fill in steps and turns of `values`, newest first. Returns the oldest age filled."""
@@ -59,7 +67,7 @@ def fit_lines(values: Floats, correlation: float, variance: float, scratch: Floa
     for kind in range(STEP, TURN + 1):
         fit = scratch[kind, 1:]
         for k in range(oldest):
-            norm = _norm(kind, k + 1.0, correlation, len(left))
+            norm = _norm(kind, _real(k + 1), correlation, len(left))
             gain = fit[k] ** 2 / (2 * variance * norm)
             fit[k] = gain if norm > _LEAST_NORM else 0.0
     return oldest
@@ -89,7 +97,7 @@ def _shape(kind: int, j: int, correlation: float) -> float:
     """A whitened step or turn of 1, at the `j`th reading of its segment."""
     if kind == STEP:
         return 1.0 if j == 1 else 1 - correlation
-    return (1 - correlation) * j + correlation
+    return (1 - correlation) * _real(j) + correlation
 
 
 @inline
@@ -123,10 +131,11 @@ def _detrend(values: Floats) -> None:
     count = len(values)
     middle, mean, slope = (count - 1) / 2, 0.0, 0.0
     for place in range(count):
-        mean, slope = mean + values[place], slope + values[place] * (place - middle)
-    mean, slope = mean / count, slope / ((count**3 - count) / 12)
+        mean, slope = mean + values[place], slope + values[place] * (_real(place) - middle)
+    slope /= (count**3 - count) / 12
+    first = mean / count - slope * middle
     for place in range(count):
-        values[place] -= mean + slope * (place - middle)
+        values[place] -= first + slope * _real(place)
 
 
 @step
@@ -166,7 +175,7 @@ def fit_spreads(channel: Any, count: int, scratch: Floats, tuning: LevelTuning) 
         before, after = before - energies[k], after + energies[k]
         fit[k], shift[k] = max(before, floor), after
     for k in range(oldest):
-        newer, older = k + 1.0, count - 2.0 - k
+        newer, older = _real(k + 1), _real(count - 2 - k)
         shift[k] = ratio = min(shift[k] * older / (fit[k] * newer), 1e300)
         pooled = (newer * ratio + older) * (1 / (count - 1))
         # Neighbouring differences share a reading, so each is worth two thirds of a sample.
@@ -180,7 +189,7 @@ def overdispersion(channel: Any, kind: int, age: int) -> float:
     means = channel.overdispersion[kind]
     usual = means[0]
     for scale in range(len(SCALES) - 1):
-        share = min(max(age * (1 / SCALES[scale]) - 1, 0.0), 1.0)
+        share = min(max(_real(age) * (1 / SCALES[scale]) - 1, 0.0), 1.0)
         usual += share * (means[scale + 1] - means[scale])
     return float(1 + max(usual, 0.0))
 
