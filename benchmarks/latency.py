@@ -138,7 +138,7 @@ def beside_one_daemon(seconds: int) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="today's code over ZeroMQ only")
-    parser.add_argument("--seconds", type=int, default=14, help="of each simulated run")
+    parser.add_argument("--seconds", type=int, default=30, help="of each simulated run")
     parser.add_argument("--swarm", type=int, default=50, help="seconds of bardarbunga; 0 for none")
     options = parser.parse_args(argv)
     runs: dict[str, dict[str, Any]] = {"today": {}}
