@@ -60,12 +60,13 @@ class Events(Part):
     def _state(self, cascade: Cascade, strays: list[Body], now_ns: int) -> None:
         fields = _fields(cascade, self._site_of)
         fields["return_period"] = self._return_period(cascade, fields)
-        event_id = self._ids.get(cascade.key) or _take_like(strays, cascade)
+        event_id = self._ids.get(cascade.key) or _like(cascade, strays)
         if event_id is None:
             event_id = self._ledger.open("event", fields, now_ns, self._ids.values())
         elif not cascade.is_over:
             self._ledger.revise(event_id, fields, now_ns)
         self._ids[cascade.key] = event_id
+        strays[:] = [told for told in strays if told["id"] != event_id]
         if cascade.is_over:
             self._ledger.end(self._ids.pop(cascade.key), Event.ending, now_ns, fields)
 
@@ -84,13 +85,13 @@ class Events(Part):
         return [told for told in self._ledger.still_open("event") if told["id"] not in followed]
 
 
-def _take_like(events: list[Body], cascade: Cascade) -> str | None:
-    """Remove the first of these events of whose members the cascade has most, and give its id."""
+def _like(cascade: Cascade, events: list[Body]) -> str | None:
+    """The id of the first of these events most of whose members the cascade has."""
     ids = {pick.id for pick in cascade.picks}
-    for place, told in enumerate(events):
+    for told in events:
         shared = sum(member["change_id"] in ids for member in told["members"])
         if 2 * shared > len(told["members"]):
-            return str(events.pop(place)["id"])
+            return str(told["id"])
     return None
 
 

@@ -85,10 +85,8 @@ class EdgeAssociator(Part):
             return [], None
         preset, threshold = self._preset, self._preset.network.warning_probability
         forecasts, names, tick_ns = [], network.names, self._tick_ns
-        near, margin = (
-            None if is_hop else [*self._unforecast],
-            preset.ticks(preset.network.settle / 2),
-        )
+        near = None if is_hop else [*self._unforecast]
+        margin = preset.ticks(preset.network.settle / 2)
         ahead = window.forecast(network.now_ns // tick_ns, preset.ticks(preset.horizon), near)
         rows = (network.linked & (ahead.excited >= preset.network.faded_probability)).nonzero()[0]
         columns = (field[rows].tolist() for field in (network.head, *ahead))

@@ -246,10 +246,8 @@ class PickProposer(Proposer):
         probability = window.probability(rows, ticks)
         for place, row, start in self._with_picks(rows, window.head[rows] - ticks):
             for pick, first, last in self._spans[row]:
-                if (
-                    first >= start
-                    and (centre := tick_of(pick.time_ns, self._tick_ns)) < start + ticks
-                ):
+                centre = tick_of(pick.time_ns, self._tick_ns)
+                if first >= start and centre < start + ticks:
                     given = sum(probability[place, first - start : last + 1 - start].tolist())
                     if (lacking := pick.probability - given) > 0:
                         probability[place, centre - start] += lacking
