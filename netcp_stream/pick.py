@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netcp_stream.onset import Onset
-from netcp_stream.snapshots.values import ByName
 
 SHARPNESS = 4.0
 # Picks down to this share of the threshold are passed on, for a leader's change to lift.
@@ -110,6 +109,7 @@ class Pick(NamedTuple):
     retracted: bool = False
     clipped: bool = False
     before: float | None = None
+    # A checkpoint holds them by position, so a new field goes last, with a default.
 
     @classmethod
     def from_records(
@@ -128,11 +128,6 @@ class Pick(NamedTuple):
             else:
                 fields[name] = column
         return list(map(cls, *map(fields.__getitem__, cls._fields)))
-
-    @classmethod
-    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
-        """A checkpoint holds its fields by name, so that one can be added."""
-        return ByName.__get_pydantic_core_schema__(source, handler)
 
     @classmethod
     def from_onset(cls, row: int, onset: Onset, sensitivity: float) -> Self:

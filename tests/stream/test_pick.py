@@ -19,14 +19,14 @@ def test_a_batch_of_picks_crosses_a_wire_whole():
     assert Pick.from_records(np.frombuffer(payload, BATCH), texts) == PICKS
 
 
-def test_a_checkpoint_holds_picks_by_the_names_of_their_fields():
+def test_a_checkpoint_from_before_a_picks_last_field_still_opens():
     class Holder(Part):
         picks: Kept[list[Pick]]
 
     holder = Holder()
     holder.picks = PICKS
     state, arrays = take(holder)
-    assert [each.pop("clipped") for each in state["picks"]] == [False] * 3
+    assert [each.pop() for each in state["picks"]] == [None] * 3
     restore(holder := Holder(), state, arrays)
     assert holder.picks == PICKS
 
