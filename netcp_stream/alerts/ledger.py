@@ -195,8 +195,8 @@ class Ledger(Part):
 
     def _is_void(self, alert_id: str) -> bool:
         """Whether it has ended as retracted, so that nothing more can be said under its id."""
-        told = ended.body if (ended := self._others.get(alert_id)) else {}
-        return bool(told.get("retracted")) and "status" in told
+        told = self.get(alert_id) or {}
+        return bool(told.get("retracted")) and told.get("status", "open") != "open"
 
     def _kind(self, body: Mapping[str, Any]) -> Kind:
         return self._kinds[body["kind"]]
@@ -220,10 +220,10 @@ class Ledger(Part):
         self._emit(entry)
 
     def _file(self, entry: Entry, issued_ns: int) -> None:
-        body, alert_id = entry.body, entry.body["id"]
+        alert_id, lasts = entry.body["id"], self._kind(entry.body).lasts
         entry.renewed_ns = issued_ns if self.now_ns is None else self.now_ns
-        if body.get("status") == "open":
-            entry.renewed_ns = None if self._kinds[body["kind"]].lasts else entry.renewed_ns
+        if entry.is_open:
+            entry.renewed_ns = None if lasts else entry.renewed_ns
             self._open[alert_id] = entry
         else:
             self._open.pop(alert_id, None)
